@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/pip --quiet --disable-pip-version-check
+KERNEL := setup.py $(shell find stream_dedup -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
+
+.PHONY: install test lint clean
+
+install: $(VENV)/.installed
+
+test: $(VENV)/.installed $(VENV)/.extra-test
+	$(BIN)/pytest
+
+lint: $(VENV)/.installed $(VENV)/.extra-test $(VENV)/.extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+	find stream_dedup -name '*.so' -delete
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml $(KERNEL) | $(BIN)/python
+	$(PIP) install --editable .
+	touch $@
+
+# Read from pyproject.toml, because installing ".[extra]" would compile the kernel again.
+$(VENV)/.extra-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python make/extra.py $* | $(PIP) install --requirement /dev/stdin
+	touch $@
+
+include $(wildcard make/*.mk)

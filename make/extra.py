@@ -1,0 +1,18 @@
+"""Prints the requirements of one of the project's extras, one per line."""
+
+import sys
+import tomllib
+from pathlib import Path
+
+extras = tomllib.loads(Path("pyproject.toml").read_text())["project"]["optional-dependencies"]
+
+
+def requirements(extra: str) -> list[str]:
+    found = []
+    for requirement in extras[extra]:
+        included = requirement.removeprefix("stream-dedup[")
+        found += [requirement] if included == requirement else requirements(included.rstrip("]"))
+    return found
+
+
+print(*requirements(sys.argv[1]), sep="\n")

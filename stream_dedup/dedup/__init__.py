@@ -1,0 +1,1 @@
+"""The rule and the clock. No formats and no network."""

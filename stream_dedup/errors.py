@@ -1,0 +1,38 @@
+"""Failures that a user can act on. The command line prints them without a traceback."""
+
+
+class StreamDedupError(Exception):
+    """Base of every error this package raises on purpose."""
+
+
+class SettingsError(StreamDedupError, ValueError):
+    """An option's value, or a combination of options, cannot work."""
+
+
+class DocumentError(StreamDedupError, ValueError):
+    """A document cannot be judged. `position` is its place in the batch, where there is one."""
+
+    def __init__(self, cause: str, position: int | None = None) -> None:
+        super().__init__(cause if position is None else f"document {position}: {cause}")
+        self.cause = cause
+        self.position = position
+
+
+class StateError(StreamDedupError):
+    """A state folder cannot be used."""
+
+
+class StateInUseError(StateError):
+    """Another process, or another object in this one, has the folder open."""
+
+
+class StateMismatchError(StateError):
+    """The folder was built with other settings or in another format."""
+
+
+class StateDamagedError(StateError):
+    """Part of the folder is missing or corrupt."""
+
+
+class DiskFullError(StateError):
+    """There is no room to write. What was committed is intact."""

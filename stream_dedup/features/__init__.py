@@ -1,0 +1,1 @@
+"""Text or HTML to a weighted set."""

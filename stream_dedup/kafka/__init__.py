@@ -1,0 +1,1 @@
+"""The worker: two transactional stages, hosted by Faust."""

@@ -1,0 +1,1 @@
+"""Bytes to documents and verdicts to bytes, shared by files and Kafka."""

@@ -1,0 +1,1 @@
+"""A weighted set to a sketch, and two sketches to an estimate."""

@@ -1,0 +1,1 @@
+"""Health, metrics, the status page and the collapse service."""
