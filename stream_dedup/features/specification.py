@@ -1,0 +1,49 @@
+"""Document to weighted set, in plain Python. Tests hold the kernel to this, bit for bit."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+from xxhash import xxh64_intdigest
+
+from stream_dedup.features.document import Document, Fields
+from stream_dedup.features.weighted_set import WeightedSet
+from stream_dedup.features.words import words
+
+SHINGLE_BASE = 0x9E3779B97F4A7C15
+WEIGHT_OF_COUNT: dict[str, Callable[[int], float]] = {
+    "count": float,
+    "binary": lambda count: 1.0,
+    # Rounded to single precision, which hides the last bits in which maths libraries differ.
+    "log": lambda count: float(np.float32(1 + math.log(count))),
+}
+
+
+def word_hash(word: str) -> int:
+    """Padding gives nearly all words one length, which the kernel hashes without a branch."""
+    return xxh64_intdigest(word.encode().ljust(16, b"\0"))
+
+
+def shingle_hashes(text: str, shingle: int) -> list[int]:
+    """A hash for each run of `shingle` words. A text with fewer words is one run."""
+    hashes = [word_hash(word) for word in words(text)]
+    found = []
+    for start in range(max(1, len(hashes) - shingle + 1) if hashes else 0):
+        combined = 0
+        for word in hashes[start : start + shingle]:
+            combined = (combined * SHINGLE_BASE + word) % 2**64
+        found.append(combined)
+    return found
+
+
+def weighted_set(document: Document, shingle: int, weights: str) -> WeightedSet:
+    if document is None or isinstance(document, str):
+        document = Fields([(document, 1)])
+    if not isinstance(document, Fields):
+        return WeightedSet.from_mapping(document)
+    found: dict[int, float] = {}
+    for text, field_weight in document.parts:
+        for feature, count in Counter(shingle_hashes(text, shingle)).items():
+            found[feature] = found.get(feature, 0) + field_weight * WEIGHT_OF_COUNT[weights](count)
+    return WeightedSet(np.fromiter(found, np.uint64), np.fromiter(found.values(), np.float64))

@@ -1,0 +1,39 @@
+"""A document as hashed features with weights."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from xxhash import xxh64_intdigest
+
+from stream_dedup.features.document import check_weights
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedSet:
+    """Distinct 64-bit hashes, in no particular order, and the weight of each."""
+
+    hashes: NDArray[np.uint64]
+    weights: NDArray[np.float64]
+
+    @classmethod
+    def from_mapping(cls, weights: Mapping[str, float], position: int | None = None) -> Self:
+        """Keeps the mapping's order. `position` is for the DocumentError of a bad weight."""
+        check_weights(weights, position)
+        hashes = [xxh64_intdigest(name.encode("utf-8", "surrogatepass")) for name in weights]
+        return cls(np.array(hashes, np.uint64), np.fromiter(weights.values(), np.float64))
+
+    def __len__(self) -> int:
+        return len(self.hashes)
+
+    def similarity(self, other: "WeightedSet") -> float:
+        """Exact weighted Jaccard: sum of minima over sum of maxima. An empty set is like none."""
+        _, here, there = np.intersect1d(
+            self.hashes, other.hashes, assume_unique=True, return_indices=True
+        )
+        ours, theirs = self.weights[here], other.weights[there]
+        minima = np.minimum(ours, theirs).sum()
+        unshared = np.delete(self.weights, here).sum() + np.delete(other.weights, there).sum()
+        return float(minima / (np.maximum(ours, theirs).sum() + unshared)) if minima else 0.0
