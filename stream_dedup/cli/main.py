@@ -1,0 +1,88 @@
+"""The entry point: finds the command, and turns failures into a message and an exit status."""
+
+import importlib
+import importlib.util
+import os
+import signal
+import sys
+from typing import Any, NoReturn
+
+import click
+
+from stream_dedup.cli.config import make_configurable, options_by_key
+from stream_dedup.errors import SettingsError, StreamDedupError
+from stream_dedup.records.printable import printable
+
+# Each is the attribute `command` of cli/NAME.py, imported only when it is used.
+_COMMANDS = {
+    "run": "Filter files or standard input.",
+    "worker": "Filter a Kafka topic.",
+    "serve": "Collapse search results over HTTP, from a feed topic.",
+    "compare": "Show how similar two texts are, and why.",
+    "tune": "Report what each threshold would drop from a sample.",
+    "idf": "Build a table that makes common features count for little.",
+    "inspect": "Describe a state folder.",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for name in _COMMANDS if importlib.util.find_spec(f"{__package__}.{name}")]
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, _COMMANDS[name]) for name in self.list_commands(ctx)])
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        names = self.list_commands(ctx)
+        if cmd_name not in names:
+            return None
+        command = _load(cmd_name)
+        make_configurable(
+            command, _COMMANDS, lambda: (k for name in names for k in options_by_key(_load(name)))
+        )
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except SettingsError as error:
+            _fail(str(error), 2)
+        except StreamDedupError as error:
+            _fail(str(error), 1)
+        except BrokenPipeError:
+            _die_of(signal.SIGPIPE)
+        except KeyboardInterrupt:
+            _die_of(signal.SIGINT)
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            _fail(place + (error.strerror or str(error)), 1)
+        except MemoryError:
+            _fail("out of memory; lower --memory or --max-record-size", 1)
+
+
+def _load(name: str) -> click.Command:
+    command: click.Command = importlib.import_module(f"{__package__}.{name}").command
+    return command
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    click.echo(f"Error: {printable(message)}", err=True)
+    sys.exit(status)
+
+
+def _die_of(number: signal.Signals) -> NoReturn:
+    """Ends as other Unix filters do, so that a shell knows why and prints nothing."""
+    signal.signal(number, signal.SIG_DFL)
+    os.kill(os.getpid(), number)
+    sys.exit(128 + number)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="stream-dedup", message="%(prog)s %(version)s")
+def cli() -> None:
+    """A streaming near-duplicate filter for Kafka and files."""
+
+
+def main() -> None:
+    cli(prog_name="stream-dedup", max_content_width=100)

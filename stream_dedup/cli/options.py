@@ -1,0 +1,83 @@
+"""The flags that several commands share."""
+
+import functools
+from collections.abc import Callable, Collection
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, get_args
+
+import click
+
+from stream_dedup.records.options import Mode, Options, Weights
+
+Callback = Callable[..., Any]
+
+# Defaults are those of Options.
+_FLAGS: dict[str, dict[str, Any]] = {
+    "mode": {
+        "type": click.Choice(get_args(Mode)),
+        "help": "tag: every record, with its verdict. filter: all but the duplicates, untouched. "
+        "feed: the verdicts alone.",
+    },
+    "threshold": {
+        "metavar": "NUMBER",
+        "help": "The similarity, from 0.25 to 1, at which a document is a duplicate.",
+    },
+    "window": {
+        "metavar": "DURATION",
+        "help": "How long an original is remembered: 90s, 15m, 12h, 7d or forever.",
+    },
+    "renew": {"is_flag": True, "help": "A match restarts its original's window."},
+    "memory": {"metavar": "SIZE", "help": "The index's memory budget."},
+    "text_field": {
+        "metavar": "PATH[^WEIGHT]",
+        "multiple": True,
+        "help": "The field with the text. May repeat, with weights such as title^3.  "
+        "[default: text]",
+    },
+    "html_field": {"metavar": "PATH", "help": "Compare the main content of this field's HTML."},
+    "features_field": {"metavar": "PATH", "help": "Compare this {feature: weight} object."},
+    "id_field": {"metavar": "PATH", "help": "The field that names a record in verdicts."},
+    "time_field": {"metavar": "PATH", "help": "The event time that the window is measured in."},
+    "scope_field": {
+        "metavar": "PATH",
+        "help": "Compare only documents that agree in this field, such as a site or a tenant.",
+    },
+    "shingle": {"metavar": "N", "help": "Words per feature. Short texts do better with 1 or 2."},
+    "weights": {
+        "type": click.Choice(get_args(Weights)),
+        "help": "How a feature's count becomes its weight.",
+    },
+    "idf": {
+        "type": click.Path(exists=True, dir_okay=False, path_type=Path),
+        "help": "A table from `stream-dedup idf`, which makes common features count for little.",
+    },
+    "samples": {"metavar": "N", "help": "Samples per comparison. More are slower and more exact."},
+    "bits": {"metavar": "N", "help": "Bits kept of each sample."},
+    "max_record_size": {"metavar": "SIZE", "help": "A larger record is rejected."},
+    "max_depth": {"metavar": "N", "help": "JSON or HTML that nests deeper is rejected."},
+}
+SHARED = tuple(field.name for field in fields(Options))
+
+
+def shared_options(*, without: Collection[str] = ()) -> Callable[[Callback], Callback]:
+    """Gives a command the shared flags, and passes them to it as `options: Options`.
+
+    `without` names attributes of Options that make no sense for the command.
+    """
+    names = [name for name in SHARED if name not in without]
+
+    def decorate(callback: Callback) -> Callback:
+        @functools.wraps(callback)
+        def with_options(*arguments: Any, **values: Any) -> Any:
+            options = Options(**{name: values.pop(name) for name in names})
+            return callback(*arguments, options=options, **values)
+
+        for name in reversed(names):
+            flag, default = "--" + name.replace("_", "-"), getattr(Options, name)
+            click.option(flag, default=default, show_default=bool(default), **_FLAGS[name])(
+                with_options
+            )
+        return with_options
+
+    return decorate

@@ -1,0 +1,103 @@
+"""Decoded records to the columns that the sketcher and the engine take."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from stream_dedup.errors import DocumentError
+from stream_dedup.features.document import Document, Fields, check_weights
+from stream_dedup.records.decoding import Number, Object, kind_of
+from stream_dedup.records.fields import column, excerpt
+from stream_dedup.records.options import Options
+from stream_dedup.records.times import parse_time
+
+LONGEST_NAME = 16_000  # characters in an id or a scope, so under 64 KB of UTF-8
+
+
+class MissingFieldError(DocumentError):
+    def __init__(self, role: str, path: str) -> None:
+        super().__init__(f"the {role} field {path!r} is missing")
+        self.path = path
+
+
+def documents(records: Sequence[Object], options: Options) -> Sequence[Document]:
+    if path := options.features_field:
+        return [_features(value, path) for value in column(records, path)]
+    fields = options.content_fields
+    texts = [_texts(records, path) for path, _ in fields]
+    weights = [weight for _, weight in fields]
+    if weights == [1.0]:
+        return texts[0]
+    return [
+        Fields([(text, weight) for text, weight in zip(row, weights, strict=True) if text])
+        for row in zip(*texts, strict=True)
+    ]
+
+
+def names(records: Sequence[Object], path: str) -> list[str]:
+    """Ids or scopes, with "" for a missing one."""
+    values = column(records, path)
+    try:
+        "".join(values).encode()  # one quick check that all are valid strings
+    except (TypeError, UnicodeError):
+        values = [str(value) if type(value) is int else _name(value, path) for value in values]
+    if max(map(len, values), default=0) > LONGEST_NAME:
+        raise DocumentError(f"field {path!r} is longer than {LONGEST_NAME:,} characters")
+    return values
+
+
+def scopes(records: Sequence[Object], path: str) -> list[str]:
+    values = names(records, path)
+    if "" in values:
+        raise MissingFieldError("scope", path)
+    return values
+
+
+def times(records: Sequence[Object], path: str) -> list[int]:
+    return [_time(value, path) for value in column(records, path)]
+
+
+def _texts(records: Sequence[Object], path: str) -> list[str | None]:
+    values = column(records, path)
+    if wrong := set(map(type, values)) - {str, type(None)}:
+        value = next(value for value in values if type(value) in wrong)
+        raise DocumentError(f"field {path!r} is {kind_of(value)}, not a string")
+    return values
+
+
+def _features(value: Any, path: str) -> Document:
+    if value is None:
+        return None
+    if not isinstance(value, dict):
+        raise DocumentError(f"field {path!r} is {kind_of(value)}, not an object of weights")
+    try:
+        check_weights(value)
+    except DocumentError as error:
+        raise DocumentError(f"field {path!r}: {error.cause}") from None
+    return value
+
+
+def _name(value: object, path: str) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, Number):
+        return value.spelling
+    if not isinstance(value, str):
+        shown = "not finite" if isinstance(value, float) else kind_of(value)
+        raise DocumentError(f"field {path!r} is {shown}; it must be a string or a number")
+    try:
+        value.encode()
+    except UnicodeError:
+        raise DocumentError(f"field {path!r} holds half of a surrogate pair") from None
+    return value
+
+
+def _time(value: object, path: str) -> int:
+    if value is None or value == "":
+        raise MissingFieldError("time", path)
+    milliseconds = parse_time(value)
+    if milliseconds is None:
+        raise DocumentError(
+            f"field {path!r} is {excerpt(value)}, not a time such as 2025-03-01T12:00:00Z "
+            "or seconds since 1970"
+        )
+    return milliseconds

@@ -1,0 +1,45 @@
+"""A verdict as bytes: in a record, as a feed event, and in Kafka headers."""
+
+from collections.abc import Iterable
+
+import msgspec
+
+from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.records._json import set_dedup
+
+VERDICT_HEADERS = ("dedup-status", "dedup-duplicate-of", "dedup-similarity", "dedup-cluster")
+
+_encode = msgspec.json.Encoder().encode
+
+
+def tag(record: bytes, verdict: Verdict) -> bytes:
+    """A record that the parser accepted, with the verdict as its `dedup` member."""
+    return set_dedup(record, _encode(verdict))
+
+
+def tag_many(records: Iterable[bytes], verdicts: Iterable[Verdict]) -> list[bytes]:
+    return list(map(set_dedup, records, map(_encode, verdicts)))
+
+
+def feed_event(document_id: str, verdict: Verdict) -> bytes:
+    return b'{"id":%b,%b' % (_encode(document_id), _encode(verdict)[1:])
+
+
+def verdict_headers(verdict: Verdict) -> list[tuple[str, bytes]]:
+    members = verdict.status, verdict.duplicate_of, verdict.similarity, verdict.cluster
+    return [
+        (name, str(member).encode())
+        for name, member in zip(VERDICT_HEADERS, members, strict=True)
+        if member is not None
+    ]
+
+
+def most_added_bytes(duplicate_of: str = "") -> int:
+    """A bound on what the member and the headers together add to a Kafka record.
+
+    Without an argument it holds for every original and every empty document.
+    """
+    widest = Verdict("duplicate", duplicate_of, 0.9999, "0" * 16)
+    two_lengths = 10  # Kafka writes a varint before a header's name, and one before its value
+    headers = sum(len(name) + len(value) + two_lengths for name, value in verdict_headers(widest))
+    return len(tag(b'{"":0}', widest)) + headers
