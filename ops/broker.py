@@ -1,0 +1,227 @@
+#!/usr/bin/env python3
+"""Start or stop a single-node Apache Kafka on loopback, for trials and tests.
+
+Needs Java 17 or later, and Maven to fetch the jars once into ~/.cache/stream-dedup.
+"""
+
+import argparse
+import base64
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+KAFKA_VERSION = "4.4.0"
+ARTIFACTS = [
+    ("org.apache.kafka", "kafka_2.13", KAFKA_VERSION),
+    ("org.apache.kafka", "kafka-tools", KAFKA_VERSION),
+    ("org.apache.logging.log4j", "log4j-slf4j-impl", "2.25.5"),  # without it nothing is logged
+]
+START_SECONDS = 120
+STOP_SECONDS = 30
+JAVA_OPTIONS = ["-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
+SINGLE_NODE = {
+    "process.roles": "broker,controller",
+    "node.id": 1,
+    "controller.listener.names": "CONTROLLER",
+    "inter.broker.listener.name": "PLAINTEXT",
+    "auto.create.topics.enable": "false",
+    "offsets.topic.replication.factor": 1,
+    "offsets.topic.num.partitions": 1,
+    "transaction.state.log.replication.factor": 1,
+    "transaction.state.log.min.isr": 1,
+    "transaction.state.log.num.partitions": 1,
+    "group.initial.rebalance.delay.ms": 0,
+    "group.min.session.timeout.ms": 1000,
+    # After a kill, the node may register again only once its old session has run out.
+    "broker.session.timeout.ms": 6000,
+    "broker.heartbeat.interval.ms": 500,
+    "log.cleaner.dedupe.buffer.size": 8 * 2**20,
+}
+LOGGING = """\
+appender.out.type=Console
+appender.out.name=out
+appender.out.layout.type=PatternLayout
+appender.out.layout.pattern=%d %p %c{1} %m%n
+rootLogger.level=warn
+rootLogger.appenderRef.out.ref=out
+logger.server.name=kafka.server.KafkaRaftServer
+logger.server.level=info
+"""
+
+
+class BrokerError(Exception):
+    pass
+
+
+def missing_tools() -> list[str]:
+    needed = ["java"] if _jar_folder().exists() else ["java", "mvn"]
+    return [tool for tool in needed if not shutil.which(tool)]
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def java(*arguments: str) -> list[str]:
+    """The command line that runs one of Kafka's classes."""
+    if missing := missing_tools():
+        raise BrokerError(f"the local broker needs Java and Maven; not found: {', '.join(missing)}")
+    if not _jar_folder().exists():
+        _fetch_jars(_jar_folder())
+    return ["java", *JAVA_OPTIONS, "-cp", f"{_jar_folder()}/*", *arguments]
+
+
+def _jar_folder() -> Path:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return cache / "stream-dedup" / f"kafka-{KAFKA_VERSION}"
+
+
+def _fetch_jars(target: Path) -> None:
+    print(f"fetching Apache Kafka {KAFKA_VERSION} into {target}", file=sys.stderr)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    dependencies = "".join(
+        f"<dependency><groupId>{group}</groupId><artifactId>{artifact}</artifactId>"
+        f"<version>{version}</version></dependency>"
+        for group, artifact, version in ARTIFACTS
+    )
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        Path(folder, "pom.xml").write_text(
+            "<project><modelVersion>4.0.0</modelVersion><groupId>local</groupId>"
+            "<artifactId>broker</artifactId><version>1</version>"
+            f"<dependencies>{dependencies}</dependencies></project>"
+        )
+        _run(["mvn", "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=jars"], folder)
+        try:
+            Path(folder, "jars").rename(target)
+        except OSError:
+            if not target.exists():  # else another process was quicker
+                raise
+
+
+def _run(command: list[str], folder: Path | str) -> None:
+    result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    if result.returncode:
+        raise BrokerError(f"{command[0]} failed:\n{result.stdout}{result.stderr}")
+
+
+class Broker:
+    """One node, with its data, settings and log in `folder`. It keeps its data over a restart.
+
+    `listeners` maps further security protocols (SSL, SASL_SSL...) to their ports.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        port: int | None = None,
+        settings: dict[str, object] | None = None,
+        listeners: dict[str, int] | None = None,
+    ) -> None:
+        self.folder = folder.resolve()
+        self.port = port or free_port()
+        self.address = f"127.0.0.1:{self.port}"
+        self._settings = settings or {}
+        self._listeners = {"PLAINTEXT": self.port, **(listeners or {})}
+        self._config = self.folder / "server.properties"
+        self._log = self.folder / "broker.log"
+        self._pid_file = self.folder / "broker.pid"
+
+    def __enter__(self) -> "Broker":
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop(signal.SIGKILL)
+
+    def start(self) -> None:
+        if self._running_pid():
+            raise BrokerError(f"a broker is already running from {self.folder}")
+        self._configure()
+        logging = f"-Dlog4j2.configurationFile={self.folder / 'log4j2.properties'}"
+        with self._log.open("w") as log:
+            process = subprocess.Popen(
+                java(logging, "kafka.Kafka", str(self._config)),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        self._pid_file.write_text(str(process.pid))
+        deadline = time.monotonic() + START_SECONDS
+        while "Kafka Server started" not in self._log.read_text():
+            if process.poll() is not None or time.monotonic() > deadline:
+                process.kill()
+                raise BrokerError(f"the broker did not start:\n{self._log.read_text()[-3000:]}")
+            time.sleep(0.1)
+
+    def stop(self, how: signal.Signals = signal.SIGTERM) -> None:
+        if pid := self._running_pid():
+            os.kill(pid, how)
+            deadline = time.monotonic() + STOP_SECONDS
+            while self._running_pid():
+                if time.monotonic() > deadline:
+                    os.kill(pid, signal.SIGKILL)
+                time.sleep(0.05)
+            with suppress(ChildProcessError):  # started by an earlier command
+                os.waitpid(pid, 0)
+        self._pid_file.unlink(missing_ok=True)
+
+    def _running_pid(self) -> int | None:
+        """The recorded process, unless it has ended and its number has gone to another."""
+        if not self._pid_file.exists():
+            return None
+        pid = self._pid_file.read_text()
+        listing = subprocess.run(["ps", "-ww", "-o", "args=", "-p", pid], capture_output=True)
+        return int(pid) if bytes(self._config) in listing.stdout else None
+
+    def _configure(self) -> None:
+        controller = f"127.0.0.1:{free_port()}"
+        listeners = ",".join(f"{name}://127.0.0.1:{port}" for name, port in self._listeners.items())
+        protocols = "".join(f",{name}:{name}" for name in self._listeners)
+        settings = {
+            **SINGLE_NODE,
+            "controller.quorum.voters": f"1@{controller}",
+            "listeners": f"{listeners},CONTROLLER://{controller}",
+            "advertised.listeners": listeners,
+            "listener.security.protocol.map": f"CONTROLLER:PLAINTEXT{protocols}",
+            "log.dirs": self.folder / "data",
+            **self._settings,
+        }
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._config.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+        (self.folder / "log4j2.properties").write_text(LOGGING)
+        if not (self.folder / "data" / "meta.properties").exists():
+            cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+            options = [f"--cluster-id={cluster}", f"--config={self._config}"]
+            _run(java("kafka.tools.StorageTool", "format", *options), self.folder)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("action", choices=["start", "stop"])
+    parser.add_argument("--port", type=int, default=9092)
+    parser.add_argument("--dir", type=Path, default=Path("build/broker"), help="data and log")
+    arguments = parser.parse_args()
+    # Someone trying the filter out wants to produce to a topic without creating it first.
+    broker = Broker(arguments.dir, arguments.port, {"auto.create.topics.enable": "true"})
+    try:
+        if arguments.action == "start":
+            broker.start()
+            print(f"Kafka {KAFKA_VERSION} is listening on {broker.address}")
+        else:
+            broker.stop()
+    except BrokerError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()
