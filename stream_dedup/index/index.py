@@ -1,0 +1,145 @@
+"""The index as the rule sees it: find candidates, apply a change, commit."""
+
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_dedup.index._keys import Keys
+from stream_dedup.index._search import Search
+from stream_dedup.index.banding import choose_banding
+from stream_dedup.index.budget import Budget
+from stream_dedup.index.database import DEFAULT, Database
+from stream_dedup.index.folder import Folder
+from stream_dedup.index.head import Clock, read_head
+from stream_dedup.index.horizon import Horizon
+from stream_dedup.index.originals import SKETCH_OFFSET, Originals
+from stream_dedup.index.pages import Pages
+from stream_dedup.index.renewals import Renewals
+from stream_dedup.index.tables import BandTables
+from stream_dedup.sketch.settings import SketchSettings
+
+
+@dataclass(frozen=True)
+class Update:
+    """What one batch did to the index. `first` is the number of its first new original."""
+
+    first: int
+    originals: Originals
+    renewals: dict[int, int]
+    clock: Clock
+    first_live: int
+
+
+class Index:
+    """Opens at the last commit. To roll back, or after any error, close it and open another."""
+
+    def __init__(
+        self,
+        folder: Folder,
+        settings: SketchSettings,
+        threshold: float,
+        budget: Budget,
+        *,
+        durable: bool,
+    ) -> None:
+        self._folder = folder
+        self._database = database = Database(
+            folder.database,
+            cache_bytes=budget.cache,
+            write_buffer_bytes=budget.write_buffer,
+            logged=durable,
+        )
+        try:
+            self.head = head = read_head(database, folder.label.commits)
+            self._committed_families = head.families
+            self._drop_unused_families()
+            database.discard_unfinished_load()
+            self.renewals = Renewals(database)
+            self.renewals.roll_back()
+            self.pages = Pages(database, head, SKETCH_OFFSET + settings.row_bytes)
+            self._horizon = Horizon(self.pages, head)
+            self._spans_expired = False
+
+            banding = choose_banding(settings, threshold)
+            if head.banding != astuple(banding):
+                head.banding, head.sealed = tuple(map(int, astuple(banding))), []
+            self.keys = Keys(settings, banding, threshold)
+            self._tables = BandTables(database, head, self.keys, budget)
+            for originals in self.pages.scan(self._tables.end, head.end):
+                self._tables.add(originals)
+            self.commit({}, sync=False)
+        except BaseException:
+            database.close()
+            raise
+
+    def search(
+        self, sketches: NDArray[np.uint8], scopes: NDArray[np.uint64], cutoffs: NDArray[np.int64]
+    ) -> Search:
+        """Looks up each sketch among the originals indexed after its cutoff."""
+        search = Search(self.keys, sketches, scopes, self._horizon.at(cutoffs))
+        self._tables.search(search)
+        return search
+
+    def apply(self, update: Update) -> None:
+        head = self.head
+        if update.first != head.end:
+            if head.spans or update.first < head.end:
+                raise self._database.damaged(
+                    f"it ends at original {head.end}, and its changelog goes on at {update.first}"
+                )
+            # The start of a changelog is trimmed away once it has expired.
+            head.first_live = head.end = update.first
+            self._tables.start_at(update.first)
+        if update.originals:
+            self.pages.append(update.originals)
+        if update.renewals:
+            self.renewals.set(update.renewals)
+        head.clock = update.clock
+        head.first_live = min(max(head.first_live, update.first_live), head.end)
+        self._spans_expired |= self.pages.expire()
+        self._tables.expire()
+        self._tables.add(update.originals)
+        self._drop_unused_families()
+
+    def commit(self, notes: Mapping[str, bytes | None], *, sync: bool) -> None:
+        head = self.head
+        head.commits += 1
+        changes = [(_note_key(name), value) for name, value in notes.items()]
+        self._database.write(DEFAULT, [head.as_change(), *changes, *self.renewals.commit_changes()])
+        # If the power fails, the head that survives must not name a family that is gone.
+        families = head.families
+        if sync or self._committed_families - families:
+            self._database.sync()
+        self._folder.label.commits = head.commits
+        self._committed_families = families
+        self._drop_unused_families()
+        if self._spans_expired:
+            self.renewals.forget_before(head.spans[0].first)
+            self._spans_expired = False
+
+    def note(self, name: str) -> bytes | None:
+        return self._database.get(DEFAULT, [_note_key(name)])[0]
+
+    def resize(self, budget: Budget) -> None:
+        self._database.resize(budget.cache, budget.write_buffer)
+        self._tables.resize(budget)
+
+    def memory_bytes(self) -> int:
+        return self._tables.memory_bytes() + self._database.memory_bytes()
+
+    def disk_bytes(self) -> int:
+        return self._database.disk_bytes()
+
+    def close(self) -> None:
+        self._database.close()
+        self._folder.write_label()
+
+    def _drop_unused_families(self) -> None:
+        for family in self._database.families - self._committed_families - self.head.families:
+            self._database.drop_family(family)
+
+
+def _note_key(name: str) -> bytes:
+    return b"note" + name.encode("utf-8", "surrogatepass")
