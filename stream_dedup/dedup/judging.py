@@ -1,0 +1,108 @@
+"""Judges a batch against the index, and says what it would change, without changing it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_dedup.dedup._round import EMPTY, ORIGINAL, Round
+from stream_dedup.dedup.clock import Ticks, advance, wall_clock
+from stream_dedup.dedup.margin import Margin
+from stream_dedup.dedup.rule import Rule
+from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.index.index import Index, Update
+from stream_dedup.index.originals import Originals
+
+# These bound the memory that a batch takes.
+_MOST_PROBES = 2**16
+_MOST_CANDIDATES = 2**14
+
+_EMPTY = Verdict("empty")
+
+
+@dataclass(frozen=True)
+class Batch:
+    ids: Sequence[str]
+    sketches: NDArray[np.uint8]
+    scopes: NDArray[np.uint64]
+    times: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, part: slice) -> "Batch":
+        return Batch(self.ids[part], self.sketches[part], self.scopes[part], self.times[part])
+
+
+@dataclass(frozen=True)
+class Judgement:
+    verdicts: list[Verdict]
+    update: Update
+    ticks: Ticks
+    crowded: int
+
+
+def judge_some(index: Index, batch: Batch, rule: Rule, margin: Margin) -> Judgement:
+    """Judges as many of the first documents as fit in memory together, and at least one."""
+    count = max(1, _MOST_PROBES // index.keys.most_per_search)
+    while True:
+        batch = batch[:count]
+        ticks = advance(index.head.clock, batch.times, rule, wall_clock())
+        search = index.search(batch.sketches, batch.scopes, ticks.index_cutoffs)
+        numbers = search.candidates()
+        if len(numbers) <= _MOST_CANDIDATES or len(batch) == 1:
+            break
+        count = max(1, len(batch) * _MOST_CANDIDATES // (2 * len(numbers)))
+
+    candidates = index.pages.get(numbers.tolist())
+    seen = candidates.times.tolist()
+    if ticks.reenter_after:
+        seen = index.renewals.get(numbers.tolist(), otherwise=seen)
+    round = Round(index.keys, search, numbers, candidates.rows, seen, margin)
+    round.judge(batch.sketches, batch.scopes, ticks, index.head.end)
+
+    pool_ids = _pool_ids(round, candidates.ids, batch.ids)
+    added = Originals(round.pool[len(numbers) : round.size], pool_ids[len(numbers) :])
+    update = Update(
+        index.head.end,
+        added,
+        _renewals(round, numbers, seen, added, index.head.end) if ticks.reenter_after else {},
+        ticks.clock,
+        # The second term is zero unless the batch alone lasts longer than the window.
+        int(search.horizons[-1] + added.times.searchsorted(ticks.index_cutoffs[-1], "right")),
+    )
+    return Judgement(_verdicts(round, pool_ids), update, ticks, round.crowded)
+
+
+def _pool_ids(round: Round, candidate_ids: list[bytes], batch_ids: Sequence[str]) -> list[bytes]:
+    sources = round.sources[: round.size - len(candidate_ids)]
+    ids = candidate_ids + [batch_ids[i].encode("utf-8", "surrogatepass") for i in sources.tolist()]
+    # An original that was entered again keeps its own id, not that of its duplicate.
+    matches = round.matches[sources]
+    for place in np.flatnonzero(matches != ORIGINAL).tolist():
+        ids[len(candidate_ids) + place] = ids[matches[place]]
+    return ids
+
+
+def _renewals(
+    round: Round, numbers: NDArray[np.int64], seen: list[int], added: Originals, end: int
+) -> dict[int, int]:
+    numbers = np.concatenate([numbers, np.arange(end, end + len(added))])
+    after = round.seen[: round.size]
+    renewed = after != np.concatenate([np.array(seen, np.int64), added.times])
+    return dict(zip(numbers[renewed].tolist(), after[renewed].tolist(), strict=True))
+
+
+def _verdicts(round: Round, pool_ids: list[bytes]) -> list[Verdict]:
+    clusters = round.clusters.byteswap().tobytes().hex(" ", 8).split()
+    verdicts = [Verdict("original", None, None, cluster) for cluster in clusters]
+    others = np.flatnonzero(round.matches != ORIGINAL)
+    matches, similarities = round.matches[others].tolist(), round.similarities[others].tolist()
+    for i, match, similarity in zip(others.tolist(), matches, similarities, strict=True):
+        if match == EMPTY:
+            verdicts[i] = _EMPTY
+        else:
+            original = pool_ids[match].decode("utf-8", "surrogatepass")
+            verdicts[i] = Verdict("duplicate", original, similarity, clusters[i])
+    return verdicts
