@@ -12,6 +12,7 @@ from stream_dedup.errors import DocumentError
 # A set's largest weight lies between these, so that neither its total nor its scaling overflows.
 LIGHTEST, HEAVIEST = 1e-250, 1e250
 LIGHTEST_FIELD, HEAVIEST_FIELD = 1e-9, 1e9
+LONGEST_SHINGLE = 64
 
 
 @dataclass(frozen=True, init=False)

@@ -8,6 +8,7 @@ import numpy as np
 from xxhash import xxh64_intdigest
 
 from stream_dedup.features.document import Document, Fields
+from stream_dedup.features.idf import IdfTable
 from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.features.words import words
 
@@ -37,7 +38,9 @@ def shingle_hashes(text: str, shingle: int) -> list[int]:
     return found
 
 
-def weighted_set(document: Document, shingle: int, weights: str) -> WeightedSet:
+def weighted_set(
+    document: Document, shingle: int, weights: str, idf: IdfTable | None = None
+) -> WeightedSet:
     if document is None or isinstance(document, str):
         document = Fields([(document, 1)])
     if not isinstance(document, Fields):
@@ -46,4 +49,7 @@ def weighted_set(document: Document, shingle: int, weights: str) -> WeightedSet:
     for text, field_weight in document.parts:
         for feature, count in Counter(shingle_hashes(text, shingle)).items():
             found[feature] = found.get(feature, 0) + field_weight * WEIGHT_OF_COUNT[weights](count)
+    if idf is not None:
+        listed = dict(zip(idf.hashes.tolist(), idf.weights.tolist(), strict=True))
+        found = {feature: found[feature] * listed.get(feature, idf.unseen) for feature in found}
     return WeightedSet(np.fromiter(found, np.uint64), np.fromiter(found.values(), np.float64))

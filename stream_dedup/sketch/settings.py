@@ -9,7 +9,7 @@ from functools import cached_property
 from xxhash import xxh64_digest
 
 from stream_dedup.errors import SettingsError
-from stream_dedup.features.document import HEAVIEST, LIGHTEST
+from stream_dedup.features.document import HEAVIEST, LIGHTEST, LONGEST_SHINGLE
 
 HEADER_BYTES = 20
 WIDTHS = (1, 2, 4, 8, 16, 32)
@@ -42,7 +42,7 @@ class SketchSettings:
         self._check_number("samples", int, FEWEST_BINS, 16384)
         self._check_number("bits", int, 1, 32)
         self._check_number("seed", int, 0, 2**64 - 1)
-        self._check_number("shingle", int, 1, 64)
+        self._check_number("shingle", int, 1, LONGEST_SHINGLE)
         self._check_number("scales", int, 1, 64)
         self._check_number("tau", int, 1, 63)
         self._check_number("block", int, 1, 64)

@@ -1,19 +1,43 @@
-"""Documents to sketches, and two sketches to an estimate."""
+"""Documents to sketches, and two sketches to an estimate of their weighted Jaccard similarity."""
 
+import math
+import os
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from stream_dedup.errors import DocumentError
-from stream_dedup.features.document import Document, Fields
-from stream_dedup.features.specification import weighted_set
+from stream_dedup.errors import DocumentError, SettingsError
+from stream_dedup.features._extract import Extractor
+from stream_dedup.features.document import Document
+from stream_dedup.features.idf import IdfTable
+from stream_dedup.features.weighted_set import WeightedSet
+from stream_dedup.sketch import hashed, specification
 from stream_dedup.sketch._kernel import Kernel
-from stream_dedup.sketch.settings import SketchSettings
-from stream_dedup.sketch.sketches import Sketch, Sketches
-from stream_dedup.sketch.specification import sketch_row
+from stream_dedup.sketch.settings import MOST_ITEMS, SketchSettings
+from stream_dedup.sketch.sketches import Sketch, Sketches, decode
 
 
 class Sketcher:
+    """Makes and compares sketches. Threads may share one, and it releases the GIL while it works.
+
+    Args:
+        samples: how many samples two sets of similarity `alpha` or more are sure to share (k).
+        bits: the width of a sample: 1, 2, 4, 8, 16 or 32.
+        seed: sketches with different seeds are independent.
+        shingle: words per feature of a text.
+        weights: what a feature found n times in a text weighs: "count" (n), "binary" (1) or
+            "log" (1 + ln n). A mapping's weights are taken as they are.
+        idf: a table, or its file, by which the features of a text are weighted further.
+        scales: how many scales a sketch holds (t).
+        tau: how many scales apart two sets of similarity `alpha` can be.
+        alpha: the lowest similarity that is sure to get an estimate.
+        redundancy: items per sample at the first scale, at least (L).
+        reduction: how weights are rounded: "dependent" or "independent".
+        block: how many samples are stored as their XOR. `bits=1, block=2` is half a bit.
+        typical_weight: with `scales=1`, the total weight of a usual set, which fixes the scale.
+    """
+
     def __init__(
         self,
         samples: int = 256,
@@ -22,29 +46,146 @@ class Sketcher:
         *,
         shingle: int = 3,
         weights: str = "count",
-        idf: None = None,
+        idf: IdfTable | str | os.PathLike[str] | None = None,
+        scales: int = 3,
+        tau: int = 1,
+        alpha: float = 0.5,
+        redundancy: float = 5,
+        reduction: str = "dependent",
+        block: int = 1,
+        typical_weight: float | None = None,
     ) -> None:
-        self.settings = SketchSettings(samples, bits, seed, shingle, weights)
-        self._kernel = Kernel(self.settings)
+        self._idf = idf if isinstance(idf, IdfTable | None) else IdfTable.load(idf)
+        self.settings = SketchSettings(
+            samples=samples,
+            bits=bits,
+            seed=seed,
+            shingle=shingle,
+            weights=weights,
+            idf="none" if self._idf is None else self._idf.digest,
+            scales=scales,
+            tau=tau,
+            alpha=alpha,
+            redundancy=redundancy,
+            reduction=reduction,
+            block=block,
+            typical_weight=typical_weight,
+        )
+        if self._idf is not None and self._idf.shingle != shingle:
+            raise SettingsError(
+                f"the IDF table was built with shingle {self._idf.shingle}, not {shingle}: "
+                "use that shingle, or build the table again"
+            )
+        self._compile()
 
     def describe(self) -> dict[str, str | int | float]:
+        """Every setting that changes a sketch, by name."""
         return self.settings.describe()
 
     def sketch(self, document: Document) -> Sketch:
-        return self.sketch_many([document])[0]
+        """Sketches a text, Fields or a mapping of weights. None is an empty document."""
+        try:
+            return self.sketch_many([document])[0]
+        except DocumentError as error:
+            raise DocumentError(error.cause) from None
 
     def sketch_many(self, documents: Iterable[Document]) -> Sketches:
-        settings, rows = self.settings, bytearray()
-        for position, document in enumerate(documents):
-            if not isinstance(document, str | Fields | Mapping | None):
-                raise DocumentError(f"cannot sketch {type(document).__name__}", position)
-            try:
-                features = weighted_set(document, settings.shingle, settings.weights)
-            except DocumentError as error:
-                raise DocumentError(error.cause, position) from None
-            rows += sketch_row(features, settings)
-        return Sketches(settings, np.frombuffer(rows, np.uint8).reshape(-1, settings.row_bytes))
+        if isinstance(documents, str | Mapping):
+            raise TypeError("expected a sequence of documents, not a single one")
+        return Sketches(self.settings, self._kernel.sketch_documents(self._extractor, documents))
+
+    def sketch_hashed(
+        self,
+        hashes: ArrayLike | hashed.SparseMatrix,
+        weights: ArrayLike | None = None,
+        offsets: ArrayLike | None = None,
+    ) -> Sketches:
+        """Sketches each row of a SciPy sparse matrix, or of three arrays in the same layout.
+
+        Set i is `offsets[i]:offsets[i + 1]` of the other two. Its hashes are any 64-bit integers,
+        column numbers included, and must be distinct; that is not checked.
+        """
+        if weights is None and offsets is None:
+            arrays = hashed.from_matrix(hashes)
+        else:
+            arrays = hashed.from_arrays(hashes, weights, offsets)
+        return Sketches(self.settings, self._kernel.sketch_hashed(*arrays))
+
+    def from_bytes(self, data: bytes) -> Sketch:
+        """Reads what Sketch.to_bytes wrote under the same settings."""
+        return decode(self.settings, bytes(data))
 
     def similarity(self, a: Sketch, b: Sketch) -> float | None:
+        """The estimate, which is 1.0 only for equal weighted sets.
+
+        None means "below alpha": the total weights are too far apart, or a document is empty.
+        """
+        self._check_settings(a.settings)
+        self._check_settings(b.settings)
         estimate = self._kernel.estimate(a.row, b.row)
         return estimate if estimate >= 0 else None
+
+    def standard_error(self, a: Sketch, b: Sketch) -> float | None:
+        """How far `similarity(a, b)` is typically off. None where that is None."""
+        estimate = self.similarity(a, b)
+        if estimate is None:
+            return None
+        if estimate == 1:
+            return 0.0
+        settings, block = self.settings, self.settings.block
+        common = settings.scales - abs(a.first_scale - b.first_scale)
+        count, chance = common * settings.bins // block, 2.0**-settings.bits
+        # Kept half a sample from 0 and 1: to see no difference is not to know that there is none.
+        whole = min(max(estimate**block, 0.5 / count), 1 - 0.5 / count)
+        equal = chance + (1 - chance) * whole
+        error = math.sqrt(equal * (1 - equal) / count) / (1 - chance)
+        # Through the block's root by a secant, since the slope near zero is unbounded.
+        low, high = max(0.0, whole - error), whole + error
+        return error * (math.pow(high, 1 / block) - math.pow(low, 1 / block)) / (high - low)
+
+    def exact_similarity(self, a: Document, b: Document) -> float:
+        """Weighted Jaccard similarity, without sketching. 0.0 if either is empty."""
+        return self.weighted_set(a).similarity(self.weighted_set(b))
+
+    def weighted_set(self, document: Document) -> WeightedSet:
+        """The hashed features and weights that `sketch` would summarise."""
+        try:
+            return self._extractor.weighted_set(document)
+        except DocumentError as error:
+            raise DocumentError(error.cause) from None
+
+    def reduce(self, weights: Mapping[str, float]) -> set[tuple[str, int]]:
+        """The reduction alone: a feature of weight w becomes (feature, 1) to (feature, m).
+
+        m is w rounded up or down at random, by the seed. Nothing is scaled: two results are
+        about as similar as their inputs if the total weights are large.
+        """
+        features = WeightedSet.from_mapping(weights)
+        if features.weights.sum() > MOST_ITEMS:
+            raise DocumentError(f"the total weight is over {MOST_ITEMS:,}: scale the weights down")
+        draws = specification.draws(specification.seeded(features.hashes, self.settings.seed), 0)
+        counts = specification.round_weights(
+            features.weights.astype(np.float32), draws, self.settings.reduction
+        )
+        pairs = zip(weights, counts.tolist(), strict=True)
+        return {(feature, number + 1) for feature, count in pairs for number in range(count)}
+
+    def __getstate__(self) -> tuple[SketchSettings, IdfTable | None]:
+        return self.settings, self._idf
+
+    def __setstate__(self, state: tuple[SketchSettings, IdfTable | None]) -> None:
+        self.settings, self._idf = state
+        self._compile()
+
+    def _compile(self) -> None:
+        self._extractor = Extractor(self.settings.shingle, self.settings.weights, self._idf)
+        self._kernel = Kernel(self.settings)
+
+    def _check_settings(self, settings: SketchSettings) -> None:
+        if settings is not self.settings and settings != self.settings:
+            differences = ", ".join(
+                f"{name} is {getattr(settings, name)}, not {getattr(self.settings, name)}"
+                for name in self.describe() | settings.describe()
+                if getattr(settings, name) != getattr(self.settings, name)
+            )
+            raise SettingsError(f"a sketch was made with other settings: {differences}")

@@ -3,6 +3,9 @@
 A row is little-endian and of fixed width: the fingerprint (u64), the total weight (f64, zero for
 an empty document), the first scale (i32), then the packed samples of each scale. Sample j starts
 at bit j * bits, low bit first, and each scale is padded to a whole byte.
+
+On its own, a sketch is stored as MAGIC, the format version (u8), the settings' digest (8 bytes)
+and the row.
 """
 
 import struct
@@ -13,9 +16,13 @@ from typing import overload
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_dedup.errors import DocumentError, SettingsError
+from stream_dedup.features.document import HEAVIEST, LIGHTEST
 from stream_dedup.sketch.settings import SketchSettings
 
 HEADER = struct.Struct("<Qdi")
+MAGIC = b"SDS"
+VERSION = 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +45,27 @@ class Sketch:
     @property
     def first_scale(self) -> int:
         return int(HEADER.unpack_from(self.row)[2])
+
+    def to_bytes(self) -> bytes:
+        """For Sketcher.from_bytes."""
+        return MAGIC + bytes([VERSION]) + self.settings.digest + self.row
+
+
+def decode(settings: SketchSettings, data: bytes) -> Sketch:
+    magic, version, digest, row = data[:3], data[3:4], data[4:12], data[12:]
+    if magic != MAGIC or not row:
+        raise DocumentError("these bytes are not a sketch")
+    if version[0] != VERSION:
+        raise DocumentError(f"the sketch has format {version[0]}, and this release reads {VERSION}")
+    if digest != settings.digest:
+        raise SettingsError("the sketch was made with other settings")
+    if len(row) != settings.row_bytes:
+        raise DocumentError(f"the sketch has {len(data)} bytes, not {12 + settings.row_bytes}")
+    _, weight, scale = HEADER.unpack_from(row)
+    possible = LIGHTEST / 2 < weight < HEAVIEST * 2**32 and scale == settings.first_scale(weight)
+    if any(row) and not possible:
+        raise DocumentError("the sketch is damaged")
+    return Sketch(settings, row)
 
 
 class Sketches(Sequence[Sketch]):

@@ -1,0 +1,124 @@
+/* Texts to a weighted set. specification.py says the same in Python. */
+#pragma once
+
+#include <math.h>
+
+#include "fold.h"
+#include "words.h"
+
+enum weighting { BY_COUNT, BINARY, BY_LOG };
+
+/* Sorted hashes. Those whose top bits are b lie from directory[b] to directory[b + 1]. */
+typedef struct {
+    const uint64_t *hashes;
+    const float *weights;
+    const uint32_t *directory; /* NULL when there is no table */
+    int shift;
+    float unseen;
+} IdfLookup;
+
+typedef struct {
+    Characters characters;
+    IdfLookup idf;
+    size_t shingle;
+    enum weighting weighting;
+    uint64_t scatter; /* odd and random, so that no text can be written to crowd `slots` */
+} Rules;
+
+typedef struct {
+    size_t count;
+    Buffer hashes, weights;
+    Buffer folded, edges, slots;
+} Features;
+
+static inline void free_features(Features *set) {
+    free(set->hashes.u8), free(set->weights.u8);
+    free(set->folded.u8), free(set->edges.u8), free(set->slots.u8);
+}
+
+/* Replaces word hashes by the hashes of their runs, and returns how many those are. */
+static inline size_t hash_shingles(uint64_t *hashes, size_t words, size_t shingle) {
+    const uint64_t base = 0x9E3779B97F4A7C15;
+    if (shingle > words) shingle = words;
+    uint64_t rolling = 0, leaving = 1;
+    for (size_t i = 0; i + 1 < shingle; i++) rolling = rolling * base + hashes[i], leaving *= base;
+    for (size_t i = 0; i + shingle <= words; i++) {
+        uint64_t combined = rolling * base + hashes[i + shingle - 1];
+        rolling = combined - hashes[i] * leaving;
+        hashes[i] = combined;
+    }
+    return words - shingle + 1;
+}
+
+/* Among the features from `first` on, adds each repeat's weight to its first occurrence. */
+static inline bool merge_repeats(const Rules *rules, Features *set, size_t first) {
+    uint64_t *hashes = set->hashes.u64 + first;
+    double *weights = set->weights.f64 + first;
+    size_t count = set->count - first, distinct = 0;
+    /* A collision costs a mispredicted branch, so a table that fits the cache is kept sparse. */
+    int shift = __builtin_clzll(count * (count < 1024 ? 8 : 2));
+    size_t last_slot = UINT64_MAX >> shift;
+    if (!reserve(&set->slots, last_slot + 1, sizeof(uint32_t))) return false;
+    uint32_t *slots = memset(set->slots.u32, 0, (last_slot + 1) * sizeof(uint32_t));
+    for (size_t i = 0; i < count; i++) {
+        uint64_t hash = hashes[i];
+        size_t slot = hash * rules->scatter >> shift;
+        while (slots[slot] && hashes[slots[slot] - 1] != hash) slot = (slot + 1) & last_slot;
+        if (slots[slot]) {
+            weights[slots[slot] - 1] += weights[i];
+        } else {
+            hashes[distinct] = hash;
+            weights[distinct] = weights[i];
+            slots[slot] = ++distinct;
+        }
+    }
+    set->count = first + distinct;
+    return true;
+}
+
+/* Appends one text's features. False without memory. */
+static inline bool add_text(const Rules *rules, Features *set, Text text, double weight) {
+    size_t length = fold(&rules->characters, text, &set->folded), first = set->count;
+    if (!length || !reserve(&set->edges, length + 1, sizeof(uint32_t))) return false;
+    blank_stray_signs(set->folded.u8, length);
+    size_t words = find_words(set->folded.u8, length, set->edges.u32);
+    if (!words) return true;
+    if (!reserve(&set->hashes, first + words, sizeof(uint64_t))) return false;
+    if (!reserve(&set->weights, first + words, sizeof(double))) return false;
+    hash_words(set->folded.u8, set->edges.u32, words, set->hashes.u64 + first);
+    set->count += hash_shingles(set->hashes.u64 + first, words, rules->shingle);
+
+    double *weights = set->weights.f64;
+    for (size_t i = first; i < set->count; i++) weights[i] = 1;
+    if (!merge_repeats(rules, set, first)) return false;
+    if (rules->weighting != BY_COUNT)
+        for (size_t i = first; i < set->count; i++)
+            if (weights[i] > 1) weights[i] = rules->weighting == BINARY ? 1 : (float)(1 + log(weights[i]));
+    if (weight != 1)
+        for (size_t i = first; i < set->count; i++) weights[i] *= weight;
+    return true;
+}
+
+static inline float idf_weight(const IdfLookup *idf, uint64_t hash) {
+    const uint32_t *range = idf->directory + (hash >> idf->shift);
+    for (uint32_t at = range[0]; at < range[1]; at++)
+        if (idf->hashes[at] == hash) return idf->weights[at];
+    return idf->unseen;
+}
+
+typedef struct {
+    Text text;
+    double weight;
+} Field;
+
+/* Makes `set` the weighted set of a document's fields. False without memory. */
+static inline bool extract(const Rules *rules, Features *set, const Field *fields, size_t count) {
+    set->count = 0;
+    for (size_t i = 0; i < count; i++)
+        if (!add_text(rules, set, fields[i].text, fields[i].weight)) return false;
+    if (count > 1 && set->count && !merge_repeats(rules, set, 0)) return false;
+    if (rules->idf.directory)
+        for (size_t i = 0; i < set->count; i++)
+            set->weights.f64[i] *= idf_weight(&rules->idf, set->hashes.u64[i]);
+    return true;
+}

@@ -1,0 +1,160 @@
+/* A Python string to folded UTF-8 in which spaces part the words. words.py is the specification. */
+#pragma once
+
+#include <string.h>
+
+#include "buffer.h"
+
+enum kind { LETTER, SEPARATOR, SIGN, MARK, WORD, UNSPACED, IGNORED, FOLDED };
+enum { UNSPACED_WINDOW = 4, LONGEST_SORTED_MARKS = 30 };
+/* Free bytes after the folded text: for one more character, and for readers that take 64 at once. */
+enum { FOLD_SLACK = 128 };
+
+/* From characters.kernel_tables. */
+typedef struct {
+    const uint32_t *entries, *replacements;
+} Characters;
+
+typedef struct {
+    const void *data;
+    size_t length;
+    int width; /* bytes per character, or 0 if all are ASCII */
+} Text;
+
+/* The combining marks last written, kept so that a later one can be sorted in among them. */
+typedef struct {
+    size_t start, end;
+    int count;
+    uint32_t keys[LONGEST_SORTED_MARKS]; /* combining class << 24 | code point */
+} Marks;
+
+/* Where the letters of the last word of an unspaced script start. */
+typedef struct {
+    int count;
+    size_t starts[UNSPACED_WINDOW];
+} Window;
+
+static inline uint8_t fold_ascii(uint8_t c) {
+    uint8_t lower = c | 0x20;
+    bool kept = ((uint8_t)(c - '0') < 10) | (c == '+') | (c == '-') | (c == '#');
+    return (uint8_t)(lower - 'a') < 26 ? lower : kept ? c : ' ';
+}
+
+static inline size_t put_utf8(uint8_t *out, size_t at, uint32_t c) {
+    if (c < 0x80) {
+        out[at] = c;
+        return at + 1;
+    }
+    if (c < 0x800) {
+        out[at++] = 0xC0 | c >> 6;
+    } else {
+        if (c < 0x10000) {
+            out[at++] = 0xE0 | c >> 12;
+        } else {
+            out[at++] = 0xF0 | c >> 18;
+            out[at++] = 0x80 | (c >> 12 & 0x3F);
+        }
+        out[at++] = 0x80 | (c >> 6 & 0x3F);
+    }
+    out[at] = 0x80 | (c & 0x3F);
+    return at + 1;
+}
+
+/* Writes a mark in canonical order. Sorting only a bounded run keeps the time linear. */
+static inline size_t put_mark(uint8_t *out, size_t at, Marks *marks, uint32_t c, uint32_t class) {
+    if (!class) return put_utf8(out, at, c);
+    if (marks->end != at || marks->count == LONGEST_SORTED_MARKS) {
+        marks->start = at;
+        marks->count = 0;
+    }
+    int place = marks->count++;
+    for (; place && marks->keys[place - 1] >> 24 > class; place--)
+        marks->keys[place] = marks->keys[place - 1];
+    marks->keys[place] = class << 24 | c;
+    if (place == marks->count - 1) return marks->end = put_utf8(out, at, c);
+    at = marks->start;
+    for (int i = 0; i < marks->count; i++) at = put_utf8(out, at, marks->keys[i] & 0xFFFFFF);
+    return marks->end = at;
+}
+
+/* Starts the next word with all but the first letter of this one. Returns 0 without memory. */
+static inline size_t slide_window(Buffer *out, size_t at, Window *window) {
+    size_t from = window->starts[1], length = at - from;
+    if (!reserve(out, at + 1 + length + FOLD_SLACK, 1)) return 0;
+    out->u8[at++] = ' ';
+    for (size_t i = 0; i < length; i++) out->u8[at + i] = out->u8[from + i];
+    window->count--;
+    for (int i = 0; i < UNSPACED_WINDOW - 1; i++) window->starts[i] = window->starts[i + 1] + at - from;
+    return at + length;
+}
+
+static inline __attribute__((always_inline)) size_t
+fold_unicode(const Characters *characters, const void *data, size_t length, int width, Buffer *out) {
+    static const uint32_t NO_MORE = 0;
+    const uint32_t *entries = characters->entries, *pending = &NO_MORE;
+    Marks marks = {0};
+    Window window = {0};
+    enum kind open = SEPARATOR; /* the kind of the last character written, marks aside */
+    uint8_t *bytes = out->u8;
+    size_t at = 1, room = out->bytes - FOLD_SLACK;
+    for (size_t i = 0; i < length || *pending;) {
+        uint32_t c = *pending     ? *pending++
+                     : width == 1 ? ((const uint8_t *)data)[i++]
+                     : width == 2 ? ((const uint16_t *)data)[i++]
+                                  : ((const uint32_t *)data)[i++];
+        if (at >= room) {
+            if (!reserve(out, at + FOLD_SLACK, 1)) return 0;
+            bytes = out->u8, room = out->bytes - FOLD_SLACK;
+        }
+        bool spaced = open < WORD;
+        if (c < 0x80 && spaced) {
+            uint8_t folded = bytes[at++] = fold_ascii(c);
+            open = folded < '0' ? SEPARATOR : LETTER;
+            continue;
+        }
+        uint32_t entry = entries[c];
+        enum kind kind = entry & 0xFF;
+        if (kind == LETTER || kind == SIGN) {
+            if (!spaced) bytes[at++] = ' ';
+        } else if (kind == WORD) {
+            bytes[at++] = ' ';
+        } else if (kind == MARK) {
+            if (open != SEPARATOR && open != SIGN) at = put_mark(bytes, at, &marks, c, entry >> 8);
+            continue;
+        } else if (kind == UNSPACED) {
+            if (open != UNSPACED) {
+                bytes[at++] = ' ';
+                window.count = 0;
+            } else if (window.count == UNSPACED_WINDOW) {
+                if (!(at = slide_window(out, at, &window))) return 0;
+                bytes = out->u8, room = out->bytes - FOLD_SLACK;
+            }
+            window.starts[window.count++] = at;
+        } else if (kind == SEPARATOR) {
+            c = ' ';
+        } else {
+            if (kind == FOLDED) pending = characters->replacements + (entry >> 8);
+            continue;
+        }
+        at = put_utf8(bytes, at, c);
+        open = kind;
+    }
+    return at;
+}
+
+/* Returns the length, which counts a leading space, or 0 without memory. */
+static inline size_t fold(const Characters *characters, Text text, Buffer *out) {
+    if (!reserve(out, 1 + text.length + FOLD_SLACK, 1)) return 0;
+    out->u8[0] = ' ';
+    size_t length = 1 + text.length;
+    if (text.width == 0) {
+        const uint8_t *restrict from = text.data;
+        uint8_t *restrict to = out->u8 + 1;
+        for (size_t i = 0; i < text.length; i++) to[i] = fold_ascii(from[i]);
+    } else {
+        length = text.width == 1   ? fold_unicode(characters, text.data, text.length, 1, out)
+                 : text.width == 2 ? fold_unicode(characters, text.data, text.length, 2, out)
+                                   : fold_unicode(characters, text.data, text.length, 4, out);
+    }
+    return length && reserve(out, length + FOLD_SLACK, 1) ? length : 0;
+}

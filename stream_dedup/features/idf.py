@@ -1,0 +1,111 @@
+"""A frozen table of inverse document frequencies, which makes common features count for little.
+
+The file is little-endian: the eight bytes of MAGIC, the format version (u32), the shingle size
+(u32), the number of documents (u64), the weight of a feature that is not listed (f32), the sorted
+feature hashes (u64 each), their weights (f32 each), and the XXH64 of all that (8 bytes).
+"""
+
+import math
+import os
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from xxhash import xxh64_digest
+
+from stream_dedup.errors import DocumentError, SettingsError
+from stream_dedup.features._extract import Extractor
+from stream_dedup.features.document import LONGEST_SHINGLE, Document, Fields
+
+MAGIC = b"SDUP-IDF"
+VERSION = 1
+HEADER = struct.Struct("<8sIIQf")
+FEATURE_BYTES = 12
+CHECKSUM_BYTES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class IdfTable:
+    """A feature found in n of N documents is weighted by ln((N + 1) / n).
+
+    One that was never seen counts as seen once, so only those seen twice or more are listed.
+    """
+
+    shingle: int
+    documents: int
+    unseen: float
+    hashes: NDArray[np.uint64] = field(repr=False)
+    weights: NDArray[np.float32] = field(repr=False)
+
+    @classmethod
+    def build(cls, documents: Iterable[Document], *, shingle: int = 3) -> Self:
+        """Counts a sample of texts, in about 12 bytes of memory per feature of each."""
+        if not (type(shingle) is int and 1 <= shingle <= LONGEST_SHINGLE):
+            raise SettingsError(f"shingle must be from 1 to {LONGEST_SHINGLE}, not {shingle!r}")
+        extractor = Extractor(shingle, "binary")
+        seen, count = bytearray(), 0
+        for position, document in enumerate(documents):
+            if not isinstance(document, str | Fields | None):
+                raise DocumentError("an IDF table is built from texts", position)
+            features = extractor.weighted_set(document)
+            seen += features.hashes.tobytes()
+            count += len(features) > 0
+        if not count:
+            raise SettingsError("an IDF table needs a document with words in it, and there is none")
+        ordered = np.frombuffer(seen, np.uint64)
+        ordered.sort()
+        hashes, repeats = np.unique(ordered[1:][ordered[1:] == ordered[:-1]], return_counts=True)
+        weights = np.log((count + 1) / (repeats + 1)).astype(np.float32)
+        return cls(shingle, count, float(np.float32(math.log(count + 1))), hashes, weights)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        try:
+            data = Path(path).read_bytes()
+        except OSError as error:
+            raise SettingsError(f"cannot read the IDF table {path}: {error.strerror}") from None
+        if not data.startswith(MAGIC) or len(data) < HEADER.size:
+            raise SettingsError(f"{path} is not an IDF table: `stream-dedup idf` builds one")
+        _, version, shingle, documents, unseen = HEADER.unpack_from(data)
+        if version != VERSION:
+            raise SettingsError(
+                f"the IDF table {path} has format {version}, and this release reads {VERSION}"
+            )
+        count, extra = divmod(len(data) - HEADER.size - CHECKSUM_BYTES, FEATURE_BYTES)
+        if not extra and xxh64_digest(data[:-CHECKSUM_BYTES]) == data[-CHECKSUM_BYTES:]:
+            hashes = np.frombuffer(data, np.uint64, count, HEADER.size).copy()
+            weights = np.frombuffer(data, np.float32, count, HEADER.size + hashes.nbytes).copy()
+            every_weight = np.append(weights, unseen)
+            if np.all(hashes[1:] > hashes[:-1]) and np.all(
+                (every_weight > 0) & (every_weight < 64)
+            ):
+                return cls(shingle, documents, unseen, hashes, weights)
+        raise SettingsError(f"the IDF table {path} is damaged or cut short")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        Path(path).write_bytes(self._contents() + bytes.fromhex(self.digest))
+
+    def __len__(self) -> int:
+        return len(self.hashes)
+
+    @cached_property
+    def digest(self) -> str:
+        """What a state folder records, to notice another table."""
+        return xxh64_digest(self._contents()).hex()
+
+    def _directory(self) -> tuple[int, NDArray[np.uint32]]:
+        """For the kernel: a shift, and where the hashes start for each value of `hash >> shift`."""
+        bits = max(1, len(self).bit_length())
+        starts = np.searchsorted(
+            self.hashes >> np.uint64(64 - bits), np.arange(2**bits + 1, dtype=np.uint64)
+        )
+        return 64 - bits, starts.astype(np.uint32)
+
+    def _contents(self) -> bytes:
+        header = HEADER.pack(MAGIC, VERSION, self.shingle, self.documents, self.unseen)
+        return header + self.hashes.tobytes() + self.weights.tobytes()

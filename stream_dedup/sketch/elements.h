@@ -1,0 +1,73 @@
+/* A weighted set's fingerprint and total, and its rounding at each scale. */
+#pragma once
+
+#include "items.h"
+#include "row.h"
+
+static const double LIGHTEST = 1e-250, HEAVIEST = 1e250; /* as in document.py */
+
+/* The halves of each element's seeded hash, and its weight at the first scale. */
+typedef struct {
+    uint32_t *low, *high;
+    float *weights;
+    size_t count;
+} Elements;
+
+INLINE uint64_t mix64(uint64_t value) {
+    value = (value ^ value >> 30) * 0xBF58476D1CE4E5B9;
+    value = (value ^ value >> 27) * 0x94D049BB133111EB;
+    return value ^ value >> 31;
+}
+
+INLINE uint64_t salt(uint64_t number) { return mix64(number + 0x9E3779B97F4A7C15); }
+
+INLINE uint64_t bits_of(double value) {
+    uint64_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
+/* Zero for an empty set, and negative for weights that cannot be sketched. */
+INLINE double total_weight(const double *weights, size_t count) {
+    /* Read as integers, a negative number and a NaN are both larger than any real weight. */
+    uint64_t largest = 0, present = 0;
+    for (size_t i = 0; i < count; i++) {
+        uint64_t bits = bits_of(weights[i] + 0.0); /* the sum turns -0.0 into 0.0 */
+        largest = bits > largest ? bits : largest;
+        present += bits != 0;
+    }
+    if (!present) return 0;
+    if (largest < bits_of(LIGHTEST) || largest > bits_of(HEAVIEST)) return -1;
+    int exponent = (int)(largest >> 52) - 1022;
+    double unit = ldexp(1, 62 - (64 - __builtin_clzll(present)) - exponent);
+    int64_t total = 0;
+    for (size_t i = 0; i < count; i++) total += (int64_t)(weights[i] * unit);
+    return (double)total / unit;
+}
+
+/* Fills `elements`, and returns the fingerprint. */
+INLINE uint64_t prepare(const uint64_t *restrict hashes, const double *restrict weights,
+                        uint64_t seed, double factor, Elements elements) {
+    uint64_t fingerprint = 0, key = salt(seed);
+    for (size_t i = 0; i < elements.count; i++) {
+        uint64_t element = mix64(hashes[i] ^ key), weight = bits_of(weights[i] + 0.0);
+        fingerprint += mix64(element + weight) & -(uint64_t)(weight != 0);
+        elements.low[i] = (uint32_t)element;
+        elements.high[i] = element >> 32;
+        elements.weights[i] = (float)(weights[i] * factor);
+    }
+    return fingerprint;
+}
+
+INLINE Reduced reduce(Elements elements, int scale, float factor, int independent,
+                      uint32_t *restrict starts, uint32_t *restrict counts) {
+    uint32_t multiplier = (uint32_t)salt(scale) | 1, total = 0;
+    for (size_t i = 0; i < elements.count; i++) {
+        uint32_t draw = elements.high[i] * multiplier;
+        float weight = elements.weights[i] * factor;
+        starts[i] = elements.low[i] + draw;
+        if (independent) draw = mix32(draw + (int32_t)weight * GOLDEN_32);
+        total += counts[i] = (int32_t)(weight + (float)(int32_t)(draw >> 8) * 0x1p-24f);
+    }
+    return (Reduced){starts, counts, elements.count, total};
+}

@@ -1,0 +1,16 @@
+"""Texts that exercise every rule of the tokeniser."""
+
+from hypothesis import strategies as st
+
+TRICKY = (
+    "aZ5 \0\n+-#.éÉßİǅΐſ½™\xad\u200d\u2212\u0301\u0323\u0328\u0345\u0338\u0344\u0f73\ufe0f"
+    "中かがｶﾞ한ﷺ٥दि\u093c\u094dกา\u0e48\u0e38\u0e33ក\u17d2🔥\U0001f3fd\U0001d165\U00020000\ud83d\u0378"
+)
+texts = st.one_of(
+    st.text(st.sampled_from(TRICKY), max_size=200),
+    st.text(st.sampled_from("ab1 +-#"), max_size=200),
+    st.text(st.sampled_from("aก\u0301\u0323\u0328\u0e48"), max_size=200),
+    st.text(st.characters(max_codepoint=127), max_size=200),
+    st.text(st.characters(max_codepoint=255), max_size=200),
+    st.text(st.characters(), max_size=200),
+)
