@@ -59,7 +59,7 @@ INLINE uint64_t prepare(const uint64_t *restrict hashes, const double *restrict 
     return fingerprint;
 }
 
-INLINE Reduced reduce(Elements elements, int scale, float factor, int independent,
+INLINE Reduced reduce(Elements elements, int scale, float factor, bool independent,
                       uint32_t *restrict starts, uint32_t *restrict counts) {
     uint32_t multiplier = (uint32_t)salt(scale) | 1, total = 0;
     for (size_t i = 0; i < elements.count; i++) {

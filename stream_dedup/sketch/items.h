@@ -1,6 +1,7 @@
 /* Hashing items into bins, in plain loops that a compiler can vectorise. */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -24,8 +25,7 @@ INLINE uint32_t mix32(uint32_t value) {
 
 INLINE uint32_t bin_of(uint32_t item, uint32_t bins) { return (item & 0xFFFF) * bins >> 16; }
 
-/* Writes every item, and returns how many there are. */
-INLINE size_t all_items(Reduced set, uint32_t *restrict items) {
+INLINE void write_items(Reduced set, uint32_t *restrict items) {
     enum { STEP = 8 };
     typedef uint32_t Step __attribute__((vector_size(4 * STEP)));
     const Step offsets = (Step){0, 1, 2, 3, 4, 5, 6, 7} * GOLDEN_32;
@@ -41,7 +41,6 @@ INLINE size_t all_items(Reduced set, uint32_t *restrict items) {
         next += count;
     }
     for (size_t i = 0; i < set.total; i++) items[i] = mix32(items[i]);
-    return set.total;
 }
 
 /* Not inlined: given AVX, GCC takes each minimum through a vector register, five times slower. */
@@ -58,4 +57,15 @@ INLINE size_t count_empty(const uint32_t *minima, uint32_t bins) {
     uint32_t empty = 0;
     for (size_t bin = 0; bin < bins; bin++) empty += minima[bin] == EMPTY_BIN;
     return empty;
+}
+
+/* Lowers `minima` by a set's items, and says whether they are final. If not, it is called again
+   with the set afresh and the next `attempt`. `items` is scratch space for twice the total. */
+typedef bool FindMinima(Reduced set, int attempt, uint32_t *items, uint32_t *minima, uint32_t bins);
+
+INLINE bool plain_minima(Reduced set, int attempt, uint32_t *items, uint32_t *minima, uint32_t bins) {
+    (void)attempt;
+    write_items(set, items);
+    keep_minima(items, set.total, minima, bins);
+    return true;
 }

@@ -25,10 +25,8 @@ static inline void free_scratch(Scratch *scratch) {
     free(scratch->elements.u8), free(scratch->items.u8), free(scratch->minima.u8);
 }
 
-typedef size_t SmallItems(Reduced set, uint32_t limit, uint32_t *items);
-
-/* `row` starts as zeros. `find_small` is NULL where leaving out the large items saves no time. */
-INLINE enum outcome sketch_with(SmallItems *find_small, const Method *method, Scratch *scratch,
+/* `row` starts as zeros. */
+INLINE enum outcome sketch_with(FindMinima *find_minima, const Method *method, Scratch *scratch,
                                 const uint64_t *hashes, const double *weights, size_t count,
                                 uint8_t *row) {
     const Layout *layout = &method->layout;
@@ -38,10 +36,12 @@ INLINE enum outcome sketch_with(SmallItems *find_small, const Method *method, Sc
     if (typical && (total > typical * TYPICAL_RANGE || total < typical / TYPICAL_RANGE))
         return UNTYPICAL_WEIGHT;
 
-    size_t stride = count + LANES;
-    if (!reserve(&scratch->elements, 5 * stride, sizeof(uint32_t))) return NO_MEMORY;
+    /* Five arrays, each starting on a cache line. */
+    size_t stride = (count / LANES + 2) * LANES;
+    if (!reserve(&scratch->elements, 5 * stride + LANES, sizeof(uint32_t))) return NO_MEMORY;
     if (!reserve(&scratch->minima, bins, sizeof(uint32_t))) return NO_MEMORY;
-    uint32_t *starts = scratch->elements.u32, *counts = starts + stride, *minima = scratch->minima.u32;
+    uint32_t *starts = scratch->elements.u32 + -(uintptr_t)scratch->elements.u32 % 64 / 4;
+    uint32_t *counts = starts + stride, *minima = scratch->minima.u32;
     Elements elements = {counts + stride, counts + 2 * stride, (float *)(counts + 3 * stride), count};
 
     int32_t first = row_first_scale(layout, total);
@@ -53,16 +53,11 @@ INLINE enum outcome sketch_with(SmallItems *find_small, const Method *method, Sc
     for (int step = 0; step < layout->scales; step++) {
         float factor = (float)scale_factor(layout, step);
         memset(minima, 0xFF, bins * sizeof *minima);
-        /* About ln(bins) + 2 items a bin leave none empty nine times in ten. Else take more. */
-        for (uint64_t wanted = bins * (0.7 * (32 - __builtin_clz(bins)) + 1.7);; wanted *= 2) {
-            Reduced set = method->independent ? reduce(elements, first + step, factor, 1, starts, counts)
-                                              : reduce(elements, first + step, factor, 0, starts, counts);
-            if (!reserve(&scratch->items, set.total + LANES, sizeof(uint32_t))) return NO_MEMORY;
-            uint32_t *items = scratch->items.u32;
-            bool all = !find_small || wanted + wanted / 4 >= set.total;
-            uint32_t limit = all ? EMPTY_BIN : (wanted << 32) / set.total;
-            keep_minima(items, find_small ? find_small(set, limit, items) : all_items(set, items), minima, bins);
-            if (all || !count_empty(minima, bins)) break;
+        for (int attempt = 0;; attempt++) {
+            Reduced set = method->independent ? reduce(elements, first + step, factor, true, starts, counts)
+                                              : reduce(elements, first + step, factor, false, starts, counts);
+            if (!reserve(&scratch->items, 2 * set.total + LANES, sizeof(uint32_t))) return NO_MEMORY;
+            if (find_minima(set, attempt, scratch->items.u32, minima, bins)) break;
         }
         pack_samples(layout, minima, row + ROW_SAMPLES_AT + step * layout->scale_bytes);
     }
@@ -75,16 +70,16 @@ INLINE enum outcome sketch_with(SmallItems *find_small, const Method *method, Sc
 typedef enum outcome (*Sketch)(SKETCH_PARAMETERS);
 
 static enum outcome sketch_portable(SKETCH_PARAMETERS) {
-    return sketch_with(NULL, method, scratch, hashes, weights, count, row);
+    return sketch_with(plain_minima, method, scratch, hashes, weights, count, row);
 }
 
 #ifdef __x86_64__
 __attribute__((target("avx2"))) static enum outcome sketch_avx2(SKETCH_PARAMETERS) {
-    return sketch_with(NULL, method, scratch, hashes, weights, count, row);
+    return sketch_with(plain_minima, method, scratch, hashes, weights, count, row);
 }
 
 AVX512 static enum outcome sketch_avx512(SKETCH_PARAMETERS) {
-    return sketch_with(small_items, method, scratch, hashes, weights, count, row);
+    return sketch_with(sift_minima, method, scratch, hashes, weights, count, row);
 }
 #endif
 
