@@ -1,0 +1,88 @@
+"""`stream-dedup worker`."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from stream_dedup.cli.options import shared_options
+from stream_dedup.cli.service_options import service_options
+
+
+@click.command("worker")
+@click.option("--input", required=True, metavar="TOPIC", help="The topic to read.")
+@click.option("--output", required=True, metavar="TOPIC", help="Created if it is missing.")
+@click.option(
+    "--state",
+    required=True,
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="This worker's own folder for the index. If lost, it is rebuilt from Kafka.",
+)
+@service_options
+@click.option(
+    "--name",
+    metavar="NAME",
+    help="Workers of one name share the work. It names their group and their topics.  "
+    "[default: OUTPUT-dedup]",
+)
+@click.option(
+    "--start",
+    type=click.Choice(["earliest", "latest"]),
+    help="Where to begin without committed offsets.  [default: earliest, for a new pipeline]",
+)
+@click.option(
+    "--shards",
+    type=click.IntRange(min=1),
+    default=1,
+    show_default=True,
+    metavar="N",
+    help="Parts of the index, split by --scope-field, that workers can hold separately.",
+)
+@click.option(
+    "--value-format",
+    type=click.Choice(["json", "text", "html"]),
+    default="json",
+    show_default=True,
+    help="With text or html the whole value is the document, and the verdict is only in headers.",
+)
+@click.option(
+    "--replication-factor",
+    type=click.IntRange(1, 2**15 - 1),
+    metavar="N",
+    help="For the topics that the worker creates.  [default: the broker's]",
+)
+@click.option("--allow-compacted", is_flag=True, help="Let filter mode read a compacted topic.")
+@click.option("--listen", metavar="HOST:PORT", help="Serve status, health and metrics there.")
+@shared_options()
+def command(
+    broker: str | None,
+    kafka_config: Path | None,
+    log_format: str,
+    log_level: str,
+    listen: str | None,
+    name: str | None,
+    **values: Any,
+) -> None:
+    """Filter a Kafka topic into another, exactly once. Stop it with SIGTERM or Ctrl-C."""
+    # Imported late: Faust is slow to load, and other commands read this one's options.
+    from stream_dedup.kafka.client.settings import ClientSettings, split_address
+    from stream_dedup.kafka.host import host
+    from stream_dedup.kafka.logs import configure_logging
+    from stream_dedup.kafka.worker.figures import Figures
+    from stream_dedup.kafka.worker.settings import WorkerSettings
+    from stream_dedup.kafka.worker.worker import run_worker
+    from stream_dedup.web.health import health_routes
+    from stream_dedup.web.worker_metrics import WorkerMetrics
+
+    configure_logging(log_format, log_level)
+    address = split_address(listen, "--listen") if listen else None
+    settings = WorkerSettings(
+        client=ClientSettings.load(broker, kafka_config),
+        name=name or f"{values['output']}-dedup",
+        **values,
+    )
+    figures = Figures()
+    routes = health_routes(figures.why_not_ready, WorkerMetrics(figures))
+    host(partial(run_worker, settings, figures), address, routes)

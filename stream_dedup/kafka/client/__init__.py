@@ -1,0 +1,1 @@
+"""Talking to a cluster through aiokafka, with safe defaults and a deadline on every wait."""

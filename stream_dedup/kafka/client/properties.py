@@ -1,0 +1,70 @@
+"""A client.properties file, in librdkafka's spelling or Java's. No message here shows a value."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from stream_dedup.errors import SettingsError
+
+_LINE = re.compile(r"([A-Za-z][\w-]*(?:\.[\w-]+)+|acks|debug|retries|\w+(?=\s*=))\s*[=:\s]\s*(.*)")
+_ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)")
+_CONTROLS = {"n": "\n", "r": "\r", "t": "\t", "f": "\f"}
+# Only librdkafka has these, and to librdkafka a backslash is an ordinary character.
+_VERBATIM = ("sasl.username", "sasl.password")
+
+
+class Properties:
+    """Each setting is taken once, so those that are left are the ones nobody honours."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+        self._values = self._parse(path.read_bytes()) if path else {}
+
+    def take(self, *spellings: str) -> str | None:
+        values = [self._values.pop(name) for name in spellings if name in self._values]
+        return values[0] if values else None
+
+    def take_choice(self, choices: Collection[str], default: str, *spellings: str) -> str:
+        value = (self.take(*spellings) or default).casefold()
+        for choice in choices:
+            if value == choice.casefold():
+                return choice
+        raise self.error(f"cannot honour {spellings[0]}: it must be {' or '.join(choices)}")
+
+    def take_milliseconds(self, name: str, default: int) -> int:
+        value = self.take(name) or str(default)
+        if not re.fullmatch("[1-9][0-9]{0,8}", value):
+            raise self.error(f"{name} must be a positive number of milliseconds")
+        return int(value)
+
+    def left(self) -> list[str]:
+        return sorted(self._values)
+
+    def error(self, problem: str) -> SettingsError:
+        return SettingsError(f"{self._path}: {problem}")
+
+    def _parse(self, content: bytes) -> dict[str, str]:
+        try:
+            text = content.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = content.decode("latin-1")  # Java's own default
+        values = {}
+        lines = enumerate((line.strip() for line in re.split(r"\r\n?|\n", text)), 1)
+        for number, line in lines:
+            if not line or line.startswith(("#", "!")):
+                continue
+            verbatim = line.startswith(_VERBATIM)
+            while not verbatim and (len(line) - len(line.rstrip("\\"))) % 2:
+                line = line[:-1] + next(lines, (0, ""))[1]
+            if not (setting := _LINE.fullmatch(line)):
+                raise self.error(f"line {number} is not of the form name=value")
+            values[setting[1]] = setting[2] if verbatim else unescape(setting[2])
+        return values
+
+
+def unescape(text: str) -> str:
+    def plain(match: re.Match[str]) -> str:
+        code = match[1]
+        return chr(int(code[1:], 16)) if len(code) > 1 else _CONTROLS.get(code, code)
+
+    return _ESCAPE.sub(plain, text)

@@ -1,0 +1,83 @@
+"""Which failures to wait out, and how."""
+
+import asyncio
+import logging
+import random
+import time
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from aiokafka import errors
+
+from stream_dedup.errors import SettingsError, StreamDedupError
+from stream_dedup.kafka.errors import AccessError
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 5.0
+_RESOURCES = {
+    errors.TopicAuthorizationFailedError: "topic",
+    errors.GroupAuthorizationFailedError: "group",
+    errors.TransactionalIdAuthorizationFailed: "transactional id",
+    errors.ClusterAuthorizationFailedError: "cluster",
+}
+_LIMITED_SETTINGS = {
+    errors.InvalidSessionTimeoutError: "session.timeout.ms",
+    errors.InvalidTransactionTimeout: "transaction.timeout.ms",
+}
+
+
+class TryAgain(Exception):
+    """A passing condition, described for the log."""
+
+
+async def keep_trying(
+    activity: str, attempt: Callable[[], Awaitable[T]], on_failure: Callable[[], None] | None = None
+) -> T:
+    """Repeats `attempt`, and says why, until it returns or meets a StreamDedupError."""
+    pause = _FIRST_PAUSE
+    while True:
+        started = time.monotonic()
+        try:
+            return await attempt()
+        except StreamDedupError:
+            raise
+        except Exception as error:
+            if final := _final(error):
+                raise final from None
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError from None  # the error came from cleaning up
+            if on_failure:
+                on_failure()
+            expected = isinstance(error, errors.KafkaError | OSError | TryAgain)
+            log.warning(
+                "%s: %s; waiting to try again", activity, _describe(error), exc_info=not expected
+            )
+        if time.monotonic() - started > 2 * _LONGEST_PAUSE:
+            pause = _FIRST_PAUSE
+        await asyncio.sleep(pause * random.uniform(1, 1.5))
+        pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def _final(error: BaseException | None) -> StreamDedupError | None:
+    while error:  # aiokafka wraps some errors in others
+        if resource := _RESOURCES.get(type(error)):
+            names = [arg if isinstance(arg, str) else ", ".join(sorted(arg)) for arg in error.args]
+            return AccessError(
+                f"the cluster denies this user access to {' '.join([resource, *names])}; "
+                "grant the ACLs listed in docs/security.md"
+            )
+        if setting := _LIMITED_SETTINGS.get(type(error)):
+            return SettingsError(f"the broker does not allow this {setting} (--kafka-config)")
+        error = error.__cause__
+    return None
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return "the cluster did not answer in time"
+    if isinstance(error, errors.ProducerFenced):
+        return "fenced, because another worker took over or the transaction timed out"
+    return str(error.__cause__ or error) or type(error).__name__

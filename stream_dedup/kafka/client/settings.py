@@ -1,0 +1,82 @@
+"""How to reach a cluster: `--broker` and `--kafka-config`, checked once."""
+
+import logging
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from stream_dedup.errors import SettingsError
+from stream_dedup.kafka.client.properties import Properties
+from stream_dedup.kafka.client.security import security_arguments
+
+log = logging.getLogger(__name__)
+
+CODECS = ("none", "gzip", "snappy", "lz4", "zstd")  # in the order of their ids in the protocol
+_ADDRESS = re.compile(r"(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):([0-9]{1,5})")
+
+
+@dataclass(frozen=True)
+class ClientSettings:
+    brokers: tuple[str, ...]
+    client_id: str
+    compression: str
+    request_timeout_ms: int
+    session_timeout_ms: int
+    heartbeat_interval_ms: int
+    transaction_timeout_ms: int
+    metadata_max_age_ms: int
+    security: dict[str, Any] = field(repr=False)  # holds the password
+
+    @classmethod
+    def load(cls, broker: str | None, path: Path | None = None) -> Self:
+        """`broker` is HOST:PORT, or several with commas, and wins over the file's."""
+        properties = Properties(path)
+        listed = properties.take("bootstrap.servers", "metadata.broker.list")
+        if not (broker := broker or listed):
+            raise SettingsError("give --broker HOST:PORT, or bootstrap.servers in --kafka-config")
+        brokers = tuple(re.sub(r"^\w+://", "", part.strip()) for part in broker.split(","))
+        for address in brokers:
+            split_address(address, "--broker")
+        milliseconds = properties.take_milliseconds
+        session = milliseconds("session.timeout.ms", 10_000)
+        settings = cls(
+            brokers=brokers,
+            client_id=properties.take("client.id") or "stream-dedup",
+            compression=properties.take_choice(
+                CODECS, "none", "compression.type", "compression.codec"
+            ),
+            request_timeout_ms=milliseconds("request.timeout.ms", 30_000),
+            session_timeout_ms=session,
+            heartbeat_interval_ms=milliseconds("heartbeat.interval.ms", max(session // 10, 100)),
+            transaction_timeout_ms=milliseconds("transaction.timeout.ms", 30_000),
+            metadata_max_age_ms=milliseconds("metadata.max.age.ms", 10_000),
+            security=security_arguments(properties),
+        )
+        if settings.heartbeat_interval_ms >= session:
+            raise properties.error("heartbeat.interval.ms must be less than session.timeout.ms")
+        if ignored := properties.left():
+            log.warning("%s: these settings have no effect here: %s", path, ", ".join(ignored))
+        return settings
+
+    @property
+    def deadline(self) -> float:
+        """Seconds to wait for the cluster. Left to itself, aiokafka retries for ever."""
+        return self.request_timeout_ms / 1000
+
+    def arguments(self) -> dict[str, Any]:
+        """What aiokafka's consumer, producer and admin client all take."""
+        return {
+            "bootstrap_servers": list(self.brokers),
+            "client_id": self.client_id,
+            "request_timeout_ms": self.request_timeout_ms,
+            **self.security,
+        }
+
+
+def split_address(address: str, flag: str) -> tuple[str, int]:
+    match = _ADDRESS.fullmatch(address)
+    if not match or not 0 < int(match[3]) < 2**16:
+        # Not quoted: a URL given by mistake may hold a password.
+        raise SettingsError(f"{flag} must be HOST:PORT, such as 127.0.0.1:9092")
+    return match[1] or match[2], int(match[3])

@@ -1,0 +1,66 @@
+"""What a topic is like, and which records it would refuse."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from stream_dedup.units import format_size
+
+Headers = Sequence[tuple[str, bytes | None]]
+
+NO_TIME_LIMIT = str(2**63 - 1)
+_FRAMING_BYTES = 100  # a batch's header, and one record's lengths and offsets
+_HEADER_FRAMING_BYTES = 10
+
+
+class Record(Protocol):
+    """What is used of aiokafka's ConsumerRecord. A timestamp of -1 means none."""
+
+    offset: int
+    timestamp: int
+    key: bytes | None
+    value: bytes | None
+    headers: Headers
+
+
+class Topic:
+    def __init__(self, name: str, partitions: int, config: Mapping[str, str]) -> None:
+        self.name = name
+        self.partitions = partitions
+        self.config = config
+        self.compacted = "compact" in config.get("cleanup.policy", "")
+        self.max_bytes = int(config.get("max.message.bytes", 2**20))
+        # If the broker compresses a batch of noise, the batch grows a little.
+        recompressed = config.get("compression.type", "producer") != "producer"
+        self.room = self.max_bytes - (self.max_bytes // 100 if recompressed else 0)
+        self._most_behind_ms = self._time_limit("message.timestamp.before.max.ms")
+        self._most_ahead_ms = self._time_limit("message.timestamp.after.max.ms")
+
+    def refusal(self, size: int, key: bytes | None, timestamp: int = -1) -> str | None:
+        """Why the broker would turn such a record down, failing its whole transaction."""
+        if size > self.room:
+            return (
+                f"too large for topic {self.name}: about {size:,} bytes with its headers, "
+                f"and max.message.bytes is {format_size(self.max_bytes)}"
+            )
+        if key is None and self.compacted:
+            return f"it has no key, and topic {self.name} is compacted"
+        ahead = timestamp - time.time() * 1000
+        if timestamp >= 0 and not -self._most_behind_ms <= ahead <= self._most_ahead_ms:
+            limit = "after" if ahead > 0 else "before"
+            return f"its timestamp is beyond message.timestamp.{limit}.max.ms of topic {self.name}"
+        return None
+
+    def _time_limit(self, name: str) -> int:
+        if self.config.get("message.timestamp.type") == "LogAppendTime":
+            return int(NO_TIME_LIMIT)
+        before_kafka_3_6 = self.config.get("message.timestamp.difference.max.ms", NO_TIME_LIMIT)
+        return int(self.config.get(name, before_kafka_3_6))
+
+
+def record_size(key: bytes | None, value: bytes | None, headers: Headers) -> int:
+    """A bound on the uncompressed size of a batch that holds only this record."""
+    size = _FRAMING_BYTES + len(key or b"") + len(value or b"")
+    for name, content in headers:
+        size += _HEADER_FRAMING_BYTES + len(name.encode()) + len(content or b"")
+    return size

@@ -1,0 +1,15 @@
+"""Failures on Kafka that waiting will not mend."""
+
+from stream_dedup.errors import StreamDedupError
+
+
+class AccessError(StreamDedupError):
+    """The cluster refuses these credentials, or a permission is missing."""
+
+
+class TopicError(StreamDedupError):
+    """A topic is missing, cannot be created, or has settings that would lose records."""
+
+
+class PipelineError(StreamDedupError):
+    """Going on would lose or repeat records, so an operator has to decide."""

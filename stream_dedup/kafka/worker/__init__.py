@@ -1,0 +1,1 @@
+"""The two-stage, exactly-once filter behind `stream-dedup worker`."""

@@ -1,0 +1,92 @@
+"""A worker's live figures, for views to read. They change only on the event loop."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from stream_dedup.dedup.stats import Stats
+
+STATUSES = ("original", "duplicate", "empty", "tombstone", "rejected")
+STAGES = ("sketch", "match")
+SIMILARITY_BOUNDS = (*(percent / 100 for percent in range(30, 100, 5)), 0.9999, 1.0)
+DELAY_BOUNDS = (0.05, 0.1, 0.2, 0.3, 0.5, 1, 2, 5, 10, 30, 60, 300, 1800, 7200, 86400)
+RECENT_MATCHES = 50
+
+
+class Match(NamedTuple):
+    id: str
+    duplicate_of: str
+    similarity: float
+    time: float  # when it was judged, in seconds since the epoch
+
+
+class Histogram:
+    """`counts[i]` values were over `bounds[i - 1]` and at most `bounds[i]`; the last is open."""
+
+    def __init__(self, bounds: Sequence[float]) -> None:
+        self.bounds = bounds
+        self.counts = np.zeros(len(bounds) + 1, np.int64)
+        self.sum = 0.0
+
+    def add(self, values: Sequence[float] | np.ndarray) -> None:
+        self.counts += np.bincount(np.searchsorted(self.bounds, values), minlength=len(self.counts))
+        self.sum += float(np.sum(values))
+
+
+@dataclass
+class Tally:
+    """What one batch did. It counts only once its transaction is committed."""
+
+    statuses: Counter[str] = field(default_factory=Counter)
+    matches: list[Match] = field(default_factory=list)
+    timestamps: list[int] = field(default_factory=list)
+    first_reject: str = ""
+
+
+@dataclass
+class TaskFigures:
+    """`lag` is in offsets. Only a match task, whose partition is a shard, has an `index`."""
+
+    state: Literal["starting", "restoring", "running"] = "starting"
+    lag: int = 0
+    restore_lag: int = 0
+    index: Stats | None = None
+
+
+@dataclass
+class Figures:
+    """Counts are of this worker's own work since it started. `tasks` is by (stage, partition)."""
+
+    started: float = field(default_factory=time.time)
+    connected: bool = False
+    assigned: bool = False
+    tasks: dict[tuple[str, int], TaskFigures] = field(default_factory=dict)
+    records: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(STATUSES, 0)))
+    retries: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(STAGES, 0)))
+    skipped_offsets: int = 0
+    rebuilds: int = 0
+    similarity: Histogram = field(default_factory=lambda: Histogram(SIMILARITY_BOUNDS))
+    delay: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS))
+    recent_matches: deque[Match] = field(default_factory=lambda: deque(maxlen=RECENT_MATCHES))
+
+    def add(self, tally: Tally) -> None:
+        self.records.update(tally.statuses)
+        if tally.matches:
+            self.similarity.add([match.similarity for match in tally.matches])
+            self.recent_matches.extend(tally.matches)
+        if tally.timestamps:
+            self.delay.add(np.maximum(time.time() - np.array(tally.timestamps) / 1000, 0))
+
+    def why_not_ready(self) -> str | None:
+        if not self.connected:
+            return "waiting for the broker"
+        if not self.assigned:
+            return "joining the group"
+        for (stage, partition), task in sorted(self.tasks.items()):
+            if task.state != "running":
+                return f"{stage} task {partition} is {task.state}"
+        return None

@@ -1,0 +1,56 @@
+"""A batch of sketched records to verdicts, and those to the outbox."""
+
+import time
+
+import msgspec
+import numpy as np
+
+from stream_dedup.dedup.engine import Engine
+from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.kafka.worker.batch import Batch
+from stream_dedup.kafka.worker.figures import Match
+from stream_dedup.kafka.worker.formats import Decoder, Envelope
+from stream_dedup.kafka.worker.output import choose_output
+from stream_dedup.kafka.worker.settings import WorkerSettings
+from stream_dedup.sketch.settings import SketchSettings
+from stream_dedup.sketch.sketches import Sketches
+
+
+def judge(batch: Batch, engine: Engine, settings: WorkerSettings) -> None:
+    output, tally, now = choose_output(settings, batch), batch.tally, time.time()
+    decode = Decoder(msgspec.msgpack.Decoder(Envelope), f"a record in {settings.sketched}")
+    deliverable = []
+    for record in batch.records:
+        envelope = decode(record.headers[-1][1] if record.headers else None)
+        if record.value is not None and (cause := output.refusal(record, envelope)):
+            batch.reject(record, record.headers[:-1], envelope, cause)
+        else:
+            deliverable.append((record, envelope))
+    documents = [envelope for record, envelope in deliverable if record.value is not None]
+    verdicts = iter(_verdicts(documents, engine, settings.sketcher.settings))
+    statuses: list[str] = []
+    for record, envelope in deliverable:
+        verdict = None if record.value is None else next(verdicts)
+        if verdict is None:
+            cause = output.send_tombstone(record, envelope)
+        else:
+            cause = output.send(record, envelope, verdict)
+        if cause:
+            batch.reject(record, record.headers[:-1], envelope, cause)
+            continue
+        statuses.append("tombstone" if verdict is None else verdict.status)
+        if verdict and verdict.duplicate_of is not None and verdict.similarity is not None:
+            tally.matches.append(Match(envelope.id, verdict.duplicate_of, verdict.similarity, now))
+    tally.statuses.update(statuses)
+    tally.timestamps = [envelope.timestamp for envelope in documents if envelope.timestamp >= 0]
+
+
+def _verdicts(envelopes: list[Envelope], engine: Engine, layout: SketchSettings) -> list[Verdict]:
+    rows = np.frombuffer(bytearray().join([envelope.sketch for envelope in envelopes]), np.uint8)
+    scopes = [envelope.scope or None for envelope in envelopes]
+    return engine.judge(
+        [envelope.id for envelope in envelopes],
+        Sketches(layout, rows.reshape(-1, layout.row_bytes)),
+        scopes if any(scopes) else None,
+        [envelope.time for envelope in envelopes],
+    )

@@ -1,0 +1,104 @@
+"""What reaches the output topic in each mode, and in which partition."""
+
+from aiokafka.partitioner import murmur2
+
+from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.kafka.client.topic import Headers, Record, record_size
+from stream_dedup.kafka.worker.batch import REJECT_HEADERS, Batch
+from stream_dedup.kafka.worker.formats import Envelope
+from stream_dedup.kafka.worker.settings import WorkerSettings
+from stream_dedup.records import events
+
+_STALE_HEADERS = frozenset(events.VERDICT_HEADERS + REJECT_HEADERS)
+_VERDICT_BYTES = events.most_added_bytes()
+
+
+def choose_output(settings: WorkerSettings, batch: Batch) -> "Output":
+    if settings.options.mode == "feed":
+        return FeedOutput(batch)
+    if settings.options.mode == "filter":
+        return FilterOutput(batch)
+    return TagOutput(batch) if settings.value_format == "json" else Output(batch)
+
+
+class Output:
+    """Every record, with its value untouched and its verdict in the headers.
+
+    The records are those of `<name>-sketched`, so their last header is the envelope.
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+        self._topic = batch.topics.output
+        self._aligned = self._topic.partitions == batch.topics.input.partitions
+
+    def refusal(self, record: Record, envelope: Envelope) -> str | None:
+        """Why it could not be delivered as an original. Indexed, it would suppress its copies."""
+        size = record_size(record.key, record.value, record.headers[:-1]) + _VERDICT_BYTES
+        return self._topic.refusal(size, record.key, envelope.timestamp)
+
+    def send(self, record: Record, envelope: Envelope, verdict: Verdict) -> str | None:
+        """Returns why not, if the id of a duplicate's original makes it too large after all."""
+        headers: Headers = events.verdict_headers(verdict)
+        if len(record.headers) > 1:
+            headers = [*(h for h in record.headers[:-1] if h[0] not in _STALE_HEADERS), *headers]
+        value = self._value(record.value or b"", verdict)
+        return self._add(record.key, value, headers, envelope, envelope.timestamp, verdict)
+
+    def send_tombstone(self, record: Record, envelope: Envelope) -> str | None:
+        return self._add(record.key, None, record.headers[:-1], envelope, envelope.timestamp)
+
+    def _value(self, value: bytes, verdict: Verdict) -> bytes:
+        return value
+
+    def _add(
+        self,
+        key: bytes | None,
+        value: bytes | None,
+        headers: Headers,
+        envelope: Envelope,
+        timestamp: int,
+        verdict: Verdict | None = None,
+    ) -> str | None:
+        checked = verdict and verdict.duplicate_of is None
+        if not checked and (
+            cause := self._topic.refusal(record_size(key, value, headers), key, timestamp)
+        ):
+            return cause
+        count = self._topic.partitions
+        if key is None or self._aligned:
+            partition = envelope.partition % count
+        else:
+            partition = (murmur2(key) & 0x7FFFFFFF) % count if count > 1 else 0  # as Java does
+        self._batch.outbox.add(self._topic, partition, key, value, headers, timestamp)
+        return None
+
+
+class TagOutput(Output):
+    def _value(self, value: bytes, verdict: Verdict) -> bytes:
+        return events.tag(value, verdict)
+
+
+class FilterOutput(Output):
+    def send(self, record: Record, envelope: Envelope, verdict: Verdict) -> str | None:
+        return None if verdict.status == "duplicate" else super().send(record, envelope, verdict)
+
+
+class FeedOutput(Output):
+    """Events keyed by id, always placed by key, so that compaction keeps each id's latest."""
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        self._aligned = False
+
+    def refusal(self, record: Record, envelope: Envelope) -> str | None:
+        key = envelope.id.encode()
+        event = events.feed_event(envelope.id, Verdict("empty"))
+        return self._topic.refusal(record_size(key, event, ()) + _VERDICT_BYTES, key)
+
+    def send(self, record: Record, envelope: Envelope, verdict: Verdict) -> str | None:
+        event, headers = events.feed_event(envelope.id, verdict), events.verdict_headers(verdict)
+        return self._add(envelope.id.encode(), event, headers, envelope, -1, verdict)
+
+    def send_tombstone(self, record: Record, envelope: Envelope) -> str | None:
+        return self._add(record.key, None, (), envelope, -1)

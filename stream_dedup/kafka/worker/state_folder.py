@@ -1,0 +1,86 @@
+"""A worker's --state: one index per shard, and a label that says whose they are."""
+
+import fcntl
+import logging
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+import msgspec
+
+from stream_dedup.errors import StateError, StateInUseError, StateMismatchError
+from stream_dedup.index.failures import explained
+from stream_dedup.index.folder import erase_state, holds_state
+from stream_dedup.kafka.worker.formats import FolderLabel
+
+log = logging.getLogger(__name__)
+
+_LABEL = "worker.json"
+
+
+class StateFolder:
+    """Locked while entered. All in it is a copy of the changelog, and can be rebuilt."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        self._path = path
+        self._label = FolderLabel(1, name, "")
+
+    def __enter__(self) -> Self:
+        path = self._path
+        if path.exists() and not path.is_dir():
+            raise StateError(f"state {path} is a file; name a folder instead")
+        with explained(path):
+            path.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(path, os.O_RDONLY)
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StateInUseError(
+                f"state {path} is in use; give each worker a --state folder of its own"
+            ) from None
+        if holds_state(path):
+            raise StateMismatchError(f"state {path} is not a worker's; use another folder")
+        # Without a label nothing is lost: each shard's bookmark names its pipeline too.
+        with suppress(FileNotFoundError, msgspec.DecodeError, UnicodeError):
+            label = msgspec.json.decode((path / _LABEL).read_bytes(), type=FolderLabel)
+            if label.name != self._label.name:
+                raise StateMismatchError(
+                    f"state {path} belongs to pipeline {label.name}, not {self._label.name}; "
+                    "use another folder"
+                )
+            self._label = label
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self._lock)
+
+    def shard(self, number: int) -> Path:
+        return self._path / f"shard-{number}"
+
+    def adopt(self, pipeline: str) -> None:
+        if self._label.pipeline not in ("", pipeline):
+            log.warning("state %s is from before the pipeline was reset; erasing it", self._path)
+            for shard in self._path.glob("shard-*"):
+                erase_state(shard)
+            self._label.positions.clear()
+        self._label.pipeline = pipeline
+        self._save()
+
+    def positions(self) -> dict[int, int]:
+        """How far into its changelog each shard in the folder has got."""
+        known = self._label.positions
+        return {number: at for number, at in known.items() if holds_state(self.shard(number))}
+
+    def note_position(self, shard: int, position: int) -> None:
+        self._label.positions[shard] = position
+
+    def save_positions(self) -> None:
+        with suppress(StateError):  # only hints; the index reports a failing disk
+            self._save()
+
+    def _save(self) -> None:
+        with explained(self._path):
+            new = self._path / f"{_LABEL}.new"
+            new.write_bytes(msgspec.json.encode(self._label) + b"\n")
+            new.rename(self._path / _LABEL)

@@ -1,0 +1,75 @@
+"""A worker's figures, as Prometheus metrics."""
+
+from collections.abc import Iterator, Mapping
+from itertools import accumulate
+
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from stream_dedup.kafka.worker.figures import Figures, Histogram
+
+_PREFIX = "stream_dedup_"
+_Family = type[CounterMetricFamily] | type[GaugeMetricFamily]
+_INDEX_METRICS: dict[str, tuple[_Family, str]] = {
+    "originals": (GaugeMetricFamily, "Originals in the window."),
+    "memory_bytes": (GaugeMetricFamily, "Memory that the index holds."),
+    "disk_bytes": (GaugeMetricFamily, "The index's size on disk."),
+    "future_times": (CounterMetricFamily, "Records too far in the future to move the clock."),
+    "late_times": (CounterMetricFamily, "Records a window or more behind the clock."),
+    "crowded": (CounterMetricFamily, "Records for which a full bucket was passed over."),
+}
+
+
+class WorkerMetrics(Collector):
+    def __init__(self, figures: Figures) -> None:
+        self._figures = figures
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._totals()
+        yield from self._tasks()
+
+    def _totals(self) -> Iterator[Metric]:
+        figures, counter = self._figures, CounterMetricFamily
+        ready = not figures.why_not_ready()
+        yield GaugeMetricFamily(f"{_PREFIX}ready", "1 if /readyz answers 200.", ready)
+        yield _by(counter, "records", "Records, by committed outcome.", "status", figures.records)
+        rejects = figures.records["rejected"]
+        yield counter(f"{_PREFIX}rejects", "Records sent to the rejects topic.", rejects)
+        yield _by(counter, "transaction_retries", "Restarts of a task.", "stage", figures.retries)
+        skipped = figures.skipped_offsets
+        yield counter(f"{_PREFIX}skipped_offsets", "Input that retention deleted unread.", skipped)
+        yield counter(f"{_PREFIX}rebuilds", "Indexes erased as stale or damaged.", figures.rebuilds)
+        yield _histogram("similarity", "Of duplicates to their originals.", figures.similarity)
+        yield _histogram("delay_seconds", "From a record's timestamp to commit.", figures.delay)
+
+    def _tasks(self) -> Iterator[Metric]:
+        tasks = sorted(self._figures.tasks.items())
+        labels = ["stage", "partition"]
+        lag = GaugeMetricFamily(f"{_PREFIX}lag", "Offsets that a task has left.", labels=labels)
+        for (stage, partition), task in tasks:
+            lag.add_metric([stage, str(partition)], task.lag)
+        yield lag
+        shards = {str(number): task for (stage, number), task in tasks if stage == "match"}
+        left = {shard: task.restore_lag for shard, task in shards.items()}
+        yield _by(GaugeMetricFamily, "restore_lag", "Changelog offsets to restore.", "shard", left)
+        for name, (family, meaning) in _INDEX_METRICS.items():
+            values = {n: getattr(task.index, name) for n, task in shards.items() if task.index}
+            yield _by(family, f"index_{name}", meaning, "shard", values)
+
+
+def _by(family: _Family, name: str, meaning: str, label: str, values: Mapping[str, int]) -> Metric:
+    metric = family(_PREFIX + name, meaning, labels=[label])
+    for key, value in values.items():
+        metric.add_metric([key], value)
+    return metric
+
+
+def _histogram(name: str, meaning: str, histogram: Histogram) -> Metric:
+    bounds = [*(str(float(bound)) for bound in histogram.bounds), "+Inf"]
+    buckets = list(zip(bounds, accumulate(histogram.counts.tolist()), strict=True))
+    return HistogramMetricFamily(_PREFIX + name, meaning, buckets, histogram.sum)

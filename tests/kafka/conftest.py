@@ -1,0 +1,10 @@
+import pytest
+
+from tests.kafka.broker import kafka  # noqa: F401
+from tests.kafka.rig import Rig
+
+
+@pytest.fixture
+def rig(kafka, tmp_path):  # noqa: F811
+    with Rig(kafka, tmp_path) as rig:
+        yield rig
