@@ -1,16 +1,23 @@
 """A streaming near-duplicate filter. The names here are the public API; all else may change."""
 
-from stream_dedup.dedup.deduplicator import Deduplicator
-from stream_dedup.dedup.verdict import Verdict
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from stream_dedup.errors import DocumentError, SettingsError, StateError, StreamDedupError
-from stream_dedup.features.document import Fields
-from stream_dedup.sketch.sketcher import Sketcher
-from stream_dedup.sketch.sketches import Sketch
+
+if TYPE_CHECKING:
+    from stream_dedup.dedup.deduplicator import Deduplicator
+    from stream_dedup.dedup.verdict import Verdict
+    from stream_dedup.features.document import Fields
+    from stream_dedup.features.idf import IdfTable
+    from stream_dedup.sketch.sketcher import Sketcher
+    from stream_dedup.sketch.sketches import Sketch
 
 __all__ = [
     "Deduplicator",
     "DocumentError",
     "Fields",
+    "IdfTable",
     "SettingsError",
     "Sketch",
     "Sketcher",
@@ -18,3 +25,23 @@ __all__ = [
     "StreamDedupError",
     "Verdict",
 ]
+
+# Loaded on first use, so that `stream-dedup --help` does not wait for numpy and RocksDB.
+_MODULES = {
+    "Deduplicator": "dedup.deduplicator",
+    "Fields": "features.document",
+    "IdfTable": "features.idf",
+    "Sketch": "sketch.sketches",
+    "Sketcher": "sketch.sketcher",
+    "Verdict": "dedup.verdict",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__
