@@ -33,9 +33,10 @@ class Generation:
         """Stores the sorted entries of the originals numbered `first` up to `end`."""
         lines = _new_lines(2 * (len(entries) * _FILTER_BITS // (16 * _LINE_BYTES) + 1))
         _filter.fill(entries, lines)
-        sealed = Sealed(family, first, end, len(entries) // _BLOCK_ENTRIES + 1, len(lines))
+        blocks = len(entries) // _BLOCK_ENTRIES + 1
+        sealed = Sealed(family, first, end, blocks, len(lines), _PAGE_LINES)
         database.add_family(family)
-        database.load(family, _items(entries, sealed.blocks, lines))
+        database.load(family, _items(entries, blocks, lines))
         return cls(database, sealed)
 
     @property
@@ -53,7 +54,7 @@ class Generation:
         self._lines = _new_lines(0)
         if size:
             lines, folded = _new_lines(size // _LINE_BYTES), size < self.filter_bytes
-            step = _PAGE_LINES // 2 if folded else _PAGE_LINES
+            step = self.sealed.page_lines // (2 if folded else 1)
             for number, first in enumerate(range(0, len(lines), step)):
                 page = self._filter_page(number)
                 lines[first : first + step] = page[::2] | page[1::2] if folded else page
@@ -70,18 +71,18 @@ class Generation:
     def _passing(self, keys: NDArray[np.uint64]) -> NDArray[np.int64]:
         if len(self._lines):
             return _filter.passing(keys, self._lines, len(self._lines), 0)
-        total, order = self.sealed.filter_lines, keys.argsort()
-        pages, starts = np.unique(_spread(keys[order], total) // _PAGE_LINES, return_index=True)
+        total, step, order = self.sealed.filter_lines, self.sealed.page_lines, keys.argsort()
+        pages, starts = np.unique(_spread(keys[order], total) // step, return_index=True)
         passing = [order[:0]]
         for page, probes in zip(pages.tolist(), np.split(order, starts)[1:], strict=True):
             lines = self._filter_page(page)
-            passing.append(probes[_filter.passing(keys[probes], lines, total, page * _PAGE_LINES)])
+            passing.append(probes[_filter.passing(keys[probes], lines, total, page * step)])
         return np.concatenate(passing)
 
     def _filter_page(self, page: int) -> NDArray[np.uint64]:
-        family = self.sealed.family
+        family, step = self.sealed.family, self.sealed.page_lines
         [stored] = self._database.require(family, [number_key(_FILTER, page)], cache=False)
-        lines = min(_PAGE_LINES, self.sealed.filter_lines - page * _PAGE_LINES)
+        lines = min(step, self.sealed.filter_lines - page * step)
         if len(stored) != lines * _LINE_BYTES:
             raise self._database.damaged(f"the filter of {family} has the wrong size")
         return np.frombuffer(stored, np.uint64).reshape(lines, _filter.LINE_WORDS)

@@ -34,12 +34,14 @@ class Sealed(msgspec.Struct, frozen=True, array_like=True):
     end: int
     blocks: int
     filter_lines: int
+    page_lines: int
 
 
 class Head(msgspec.Struct):
     """Originals are numbered by arrival. Those from `first_live` up to `end` are in the window."""
 
     commits: int = 0
+    sketch_bytes: int = 0
     first_live: int = 0
     end: int = 0
     clock: Clock = Clock()

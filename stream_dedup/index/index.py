@@ -14,7 +14,7 @@ from stream_dedup.index.database import DEFAULT, Database
 from stream_dedup.index.folder import Folder
 from stream_dedup.index.head import Clock, read_head
 from stream_dedup.index.horizon import Horizon
-from stream_dedup.index.originals import SKETCH_OFFSET, Originals
+from stream_dedup.index.originals import Originals
 from stream_dedup.index.pages import Pages
 from stream_dedup.index.renewals import Renewals
 from stream_dedup.index.tables import BandTables
@@ -58,7 +58,8 @@ class Index:
             database.discard_unfinished_load()
             self.renewals = Renewals(database)
             self.renewals.roll_back()
-            self.pages = Pages(database, head, SKETCH_OFFSET + settings.row_bytes)
+            head.sketch_bytes = settings.row_bytes
+            self.pages = Pages(database, head)
             self._horizon = Horizon(self.pages, head)
             self._spans_expired = False
 

@@ -12,24 +12,27 @@ from operator import attrgetter
 
 import numpy as np
 
-from stream_dedup.index.database import Database, number_key
+from stream_dedup.index.database import DEFAULT, Database, number_key
 from stream_dedup.index.head import Head, Span
-from stream_dedup.index.originals import Originals, unpack
+from stream_dedup.index.originals import SKETCH_OFFSET, Originals, unpack
 
 PER_PAGE = 8
 _SCAN_STEP = 4096
 _SPAN_ORIGINALS = 2**17
 _SPAN_SHARE = 4  # of the live originals, so expired ones take at most a quarter more disk
-WORTH_CLOSING = 1024
-"""A span or generation that has begun to expire is closed once it has this many originals."""
+WORTH_CLOSING = 8192
+"""A span or generation that has begun to expire is closed once it has this many originals.
+
+Creating and dropping a column family takes tens of milliseconds.
+"""
 
 
 class Pages:
-    def __init__(self, database: Database, head: Head, width: int) -> None:
+    def __init__(self, database: Database, head: Head) -> None:
         self._database = database
         self._head = head
-        self.width = width
-        self._none = Originals(np.empty((0, width), np.uint8), [])
+        self.width = SKETCH_OFFSET + head.sketch_bytes
+        self._none = Originals(np.empty((0, self.width), np.uint8), [])
         self._last_page = self._none
         if head.spans:
             in_last_page = (head.end - head.spans[-1].first) % PER_PAGE
@@ -61,7 +64,7 @@ class Pages:
 
     def append(self, originals: Originals) -> None:
         head = self._head
-        self.make_room()
+        self._make_room()
         span = head.spans[-1]
         first_page = (head.end - span.first) // PER_PAGE
         written = self._last_page + originals if self._last_page else originals
@@ -72,7 +75,7 @@ class Pages:
             span.per_scale[scale] = span.per_scale.get(scale, 0) + count
         head.end += len(originals)
 
-    def make_room(self) -> None:
+    def _make_room(self) -> None:
         """Starts a new span if there is none, or if the last is large enough."""
         head = self._head
         if head.spans:
@@ -81,7 +84,9 @@ class Pages:
             enough = WORTH_CLOSING if expiring else max(_SPAN_ORIGINALS, head.live // _SPAN_SHARE)
             if head.end - span.first < enough:
                 return
+            # A log file is deleted only when every family that wrote to it has been flushed.
             self._database.flush(span.family)
+            self._database.flush(DEFAULT)
         head.spans.append(Span(head.name_family("originals"), head.end))
         self._database.add_family(head.spans[-1].family)
         self._last_page = self._none

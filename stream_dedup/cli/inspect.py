@@ -1,0 +1,87 @@
+"""`stream-dedup inspect`: what a state folder holds."""
+
+import json
+from collections import Counter
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from stream_dedup.errors import StateError
+from stream_dedup.records.printable import printable
+from stream_dedup.units import format_size
+
+if TYPE_CHECKING:
+    from stream_dedup.index.summary import Summary
+
+
+@click.command("inspect")
+@click.option(
+    "--state",
+    required=True,
+    metavar="DIR",
+    type=click.Path(path_type=Path),
+    help="The state folder of `run`, a worker or the library. It may be in use.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def command(state: Path, as_json: bool) -> None:
+    """Show what a state folder holds."""
+    from stream_dedup.index.folder import find_states
+    from stream_dedup.index.summary import summarise
+
+    summaries = {folder: summarise(folder) for folder in find_states(state)}
+    if not summaries:
+        cause = "holds no index" if state.is_dir() else "is not a folder"
+        raise StateError(f"{state} {cause}; name the folder that was given as --state")
+    report = _report(list(summaries.values()))
+    report["shards"] = {
+        folder.name: _report([summary]) for folder, summary in summaries.items() if folder != state
+    }
+    click.echo(json.dumps(report, indent=2) if as_json else _as_text(report))
+
+
+def _report(summaries: "list[Summary]") -> dict[str, Any]:
+    originals = sum(each.originals for each in summaries)
+    disk_bytes = sum(each.disk_bytes for each in summaries)
+    per_scale = sum((Counter(each.per_scale) for each in summaries), Counter[int]())
+    oldest = [each.oldest for each in summaries if each.oldest is not None]
+    newest = [each.newest for each in summaries if each.newest is not None]
+    clocks = [each.clock for each in summaries if each.clock is not None]
+    return {
+        "format_version": summaries[0].format,
+        "settings": summaries[0].settings,
+        "originals": originals,
+        "originals_per_scale": dict(sorted(per_scale.items())),
+        "oldest": _iso(min(oldest, default=None)),
+        "newest": _iso(max(newest, default=None)),
+        "clock": _iso(max(clocks, default=None)),
+        "bytes_on_disk": disk_bytes,
+        "bytes_per_document": round(disk_bytes / originals) if originals else None,
+    }
+
+
+def _iso(milliseconds: int | None) -> str | None:
+    if milliseconds is None:
+        return None
+    try:
+        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=milliseconds)
+    except OverflowError:
+        moment = datetime.min.replace(tzinfo=UTC)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def _as_text(report: dict[str, Any]) -> str:
+    size = format_size(report["bytes_on_disk"])
+    if report["originals"]:
+        size += f", {report['bytes_per_document']:,} bytes per document"
+    lines = [
+        ("format version", report["format_version"]),
+        ("settings", " ".join(f"{name}={value}" for name, value in report["settings"].items())),
+        ("originals", f"{report['originals']:,}"),
+        *[(f"  at scale {scale}", f"{n:,}") for scale, n in report["originals_per_scale"].items()],
+        *[(f"  in {name}", f"{of['originals']:,}") for name, of in report["shards"].items()],
+        *[(name, report[name] or "none") for name in ("oldest", "newest", "clock")],
+        ("on disk", size),
+    ]
+    return "\n".join(printable(f"{name:<16}{value}") for name, value in lines)
