@@ -1,0 +1,47 @@
+import pytest
+
+from stream_dedup.dedup.rule import Rule
+from stream_dedup.errors import StateDamagedError, StateMismatchError
+from tests.dedup.streams import open_engine, plain_stream
+
+
+def messages_of(*streams, rule=None):
+    with open_engine(None, rule, journal=True) as engine:
+        for stream in streams:
+            stream.through(engine)
+        return [message for _, message in engine.changelog()]
+
+
+def test_messages_stay_small_with_long_ids_and_many_renewals():
+    first, hits = plain_stream(range(3000)), plain_stream(range(3000), [4000] * 3000)
+    first.ids = [id.rjust(3000, "x") for id in first.ids]
+    rule = Rule(window_ms=10_000, renew=True)
+    messages = messages_of(first, hits, rule=rule)
+    assert max(map(len, messages)) < 512 * 1024
+    with open_engine(None, rule) as engine:
+        for message in messages:
+            engine.replay(message)
+        later = plain_stream(range(3000), [13_999] * 3000).through(engine)
+    assert [each.duplicate_of for each in later] == first.ids
+
+
+@pytest.mark.parametrize("order", [(0, 2), (0, 0)])
+def test_a_gap_or_a_repeat_is_damage(order):
+    messages = messages_of(*(plain_stream([seed]) for seed in range(3)))
+    with open_engine(None) as engine:
+        engine.replay(messages[order[0]])
+        with pytest.raises(StateDamagedError, match="ends at original 1"):
+            engine.replay(messages[order[1]])
+
+
+def test_a_cut_message_is_damage():
+    [message] = messages_of(plain_stream([1]))
+    with open_engine(None) as engine:
+        for length in range(len(message)):
+            with pytest.raises(StateDamagedError, match="changelog message is corrupt"):
+                engine.replay(message[:length])
+
+
+def test_a_later_format_is_named():
+    with open_engine(None) as engine, pytest.raises(StateMismatchError, match="format version 2"):
+        engine.replay(b"\x02anything")

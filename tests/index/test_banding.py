@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+from stream_dedup import Sketcher
+from stream_dedup.dedup.rule import Rule
+from stream_dedup.index import _filter
+from stream_dedup.index.banding import choose_banding
+from tests.dedup.streams import SKETCHER, open_engine
+
+
+def test_the_default_bands():
+    banding = choose_banding(Sketcher().settings, 0.8)
+    assert (banding.bands, banding.band_samples, banding.every_scale) == (18, 7, False)
+
+
+@pytest.mark.parametrize("threshold", [0.25, 0.4, 0.5, 0.65, 0.8, 0.9, 0.97])
+@pytest.mark.parametrize("subset", [True, False], ids=["subset", "same weight"])
+def test_a_pair_at_the_threshold_is_a_candidate(threshold, subset):
+    """A subset has the most distant scales that a match can have."""
+    pairs, rng = 1000, np.random.default_rng(1)
+    hashes = rng.integers(0, 2**63, 3 * pairs, dtype=np.uint64)
+    rest = (1 - threshold) / 2
+    weights = [[threshold, rest, rest], [threshold, 0, 0]]
+    if not subset:
+        weights = [[threshold, rest, 0], [threshold, 0, rest]]
+    sizes = rng.uniform(1, 1000, (pairs, 1))
+    offsets = np.arange(0, 3 * pairs + 1, 3)
+    sides = [SKETCHER.sketch_hashed(hashes, (sizes * each).ravel(), offsets) for each in weights]
+    scopes = np.arange(pairs).astype(str).tolist()
+    for stored, sought in sides, sides[::-1]:
+        with open_engine(None, Rule(threshold)) as engine:
+            engine.judge(scopes, stored, scopes)
+            batch = engine._batch(scopes, sought, scopes, None)
+            search = engine._index().search(batch.sketches, batch.scopes, np.zeros(pairs, int))
+            # Three standard errors under 97%.
+            assert len(search.candidates()) >= 954
+
+
+@pytest.mark.parametrize(("folded", "most_false"), [(False, 0.0005), (True, 0.013)])
+def test_a_filter_passes_all_its_keys_and_few_others(folded, most_false):
+    keys = np.random.default_rng(1).integers(1, 2**40, 400_000, dtype=np.uint64) << np.uint64(24)
+    present, absent = np.split(keys, 2)
+    lines = np.zeros((len(present) * 20 // 1024 * 2, _filter.LINE_WORDS), np.uint64)
+    _filter.fill(present, lines)
+    if folded:
+        lines = lines[::2] | lines[1::2]
+    assert len(_filter.passing(present, lines, len(lines), 0)) == len(present)
+    assert len(_filter.passing(absent, lines, len(lines), 0)) < most_false * len(absent)
