@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Self, cast
 
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.rule import Rule
@@ -139,7 +139,7 @@ def _milliseconds(time: object, position: int) -> int:
     if isinstance(time, datetime):
         aware = time if time.tzinfo else time.replace(tzinfo=UTC)
         return (aware - _EPOCH) // timedelta(milliseconds=1)
-    if isinstance(time, Real) and time < _LATEST_SECONDS and -time < _LATEST_SECONDS:
+    if isinstance(time, Real) and abs(cast(float, time)) < _LATEST_SECONDS:
         return round(float(time) * 1000)
     raise DocumentError(
         f"a time must be a datetime or seconds since the epoch, not {time!r}", position

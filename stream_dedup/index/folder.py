@@ -97,14 +97,14 @@ def read_label(path: Path) -> Label:
         raise damaged(path, f"{LABEL} cannot be read: {error}") from None
 
 
+def holds_state(path: Path) -> bool:
+    return (path / LABEL).exists() or (path / DATABASE).exists()
+
+
 def find_states(path: Path) -> list[Path]:
     """The folder itself if it holds an index, else those in it that do: a worker's shards."""
-
-    def holds_index(folder: Path) -> bool:
-        return (folder / LABEL).exists() or (folder / DATABASE).exists()
-
     with explained(path):
-        return [path] if holds_index(path) else sorted(filter(holds_index, path.glob("shard-*")))
+        return [path] if holds_state(path) else sorted(filter(holds_state, path.glob("shard-*")))
 
 
 def erase_state(path: Path) -> None:
