@@ -1,0 +1,72 @@
+"""Plain aiokafka clients for the worker's benchmark: the peer to beat, and a timed load."""
+
+import asyncio
+import time
+
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+
+from tests.kafka.driver import Message, unique
+
+
+def _consumer(address: str, topic: str) -> AIOKafkaConsumer:
+    return AIOKafkaConsumer(
+        topic,
+        bootstrap_servers=address,
+        isolation_level="read_committed",
+        auto_offset_reset="earliest",
+    )
+
+
+async def bare_copy(address: str, source: str, target: str, count: int) -> float:
+    """Seconds to copy a topic exactly once, in whole batches, without looking at a record."""
+    producer = AIOKafkaProducer(
+        bootstrap_servers=address,
+        transactional_id=unique(),
+        max_batch_size=1_000_000,
+        retry_backoff_ms=20,
+    )
+
+    async def copy(records, partition):
+        batches = [producer.create_batch()]
+        for record in records:
+            while not batches[-1].append(
+                timestamp=record.timestamp, key=record.key, value=record.value
+            ):
+                batches.append(producer.create_batch())
+        for batch in batches:
+            await (await producer.send_batch(batch, target, partition=partition))
+
+    async with producer, _consumer(address, source) as consumer:
+        started = time.monotonic()
+        while count:
+            fetched = await consumer.getmany(timeout_ms=1000)
+            async with producer.transaction():
+                await asyncio.gather(*(copy(part, at.partition) for at, part in fetched.items()))
+                offsets = {at: part[-1].offset + 1 for at, part in fetched.items()}
+                await producer.send_offsets_to_transaction(offsets, target)
+            count -= sum(map(len, fetched.values()))
+        return time.monotonic() - started
+
+
+async def timed_stream(
+    address: str, source: str, target: str, messages: list[Message], per_second: int
+) -> tuple[list[float], list[float]]:
+    """Each record's delay from produce to committed output, and its time of arrival."""
+    delays, arrivals = [], []
+
+    async def produce():
+        async with AIOKafkaProducer(bootstrap_servers=address, linger_ms=5) as producer:
+            started = time.monotonic()
+            for number, message in enumerate(messages):
+                if (early := started + number / per_second - time.monotonic()) > 0:
+                    await asyncio.sleep(early)
+                await producer.send(source, message.value, message.key)
+
+    async with _consumer(address, target) as consumer, asyncio.TaskGroup() as group:
+        group.create_task(produce())
+        while len(delays) < len(messages):
+            for records in (await consumer.getmany(timeout_ms=1000)).values():
+                now = time.time()
+                delays += [now - record.timestamp / 1000 for record in records]
+                arrivals += [now] * len(records)
+    return delays, arrivals
