@@ -93,7 +93,8 @@ static inline bool add_text(const Rules *rules, Features *set, Text text, double
     if (!merge_repeats(rules, set, first)) return false;
     if (rules->weighting != BY_COUNT)
         for (size_t i = first; i < set->count; i++)
-            if (weights[i] > 1) weights[i] = rules->weighting == BINARY ? 1 : (float)(1 + log(weights[i]));
+            if (weights[i] > 1)
+                weights[i] = rules->weighting == BINARY ? 1 : (float)(1 + log(weights[i]));
     if (weight != 1)
         for (size_t i = first; i < set->count; i++) weights[i] *= weight;
     return true;

@@ -7,7 +7,8 @@
 
 enum kind { LETTER, SEPARATOR, SIGN, MARK, WORD, UNSPACED, IGNORED, FOLDED };
 enum { UNSPACED_WINDOW = 4, LONGEST_SORTED_MARKS = 30 };
-/* Free bytes after the folded text: for one more character, and for readers that take 64 at once. */
+/* Free bytes after the folded text: for one more character, and for readers that take 64 at once.
+ */
 enum { FOLD_SLACK = 128 };
 
 /* From characters.kernel_tables. */
@@ -84,12 +85,14 @@ static inline size_t slide_window(Buffer *out, size_t at, Window *window) {
     out->u8[at++] = ' ';
     for (size_t i = 0; i < length; i++) out->u8[at + i] = out->u8[from + i];
     window->count--;
-    for (int i = 0; i < UNSPACED_WINDOW - 1; i++) window->starts[i] = window->starts[i + 1] + at - from;
+    for (int i = 0; i < UNSPACED_WINDOW - 1; i++)
+        window->starts[i] = window->starts[i + 1] + at - from;
     return at + length;
 }
 
-static inline __attribute__((always_inline)) size_t
-fold_unicode(const Characters *characters, const void *data, size_t length, int width, Buffer *out) {
+static inline __attribute__((always_inline)) size_t fold_unicode(const Characters *characters,
+                                                                 const void *data, size_t length,
+                                                                 int width, Buffer *out) {
     static const uint32_t NO_MORE = 0;
     const uint32_t *entries = characters->entries, *pending = &NO_MORE;
     Marks marks = {0};

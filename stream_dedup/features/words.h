@@ -1,4 +1,5 @@
-/* Folded text to a hash per word. The text starts with a space and has FOLD_SLACK bytes after it. */
+/* Folded text to a hash per word. The text starts with a space and has FOLD_SLACK bytes after it.
+ */
 #pragma once
 
 #include "buffer.h"
@@ -46,7 +47,8 @@ static inline size_t find_words(uint8_t *text, size_t length, uint32_t *edges) {
     return found / 2;
 }
 
-static inline void hash_words(const uint8_t *text, const uint32_t *edges, size_t count, uint64_t *hashes) {
+static inline void hash_words(const uint8_t *text, const uint32_t *edges, size_t count,
+                              uint64_t *hashes) {
     static const uint8_t KEEP[32] = {255, 255, 255, 255, 255, 255, 255, 255,
                                      255, 255, 255, 255, 255, 255, 255, 255};
     for (size_t i = 0; i < count; i++) {
@@ -56,7 +58,8 @@ static inline void hash_words(const uint8_t *text, const uint32_t *edges, size_t
             hashes[i] = xxh64(word, length);
         } else {
             const uint8_t *keep = KEEP + 16 - length;
-            hashes[i] = xxh64_of_16(load64(word) & load64(keep), load64(word + 8) & load64(keep + 8));
+            hashes[i] =
+                xxh64_of_16(load64(word) & load64(keep), load64(word + 8) & load64(keep + 8));
         }
     }
 }

@@ -14,7 +14,9 @@ static inline uint64_t load64(const uint8_t *bytes) {
     return value;
 }
 
-static inline uint64_t rotate(uint64_t value, int left) { return value << left | value >> (64 - left); }
+static inline uint64_t rotate(uint64_t value, int left) {
+    return value << left | value >> (64 - left);
+}
 
 static inline uint64_t xxh_round(uint64_t state, uint64_t lane) {
     return rotate(state + lane * XXH_2, 31) * XXH_1;
@@ -41,7 +43,8 @@ static inline uint64_t xxh64(const uint8_t *bytes, size_t length) {
         uint64_t lanes[4] = {XXH_1 + XXH_2, XXH_2, 0, -XXH_1};
         for (; end - bytes >= 32; bytes += 32)
             for (int i = 0; i < 4; i++) lanes[i] = xxh_round(lanes[i], load64(bytes + 8 * i));
-        state = rotate(lanes[0], 1) + rotate(lanes[1], 7) + rotate(lanes[2], 12) + rotate(lanes[3], 18);
+        state =
+            rotate(lanes[0], 1) + rotate(lanes[1], 7) + rotate(lanes[2], 12) + rotate(lanes[3], 18);
         for (int i = 0; i < 4; i++) state = (state ^ xxh_round(0, lanes[i])) * XXH_1 + XXH_4;
     }
     state += length;

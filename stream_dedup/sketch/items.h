@@ -63,7 +63,8 @@ INLINE size_t count_empty(const uint32_t *minima, uint32_t bins) {
    with the set afresh and the next `attempt`. `items` is scratch space for twice the total. */
 typedef bool FindMinima(Reduced set, int attempt, uint32_t *items, uint32_t *minima, uint32_t bins);
 
-INLINE bool plain_minima(Reduced set, int attempt, uint32_t *items, uint32_t *minima, uint32_t bins) {
+INLINE bool plain_minima(Reduced set, int attempt, uint32_t *items, uint32_t *minima,
+                         uint32_t bins) {
     (void)attempt;
     write_items(set, items);
     keep_minima(items, set.total, minima, bins);

@@ -42,7 +42,8 @@ AVX512 INLINE size_t append_if_small(uint32_t *items, size_t count, __mmask16 re
 AVX512 INLINE size_t small_items(Reduced set, uint32_t limit, uint32_t *items) {
     size_t found = 0;
     /* An element per lane, for somewhat fewer rounds than the average one needs; then the same
-       with the unfinished ones. The loops have fixed lengths, so uneven weights cost no branches. */
+       with the unfinished ones. The loops have fixed lengths, so uneven weights cost no branches.
+     */
     while (set.elements > LANES / 2) {
         uint32_t rounds = set.total * 3 / 4 / set.elements + 1;
         size_t unfinished = 0;
@@ -72,7 +73,8 @@ AVX512 INLINE size_t small_items(Reduced set, uint32_t limit, uint32_t *items) {
     return found;
 }
 
-AVX512 INLINE size_t copy_below(const uint32_t *items, size_t count, uint32_t limit, uint32_t *out) {
+AVX512 INLINE size_t copy_below(const uint32_t *items, size_t count, uint32_t limit,
+                                uint32_t *out) {
     size_t found = 0;
     for (size_t i = 0; i < count; i += LANES) {
         __mmask16 real = up_to(count - i);
@@ -89,7 +91,8 @@ AVX512 INLINE size_t keep_for_empty(uint32_t *items, size_t count, const uint32_
                                     uint32_t bins) {
     uint16_t bitmap[MOST_SIFTED_BINS / LANES] = {0};
     for (size_t bin = 0; bin < bins; bin += LANES)
-        bitmap[bin / LANES] = ~below(0xFFFF, load(up_to(bins - bin), minima + bin), each(EMPTY_BIN));
+        bitmap[bin / LANES] =
+            ~below(0xFFFF, load(up_to(bins - bin), minima + bin), each(EMPTY_BIN));
     const __m512i empty = _mm512_loadu_si512(bitmap), one = (__m512i)each(1);
     size_t kept = 0;
     for (size_t i = 0; i < count; i += LANES) {
@@ -117,7 +120,8 @@ AVX512 INLINE bool sift_minima(Reduced set, int attempt, uint32_t *items, uint32
     size_t count = small_items(set, limit, items);
     if (bins <= MOST_SIFTED_BINS && attempt == 0) {
         uint32_t *smallest = items + count;
-        keep_minima(smallest, copy_below(items, count, limit_for(2 * bins, set), smallest), minima, bins);
+        keep_minima(smallest, copy_below(items, count, limit_for(2 * bins, set), smallest), minima,
+                    bins);
         count = keep_for_empty(items, count, minima, bins);
     }
     keep_minima(items, count, minima, bins);

@@ -39,6 +39,8 @@ class SketchSettings:
     typical_weight: float | None = None
 
     def __post_init__(self) -> None:
+        if self.bits == 0.5:
+            raise SettingsError("half a bit is bits=1, block=2")
         self._check_number("samples", int, FEWEST_BINS, 16384)
         self._check_number("bits", int, 1, 32)
         self._check_number("seed", int, 0, 2**64 - 1)

@@ -42,10 +42,12 @@ INLINE enum outcome sketch_with(FindMinima *find_minima, const Method *method, S
     if (!reserve(&scratch->minima, bins, sizeof(uint32_t))) return NO_MEMORY;
     uint32_t *starts = scratch->elements.u32 + -(uintptr_t)scratch->elements.u32 % 64 / 4;
     uint32_t *counts = starts + stride, *minima = scratch->minima.u32;
-    Elements elements = {counts + stride, counts + 2 * stride, (float *)(counts + 3 * stride), count};
+    Elements elements = {counts + stride, counts + 2 * stride, (float *)(counts + 3 * stride),
+                         count};
 
     int32_t first = row_first_scale(layout, total);
-    uint64_t fingerprint = prepare(hashes, weights, method->seed, scale_factor(layout, first), elements);
+    uint64_t fingerprint =
+        prepare(hashes, weights, method->seed, scale_factor(layout, first), elements);
     memcpy(row, &fingerprint, sizeof fingerprint);
     memcpy(row + ROW_WEIGHT_AT, &total, sizeof total);
     memcpy(row + ROW_SCALE_AT, &first, sizeof first);
@@ -54,9 +56,11 @@ INLINE enum outcome sketch_with(FindMinima *find_minima, const Method *method, S
         float factor = (float)scale_factor(layout, step);
         memset(minima, 0xFF, bins * sizeof *minima);
         for (int attempt = 0;; attempt++) {
-            Reduced set = method->independent ? reduce(elements, first + step, factor, true, starts, counts)
-                                              : reduce(elements, first + step, factor, false, starts, counts);
-            if (!reserve(&scratch->items, 2 * set.total + LANES, sizeof(uint32_t))) return NO_MEMORY;
+            Reduced set = method->independent
+                              ? reduce(elements, first + step, factor, true, starts, counts)
+                              : reduce(elements, first + step, factor, false, starts, counts);
+            if (!reserve(&scratch->items, 2 * set.total + LANES, sizeof(uint32_t)))
+                return NO_MEMORY;
             if (find_minima(set, attempt, scratch->items.u32, minima, bins)) break;
         }
         pack_samples(layout, minima, row + ROW_SAMPLES_AT + step * layout->scale_bytes);

@@ -164,9 +164,7 @@ class Sketcher:
         if features.weights.sum() > MOST_ITEMS:
             raise DocumentError(f"the total weight is over {MOST_ITEMS:,}: scale the weights down")
         draws = specification.draws(specification.seeded(features.hashes, self.settings.seed), 0)
-        counts = specification.round_weights(
-            features.weights.astype(np.float32), draws, self.settings.reduction
-        )
+        counts = specification.round_weights(features.weights, draws, self.settings.reduction)
         pairs = zip(weights, counts.tolist(), strict=True)
         return {(feature, number + 1) for feature, count in pairs for number in range(count)}
 

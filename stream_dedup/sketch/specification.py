@@ -46,7 +46,7 @@ def draws(elements: NDArray[np.uint64], scale: int) -> NDArray[np.uint32]:
 
 
 def round_weights(
-    weights: NDArray[np.float32], draw: NDArray[np.uint32], reduction: str
+    weights: NDArray[np.floating], draw: NDArray[np.uint32], reduction: str
 ) -> NDArray[np.uint32]:
     """The reduction: how many items each element becomes, floor(w + u)."""
     if reduction == "independent":

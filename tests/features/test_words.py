@@ -1,0 +1,57 @@
+import unicodedata
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from xxhash import xxh64_hexdigest
+
+from stream_dedup.features.characters import Kind, code_points, folds, kernel_tables
+from stream_dedup.features.words import words
+from tests.features.texts import TRICKY
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Hello, World_wide  WEB!", "hello world wide web"),
+        ("Straße ΟΔΟΣ οδος ǅ", "strasse οδοσ οδοσ dž"),
+        ("ﬁve Ｗｉｄｅ ①", "five wide 1"),
+        ("co\xadoperate می\u200cخواهم", "cooperate میخواهم"),
+        ("-5 +5 1-5 x-5 (-5) - 5 --5 #5 -x", "-5 +5 1 5 x 5 -5 5 5 5 x"),
+        ("\u22125 \u20135 1\u20135 -٥", "-5 -5 1 5 -5"),
+        ("C++ C#, a+b C++-like 18+ + #", "c++ c# a b c++ like 18+"),
+        ("他今天abcがカー", "他 今 天 abc が カ ー"),
+        ("한국어 문장", "한국어 문장"),
+        ("go🔥🔥 👍🏽 ❤\ufe0f 👩\u200d🚀", "go 🔥 🔥 👍🏽 ❤ 👩 🚀"),
+        ("दिल दाल", "दिल दाल"),
+        ("ท่าเรือแ ไป", "ท่าเรื าเรือ เรือแ ไป"),
+        ("a ≠ b \u0301", "a b"),
+        ("cut\ud83d off\0here", "cut off here"),
+        ("\u0378\u0379 \ue000", "\u0378\u0379 \ue000"),
+        ("?!... \n", ""),
+    ],
+)
+def test_word_rules(text, expected):
+    assert words(text) == unicodedata.normalize("NFD", expected).split()
+
+
+# The iota subscript is a mark that folds to a letter, so its place among other marks matters.
+@given(st.text(st.sampled_from(TRICKY.replace("\u0345", "")), max_size=12))
+def test_equivalent_texts_have_the_same_words(text):
+    for form in "NFC", "NFD", "NFKC", "NFKD":
+        assert words(unicodedata.normalize(form, text)) == words(text)
+        assert words(unicodedata.normalize(form, text).casefold()) == words(text)
+
+
+def test_every_character_folds_like_its_normal_form():
+    text = " ".join(map(chr, code_points(Kind.FOLDED)))
+    assert words(text) == words(unicodedata.normalize("NFKC", text).casefold())
+
+
+def test_no_replacement_needs_folding_again():
+    assert not folds().keys() & set(map(ord, "".join(folds().values())))
+
+
+def test_the_character_tables_are_the_same_under_every_python():
+    entries, replacements = kernel_tables()
+    assert xxh64_hexdigest(entries.tobytes() + replacements.tobytes()) == "18762c62e33c606f"

@@ -1,0 +1,142 @@
+import math
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from stream_dedup import Sketcher
+from stream_dedup.errors import DocumentError, SettingsError
+
+TEXT = " ".join(f"w{i}" for i in range(5000))
+sketcher = Sketcher()
+
+
+def test_only_equal_sets_have_similarity_one():
+    a, same, nearly = sketcher.sketch_many([TEXT, TEXT.upper(), TEXT + " more"])
+    assert (sketcher.similarity(a, same), sketcher.standard_error(a, same)) == (1, 0)
+    assert sketcher.similarity(a, nearly) == 0.9999
+    assert sketcher.standard_error(a, nearly) > 0
+
+
+@pytest.mark.parametrize("other", ["w0 w1 w2", "", None, {}, {"a": 0}])
+def test_without_a_common_scale_there_is_no_estimate(other):
+    a, b = sketcher.sketch_many([TEXT, other])
+    assert sketcher.similarity(a, b) is None
+    assert sketcher.standard_error(a, b) is None
+
+
+def test_empty_documents_are_not_like_each_other():
+    assert sketcher.similarity(*sketcher.sketch_many(["", ""])) is None
+    assert sketcher.exact_similarity("", "") == 0
+
+
+def test_exact_similarity_is_minima_over_maxima():
+    assert sketcher.exact_similarity({"a": 1, "b": 4}, {"b": 2, "c": 3}) == 2 / 8
+    assert sketcher.exact_similarity("a b c d", "A b c e") == 1 / 3
+
+
+def test_one_word_texts_do_not_collide():
+    rows = sketcher.sketch_many([f"word{i}" for i in range(100_000)]).rows
+    assert len(
+        np.unique(rows[:, [*range(20, 24), *range(148, 152)]].copy().view(np.uint64))
+    ) == len(rows)
+
+
+def test_a_million_features():
+    columns, weights = np.arange(1_100_000), np.ones(1_100_000)
+    [a] = sketcher.sketch_hashed(columns, weights, [0, 1_000_000])
+    [b] = sketcher.sketch_hashed(columns, weights, [100_000, 1_100_000])
+    assert sketcher.similarity(a, b) == pytest.approx(9 / 11, abs=0.06)
+
+
+def test_threads_may_share_a_sketcher():
+    texts = [TEXT[start : start * 3] + "é" for start in range(500)]
+    expected = [sketcher.sketch(text) for text in texts]
+    with ThreadPoolExecutor(4) as pool:
+        assert all(list(many) == expected for many in pool.map(sketcher.sketch_many, [texts] * 8))
+
+
+def test_a_sketcher_and_its_sketches_can_be_sent_to_another_process():
+    seeded = Sketcher(seed=3)
+    copy, sketch = pickle.loads(pickle.dumps((seeded, seeded.sketch(TEXT))))
+    assert copy.similarity(copy.sketch(TEXT), sketch) == 1
+
+
+def test_one_text_is_not_taken_for_many():
+    with pytest.raises(TypeError, match="not a single one"):
+        sketcher.sketch_many("text")
+
+
+@pytest.mark.parametrize(("name", "value"), [("seed", 1), ("shingle", 2), ("bits", 2)])
+def test_sketches_of_other_settings_are_refused(name, value):
+    other = Sketcher(**{name: value}).sketch(TEXT)
+    with pytest.raises(SettingsError, match=f"{name} is {value}, not"):
+        sketcher.similarity(sketcher.sketch(TEXT), other)
+    with pytest.raises(SettingsError, match="other settings"):
+        sketcher.from_bytes(other.to_bytes())
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda data: b"", "not a sketch"),
+        (lambda data: data[1:], "not a sketch"),
+        (lambda data: data[:3] + b"\2" + data[4:], "has format 2"),
+        (lambda data: data[:-1], "has 415 bytes, not 416"),
+        (lambda data: data[:20] + b"\xff" * 8 + data[28:], "damaged"),
+        (lambda data: data[:28] + b"\x7f" * 4 + data[32:], "damaged"),
+    ],
+)
+def test_bad_bytes_are_refused(damage, cause):
+    with pytest.raises(DocumentError, match=cause):
+        sketcher.from_bytes(damage(sketcher.sketch(TEXT).to_bytes()))
+
+
+def test_a_single_scale_compares_any_sets_of_like_weight():
+    single = Sketcher(scales=1, typical_weight=100)
+    light, heavy = single.sketch_many([{"a": 30}, {"a": 300}])
+    assert single.similarity(light, heavy) == pytest.approx(0.1, abs=0.06)
+    for weight in 1, 10_000:
+        with pytest.raises(DocumentError, match="within 16 times typical_weight"):
+            single.sketch({"a": weight})
+
+
+@pytest.mark.parametrize(
+    "kind", [scipy.sparse.csr_matrix, scipy.sparse.csr_array, scipy.sparse.csc_array]
+)
+def test_a_sparse_matrix_goes_straight_in(kind):
+    matrix = kind(np.array([[0, 2, 0.5], [0, 0, 0], [1, 0, 0]], np.float32))
+    expected = sketcher.sketch_hashed([1, 2, 0], [2, 0.5, 1], [0, 2, 2, 3])
+    assert list(sketcher.sketch_hashed(matrix)) == list(expected)
+
+
+def test_a_column_listed_twice_is_summed_in_a_copy():
+    matrix = scipy.sparse.csr_array(([1, 2], [4, 4], [0, 2]))
+    assert sketcher.sketch_hashed(matrix)[0] == sketcher.sketch_hashed([4], [3], [0, 1])[0]
+    assert matrix.data.tolist() == [1, 2]
+
+
+def test_hashes_may_be_any_64_bit_integers():
+    signed = sketcher.sketch_hashed(np.array([-1, 5]), [1, 2], [0, 2])
+    assert signed[0] == sketcher.sketch_hashed([2**64 - 1, 5], [1, 2], [0, 2])[0]
+    assert len(sketcher.sketch_hashed([], [], [0])) == 0
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        *(
+            (([1, 2], [1, bad], [0, 1, 2]), "document 1: weights must be")
+            for bad in (-1, math.nan, math.inf, 1e300)
+        ),
+        (([1, 2], [1], [0, 1]), "2 hashes but 1 weights"),
+        (([1.5], [1], [0, 1]), "hashes must be a flat array of integers"),
+        (([1], None, [0, 1]), "weights must be a flat array"),
+        *((([1, 2], [1, 1], bad), "offsets must rise") for bad in ([], [0, 3], [-1, 1], [0, 2, 1])),
+    ],
+)
+def test_bad_arrays_are_refused(arrays, cause):
+    with pytest.raises(DocumentError, match=cause):
+        sketcher.sketch_hashed(*arrays)
