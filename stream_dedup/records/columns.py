@@ -58,7 +58,7 @@ def times(records: Sequence[Object], path: str) -> list[int]:
 
 def _texts(records: Sequence[Object], path: str) -> list[str | None]:
     values = column(records, path)
-    if wrong := set(map(type, values)) - {str, type(None)}:
+    if wrong := set(map(type, values)) - {str, type(None), Fields}:  # pages may give Fields
         value = next(value for value in values if type(value) in wrong)
         raise DocumentError(f"field {path!r} is {kind_of(value)}, not a string")
     return values

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.errors import SettingsError
@@ -46,6 +46,8 @@ class Options:
         _ = self.rule, self.memory_bytes, self.max_record_bytes  # each checks its own spelling
         if sum(map(bool, (self.text_field, self.html_field, self.features_field))) > 1:
             raise SettingsError("give only one of --text-field, --html-field and --features-field")
+        if self.features_field and (self.idf or self.weights != "count"):
+            raise SettingsError("--weights and --idf weigh text; --features-field brings its own")
         if self.max_depth < 1:
             raise SettingsError(f"--max-depth must be 1 or more, not {self.max_depth}")
         for path in self.field_paths:
@@ -83,9 +85,8 @@ class Options:
         # Imported late: numpy and the kernel would slow down --help.
         from stream_dedup.sketch.sketcher import Sketcher
 
-        idf: Any = self.idf
         return Sketcher(
-            self.samples, self.bits, shingle=self.shingle, weights=self.weights, idf=idf
+            self.samples, self.bits, shingle=self.shingle, weights=self.weights, idf=self.idf
         )
 
     def recorded(self, sketcher: "Sketcher") -> dict[str, str | int | float]:

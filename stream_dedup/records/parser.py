@@ -7,9 +7,10 @@ from typing import Literal, cast
 
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.document import Document
+from stream_dedup.features.html import main_content, require_extractor
 from stream_dedup.records import columns
 from stream_dedup.records.decoding import JsonDecoder, Object, check_size, decode_text
-from stream_dedup.records.fields import paths_in, suggestion
+from stream_dedup.records.fields import lookup, paths_in, suggestion
 from stream_dedup.records.options import KAFKA_KEY, KAFKA_TIMESTAMP, Options
 
 ValueFormat = Literal["json", "text", "html"]
@@ -39,11 +40,12 @@ class Parser:
             options = _for_whole_values(options, value_format)
         if options.time_field == KAFKA_TIMESTAMP:
             options = replace(options, time_field=None)  # it is the default, and needs no parsing
+        if options.html_field:
+            require_extractor()
         self.options = options
         self._is_json = value_format == "json"
         self._json = JsonDecoder(options)
         self._max_bytes = options.max_record_bytes
-        self._main_text = None
 
     def parse(
         self,
@@ -76,8 +78,10 @@ class Parser:
         whole: Callable[[int], Object] | None = None,
     ) -> Parsed:
         """For records that a file format has decoded, or has failed to."""
-        if self._main_text is not None:
-            records = [self._with_main_text(record) for record in records]
+        if self.options.html_field:
+            records = [
+                self._with_main_content(record, self.options.html_field) for record in records
+            ]
         if DocumentError not in map(type, records):
             with suppress(DocumentError):
                 return self._columns(records, range(len(records)), default_id)
@@ -117,7 +121,14 @@ class Parser:
         except DocumentError as error:
             return error
 
-    def _with_main_text(self, record: Object | DocumentError) -> Object | DocumentError:
+    def _with_main_content(
+        self, record: Object | DocumentError, path: str
+    ) -> Object | DocumentError:
+        try:
+            if isinstance(record, dict) and isinstance(page := lookup(record, path), str):
+                return {**record, path: main_content(page, self.options.max_depth)}
+        except DocumentError as error:
+            return error
         return record
 
     def _columns(

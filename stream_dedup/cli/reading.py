@@ -1,0 +1,81 @@
+"""What the commands that read files share: their arguments, warnings and progress bar."""
+
+import functools
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from stream_dedup.cli.options import Callback
+from stream_dedup.errors import SettingsError
+from stream_dedup.records.options import Options
+from stream_dedup.records.printable import printable
+
+if TYPE_CHECKING:
+    from stream_dedup.files.inputs import Inputs
+
+FORMATS = ("auto", "jsonl", "json", "csv", "tsv", "lines", "text", "html", "warc")
+
+
+def input_options(callback: Callback) -> Callback:
+    """Adds INPUT..., --format and --encoding, and passes `inputs: Inputs` in place of `options`.
+
+    It goes below `shared_options`.
+    """
+
+    @click.argument("paths", metavar="[INPUT]...", nargs=-1)
+    @click.option(
+        "--format",
+        type=click.Choice(FORMATS),
+        default="auto",
+        show_default=True,
+        help="lines: a text on each line. text, html: each file is one document.",
+    )
+    @click.option("--encoding", metavar="NAME", help="The inputs' encoding, if not UTF-8.")
+    @functools.wraps(callback)
+    def with_inputs(
+        paths: tuple[str, ...], format: str, encoding: str | None, options: Options, **values: Any
+    ) -> Any:
+        from stream_dedup.files.inputs import Inputs
+
+        if not paths and os.isatty(0):
+            raise SettingsError("name an input, pipe records in, or give - to type them")
+        for path in options.field_paths:
+            if path.startswith("kafka:"):
+                raise SettingsError(f"{path} is for `worker`; records in files have no such field")
+        # Unwinds like Ctrl-C, so that unfinished files are removed.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        inputs = Inputs(paths, options, format=format, encoding=encoding, warn=warn)
+        return callback(inputs=inputs, **values)
+
+    return with_inputs
+
+
+def warn(message: str) -> None:
+    print(f"Warning: {printable(message)}", file=sys.stderr)
+
+
+@contextmanager
+def progress_bar(inputs: "Inputs", *, is_wanted: bool = True) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with the number of records done. It draws only on a terminal."""
+    if not (is_wanted and os.isatty(2)):
+        yield lambda records: None
+        return
+    from rich import console, progress
+
+    total = None if inputs.has_stream else sum(s.status.st_size for s in inputs.sources)
+    with progress.Progress(
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TextColumn("{task.fields[records]:,} records"),
+        progress.TimeRemainingColumn() if total else progress.TimeElapsedColumn(),
+        console=console.Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task("", total=total, records=0)
+        yield lambda records: bar.update(task, completed=inputs.bytes_read, records=records)

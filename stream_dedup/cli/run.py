@@ -1,0 +1,45 @@
+"""`stream-dedup run`."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from stream_dedup.cli.options import shared_options
+from stream_dedup.cli.reading import input_options, progress_bar
+from stream_dedup.records.printable import printable
+
+if TYPE_CHECKING:
+    from stream_dedup.files.inputs import Inputs
+
+
+@click.command("run")
+@click.option(
+    "--output",
+    metavar="FILE",
+    default="-",
+    help="Where the records go; compressed if it ends in .gz, .zst, .bz2 or .xz.  "
+    "[default: standard output]",
+)
+@click.option("--rejects", metavar="FILE", help="Set bad records aside here, and go on.")
+@click.option(
+    "--state",
+    metavar="DIR",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Remember the originals in this folder, for later runs.",
+)
+@shared_options()
+@input_options
+def command(inputs: "Inputs", output: str, rejects: str | None, state: Path | None) -> None:
+    """Filter files, folders or standard input.
+
+    An INPUT is JSON Lines, JSON, CSV, TSV, WARC, WET, or a folder of .txt and .html files, plain
+    or compressed. The first of several near-duplicates is the original.
+    """
+    from stream_dedup.files.run import run
+
+    records_fill_terminal = output in ("-", "/dev/stdout") and os.isatty(1)
+    with progress_bar(inputs, is_wanted=not records_fill_terminal) as on_progress:
+        summary = run(inputs, output=output, rejects=rejects, state=state, on_progress=on_progress)
+    click.echo("\n".join(map(printable, summary.split("\n"))), err=True)

@@ -1,0 +1,40 @@
+"""A stream of bytes as an iterator of blocks, so that no stage waits for more than has come."""
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+
+Blocks = Iterator[bytes]
+
+BLOCK_BYTES = 2**19  # also the size of a batch: large enough to be cheap, small enough for a cache
+HEAD_BYTES = 2**16
+
+
+def peek(blocks: Blocks, is_enough: Callable[[bytes], bool]) -> tuple[bytes, Blocks]:
+    """The stream's first bytes, at most HEAD_BYTES, and the whole stream again."""
+    head = b""
+    for block in blocks:
+        head += block
+        if len(head) >= HEAD_BYTES or is_enough(head):
+            break
+    return head[:HEAD_BYTES], chain([head], blocks)
+
+
+def has_line(head: bytes) -> bool:
+    return b"\n" in head.lstrip()
+
+
+def skip(blocks: Blocks, count: int) -> Blocks:
+    for block in blocks:
+        if count < len(block):
+            yield block[count:]
+        count = max(0, count - len(block))
+
+
+def read_up_to(blocks: Blocks, limit: int) -> bytes:
+    """Everything, or something longer than `limit` with the rest left unread."""
+    content = bytearray()
+    for block in blocks:
+        content += block
+        if len(content) > limit:
+            break
+    return bytes(content)

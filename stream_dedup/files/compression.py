@@ -1,0 +1,103 @@
+"""gzip, zstd, bzip2 and xz: known by content when read, and by name when written."""
+
+import bz2
+import lzma
+import re
+import sys
+import zlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from stream_dedup.files.blocks import BLOCK_BYTES, Blocks, peek
+from stream_dedup.files.errors import UnreadableError
+
+if sys.version_info >= (3, 14):
+    from compression import zstd as zstd
+else:
+    from backports import zstd as zstd
+
+_SLICE_BYTES = 2**17  # what follows a member's end is copied, and a WARC has a member per record
+_MOST_LAYERS = 3
+
+
+class Codec(NamedTuple):
+    name: str
+    suffix: str
+    magic: bytes  # a pattern
+    decompressor: Callable[[], Any]
+    compressor: Callable[[], Any]
+
+
+CODECS = (
+    Codec(
+        "gzip",
+        ".gz",
+        rb"\x1f\x8b",
+        lambda: zlib.decompressobj(wbits=31),
+        lambda: zlib.compressobj(wbits=31),
+    ),
+    Codec(
+        "zstd",
+        ".zst",
+        rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+        # Large dumps are packed with `--long=31`, which a decoder refuses unless asked.
+        lambda: zstd.ZstdDecompressor(options={zstd.DecompressionParameter.window_log_max: 31}),
+        zstd.ZstdCompressor,
+    ),
+    Codec("bzip2", ".bz2", rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2Decompressor, bz2.BZ2Compressor),
+    Codec("xz", ".xz", rb"\xfd7zXZ\x00", lzma.LZMADecompressor, lzma.LZMACompressor),
+)
+
+
+def codec_for_name(name: str) -> Codec | None:
+    return next((codec for codec in CODECS if name.lower().endswith(codec.suffix)), None)
+
+
+def plain_suffix(name: str) -> str:
+    """.csv for both a.CSV and a.csv.gz."""
+    codec = codec_for_name(name)
+    _, dot, suffix = name.lower().removesuffix(codec.suffix if codec else "").rpartition(".")
+    return dot + suffix if dot else ""
+
+
+def unpacked(blocks: Blocks) -> Blocks:
+    """The stream without its compression, if it has any. Downloads are sometimes packed twice."""
+    for _ in range(_MOST_LAYERS):
+        head, blocks = peek(blocks, lambda head: len(head) >= 10 or head.endswith(b"\n"))
+        codec = next((codec for codec in CODECS if re.match(codec.magic, head)), None)
+        if codec is None:
+            break
+        blocks = _decompressed(blocks, codec)
+    return blocks
+
+
+def _decompressed(blocks: Blocks, codec: Codec) -> Blocks:
+    """Reads any number of members, in blocks of bounded size however well they are packed."""
+    member = None
+    for block in blocks:
+        ready = bytearray()
+        for start in range(0, len(block), _SLICE_BYTES):
+            data, is_drained = block[start : start + _SLICE_BYTES], False
+            while data or not is_drained:
+                if member is None:
+                    data = data.lstrip(b"\0")  # padding
+                    if not data:
+                        break
+                    member = codec.decompressor()
+                try:
+                    output = member.decompress(data, BLOCK_BYTES)
+                except (zlib.error, OSError, lzma.LZMAError, zstd.ZstdError) as error:
+                    raise UnreadableError(f"the {codec.name} data is damaged ({error})") from None
+                ready += output
+                is_drained = len(output) < BLOCK_BYTES
+                if member.eof:
+                    data, member = member.unused_data, None
+                else:
+                    data = getattr(member, "unconsumed_tail", b"")  # only zlib hands input back
+                if len(ready) >= BLOCK_BYTES:
+                    yield bytes(ready)
+                    ready.clear()
+        if ready:
+            yield bytes(ready)
+    if member is not None:
+        raise UnreadableError(f"the {codec.name} data is truncated")

@@ -1,0 +1,22 @@
+class Splitter:
+    """Splits at line feeds, which it leaves out."""
+
+    is_open: bool  # a record has begun and not ended
+    held_bytes: int
+    held_line: int
+
+    def feed(self, block: bytes) -> tuple[list[int], list[bytes]]:
+        """The records that end in this block, and the line on which each began."""
+
+    def take_held(self) -> bytes:
+        """Gives up what has come of the open record. Its rest will come as a record."""
+
+class RowSplitter(Splitter):
+    """Splits at line feeds outside quoted cells, counting from `line`."""
+
+    def __init__(self, separator: str, line: int) -> None: ...
+
+class JsonSplitter(Splitter):
+    """Splits into values, and a top-level array into its elements."""
+
+    in_array: bool

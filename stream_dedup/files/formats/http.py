@@ -1,0 +1,99 @@
+"""HTTP messages as crawlers store them: not always as their headers say."""
+
+import re
+import zlib
+from contextlib import suppress
+
+from stream_dedup.errors import DocumentError
+from stream_dedup.features.html import require_extractor
+from stream_dedup.files.blocks import HEAD_BYTES
+from stream_dedup.files.compression import zstd
+from stream_dedup.records.decoding import too_large
+from stream_dedup.records.fields import excerpt
+
+_BLANK_LINE = re.compile(rb"\n\r?\n")
+_CHUNK_SIZE = re.compile(rb"(?:\r?\n)?([0-9a-fA-F]{1,15})[ \t]*(?:;[^\n]{0,1000})?\r?\n")
+
+
+def split_headers(message: bytes | bytearray) -> tuple[dict[str, str], int | None]:
+    """The headers under lower-case names, and where the body starts, if it does."""
+    blank = _BLANK_LINE.search(message, 0, HEAD_BYTES)
+    head = message[: blank.start() if blank else HEAD_BYTES].decode(errors="backslashreplace")
+    lines = re.sub(r"\r?\n[ \t]+", " ", head).split("\n")[1:]
+    pairs = (line.partition(":") for line in lines)
+    headers = {name.strip().lower(): value.strip() for name, _, value in pairs}
+    return headers, blank.end() if blank else None
+
+
+def decode_body(body: bytes, headers: dict[str, str], limit: int) -> bytes:
+    """Of a body that the crawler cut short, what there is. Raises DocumentError."""
+    named = f"{headers.get('content-encoding', '')},{headers.get('transfer-encoding', '')}"
+    for coding in reversed(named.lower().replace(",", " ").split()[:8]):
+        if coding == "chunked":
+            body = _dechunked(body)
+        elif coding in _DECODERS:
+            # Many crawlers store the decoded body under the headers that came with it.
+            decoded = _DECODERS[coding](body, limit)
+            if decoded is None and not _is_text(body):
+                raise DocumentError(f"the page's {coding} data is damaged")
+            body = body if decoded is None else decoded
+            if len(body) > limit:
+                raise DocumentError(f"decompressed, {too_large(limit)}")
+        elif not _is_text(body):
+            raise DocumentError(f"the page's encoding {excerpt(coding)} is not supported")
+    return body
+
+
+def _is_text(body: bytes) -> bool:
+    return not re.search(rb"[\x00-\x08\x0e-\x1a]", body[:1024])
+
+
+def _dechunked(body: bytes) -> bytes:
+    joined, at = bytearray(), 0
+    while line := _CHUNK_SIZE.match(body, at):
+        size = int(line[1], 16)
+        if size == 0:
+            return bytes(joined)
+        at = line.end() + size
+        joined += body[line.end() : at]
+    return bytes(joined) + body[at:]
+
+
+def _inflate(body: bytes, limit: int) -> bytes | None:
+    gzip_or_zlib, bare = 47, -15
+    with suppress(zlib.error):
+        return zlib.decompressobj(gzip_or_zlib).decompress(body, limit + 1)
+    with suppress(zlib.error):
+        inflater = zlib.decompressobj(bare)
+        content = inflater.decompress(body, limit + 1)
+        # With no magic number, a short text can pass for the start of such a stream.
+        if inflater.eof or not _is_text(body):
+            return content
+    return None
+
+
+def _unzstd(body: bytes, limit: int) -> bytes | None:
+    with suppress(zstd.ZstdError):
+        return zstd.ZstdDecompressor().decompress(body, limit + 1)
+    return None
+
+
+def _unbrotli(body: bytes, limit: int) -> bytes | None:
+    require_extractor()
+    import brotli
+
+    with suppress(brotli.error):
+        decompressor = brotli.Decompressor()
+        content: bytes = decompressor.process(body, output_buffer_limit=limit + 1)
+        if decompressor.is_finished() or not _is_text(body):
+            return content
+    return None
+
+
+_DECODERS = {
+    "gzip": _inflate,
+    "x-gzip": _inflate,
+    "deflate": _inflate,
+    "zstd": _unzstd,
+    "br": _unbrotli,
+}

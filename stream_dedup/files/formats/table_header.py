@@ -1,0 +1,61 @@
+"""Finds the header row of a CSV or TSV file, and with it the separator."""
+
+import csv
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+SEPARATORS = ",\t;|"
+_MOST_TITLE_LINES = 20
+
+
+@dataclass(frozen=True)
+class Header:
+    separator: str
+    title: bytes  # the lines above the header row
+    row: bytes  # without its line feed
+
+
+def split_cells(row: str, separator: str, *, strict: bool = False) -> list[str]:
+    return next(csv.reader([row], delimiter=separator, skipinitialspace=True, strict=strict), [])
+
+
+def find_header(head: bytes, wanted: Collection[str], separators: str) -> Header | None:
+    """The first row that has a wanted column, in any letter case."""
+    names = {name.casefold() for name in wanted}
+    for title, row in _rows(head):
+        for separator in _likeliest_first(row, separators):
+            if names & {cell.strip().casefold() for cell in _loose_cells(row, separator)}:
+                return Header(separator, title, row)
+    return None
+
+
+def first_row(head: bytes, separators: str) -> Header | None:
+    for title, row in _rows(head):
+        if row.strip() and not re.fullmatch(rb'"?sep=."?\s*', row):
+            return Header(_likeliest_first(row, separators)[0], title, row)
+    return None
+
+
+def _rows(head: bytes) -> list[tuple[bytes, bytes]]:
+    """The first rows, each with all that is above it. A column's name may hold a line break."""
+    rows: list[tuple[bytes, bytes]] = []
+    start = 0
+    while start < len(head) and len(rows) < _MOST_TITLE_LINES:
+        line = head[start:].partition(b"\n")[0]
+        quoted = re.match(rb'(?:(?<![^,;|\t])"(?:[^"]|"")*+"|[^"\n])*+(?=\n|\Z)', head[start:])
+        rows.append((head[:start], quoted[0] if quoted else line))
+        start += len(rows[-1][1]) + 1
+    return rows
+
+
+def _likeliest_first(row: bytes, separators: str) -> list[str]:
+    return sorted(separators, key=lambda separator: -len(_loose_cells(row, separator)))
+
+
+def _loose_cells(row: bytes, separator: str) -> list[str]:
+    try:
+        text = row.decode()
+    except UnicodeDecodeError:
+        text = row.decode("cp1252", "replace")
+    return split_cells(text.replace("\r", "").replace("\n", " "), separator)

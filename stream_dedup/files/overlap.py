@@ -1,0 +1,37 @@
+"""Refuses to write over what is being read."""
+
+import os
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+from stream_dedup.errors import SettingsError
+from stream_dedup.files.inputs import Inputs
+from stream_dedup.files.sink import descriptor_named
+
+
+def refuse_overlap(inputs: Inputs, outputs: dict[str, str | None]) -> None:
+    """`outputs` holds each path under its flag. Links and redirections are seen through."""
+    taken = {_file(source.status): f"the input {source.name}" for source in inputs.sources}
+    if inputs.options.idf:
+        taken[_identity(str(inputs.options.idf))] = "the --idf table"
+    for flag, path in outputs.items():
+        if path == "":
+            raise SettingsError(f"{flag} needs a file name")
+        if path is None or (identity := _identity(path)) is None:
+            continue
+        if identity in taken:
+            raise SettingsError(f"{flag} {path} is also {taken[identity]}; write to another file")
+        taken[identity] = flag
+
+
+def _identity(path: str) -> object:
+    descriptor = descriptor_named(path)
+    with suppress(OSError):
+        return _file(Path(path).stat() if descriptor is None else os.fstat(descriptor))
+    return os.path.realpath(path)
+
+
+def _file(status: os.stat_result) -> object:
+    """None for a terminal, a pipe or /dev/null, which may well be named twice."""
+    return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None

@@ -1,0 +1,131 @@
+"""A place to write to: a file that appears only when complete, or a stream."""
+
+import fcntl
+import os
+import re
+import select
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import FileIO
+from pathlib import Path
+from typing import Any, Self
+
+import xxhash
+
+from stream_dedup.files.compression import codec_for_name
+from stream_dedup.files.errors import OutputError
+
+STDOUT = "-"
+
+
+def descriptor_named(path: str) -> int | None:
+    """Such a path is written through: opening it again would truncate what a shell appends to."""
+    if numbered := re.fullmatch(r"/(?:dev|proc/self)/fd/([0-9]{1,6})", path):
+        return int(numbered[1])
+    return {STDOUT: 1, "/dev/stdout": 1, "/dev/stderr": 2}.get(path)
+
+
+def is_replaceable(path: str) -> bool:
+    """False for a stream, a device or a named pipe."""
+    return descriptor_named(path) is None and (Path(path).is_file() or not Path(path).exists())
+
+
+class Sink:
+    """Unbuffered, and compressed if the name says so.
+
+    With `is_atomic`, a file is written beside its path, and moved there by `finish`. What a
+    killed process leaves there is taken over by the next.
+    """
+
+    def __init__(self, path: str, *, is_atomic: bool) -> None:
+        self.name = "stdout" if path == STDOUT else path
+        self.digest = xxhash.xxh3_128()
+        self._codec = codec_for_name(path)
+        self._compressor: Any = None
+        self._is_empty = True
+        self._partial: Path | None = None
+        with self._named_errors():
+            if (descriptor := descriptor_named(path)) is not None:
+                self._file = FileIO(descriptor, "w", closefd=False)
+            elif is_atomic and is_replaceable(path):
+                self._target = Path(os.path.realpath(path))
+                self._open_partial()
+            else:
+                self._file = FileIO(path, "w")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._partial:
+            self._partial.unlink(missing_ok=True)
+        self._file.close()
+
+    def write(self, data: bytes, *, unfinished: bool = False) -> None:
+        """Each write is a whole member of a compressed file, unless it is `unfinished`."""
+        if self._codec:
+            self._compressor = self._compressor or self._codec.compressor()
+            data = self._compressor.compress(data)
+            if not unfinished:
+                data, self._compressor = data + self._compressor.flush(), None
+        self._is_empty = False
+        self.digest.update(data)
+        rest = memoryview(data)
+        with self._named_errors():
+            while rest:
+                written = self._file.write(rest)
+                if written is None:  # some parents hand down a pipe that does not block
+                    select.select([], [self._file], [])
+                rest = rest[written:]
+
+    def finish(self, *, sync: bool) -> None:
+        if self._is_empty:
+            self.write(b"")  # an empty file is not a valid compressed one
+        with self._named_errors():
+            if sync and stat.S_ISREG(os.fstat(self._file.fileno()).st_mode):
+                os.fsync(self._file)
+            if self._partial:
+                self._partial.replace(self._target)
+                self._partial = None
+                if sync:
+                    _sync_folder(self._target.parent)
+
+    def _open_partial(self) -> None:
+        partial = self._target.with_name(f".{self._target.name[:60]}.{self._name_digest()}.partial")
+        descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        self._file = FileIO(descriptor, "w")
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # Its last holder may have moved it into place since it was opened.
+            is_ours = os.path.samestat(os.fstat(descriptor), partial.stat())
+        except (BlockingIOError, FileNotFoundError):
+            is_ours = False
+        if not is_ours:
+            self._file.close()
+            raise OutputError(f"{self.name}: another run is writing it; wait for that one to end")
+        self._partial = partial
+        self._file.truncate(0)
+        if self._target.exists():
+            partial.chmod(stat.S_IMODE(self._target.stat().st_mode) | stat.S_IWUSR)
+
+    def _name_digest(self) -> str:
+        """Keeps apart long names that begin alike."""
+        return xxhash.xxh32_hexdigest(os.fsencode(self._target.name))
+
+    @contextmanager
+    def _named_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise OutputError(f"cannot write {self.name}: {error.strerror}") from None
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,44 @@
+"""What a run has done so far, and its closing summary."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from operator import attrgetter
+
+from stream_dedup.dedup.stats import Stats
+from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.files.batch import Batch
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._started = time.monotonic()
+
+    def add(self, batch: Batch, verdicts: Sequence[Verdict]) -> None:
+        if not batch.chunk.unfinished:
+            rejected = len(batch.parsed.rejected)
+            self.counts.update(map(attrgetter("status"), verdicts))
+            self.counts["rejected"] += rejected
+            self.counts["other"] += len(batch.chunk.records) - len(verdicts) - rejected
+
+    def summary(self, stats: Stats) -> str:
+        counts, seconds = self.counts, time.monotonic() - self._started
+        other = f", {counts['other']:,} not pages" if counts["other"] else ""
+        lines = [
+            f"{counted(counts.total(), 'record')}: {counted(counts['original'], 'original')}, "
+            f"{counted(counts['duplicate'], 'duplicate')}, {counts['empty']:,} empty, "
+            f"{counts['rejected']:,} rejected{other} "
+            f"({seconds:.1f} s, {counts.total() / seconds:,.0f} records/s)"
+        ]
+        remarks = (
+            (stats.future_times, "with a time in the future, which did not move the clock"),
+            (stats.late_times, "late by more than the window"),
+            (stats.crowded, "in crowded buckets, so not compared with every candidate"),
+        )
+        lines += [f"{counted(count, 'record')} {remark}" for count, remark in remarks if count]
+        return "\n".join(lines)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
