@@ -125,12 +125,14 @@ class Broker:
         port: int | None = None,
         settings: dict[str, object] | None = None,
         listeners: dict[str, int] | None = None,
+        format_options: tuple[str, ...] = (),
     ) -> None:
         self.folder = folder.resolve()
         self.port = port or free_port()
         self.address = f"127.0.0.1:{self.port}"
         self._settings = settings or {}
         self._listeners = {"PLAINTEXT": self.port, **(listeners or {})}
+        self._format_options = format_options
         self._config = self.folder / "server.properties"
         self._log = self.folder / "broker.log"
         self._pid_file = self.folder / "broker.pid"
@@ -201,7 +203,7 @@ class Broker:
         (self.folder / "log4j2.properties").write_text(LOGGING)
         if not (self.folder / "data" / "meta.properties").exists():
             cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-            options = [f"--cluster-id={cluster}", f"--config={self._config}"]
+            options = [f"--cluster-id={cluster}", f"--config={self._config}", *self._format_options]
             _run(java("kafka.tools.StorageTool", "format", *options), self.folder)
 
 

@@ -4,6 +4,7 @@ Faust's own consumer and producer stay off: the service moves records itself, in
 """
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -32,6 +33,9 @@ def host(
     With `listen` it serves these routes and no others. Without, nothing listens.
     """
     patch_aiokafka()
+    # A batch is many thousands of short-lived objects. By default each would set off collections.
+    gc.freeze()
+    gc.set_threshold(200_000)
     asyncio.run(_host(main, listen, routes))
 
 

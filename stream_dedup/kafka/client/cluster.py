@@ -19,6 +19,10 @@ class Cluster:
     def __init__(self, admin: Any) -> None:
         self._admin = admin
 
+    async def ask(self, request: Any) -> Any:
+        """For a request that the admin client has no method for."""
+        return await self._admin._send_request(request)
+
     async def describe(self, names: Collection[str]) -> dict[str, Topic]:
         """Those of the topics that exist."""
         counts = {}

@@ -13,12 +13,23 @@ from stream_dedup.kafka.client.topic import Headers, Topic
 _BATCH_BYTES = 2**20
 
 
+class _Batch(BatchBuilder):  # type: ignore[misc]
+    def add(
+        self, timestamp: int | None, key: bytes | None, value: bytes | None, headers: Headers
+    ) -> bool:
+        """`append` without its serializers, which cost as much as the rest. False if full."""
+        if self._builder.append(self._relative_offset, timestamp, key, value, headers) is None:
+            return False
+        self._relative_offset += 1
+        return True
+
+
 class Outbox:
     """May be filled in any thread. Sending whole batches is twice as fast as sending records."""
 
     def __init__(self, compression: str) -> None:
         self._codec = CODECS.index(compression)
-        self._batches: dict[tuple[str, int], list[Any]] = defaultdict(list)
+        self._batches: dict[tuple[str, int], list[_Batch]] = defaultdict(list)
 
     def add(
         self,
@@ -27,21 +38,18 @@ class Outbox:
         key: bytes | None,
         value: bytes | None,
         headers: Headers,
-        timestamp: int = -1,
+        timestamp: int | None = None,
     ) -> None:
-        """Ask `topic.refusal` first. A timestamp of -1 becomes the present."""
+        """Ask `topic.refusal` first. Without a timestamp it gets the present."""
         batches = self._batches[topic.name, partition]
-        at = timestamp if timestamp >= 0 else None
-        while not (
-            batches and batches[-1].append(timestamp=at, key=key, value=value, headers=headers)
-        ):
+        while not (batches and batches[-1].add(timestamp, key, value, headers)):
             self.open_batch(topic, partition)
 
     def open_batch(self, topic: Topic, partition: int) -> None:
         """Even if it stays empty, the broker checks that this user may write there."""
         # The builder may overshoot its size by a record's framing.
         size = min(topic.room - 100, _BATCH_BYTES)
-        batch = BatchBuilder(size, self._codec, is_transactional=True)
+        batch = _Batch(size, self._codec, is_transactional=True)
         self._batches[topic.name, partition].append(batch)
 
     async def send(self, producer: Any) -> dict[TopicPartition, int]:

@@ -14,6 +14,8 @@ def patch_aiokafka() -> None:
         MetadataRequest.__init__, allow_auto_topic_creation=False
     )
     PartitionRecords._contains_abort_marker = _contains_abort_marker
+    # Copying each record into a dataclass takes longer than decoding it.
+    PartitionRecords._consumer_record = lambda _, partition, record: record
 
 
 def _contains_abort_marker(_: Any, batch: Any) -> bool:

@@ -12,7 +12,6 @@ from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.client.topic import Record
 
 _BATCH_BYTES = 4 * 2**20
-_BATCH_RECORDS = 10_000
 _DECODED_AT_ONCE = 250  # a fetch of compressed records may expand a hundredfold
 
 
@@ -39,7 +38,7 @@ class Reader:
         self._consumer.seek(self._partition, offset)
         self.position = offset
 
-    async def read(self) -> list[Record]:
+    async def read(self, most_records: int = 10_000) -> list[Record]:
         """Waits up to a second. `position` may move with no records, past transaction markers."""
         consumer, partition = self._consumer, self._partition
         if not consumer.assignment():
@@ -48,14 +47,15 @@ class Reader:
         heard = consumer.last_poll_timestamp(partition)
         records: list[Record] = []
         size = 0
-        while size < _BATCH_BYTES and len(records) < _BATCH_RECORDS:
+        while size < _BATCH_BYTES and len(records) < most_records:
             fetched = await consumer.getmany(
-                timeout_ms=0 if records else wait * 1000, max_records=_DECODED_AT_ONCE
+                timeout_ms=0 if records else wait * 1000,
+                max_records=min(most_records, _DECODED_AT_ONCE),
             )
             if not fetched:
                 break
             records += fetched[partition]
-            size += sum(record.serialized_value_size for record in fetched[partition])
+            size += sum([len(record.value or b"") for record in fetched[partition]])
         self.position = await consumer.position(partition)
         self.end = max(self.end, consumer.last_stable_offset(partition) or 0)
         answered = records or consumer.last_poll_timestamp(partition) != heard

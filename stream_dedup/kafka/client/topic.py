@@ -14,7 +14,7 @@ _HEADER_FRAMING_BYTES = 10
 
 
 class Record(Protocol):
-    """What is used of aiokafka's ConsumerRecord. A timestamp of -1 means none."""
+    """A record as aiokafka decodes it. Very old producers give -1 as the timestamp."""
 
     offset: int
     timestamp: int
@@ -36,7 +36,7 @@ class Topic:
         self._most_behind_ms = self._time_limit("message.timestamp.before.max.ms")
         self._most_ahead_ms = self._time_limit("message.timestamp.after.max.ms")
 
-    def refusal(self, size: int, key: bytes | None, timestamp: int = -1) -> str | None:
+    def refusal(self, size: int, key: bytes | None, timestamp: int | None = None) -> str | None:
         """Why the broker would turn such a record down, failing its whole transaction."""
         if size > self.room:
             return (
@@ -45,8 +45,8 @@ class Topic:
             )
         if key is None and self.compacted:
             return f"it has no key, and topic {self.name} is compacted"
-        ahead = timestamp - time.time() * 1000
-        if timestamp >= 0 and not -self._most_behind_ms <= ahead <= self._most_ahead_ms:
+        ahead = 0 if timestamp is None else timestamp - time.time() * 1000
+        if not -self._most_behind_ms <= ahead <= self._most_ahead_ms:
             limit = "after" if ahead > 0 else "before"
             return f"its timestamp is beyond message.timestamp.{limit}.max.ms of topic {self.name}"
         return None

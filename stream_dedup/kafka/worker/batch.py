@@ -33,7 +33,7 @@ class Batch:
             key, value, headers = None, b"", _explanation(cause, source)
         if key is None and topic.compacted:
             key = source.encode()
-        timestamp = -1 if topic.refusal(0, key, origin.timestamp) else origin.timestamp
+        timestamp = None if topic.refusal(0, key, origin.timestamp) else origin.timestamp
         self.outbox.add(topic, 0, key, value, headers, timestamp)
         self.tally.statuses["rejected"] += 1
         self.tally.first_reject = self.tally.first_reject or f"{source}: {cause}"

@@ -15,6 +15,7 @@ STAGES = ("sketch", "match")
 SIMILARITY_BOUNDS = (*(percent / 100 for percent in range(30, 100, 5)), 0.9999, 1.0)
 DELAY_BOUNDS = (0.05, 0.1, 0.2, 0.3, 0.5, 1, 2, 5, 10, 30, 60, 300, 1800, 7200, 86400)
 RECENT_MATCHES = 50
+RECENT_SECONDS = 300
 
 
 class Match(NamedTuple):
@@ -72,9 +73,17 @@ class Figures:
     similarity: Histogram = field(default_factory=lambda: Histogram(SIMILARITY_BOUNDS))
     delay: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS))
     recent_matches: deque[Match] = field(default_factory=lambda: deque(maxlen=RECENT_MATCHES))
+    by_second: deque[tuple[int, Counter[str]]] = field(
+        default_factory=lambda: deque(maxlen=RECENT_SECONDS + 10)
+    )
+    """Records by status, for the latest seconds since the epoch in which any were committed."""
 
     def add(self, tally: Tally) -> None:
         self.records.update(tally.statuses)
+        second = int(time.time())
+        if not self.by_second or self.by_second[-1][0] != second:
+            self.by_second.append((second, Counter()))
+        self.by_second[-1][1].update(tally.statuses)
         if tally.matches:
             self.similarity.add([match.similarity for match in tally.matches])
             self.recent_matches.extend(tally.matches)

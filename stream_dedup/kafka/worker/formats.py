@@ -33,7 +33,7 @@ class Envelope(msgspec.Struct, array_like=True, gc=False):
     version: Version
     partition: int
     offset: int
-    timestamp: int
+    timestamp: int | None
     id: str = ""
     scope: str = ""
     time: int = 0

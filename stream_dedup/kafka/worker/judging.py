@@ -42,7 +42,7 @@ def judge(batch: Batch, engine: Engine, settings: WorkerSettings) -> None:
         if verdict and verdict.duplicate_of is not None and verdict.similarity is not None:
             tally.matches.append(Match(envelope.id, verdict.duplicate_of, verdict.similarity, now))
     tally.statuses.update(statuses)
-    tally.timestamps = [envelope.timestamp for envelope in documents if envelope.timestamp >= 0]
+    tally.timestamps = [envelope.timestamp for envelope in documents if envelope.timestamp]
 
 
 def _verdicts(envelopes: list[Envelope], engine: Engine, layout: SketchSettings) -> list[Verdict]:

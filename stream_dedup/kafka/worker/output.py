@@ -57,7 +57,7 @@ class Output:
         value: bytes | None,
         headers: Headers,
         envelope: Envelope,
-        timestamp: int,
+        timestamp: int | None,
         verdict: Verdict | None = None,
     ) -> str | None:
         checked = verdict and verdict.duplicate_of is None
@@ -98,7 +98,7 @@ class FeedOutput(Output):
 
     def send(self, record: Record, envelope: Envelope, verdict: Verdict) -> str | None:
         event, headers = events.feed_event(envelope.id, verdict), events.verdict_headers(verdict)
-        return self._add(envelope.id.encode(), event, headers, envelope, -1, verdict)
+        return self._add(envelope.id.encode(), event, headers, envelope, None, verdict)
 
     def send_tombstone(self, record: Record, envelope: Envelope) -> str | None:
-        return self._add(record.key, None, (), envelope, -1)
+        return self._add(record.key, None, (), envelope, None)

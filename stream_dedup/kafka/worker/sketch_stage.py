@@ -121,8 +121,9 @@ class SketchStage(Stage):
         columns = parsed.positions, parsed.ids, scopes, parsed.times or ()
         for row, (at, name, scope, moment) in enumerate(zip(*columns, strict=True)):
             record, sketch = records[at], rows[row * width : (row + 1) * width]
+            timestamp = record.timestamp if record.timestamp >= 0 else None
             outcomes[at] = Envelope(
-                1, number, record.offset, record.timestamp, name, scope, moment, sketch
+                1, number, record.offset, timestamp, name, scope, moment, sketch
             )
         return outcomes
 
@@ -138,4 +139,5 @@ class SketchStage(Stage):
         return envelope
 
     def _origin(self, record: Record) -> Envelope:
-        return Envelope(1, self.number, record.offset, record.timestamp)
+        timestamp = record.timestamp if record.timestamp >= 0 else None
+        return Envelope(1, self.number, record.offset, timestamp)
