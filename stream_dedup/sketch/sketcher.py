@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_dedup.errors import DocumentError, SettingsError

@@ -1,0 +1,72 @@
+"""Scores `stream-dedup run` on a JSON Lines file against exact similarity under the same rule.
+
+python -m benchmarks.accuracy CORPUS.jsonl[.gz] [--sizes 256x8 128x8 ...]
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.measuring import print_header, print_row, read_texts, write_texts
+from benchmarks.truth import Truth
+
+CLEARLY_ABOVE = 0.05
+
+
+def matches_of_run(corpus: Path, *options: str) -> dict[int, int]:
+    """Each duplicate's position, and its original's."""
+    command = [Path(sys.executable).with_name("stream-dedup"), "run", corpus, "--mode=feed"]
+    done = subprocess.run([*command, *options], capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    events = map(json.loads, done.stdout.splitlines())
+    return {int(e["id"]): int(e["duplicate_of"]) for e in events if e["status"] == "duplicate"}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("corpus", type=Path)
+    parser.add_argument("--text-field", default="text")
+    parser.add_argument("--threshold", type=float, default=0.8)
+    parser.add_argument("--shingle", type=int, default=3)
+    parser.add_argument("--sizes", nargs="+", default=["256x8"], metavar="SAMPLESxBITS")
+    options = parser.parse_args()
+
+    texts = read_texts(options.corpus, options.text_field)
+    truth = Truth(texts, options.threshold, options.shingle)
+    high = min(1, round(options.threshold + CLEARLY_ABOVE, 6))
+    clear = {at for at, similarity in truth.duplicates.items() if similarity >= high}
+    print(f"{len(texts):,} documents, {len(truth.duplicates):,} duplicates by exact similarity")
+    print_header(
+        "samples",
+        "bits",
+        "found",
+        "precision",
+        "recall",
+        "F1",
+        f"found at {high} and above",
+        "least similar match",
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        corpus = Path(folder, "corpus.jsonl")
+        write_texts(corpus, texts)
+        rule = f"--threshold={options.threshold}", f"--shingle={options.shingle}"
+        for samples, bits in (size.split("x") for size in options.sizes):
+            matches = matches_of_run(corpus, *rule, f"--samples={samples}", f"--bits={bits}")
+            score = truth.score(set(matches))
+            least = min((truth.similarity(*match) for match in matches.items()), default=1)
+            print_row(
+                samples,
+                bits,
+                len(matches),
+                *(f"{value:.3f}" for value in (score.precision, score.recall, score.f1)),
+                f"{len(clear & matches.keys())} of {len(clear)}",
+                f"{least:.3f}",
+            )
+
+
+if __name__ == "__main__":
+    main()
