@@ -21,6 +21,18 @@ if TYPE_CHECKING:
 FORMATS = ("auto", "jsonl", "json", "csv", "tsv", "lines", "text", "html", "warc")
 
 
+def format_options(callback: Callback) -> Callback:
+    """Adds --format and --encoding."""
+    click.option("--encoding", metavar="NAME", help="The inputs' encoding, if not UTF-8.")(callback)
+    return click.option(
+        "--format",
+        type=click.Choice(FORMATS),
+        default="auto",
+        show_default=True,
+        help="lines: a text on each line. text, html: each file is one document.",
+    )(callback)
+
+
 def input_options(callback: Callback) -> Callback:
     """Adds INPUT..., --format and --encoding, and passes `inputs: Inputs` in place of `options`.
 
@@ -28,14 +40,7 @@ def input_options(callback: Callback) -> Callback:
     """
 
     @click.argument("paths", metavar="[INPUT]...", nargs=-1)
-    @click.option(
-        "--format",
-        type=click.Choice(FORMATS),
-        default="auto",
-        show_default=True,
-        help="lines: a text on each line. text, html: each file is one document.",
-    )
-    @click.option("--encoding", metavar="NAME", help="The inputs' encoding, if not UTF-8.")
+    @format_options
     @functools.wraps(callback)
     def with_inputs(
         paths: tuple[str, ...], format: str, encoding: str | None, options: Options, **values: Any
@@ -48,7 +53,8 @@ def input_options(callback: Callback) -> Callback:
             if path.startswith("kafka:"):
                 raise SettingsError(f"{path} is for `worker`; records in files have no such field")
         # Unwinds like Ctrl-C, so that unfinished files are removed.
-        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))
         inputs = Inputs(paths, options, format=format, encoding=encoding, warn=warn)
         return callback(inputs=inputs, **values)
 
