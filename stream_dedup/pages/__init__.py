@@ -1,0 +1,1 @@
+"""Self-contained HTML pages: templates, their security policy, and charts."""
