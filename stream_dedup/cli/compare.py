@@ -1,0 +1,47 @@
+"""`stream-dedup compare`."""
+
+import click
+
+from stream_dedup.cli.options import shared_options
+from stream_dedup.cli.reading import format_options, warn
+from stream_dedup.errors import SettingsError
+from stream_dedup.records.options import Options
+
+_UNUSED = {"mode", "window", "renew", "memory", "id_field", "time_field", "scope_field"}
+
+
+@click.command("compare")
+@click.argument("a")
+@click.argument("b")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.option("--literal", is_flag=True, help="A and B are texts, even if they look like files.")
+@format_options
+@shared_options(without=_UNUSED)
+def command(
+    a: str,
+    b: str,
+    as_json: bool,
+    literal: bool,
+    format: str,
+    encoding: str | None,
+    options: Options,
+) -> None:
+    """Show how similar two texts are, and why.
+
+    A and B are each a text, a file, or - for standard input. A file is a text, a web page or one
+    JSON record. The diff marks [-words only in A-] and {+words only in B+}.
+    """
+    from stream_dedup.tuning.comparison import compare
+    from stream_dedup.tuning.comparison_output import to_json, to_text
+    from stream_dedup.tuning.operand import is_file, read_document
+
+    if a == b == "-" and not literal:
+        raise SettingsError("only one of A and B can be standard input")
+    first, second = (
+        read_document(argument, options, format=format, encoding=encoding, warn=warn)
+        if not literal and is_file(argument)
+        else argument
+        for argument in (a, b)
+    )
+    comparison = compare(first, second, options)
+    click.echo(to_json(comparison) if as_json else to_text(comparison))

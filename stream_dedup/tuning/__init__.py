@@ -1,0 +1,1 @@
+"""Helps to choose a threshold: compares two documents, and reports on a sample."""

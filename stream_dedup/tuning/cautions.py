@@ -1,0 +1,36 @@
+"""What would make a report mislead."""
+
+from collections.abc import Iterator
+from statistics import median_low
+
+from stream_dedup.files.tally import counted
+from stream_dedup.records.options import Options
+from stream_dedup.sketch.sketcher import Sketcher
+from stream_dedup.tuning.sample import Sample
+from stream_dedup.tuning.tokens import text_of
+
+# With fewer words than this for each word of a shingle, one changed word costs over 0.12.
+_WORDS_PER_SHINGLE_WORD = 16
+
+
+def cautions(sample: Sample, options: Options) -> Iterator[str]:
+    if not options.features_field and (caution := _short_texts(sample, options.shingle)):
+        yield caution
+    if unlabelled := sample.labels.count(""):
+        yield f"{counted(unlabelled, 'record')} without a label: to drop one counts as a mistake."
+
+
+def _short_texts(sample: Sample, shingle: int) -> str | None:
+    by_word = Sketcher(shingle=1)
+    lengths = [by_word.weighted_set(text_of(each)).weights.sum() for each in sample.documents]
+    words = round(median_low(filter(None, lengths)))
+    if shingle == 1 or words >= _WORDS_PER_SHINGLE_WORD * shingle:
+        return None
+    features = max(1, words - shingle + 1)
+    after = max(0, features - shingle) / (features + shingle)
+    largest = words // _WORDS_PER_SHINGLE_WORD
+    return (
+        f"The texts are short for --shingle {shingle}: half have at most {counted(words, 'word')}, "
+        f"and there one changed word can lower the similarity to {after:.2f}. "
+        f"Try --shingle {f'{largest} or less' if largest > 1 else 1}."
+    )

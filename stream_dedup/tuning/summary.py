@@ -1,0 +1,22 @@
+"""A study in a few lines of plain text."""
+
+from collections.abc import Iterator
+
+from stream_dedup.files.tally import counted
+from stream_dedup.pages.numbers import percent, similarity
+from stream_dedup.tuning.study import Study
+
+
+def summary(study: Study) -> Iterator[str]:
+    sample, dropped = study.sample, len(study.chosen.dropped)
+    yield (
+        f"--threshold {similarity(study.options.threshold)} drops {dropped:,} of "
+        f"{'' if sample.is_all else 'the first '}{counted(len(sample), 'record')} "
+        f"({percent(dropped / len(sample))})"
+        + (f"; {sample.rejected:,} rejected" if sample.rejected else "")
+    )
+    for name, score in study.recommended.items():
+        yield (
+            f"{name}: {study.flags(score)} (precision {percent(score.precision)}, "
+            f"recall {percent(score.recall)}, F1 {percent(score.f1)})"
+        )

@@ -1,0 +1,1 @@
+from tests.pages.browser import tab  # noqa: F401

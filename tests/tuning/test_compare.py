@@ -1,0 +1,121 @@
+import gzip
+import json
+
+import pytest
+from click.testing import CliRunner
+
+from stream_dedup import Deduplicator
+from stream_dedup.cli.main import cli
+from stream_dedup.records.options import Options
+from stream_dedup.tuning.comparison import compare
+from stream_dedup.tuning.comparison_output import to_text
+from tests.tuning.command import stream_dedup
+
+A = " ".join(f"w{n}" for n in range(42))
+B = A.replace("w20 ", "other ")  # three of the forty shingles change
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(cli, ["compare", *arguments], catch_exceptions=False)
+
+
+def figures(*arguments):
+    return json.loads(invoke("--json", *arguments).stdout)
+
+
+def test_it_shows_the_figures_the_verdict_and_the_diff():
+    exact, estimate, verdict, _, diff = stream_dedup("compare", A, B).stdout.splitlines()
+    found = figures(A, B)
+    assert found["exact"] == pytest.approx(37 / 43)
+    assert abs(found["estimate"] - 37 / 43) < 3 * found["standard_error"] < 0.07
+    assert found["status"] == "duplicate"
+    assert [(h["a"], h["b"]) for h in found["diff"] if not h["same"]] == [("w20 ", "other ")]
+    assert exact == "Exact similarity  0.8605"
+    assert f"{found['estimate']:.4f} ± {found['standard_error']:.4f}" in estimate
+    assert verdict.endswith("duplicate: after A, B is dropped at --threshold 0.80")
+    assert diff == A.replace("w20", "[-w20-]{+other+}")
+
+
+def test_options_change_the_figures_and_the_verdict():
+    assert figures(A, B, "--threshold", "0.95")["status"] == "original"
+    assert figures(A, B, "--shingle", "1")["exact"] == pytest.approx(41 / 43)
+
+
+def test_the_verdict_is_the_filters_and_a_surprising_one_is_explained():
+    surprises = 0
+    for seed in range(12):
+        a, b = A.replace("w", f"s{seed}w"), B.replace("w", f"s{seed}w")
+        with Deduplicator(threshold=0.86) as dedup:
+            _, verdict = dedup.add_many(["A", "B"], [a, b])
+        comparison = compare(a, b, Options(threshold=0.86))
+        assert comparison.verdict == verdict
+        assert (", since the" in to_text(comparison)) == (verdict.status == "original")
+        surprises += verdict.status == "original"
+    assert 0 < surprises < 12
+
+
+def test_files_of_every_kind_give_what_their_texts_give(tmp_path):
+    (tmp_path / "a.md").write_text(A, "utf-16")
+    (tmp_path / "a.txt.gz").write_bytes(gzip.compress(A.encode()))
+    (tmp_path / "a.json").write_text(json.dumps({"id": 1, "text": A}, indent=2))
+    (tmp_path / "a.html").write_text(f"<html><nav><a href=/>Home</a></nav><article><p>{A}")
+    (tmp_path / "record").write_text(json.dumps({"body": A}))
+    expected = figures(A, B)
+    for name in "a.md", "a.txt.gz", "a.json", "a.html":
+        assert figures(name, B) == expected, name
+    assert figures("record", B, "--text-field", "body") == expected
+    assert json.loads(stream_dedup("compare", "--json", "-", B, input=A).stdout) == expected
+
+
+def test_a_missing_estimate_is_explained():
+    assert "none: no words in A or B\nVerdict           empty" in invoke("", "?!").stdout
+    assert "none: one is several times the size" in invoke(A, "w1 w2 w3").stdout
+    assert figures("", A) | {"diff": None} == {
+        "exact": 0.0,
+        "estimate": None,
+        "standard_error": None,
+        "threshold": 0.8,
+        "status": "original",
+        "diff": None,
+        "diff_complete": True,
+    }
+
+
+def test_terminal_escapes_stay_data():
+    text = "red \x1b[31m title \x1b]0;x\x07 back\r\x9b2J \u202eright \udcff"
+    shown = to_text(compare(text, text, Options())).splitlines()[-1]
+    assert shown == r"red \x1b[31m title \x1b]0;x\x07 back\r\x9b2J \u202eright \udcff"
+    assert figures(text, text)["diff"] == [{"same": True, "a": text, "b": text}]
+
+
+def test_a_long_text_is_measured_whole_and_shown_in_part():
+    words = " ".join(map(str, range(200_002)))
+    shown = to_text(compare(words, words.replace(" 150000 ", " "), Options()))
+    assert "Exact similarity  0.9999" in shown
+    assert "[… 99,976 words …]" in shown
+    assert shown.endswith("The diff covers the first 100,000 words; the figures cover all.")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["one.txt", A], 1, "one.txt: no such file; to compare it as a text, add --literal"),
+        ([A, "texts/two"], 1, "texts/two: no such file"),
+        (["two.jsonl", A], 1, "two.jsonl has several records"),
+        (["bad.jsonl", A], 1, "bad.jsonl:1: field 'text' is a number"),
+        ([".", A], 2, ". is a folder"),
+        (["-", "-"], 2, "only one of A and B"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, arguments, status, message):
+    (tmp_path / "two.jsonl").write_text('{"text": "a"}\n{"text": "b"}\n')
+    (tmp_path / "bad.jsonl").write_text('{"text": 1}\n')
+    result = invoke(*arguments)
+    assert result.exit_code == status
+    assert message in result.stderr
+    assert invoke("--literal", *arguments).exit_code == 0

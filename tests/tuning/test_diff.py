@@ -1,0 +1,78 @@
+import random
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from stream_dedup.features.document import Fields
+from stream_dedup.tuning.alignment import align
+from stream_dedup.tuning.diff import shortened, word_diff
+
+
+def changes(a, b, most_words=1000):
+    hunks = word_diff(a, b, most_words).hunks
+    return [("".join(h.a).strip(), "".join(h.b).strip()) for h in hunks if not h.is_same]
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "expected"),
+    [
+        ("The cat sat down.", "The dog sat down.", [("cat", "dog")]),
+        ("one two", "zero one two three", [("", "zero"), ("", "three")]),
+        ("Well-kept, ＦＩＮＥ  straße!", '"well kept" fine\nSTRASSE', []),
+        ("caf\u00e9 co\u00adoperate", "cafe\u0301 cooperate", []),
+        ("up 5 in C", "up -5 in C++", [("5", "-5"), ("C", "C++")]),
+        ("今天下雨了，很冷", "今天下雪了。很冷", [("雨", "雪")]),
+        ("ฉันกินข้าว", "ฉันกินน้าว", [("ข้", "น้")]),
+        ("", "word", [("", "word")]),
+        (
+            Fields([("title", 3), ("body", 1)]),
+            Fields([("name", 3), ("body", 1)]),
+            [("title", "name")],
+        ),
+        ({"a": 1, "b": 2.0, "c": 0}, {"b": 2.5, "a": 1.0}, [("b: 2", "b: 2.5")]),
+    ],
+)
+def test_it_marks_the_words_that_the_filter_takes_for_different(a, b, expected):
+    assert changes(a, b) == expected
+
+
+@given(*[st.text(st.sampled_from("ab1 \n.,-+é\u0301雨ก\u200d\ud800😀½"), max_size=60)] * 2)
+def test_the_hunks_add_up_to_both_texts(a, b):
+    hunks = word_diff(a, b, 1000).hunks
+    assert "".join(word for hunk in hunks for word in hunk.a) == a
+    assert "".join(word for hunk in hunks for word in hunk.b) == b
+
+
+@given(*[st.lists(st.integers(0, 3), max_size=80)] * 2)
+def test_aligned_places_are_equal_and_in_order(a, b):
+    pairs = list(align(a, b))
+    assert all(a[i] == b[j] for i, j in pairs)
+    for side in zip(*pairs, strict=True):
+        assert list(side) == sorted(set(side))
+    assert list(align(a, a)) == [(i, i) for i in range(len(a))]
+
+
+def test_a_long_text_of_few_words_shows_just_its_edits_and_its_moved_passage():
+    a = random.Random(0).choices([f"w{n}" for n in range(50)], k=30_000)
+    b = ["new" if at % 100 == 50 else word for at, word in enumerate(a[20:])] + a[:20]
+    found = changes(" ".join(a), " ".join(b), 30_000)
+    edits = [(word, "new") for word in a[70::100]]
+    assert found == [(" ".join(a[:20]), ""), *edits, ("", " ".join(a[:20]))]
+
+
+def test_texts_that_only_repeat_themselves_are_aligned_at_their_ends():
+    assert changes("ha " * 40_000, "ha " * 20_000 + "ho " + "ha " * 20_000, 50_000) == [("", "ho")]
+    assert len(changes("x " + "a b " * 20_000, "y " + "b a " * 20_000, 50_000)) == 1
+
+
+def test_a_cut_is_reported_and_makes_no_difference_of_its_own():
+    text = " ".join(map(str, range(100)))
+    assert changes(text, f"new {text}", 50) == [("", "new")]
+    assert not word_diff(text, text, 99).is_complete
+    assert word_diff(text, text, 100).is_complete
+
+
+def test_a_long_passage_keeps_its_ends():
+    assert shortened([f"{n} " for n in range(20)], 2) == ("0 1 ", 16, "18 19 ")
+    assert len(shortened(["x" * 10**6], 2).start) < 300
