@@ -1,0 +1,87 @@
+"""A worker's status page. It refreshes by fetching itself, so `/` is its only route."""
+
+import time
+from collections import Counter
+from datetime import UTC, datetime, timedelta
+
+from aiohttp import web
+
+from stream_dedup.kafka.worker.figures import RECENT_SECONDS, STAGES, Figures
+from stream_dedup.kafka.worker.settings import WorkerSettings
+from stream_dedup.pages.chart import Axis, Chart, Line, Point, count_axis, similarity_histogram
+from stream_dedup.pages.page import Page
+
+_RATE_SECONDS = 10
+
+
+def status_route(figures: Figures, settings: WorkerSettings) -> web.RouteDef:
+    page = Page("stream_dedup.web", "status", fetches_itself=True)
+    headers = {
+        "Content-Security-Policy": f"{page.policy}; frame-ancestors 'none'",
+        "Cache-Control": "no-store",
+        "X-Content-Type-Options": "nosniff",
+    }
+
+    async def status(_: web.Request) -> web.Response:
+        # Named one by one: the other settings hold secrets.
+        text = page.render(
+            name=settings.name,
+            input=settings.input,
+            output=settings.output,
+            shards=settings.shards,
+            options=settings.options,
+            **_view(figures, settings.options.threshold, time.time()),
+        )
+        return web.Response(text=text, content_type="text/html", headers=headers)
+
+    return web.get("/", status)
+
+
+def _view(figures: Figures, threshold: float, now: float) -> dict[str, object]:
+    rates = recent_rates(figures, now)
+    tasks: dict[str, dict[int, object]] = {stage: {} for stage in STAGES}
+    for (stage, partition), task in sorted(figures.tasks.items()):
+        tasks[stage][partition] = task
+    # The last bucket is over 1, and so stays empty.
+    similarities = figures.similarity.counts[:-1].tolist()
+    return {
+        "figures": figures,
+        "tasks": tasks,
+        "uptime": timedelta(seconds=max(0, int(now - figures.started))),
+        "rate": sum(rates[0].values()),
+        "rate_seconds": _RATE_SECONDS,
+        "rate_chart": _rate_chart(rates),
+        "histogram": similarity_histogram("Similarity to the original", similarities, threshold),
+        "clock": lambda seconds: f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S}",
+    }
+
+
+def recent_rates(figures: Figures, now: float) -> list[dict[str, float]]:
+    """Records a second by status, in each period since the start, the latest first.
+
+    The present second is left out, since it is not over.
+    """
+    seconds = min(max(1, int(now) - int(figures.started)), RECENT_SECONDS)
+    periods = {start: Counter[str]() for start in range(0, seconds, _RATE_SECONDS)}
+    for second, statuses in figures.by_second:
+        if 0 <= (age := int(now) - 1 - second) < seconds:
+            periods[age - age % _RATE_SECONDS].update(statuses)
+    return [
+        {status: count / min(_RATE_SECONDS, seconds - start) for status, count in counts.items()}
+        for start, counts in periods.items()
+    ]
+
+
+def _rate_chart(rates: list[dict[str, float]]) -> Chart:
+    series = {
+        "All records": [sum(period.values()) for period in rates],
+        "Duplicates": [period.get("duplicate", 0) for period in rates],
+    }
+    lines = []
+    for name, values in series.items():
+        ages = zip(range(0, RECENT_SECONDS, _RATE_SECONDS), values, strict=False)
+        points = [Point(-age, rate, f"{name}, {age} s ago: {rate:,.1f}/s") for age, rate in ages]
+        lines.append(Line(name, points))
+    ticks = {-float(age): str(age // 60 or "now") for age in range(0, RECENT_SECONDS + 1, 60)}
+    x = Axis("Minutes ago", -RECENT_SECONDS, 0, ticks)
+    return Chart(x, count_axis("Records a second", max(series["All records"])), lines)
