@@ -1,7 +1,8 @@
 """The filter as a library."""
 
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from numbers import Integral, Real
 from os import PathLike
@@ -14,13 +15,14 @@ from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.document import Document
 from stream_dedup.sketch.sketcher import Sketcher
+from stream_dedup.sketch.sketches import Sketches
 from stream_dedup.units import parse_size, parse_window
 
 Time = datetime | float
 """A datetime (UTC if it has no zone), or seconds since the epoch."""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_LATEST_SECONDS = 1e11  # the year 5138; more is surely a time in milliseconds
+LATEST_SECONDS = 1e11  # the year 5138; more is surely a time in milliseconds
 
 
 class Deduplicator:
@@ -92,20 +94,10 @@ class Deduplicator:
         times: Iterable[Time] | None = None,
     ) -> list[Verdict]:
         """The same verdicts as from `add`, one by one, many times faster."""
-        for name, many in ("ids", ids), ("documents", documents), ("scopes", scopes):
-            if isinstance(many, str | bytes | Mapping):
-                raise TypeError(f"{name} must be a sequence, not one {type(many).__name__}")
-        names = [id if type(id) is str else _id_text(id, at) for at, id in enumerate(ids)]
-        sketches = self._sketcher.sketch_many(documents)
-        checked = None if scopes is None else [_scope(s, at) for at, s in enumerate(scopes)]
-        moments = None if times is None else [_milliseconds(t, at) for at, t in enumerate(times)]
-        with self._lock:
-            try:
-                verdicts = self._engine.judge(names, sketches, checked, moments)
-                self._engine.commit()
-            except BaseException:
-                self._engine.rollback()
-                raise
+        batch = self._prepare(ids, documents, scopes, times)
+        with self._transaction() as engine:
+            verdicts = engine.judge(*batch)
+            engine.commit()
         return verdicts
 
     def check(
@@ -121,6 +113,34 @@ class Deduplicator:
         """Writes the state out and unlocks it. Closing again does nothing."""
         with self._lock:
             self._engine.close()
+
+    # The Faust operator also uses these two, to commit notes of its own with the index.
+
+    def _prepare(
+        self,
+        ids: Iterable[str | int],
+        documents: Iterable[Document],
+        scopes: Iterable[str | None] | None,
+        times: Iterable[Time] | None,
+    ) -> tuple[list[str], Sketches, list[str | None] | None, list[int] | None]:
+        """The arguments of Engine.judge, checked."""
+        for name, many in ("ids", ids), ("documents", documents), ("scopes", scopes):
+            if isinstance(many, str | bytes | Mapping):
+                raise TypeError(f"{name} must be a sequence, not one {type(many).__name__}")
+        names = [id if type(id) is str else _id_text(id, at) for at, id in enumerate(ids)]
+        sketches = self._sketcher.sketch_many(documents)
+        checked = None if scopes is None else [_scope(s, at) for at, s in enumerate(scopes)]
+        moments = None if times is None else [_milliseconds(t, at) for at, t in enumerate(times)]
+        return names, sketches, checked, moments
+
+    @contextmanager
+    def _transaction(self) -> Iterator[Engine]:
+        with self._lock:
+            try:
+                yield self._engine
+            except BaseException:
+                self._engine.rollback()
+                raise
 
 
 def _id_text(id: object, position: int) -> str:
@@ -139,7 +159,7 @@ def _milliseconds(time: object, position: int) -> int:
     if isinstance(time, datetime):
         aware = time if time.tzinfo else time.replace(tzinfo=UTC)
         return (aware - _EPOCH) // timedelta(milliseconds=1)
-    if isinstance(time, Real) and abs(cast(float, time)) < _LATEST_SECONDS:
+    if isinstance(time, Real) and abs(cast(float, time)) < LATEST_SECONDS:
         return round(float(time) * 1000)
     raise DocumentError(
         f"a time must be a datetime or seconds since the epoch, not {time!r}", position

@@ -1,0 +1,1 @@
+"""`deduplicate`, the filter inside the agents of a user's own Faust app."""

@@ -1,0 +1,98 @@
+"""The operator.
+
+Faust's `take` acknowledges a whole batch when the agent fails on its first record. So records are
+taken one at a time, as in a plain loop, and the speed of batches comes from judging ahead those
+that wait in Faust's queue, without removing them.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from itertools import islice
+from typing import Any, TypeVar
+
+from faust.types import EventT, Message, StreamT
+
+from stream_dedup.dedup.deduplicator import Deduplicator, Time
+from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.features.document import Document
+from stream_dedup.kafka.operator.judge import Delivery, Judge
+
+T = TypeVar("T")
+
+_AHEAD_RECORDS = 500
+_AHEAD_BYTES = 4 * 2**20
+
+
+async def deduplicate(
+    stream: StreamT[T],
+    deduplicator: Deduplicator,
+    *,
+    document: Callable[[T], Document],
+    id: Callable[[T], str | int] | None = None,
+    scope: Callable[[T], str | None] | None = None,
+    time: Callable[[T], Time] | None = None,
+) -> AsyncIterator[tuple[T, Verdict]]:
+    """Yields each value of an agent's stream with its verdict, in order.
+
+    The four functions pick the arguments of `Deduplicator.add` from a value. They run in a thread,
+    maybe ahead of the agent, so they must depend on the value alone. By default the id is
+    TOPIC:PARTITION:OFFSET and the time is the record's timestamp. A tombstone is `empty`. So is a
+    value that cannot be judged, whose cause is logged.
+
+    A redelivered record gets its first verdict again, if it is within 100,000 offsets of the newest
+    that this deduplicator's state has seen of its partition. A record is acknowledged only once the
+    agent is through with it. If the index fails, the app is stopped.
+
+    Delivery is Faust's: at least once. The index is this process's: other workers do not share it.
+    """
+    judge = Judge(deduplicator, document, id, scope, time)
+    judged: dict[Message, Verdict] = {}
+    async for value in stream:
+        event = stream.current_event
+        if event is None:
+            raise TypeError("deduplicate needs a stream of a topic or a channel")
+        # Faust acknowledges when its loop ends for any reason, unless a reference is still held.
+        event.message.incref()
+        if event.message not in judged:
+            judged = await _judge_ahead(stream, event, value, judge)
+        try:
+            yield value, judged.pop(event.message)
+        except GeneratorExit:
+            # The agent has left its loop, or has been cancelled by a shutdown that does not wait.
+            if not stream.app.should_stop:
+                event.ack()
+            raise
+        event.ack()
+
+
+async def _judge_ahead(
+    stream: Any, event: EventT[Any], value: object, judge: Judge
+) -> dict[Message, Verdict]:
+    deliveries = [Delivery(event.message, value), *_waiting(stream)]
+    try:
+        verdicts = await asyncio.to_thread(judge.verdicts, deliveries)
+    except asyncio.CancelledError:
+        # Faust would commit past a single record left unacknowledged, so it has to come again.
+        if not stream.app.should_stop:
+            stream.channel.queue._queue.appendleft(event)
+        raise
+    except Exception as error:
+        # Left to itself, Faust would restart the agent and fail on record after record.
+        await stream.app.crash(error)
+        raise
+    return {
+        delivery.message: verdict for delivery, verdict in zip(deliveries, verdicts, strict=True)
+    }
+
+
+def _waiting(stream: Any) -> list[Delivery]:
+    """What the stream will yield next, as far as that is known."""
+    if stream._processors or stream.join_strategy:
+        return []  # they may change or skip a value, and one that is skipped must not be indexed
+    deliveries, size = [], 0
+    for event in islice(stream.channel.queue._queue, _AHEAD_RECORDS):
+        size += event.message.serialized_value_size
+        if size > _AHEAD_BYTES:
+            break
+        deliveries.append(Delivery(event.message, event.value))
+    return deliveries

@@ -1,0 +1,44 @@
+"""Recent verdicts by topic, partition and offset, so that a redelivered record gets its first.
+
+A receipt is a note in the index, committed with the record's own entry. Format 1:
+
+    faust-1:TOPIC:PARTITION:SLOT    [digest, status, duplicate_of, similarity, cluster], as JSON
+
+The slot is the offset modulo REMEMBERED_OFFSETS, so new receipts replace old ones. The digest
+covers offset, timestamp, key and value: it tells a record from others in its slot, and from its
+namesake in a topic that was deleted and created again.
+"""
+
+import json
+
+import msgspec
+from faust.types import Message
+from xxhash import xxh3_64
+
+from stream_dedup.dedup.engine import Engine
+from stream_dedup.dedup.verdict import Verdict
+
+REMEMBERED_OFFSETS = 100_000
+
+
+class Receipt:
+    def __init__(self, message: Message) -> None:
+        slot = message.offset % REMEMBERED_OFFSETS
+        self.name = f"faust-1:{message.topic}:{message.partition}:{slot}"
+        digest = xxh3_64(b"%d %d " % (message.offset, round((message.timestamp or 0) * 1000)))
+        for part in message.key, message.value:
+            # Only in Faust's in-memory channels and test contexts can it be other than bytes.
+            digest.update(part if isinstance(part, bytes) else ascii(part).encode())
+        self._digest = digest.hexdigest()
+        self._has_offset = message.offset >= 0
+
+    def first_verdict(self, engine: Engine) -> Verdict | None:
+        if self._has_offset and (note := engine.note(self.name)):
+            digest, *members = json.loads(note)
+            if digest == self._digest:
+                return Verdict(*members)
+        return None
+
+    def note(self, verdict: Verdict) -> bytes:
+        # Not msgspec, which refuses an id with half a surrogate pair.
+        return json.dumps([self._digest, *msgspec.structs.astuple(verdict)]).encode()
