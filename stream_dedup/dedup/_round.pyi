@@ -24,7 +24,7 @@ class Round:
         self,
         keys: Keys,
         search: Search,
-        numbers: NDArray[np.int64],
+        numbers: Sequence[int],
         rows: NDArray[np.uint8],
         seen: Sequence[int],
         margin: Margin,

@@ -10,8 +10,8 @@ import numpy as np
 from stream_dedup.index._hashing cimport BUCKET_LIMIT, mix
 from stream_dedup.index._keys cimport Keys
 from stream_dedup.index._original cimport Original, sketch_of
-from stream_dedup.index._search cimport Search
-from stream_dedup.index._table cimport Table
+from stream_dedup.index._search cimport Search, is_full
+from stream_dedup.index._table cimport Table, find, insert
 from stream_dedup.sketch._row cimport estimate, row_fingerprint, row_weight
 
 cdef enum:
@@ -53,10 +53,10 @@ cdef class Round:
 
     def __init__(self, Keys keys, Search search, numbers, rows, seen, margin):
         cdef Py_ssize_t count = len(search.horizons), room = len(numbers) + count
-        self._keys, self._search, self._numbers = keys, search, numbers
+        self._keys, self._search, self._numbers = keys, search, np.array(numbers, np.int64)
         self._required, self._close = margin.required, margin.close
         self._close_arrivals = np.empty(len(margin.required) - 1, np.int64)
-        self._added = Table(3 * count * keys.per_original)
+        self._added = Table(2 * count * keys.per_original)
         self._own_keys = np.empty(keys.per_original, np.uint64)
         self._last_verified_for = np.full(room, -1, np.int32)
         self._pool = self.pool = np.empty((room, rows.shape[1]), np.uint8)
@@ -126,22 +126,24 @@ cdef class Round:
             best.member = NO_MATCH
         return best
 
-    cdef int _bucket(self, Py_ssize_t probe, int64_t cutoff, Py_ssize_t* members) noexcept nogil:
+    cdef inline int _bucket(
+        self, Py_ssize_t probe, int64_t cutoff, Py_ssize_t* members
+    ) noexcept nogil:
         """Writes the live members that share the probe's key. Returns how many, or -1 if full."""
-        cdef uint64_t places[BUCKET_LIMIT + 1]
+        cdef uint64_t* slots[BUCKET_LIMIT + 1]
+        cdef uint64_t key = self._search.probe_keys[probe]
         cdef int k, count = 0
-        cdef Py_ssize_t find
-        for k in range(self._added.find(self._search.probe_keys[probe], places)):
-            if self._member(places[k]).time > cutoff:
-                members[count] = places[k]
-                count += 1
-        if self._search.is_full(probe, count):
+        cdef Py_ssize_t link
+        for k in range(find(self._added.lines, key, slots)):
+            members[count] = slots[k][0] - key
+            count += self._member(members[count]).time > cutoff
+        if is_full(self._search, probe, count):
             return -1
-        find = self._search.last_found[probe] if self._search.counts[probe] else -1
-        while find >= 0:
-            members[count] = self._member_numbered(self._search.numbers[find])
+        link = self._search.last_found[probe] if self._search.counts[probe] else -1
+        while link >= 0:
+            members[count] = self._member_numbered(self._search.numbers[link])
             count += 1
-            find = self._search.found_before[find]
+            link = self._search.found_before[link]
         return count
 
     cdef void _verify(self, const uint8_t* sketch, Py_ssize_t member, Best* best) noexcept nogil:
@@ -184,7 +186,7 @@ cdef class Round:
         memcpy(original + 1, sketch, self._keys.layout.row_bytes)
         self._seen[self.size] = now
         for k in range(self._keys.to_insert(sketch, scope, &self._own_keys[0])):
-            self._added.insert(self._own_keys[k] | self.size)
+            insert(self._added.lines, self._own_keys[k] | self.size)
         self.size += 1
 
     cdef inline Original* _member(self, Py_ssize_t member) noexcept nogil:

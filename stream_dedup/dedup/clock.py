@@ -42,22 +42,25 @@ def advance(clock: Clock, times: NDArray[np.int64], rule: Rule, wall: int) -> Ti
     if started == NO_TIME and plausible.any():
         started = int(times[plausible][0])
 
-    def cutoffs(age: int | None) -> NDArray[np.int64]:
-        if age is None or started == NO_TIME:
-            return np.full(len(now), _NOTHING_EXPIRED)
-        # What was indexed before there was a clock counts as indexed when it started.
-        return np.where(now - age >= started, now - age, _NOTHING_EXPIRED)
-
     # Renewing an entry in place would break the order of expiry. So entries stay half a window
     # longer, which covers every match in their first half window; a later one adds a new entry.
     reenter_after = (window + 1) // 2 if window and rule.renew else 0
-    match_cutoffs = cutoffs(window)
+    match_cutoffs = index_cutoffs = _cutoffs(now, window, started)
+    if window and reenter_after:
+        index_cutoffs = _cutoffs(now, window + reenter_after, started)
     return Ticks(
         now,
         match_cutoffs,
-        cutoffs(window + reenter_after) if window and reenter_after else match_cutoffs,
+        index_cutoffs,
         reenter_after,
         Clock(int(now[-1]), started),
         future=len(times) - int(np.count_nonzero(plausible)),
         late=int(np.count_nonzero(times <= now - window)) if window else 0,
     )
+
+
+def _cutoffs(now: NDArray[np.int64], age: int | None, started: int) -> NDArray[np.int64]:
+    if age is None or started == NO_TIME:
+        return np.full(len(now), _NOTHING_EXPIRED)
+    # What was indexed before there was a clock counts as indexed when it started.
+    return np.where(now >= started + age, now - age, _NOTHING_EXPIRED)

@@ -55,10 +55,10 @@ def judge_some(index: Index, batch: Batch, rule: Rule, margin: Margin) -> Judgem
             break
         count = max(1, len(batch) * _MOST_CANDIDATES // (2 * len(numbers)))
 
-    candidates = index.pages.get(numbers.tolist())
+    candidates = index.pages.get(numbers)
     seen = candidates.times.tolist()
     if ticks.reenter_after:
-        seen = index.renewals.get(numbers.tolist(), otherwise=seen)
+        seen = index.renewals.get(numbers, otherwise=seen)
     round = Round(index.keys, search, numbers, candidates.rows, seen, margin)
     round.judge(batch.sketches, batch.scopes, ticks, index.head.end)
 
@@ -80,24 +80,27 @@ def _pool_ids(round: Round, candidate_ids: list[bytes], batch_ids: Sequence[str]
     ids = candidate_ids + [batch_ids[i].encode("utf-8", "surrogatepass") for i in sources.tolist()]
     # An original that was entered again keeps its own id, not that of its duplicate.
     matches = round.matches[sources]
-    for place in np.flatnonzero(matches != ORIGINAL).tolist():
+    for place in (matches != ORIGINAL).nonzero()[0].tolist():
         ids[len(candidate_ids) + place] = ids[matches[place]]
     return ids
 
 
 def _renewals(
-    round: Round, numbers: NDArray[np.int64], seen: list[int], added: Originals, end: int
+    round: Round, numbers: list[int], seen: list[int], added: Originals, end: int
 ) -> dict[int, int]:
-    numbers = np.concatenate([numbers, np.arange(end, end + len(added))])
-    after = round.seen[: round.size]
-    renewed = after != np.concatenate([np.array(seen, np.int64), added.times])
-    return dict(zip(numbers[renewed].tolist(), after[renewed].tolist(), strict=True))
+    members = zip(
+        [*numbers, *range(end, end + len(added))],
+        seen + added.times.tolist(),
+        round.seen[: round.size].tolist(),
+        strict=True,
+    )
+    return {number: after for number, before, after in members if after != before}
 
 
 def _verdicts(round: Round, pool_ids: list[bytes]) -> list[Verdict]:
     clusters = round.clusters.byteswap().tobytes().hex(" ", 8).split()
     verdicts = [Verdict("original", None, None, cluster) for cluster in clusters]
-    others = np.flatnonzero(round.matches != ORIGINAL)
+    others = (round.matches != ORIGINAL).nonzero()[0]
     matches, similarities = round.matches[others].tolist(), round.similarities[others].tolist()
     for i, match, similarity in zip(others.tolist(), matches, similarities, strict=True):
         if match == EMPTY:

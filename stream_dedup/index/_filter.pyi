@@ -1,8 +1,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-LINE_WORDS: int
-
 def fill(entries: NDArray[np.uint64], lines: NDArray[np.uint64]) -> None: ...
 def passing(
     keys: NDArray[np.uint64], lines: NDArray[np.uint64], total: int, first: int

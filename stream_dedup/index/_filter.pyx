@@ -8,12 +8,7 @@ from libc.stdint cimport int64_t, uint64_t
 
 import numpy as np
 
-from stream_dedup.index._hashing cimport LOOKAHEAD, key_of, mix, prefetch, spread
-
-cdef enum:
-    WORDS = 8
-
-LINE_WORDS = WORDS
+from stream_dedup.index._hashing cimport LINE_WORDS, LOOKAHEAD, key_of, mix, prefetch, spread
 
 
 def fill(const uint64_t[::1] entries, uint64_t[:, ::1] lines):
@@ -24,7 +19,7 @@ def fill(const uint64_t[::1] entries, uint64_t[:, ::1] lines):
         for i in range(entries.shape[0]):
             line = &lines[spread(entries[i], lines.shape[0]), 0]
             bits = mix(key_of(entries[i]))
-            for word in range(WORDS):
+            for word in range(LINE_WORDS):
                 line[word] |= 1ULL << (bits >> 6 * word & 63)
 
 
@@ -47,7 +42,7 @@ def passing(
             line = &lines[spread(keys[i], total) - first, 0]
             bits = mix(keys[i])
             present = 1
-            for word in range(WORDS):
+            for word in range(LINE_WORDS):
                 present &= line[word] >> (bits >> 6 * word & 63)
             out[passed] = i
             passed += present

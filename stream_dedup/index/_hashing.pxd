@@ -10,6 +10,7 @@ cdef enum:
     PLACE_BITS = 24
     # A bucket with more live originals than this is full, and is passed over.
     BUCKET_LIMIT = 16
+    LINE_WORDS = 8
     # How far ahead to ask for cache lines.
     LOOKAHEAD = 24
 

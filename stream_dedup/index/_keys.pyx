@@ -74,7 +74,8 @@ cdef class Keys:
         cdef const uint8_t* end = sketch + self.layout.row_bytes
         cdef const uint8_t* samples
         cdef uint64_t salt, hashed
-        cdef int position, band, bit, bits, left, count = 1
+        cdef unsigned int bit, left
+        cdef int position, band, count = 1
         keys[0] = as_key(mix(row_fingerprint(sketch) ^ scope))
         for position in range(first, last + 1):
             samples = sketch + ROW_SAMPLES_AT + position * self.layout.scale_bytes
@@ -83,18 +84,18 @@ cdef class Keys:
             for band in range(self.bands):
                 salt += BAND_STEP
                 hashed, left = salt, self.band_bits
-                while left:
-                    bits = min(left, <int> PIECE_BITS)
-                    hashed = mix(hashed ^ piece(samples, bit, bits, end))
-                    bit += bits
-                    left -= bits
-                keys[count] = as_key(hashed)
+                while left > PIECE_BITS:
+                    hashed = mix(hashed ^ piece(samples, bit, PIECE_BITS, end))
+                    bit += PIECE_BITS
+                    left -= PIECE_BITS
+                keys[count] = as_key(mix(hashed ^ piece(samples, bit, left, end)))
+                bit += left
                 count += 1
         return count
 
 
 cdef inline uint64_t piece(
-    const uint8_t* samples, int bit, int bits, const uint8_t* end
+    const uint8_t* samples, unsigned int bit, unsigned int bits, const uint8_t* end
 ) noexcept nogil:
     cdef const uint8_t* start = samples + bit // 8
     cdef uint64_t word = 0

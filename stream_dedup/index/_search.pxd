@@ -1,5 +1,7 @@
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
+from stream_dedup.index._hashing cimport BUCKET_LIMIT
+
 
 cdef class Search:
     cdef readonly object keys, horizons
@@ -16,6 +18,13 @@ cdef class Search:
     cdef int32_t finds
     cdef const int64_t[::1] _horizons
 
-    cdef bint is_full(self, Py_ssize_t probe, int more) noexcept nogil
     cdef int _make_room(self) except -1 nogil
     cdef void _note(self, Py_ssize_t probe, int64_t number) noexcept nogil
+
+
+cdef inline bint is_full(Search search, Py_ssize_t probe, int more) noexcept nogil:
+    """A fingerprint's bucket never is, so that an exact repeat is always found."""
+    return (
+        search.counts[probe] + more > BUCKET_LIMIT
+        and probe != search.starts[search.documents[probe]]
+    )

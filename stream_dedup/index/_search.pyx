@@ -5,9 +5,9 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 import numpy as np
 
-from stream_dedup.index._hashing cimport BUCKET_LIMIT, LOOKAHEAD, key_of
+from stream_dedup.index._hashing cimport BUCKET_LIMIT, LOOKAHEAD, key_of, prefetch
 from stream_dedup.index._keys cimport Keys
-from stream_dedup.index._table cimport Table
+from stream_dedup.index._table cimport Table, find, home_line
 
 
 @cython.final
@@ -40,17 +40,17 @@ cdef class Search:
 
     def in_table(self, Table table, int64_t first):
         """Looks in a generation in memory whose first original has the number `first`."""
-        cdef uint64_t places[BUCKET_LIMIT + 1]
+        cdef uint64_t* slots[BUCKET_LIMIT + 1]
         cdef Py_ssize_t probe, k, found, probes = self.counts.shape[0]
         with nogil:
             for probe in range(probes):
                 if probe + LOOKAHEAD < probes:
-                    table.expect(self.probe_keys[probe + LOOKAHEAD])
-                found = table.find(self.probe_keys[probe], places)
+                    prefetch(home_line(table.lines, self.probe_keys[probe + LOOKAHEAD]))
+                found = find(table.lines, self.probe_keys[probe], slots)
                 if found:
                     self._make_room()
                 for k in range(found):
-                    self._note(probe, first + places[k])
+                    self._note(probe, first + (slots[k][0] - self.probe_keys[probe]))
 
     def in_sorted(self, const int64_t[::1] probes, const uint64_t[::1] entries, int64_t first):
         """Looks for some of the probes in sorted blocks of a sealed generation."""
@@ -78,23 +78,16 @@ cdef class Search:
         """The numbers of the originals to verify, ascending."""
         numbers = np.empty(self.finds, np.int64)
         cdef int64_t[::1] out = numbers
-        cdef Py_ssize_t probe, find, count = 0
+        cdef Py_ssize_t probe, link, count = 0
         with nogil:
             for probe in range(self.counts.shape[0]):
-                if self.counts[probe] and not self.is_full(probe, 0):
-                    find = self.last_found[probe]
-                    while find >= 0:
-                        out[count] = self.numbers[find]
+                if self.counts[probe] and not is_full(self, probe, 0):
+                    link = self.last_found[probe]
+                    while link >= 0:
+                        out[count] = self.numbers[link]
                         count += 1
-                        find = self.found_before[find]
-        return np.unique(numbers[:count])
-
-    cdef bint is_full(self, Py_ssize_t probe, int more) noexcept nogil:
-        """A fingerprint's bucket never is, so that an exact repeat is always found."""
-        return (
-            self.counts[probe] + more > BUCKET_LIMIT
-            and probe != self.starts[self.documents[probe]]
-        )
+                        link = self.found_before[link]
+        return sorted(set(numbers[:count].tolist()))
 
     cdef int _make_room(self) except -1 nogil:
         """Room for all that one probe can find."""

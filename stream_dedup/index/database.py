@@ -80,13 +80,13 @@ class Database:
         # Only the list form releases the GIL. Iterators are not used: they end quietly on damage.
         with self._explained():
             found = self._families[family].get([*keys], None, None if cache else self._passing_by)
-        return cast(list[bytes | None], found)
+        return cast("list[bytes | None]", found)
 
     def require(self, family: str, keys: Sequence[bytes], *, cache: bool = True) -> list[bytes]:
         found = self.get(family, keys, cache=cache)
         if None in found:
             raise self.damaged(f"part of {family} is missing")
-        return cast(list[bytes], found)
+        return cast("list[bytes]", found)
 
     def write(self, family: str, changes: Iterable[Change]) -> None:
         """Applies all the changes or none."""

@@ -10,10 +10,10 @@ from stream_dedup.index import _filter
 from stream_dedup.index._search import Search
 from stream_dedup.index.database import Database, number_key
 from stream_dedup.index.head import Sealed
+from stream_dedup.index.lines import LINE_BYTES, LINE_WORDS, new_lines
 
 _BLOCK, _FILTER = b"b", b"f"
 _BLOCK_ENTRIES = 256
-_LINE_BYTES = 8 * _filter.LINE_WORDS
 _PAGE_LINES = 1024
 # A false positive costs a read from RocksDB. With 20 bits a key, about 1 in 4,000 passes;
 # folded to 10, 1 in 100.
@@ -24,14 +24,14 @@ class Generation:
     def __init__(self, database: Database, sealed: Sealed) -> None:
         self._database = database
         self.sealed = sealed
-        self._lines = _new_lines(0)
+        self._lines = new_lines(0)
 
     @classmethod
     def write(
         cls, database: Database, family: str, first: int, end: int, entries: NDArray[np.uint64]
     ) -> "Generation":
         """Stores the sorted entries of the originals numbered `first` up to `end`."""
-        lines = _new_lines(2 * (len(entries) * _FILTER_BITS // (16 * _LINE_BYTES) + 1))
+        lines = new_lines(2 * (len(entries) * _FILTER_BITS // (16 * LINE_BYTES) + 1))
         _filter.fill(entries, lines)
         blocks = len(entries) // _BLOCK_ENTRIES + 1
         sealed = Sealed(family, first, end, blocks, len(lines), _PAGE_LINES)
@@ -41,7 +41,7 @@ class Generation:
 
     @property
     def filter_bytes(self) -> int:
-        return self.sealed.filter_lines * _LINE_BYTES
+        return self.sealed.filter_lines * LINE_BYTES
 
     @property
     def memory_bytes(self) -> int:
@@ -51,9 +51,9 @@ class Generation:
         """Keeps the filter in `size` bytes: all of `filter_bytes`, half of it, or none."""
         if size == self.memory_bytes:
             return
-        self._lines = _new_lines(0)
+        self._lines = new_lines(0)
         if size:
-            lines, folded = _new_lines(size // _LINE_BYTES), size < self.filter_bytes
+            lines, folded = new_lines(size // LINE_BYTES), size < self.filter_bytes
             step = self.sealed.page_lines // (2 if folded else 1)
             for number, first in enumerate(range(0, len(lines), step)):
                 page = self._filter_page(number)
@@ -63,7 +63,7 @@ class Generation:
     def search(self, search: Search) -> None:
         probes = search.still_open(self._passing(search.keys))
         if len(probes):
-            blocks = np.unique(_spread(search.keys[probes], self.sealed.blocks)).tolist()
+            blocks = sorted(set(_spread(search.keys[probes], self.sealed.blocks).tolist()))
             keys = [number_key(_BLOCK, block) for block in blocks]
             stored = b"".join(self._database.require(self.sealed.family, keys))
             search.in_sorted(probes, np.frombuffer(stored, np.uint64), self.sealed.first)
@@ -83,9 +83,9 @@ class Generation:
         family, step = self.sealed.family, self.sealed.page_lines
         [stored] = self._database.require(family, [number_key(_FILTER, page)], cache=False)
         lines = min(step, self.sealed.filter_lines - page * step)
-        if len(stored) != lines * _LINE_BYTES:
+        if len(stored) != lines * LINE_BYTES:
             raise self._database.damaged(f"the filter of {family} has the wrong size")
-        return np.frombuffer(stored, np.uint64).reshape(lines, _filter.LINE_WORDS)
+        return np.frombuffer(stored, np.uint64).reshape(lines, LINE_WORDS)
 
 
 def _items(
@@ -103,10 +103,3 @@ def _items(
 def _spread(keys: NDArray[np.uint64], count: int) -> NDArray[np.uint64]:
     """`spread` of _hashing.pxd, for arrays."""
     return (keys >> np.uint64(32)) * np.uint64(count) >> np.uint64(32)
-
-
-def _new_lines(count: int) -> NDArray[np.uint64]:
-    """Zeroed lines that start on a cache line, so that a probe misses the cache only once."""
-    words = np.zeros((count + 1) * _filter.LINE_WORDS, np.uint64)
-    start = -words.ctypes.data % _LINE_BYTES // 8
-    return words[start : start + count * _filter.LINE_WORDS].reshape(count, _filter.LINE_WORDS)

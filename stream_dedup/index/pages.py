@@ -67,10 +67,12 @@ class Pages:
         self._make_room()
         span = head.spans[-1]
         first_page = (head.end - span.first) // PER_PAGE
-        written = self._last_page + originals if self._last_page else originals
-        pages = enumerate(written.pack(PER_PAGE), first_page)
+        room = PER_PAGE - len(self._last_page)
+        filled, rest = self._last_page + originals[:room], originals[room:]
+        pages = enumerate([filled.pack_whole(), *rest.pack(PER_PAGE)], first_page)
         self._database.write(span.family, [(number_key(b"", at), page) for at, page in pages])
-        self._last_page = written[len(written) - len(written) % PER_PAGE :]
+        last = rest or filled
+        self._last_page = last[len(last) - len(last) % PER_PAGE :]
         for scale, count in Counter(originals.first_scales.tolist()).items():
             span.per_scale[scale] = span.per_scale.get(scale, 0) + count
         head.end += len(originals)

@@ -9,6 +9,7 @@ from stream_dedup.index.budget import Budget
 from stream_dedup.index.database import Database
 from stream_dedup.index.generation import Generation
 from stream_dedup.index.head import Head
+from stream_dedup.index.lines import LINE_BYTES
 from stream_dedup.index.originals import Originals
 from stream_dedup.index.pages import WORTH_CLOSING
 
@@ -37,13 +38,13 @@ class BandTables:
     def start_at(self, number: int) -> None:
         """Opens an empty generation."""
         self._first = self.end = number
-        self._table = Table(1)
+        self._table = Table(0)
         self._choose_capacity()
 
     def resize(self, budget: Budget) -> None:
         self._budget = budget
         self._choose_capacity()
-        if self._table.slots.nbytes > budget.open_table:
+        if self._table.slots.nbytes > budget.open_table + LINE_BYTES:
             self._seal()
         self._share_out_filters()
 
@@ -85,9 +86,9 @@ class BandTables:
 
     def _reserve(self, originals: int) -> None:
         def slots_for(originals: int) -> int:
-            return int(originals * self._keys.per_original * _SLOTS_PER_ENTRY) + 1
+            return int(originals * self._keys.per_original * _SLOTS_PER_ENTRY)
 
-        if slots_for(originals) > len(self._table.slots):
+        if slots_for(originals) >= len(self._table.slots):
             # Counting down from the full size makes the last step as cheap as the others.
             size = slots_for(self._capacity)
             while size // _GROWTH >= max(slots_for(originals), _FIRST_SLOTS):

@@ -5,6 +5,7 @@ from stream_dedup import Sketcher
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.index import _filter
 from stream_dedup.index.banding import choose_banding
+from stream_dedup.index.lines import new_lines
 from tests.dedup.streams import SKETCHER, open_engine
 
 
@@ -40,7 +41,7 @@ def test_a_pair_at_the_threshold_is_a_candidate(threshold, subset):
 def test_a_filter_passes_all_its_keys_and_few_others(folded, most_false):
     keys = np.random.default_rng(1).integers(1, 2**40, 400_000, dtype=np.uint64) << np.uint64(24)
     present, absent = np.split(keys, 2)
-    lines = np.zeros((len(present) * 20 // 1024 * 2, _filter.LINE_WORDS), np.uint64)
+    lines = new_lines(len(present) * 20 // 1024 * 2)
     _filter.fill(present, lines)
     if folded:
         lines = lines[::2] | lines[1::2]
