@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from stream_dedup.dedup.verdict import Verdict
     from stream_dedup.features.document import Fields
     from stream_dedup.features.idf import IdfTable
+    from stream_dedup.kafka.operator.operator import deduplicate
     from stream_dedup.sketch.sketcher import Sketcher
     from stream_dedup.sketch.sketches import Sketch
 
@@ -24,9 +25,11 @@ __all__ = [
     "StateError",
     "StreamDedupError",
     "Verdict",
+    "deduplicate",
 ]
 
-# Loaded on first use, so that `stream-dedup --help` does not wait for numpy and RocksDB.
+# Loaded on first use, so that `stream-dedup --help` does not wait for numpy and RocksDB,
+# and only the operator imports Faust.
 _MODULES = {
     "Deduplicator": "dedup.deduplicator",
     "Fields": "features.document",
@@ -34,6 +37,7 @@ _MODULES = {
     "Sketch": "sketch.sketches",
     "Sketcher": "sketch.sketcher",
     "Verdict": "dedup.verdict",
+    "deduplicate": "kafka.operator.operator",
 }
 
 if not TYPE_CHECKING:
