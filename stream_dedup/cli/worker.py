@@ -74,6 +74,7 @@ def command(
     from stream_dedup.kafka.worker.settings import WorkerSettings
     from stream_dedup.kafka.worker.worker import run_worker
     from stream_dedup.web.health import health_routes
+    from stream_dedup.web.status import status_route
     from stream_dedup.web.worker_metrics import WorkerMetrics
 
     configure_logging(log_format, log_level)
@@ -85,4 +86,5 @@ def command(
     )
     figures = Figures()
     routes = health_routes(figures.why_not_ready, WorkerMetrics(figures))
+    routes.append(status_route(figures, settings))
     host(partial(run_worker, settings, figures), address, routes)

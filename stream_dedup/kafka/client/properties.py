@@ -6,7 +6,9 @@ from pathlib import Path
 
 from stream_dedup.errors import SettingsError
 
-_LINE = re.compile(r"([A-Za-z][\w-]*(?:\.[\w-]+)+|acks|debug|retries|\w+(?=\s*=))\s*[=:\s]\s*(.*)")
+# Strict about names, since they are shown: a stray line may be part of a secret.
+_NAME = r"[a-z][\w-]*(?:\.[\w-]+)+|acks|debug|retries|partitioner|log_level"
+_LINE = re.compile(rf"({_NAME})\s*[=:\s]\s*(.*)")
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)")
 _CONTROLS = {"n": "\n", "r": "\r", "t": "\t", "f": "\f"}
 # Only librdkafka has these, and to librdkafka a backslash is an ordinary character.

@@ -1,12 +1,12 @@
 """What a topic is like, and which records it would refuse."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Protocol
 
 from stream_dedup.units import format_size
 
-Headers = Sequence[tuple[str, bytes | None]]
+Headers = list[tuple[str, bytes | None]]
 
 NO_TIME_LIMIT = str(2**63 - 1)
 _FRAMING_BYTES = 100  # a batch's header, and one record's lengths and offsets

@@ -87,12 +87,12 @@ class MatchStage(Stage):
         self._rebuilding = self._shard.bookmark.changelog == 0
         next_line = 0.0
         while changelog.lag:
-            self.own_figures.restore_lag = changelog.lag
+            self.own_figures.restore_lag = left = changelog.lag
             if not (records := await changelog.read()):
                 continue
             if time.monotonic() >= next_line:
                 next_line = time.monotonic() + _SECONDS_BETWEEN_PROGRESS_LINES
-                done = 100 * (records[0].offset - start) // (changelog.end - start)
+                done = 100 - 100 * left // (changelog.end - start)
                 log.info("restoring shard %d from %s: %d%%", self.number, self._changelog[0], done)
             await self._in_thread(lambda: self._shard.replay(records))
             self._publish()

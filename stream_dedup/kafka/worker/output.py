@@ -39,9 +39,8 @@ class Output:
 
     def send(self, record: Record, envelope: Envelope, verdict: Verdict) -> str | None:
         """Returns why not, if the id of a duplicate's original makes it too large after all."""
-        headers: Headers = events.verdict_headers(verdict)
-        if len(record.headers) > 1:
-            headers = [*(h for h in record.headers[:-1] if h[0] not in _STALE_HEADERS), *headers]
+        headers = [header for header in record.headers[:-1] if header[0] not in _STALE_HEADERS]
+        headers += events.verdict_headers(verdict)
         value = self._value(record.value or b"", verdict)
         return self._add(record.key, value, headers, envelope, envelope.timestamp, verdict)
 
@@ -94,11 +93,12 @@ class FeedOutput(Output):
     def refusal(self, record: Record, envelope: Envelope) -> str | None:
         key = envelope.id.encode()
         event = events.feed_event(envelope.id, Verdict("empty"))
-        return self._topic.refusal(record_size(key, event, ()) + _VERDICT_BYTES, key)
+        return self._topic.refusal(record_size(key, event, []) + _VERDICT_BYTES, key)
 
     def send(self, record: Record, envelope: Envelope, verdict: Verdict) -> str | None:
-        event, headers = events.feed_event(envelope.id, verdict), events.verdict_headers(verdict)
+        event = events.feed_event(envelope.id, verdict)
+        headers: Headers = [*events.verdict_headers(verdict)]
         return self._add(envelope.id.encode(), event, headers, envelope, None, verdict)
 
     def send_tombstone(self, record: Record, envelope: Envelope) -> str | None:
-        return self._add(record.key, None, (), envelope, None)
+        return self._add(record.key, None, [], envelope, None)

@@ -8,7 +8,7 @@ import msgspec
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.stats import Stats
 from stream_dedup.index.folder import erase_state
-from stream_dedup.kafka.client.topic import Record
+from stream_dedup.kafka.client.topic import Headers, Record
 from stream_dedup.kafka.worker.batch import Batch
 from stream_dedup.kafka.worker.formats import PROGRESS_HEADER, Bookmark, Decoder, Progress
 from stream_dedup.kafka.worker.judging import judge
@@ -71,7 +71,7 @@ class Shard:
         messages: Sequence[tuple[int, bytes | None]] = self.engine.changelog() or [(0, None)]
         for mark, message in messages:
             progress = Progress(1, batch.next_offset, mark)
-            headers = [(PROGRESS_HEADER, msgspec.msgpack.encode(progress))]
+            headers: Headers = [(PROGRESS_HEADER, msgspec.msgpack.encode(progress))]
             batch.outbox.add(batch.topics.changelog, self._number, None, message, headers)
             self._pending = progress, message is not None
 

@@ -97,6 +97,7 @@ class Task:
             batch = Batch(records, committed, stage.pipeline.topics, outbox)
             await _finish(self._commit(producer, batch))
             if not waiting and not reader.lag:
+                stage.stand_aside()  # before yielding: its next read may not yield at all
                 await asyncio.sleep(started + _GATHER_SECONDS - time.monotonic())
 
     async def _restore(self, producer: Any, reader: Reader) -> int:
