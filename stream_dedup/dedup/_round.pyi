@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from stream_dedup.dedup.clock import Ticks
 from stream_dedup.dedup.margin import Margin
 from stream_dedup.index._keys import Keys
+from stream_dedup.index._screen import Screen
 from stream_dedup.index._search import Search
 
 ORIGINAL: int
@@ -23,6 +24,7 @@ class Round:
     def __init__(
         self,
         keys: Keys,
+        screen: Screen,
         search: Search,
         numbers: Sequence[int],
         rows: NDArray[np.uint8],

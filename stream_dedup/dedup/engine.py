@@ -23,7 +23,7 @@ from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DiskFullError, StateError
 from stream_dedup.index.banding import choose_banding
 from stream_dedup.index.budget import Budget
-from stream_dedup.index.folder import Folder, Recorded
+from stream_dedup.index.folder import Folder, Recorded, folder_bytes
 from stream_dedup.index.index import Index, Update
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import Sketches
@@ -157,7 +157,7 @@ class Engine:
             self._counters,
             originals=index.head.live,
             memory_bytes=index.memory_bytes(),
-            disk_bytes=index.disk_bytes(),
+            disk_bytes=folder_bytes(self._folder.path),
         )
 
     def close(self) -> None:

@@ -50,16 +50,16 @@ def judge_some(index: Index, batch: Batch, rule: Rule, margin: Margin) -> Judgem
         batch = batch[:count]
         ticks = advance(index.head.clock, batch.times, rule, wall_clock())
         search = index.search(batch.sketches, batch.scopes, ticks.index_cutoffs)
-        numbers = search.candidates()
+        numbers = search.candidates(index.screen)
         if len(numbers) <= _MOST_CANDIDATES or len(batch) == 1:
             break
         count = max(1, len(batch) * _MOST_CANDIDATES // (2 * len(numbers)))
 
-    candidates = index.pages.get(numbers)
+    candidates = index.read(numbers)
     seen = candidates.times.tolist()
     if ticks.reenter_after:
         seen = index.renewals.get(numbers, otherwise=seen)
-    round = Round(index.keys, search, numbers, candidates.rows, seen, margin)
+    round = Round(index.keys, index.screen, search, numbers, candidates.rows, seen, margin)
     round.judge(batch.sketches, batch.scopes, ticks, index.head.end)
 
     pool_ids = _pool_ids(round, candidates.ids, batch.ids)

@@ -14,7 +14,8 @@ from stream_dedup.sketch.settings import SketchSettings
 
 _CLOSE_ERRORS = 3
 _MOST_CLOSE = 16
-_SHARE = 0.5
+# The largest of n normal errors is about this share of sqrt(2 ln n), for n up to a few dozen.
+_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,9 @@ class Margin:
 
 
 def choose_margin(settings: SketchSettings, threshold: float) -> Margin:
-    chance = 2.0**-settings.bits
+    chance, samples = 2.0**-settings.bits, settings.scales * settings.bins
     agreement = threshold + (1 - threshold) * chance
-    error = math.sqrt(agreement * (1 - agreement) / (settings.scales * settings.bins)) / (
-        1 - chance
-    )
+    error = math.sqrt(agreement * (1 - agreement) / samples) / (1 - chance)
     close = np.arange(_MOST_CLOSE + 1).clip(1)
     margins = np.minimum(_SHARE * error * np.sqrt(2 * np.log(close)), (1 - threshold) / 2)
     return Margin(threshold - _CLOSE_ERRORS * error, threshold + margins)

@@ -17,6 +17,8 @@ cdef class Search:
     cdef int32_t[::1] found_before
     cdef int32_t finds
     cdef const int64_t[::1] _horizons
+    cdef const uint8_t[:, ::1] _sketches
+    cdef int _scales
 
     cdef int _make_room(self) except -1 nogil
     cdef void _note(self, Py_ssize_t probe, int64_t number) noexcept nogil

@@ -7,6 +7,7 @@ import numpy as np
 
 from stream_dedup.index._hashing cimport BUCKET_LIMIT, LOOKAHEAD, key_of, prefetch
 from stream_dedup.index._keys cimport Keys
+from stream_dedup.index._screen cimport SIGNATURE_WORDS, Screen, Signature
 from stream_dedup.index._table cimport Table, find, home_line
 
 
@@ -22,6 +23,7 @@ cdef class Search:
         self, Keys keys, const uint8_t[:, ::1] sketches, const uint64_t[::1] scopes, horizons
     ):
         cdef Py_ssize_t i, probe, count = sketches.shape[0], probes = 0
+        self._sketches, self._scales = sketches, keys.layout.scales
         self._horizons = self.horizons = horizons
         self.probe_keys = all_keys = np.empty(count * keys.most_per_search, np.uint64)
         self.documents = np.empty(count * keys.most_per_search, np.int32)
@@ -74,19 +76,30 @@ cdef class Search:
         """Those of the probes that are still collecting."""
         return probes[np.asarray(self.counts)[probes] <= BUCKET_LIMIT]
 
-    def candidates(self):
-        """The numbers of the originals to verify, ascending."""
+    def candidates(self, Screen screen):
+        """The numbers of the originals to verify, ascending. Forgets the other finds."""
         numbers = np.empty(self.finds, np.int64)
         cdef int64_t[::1] out = numbers
-        cdef Py_ssize_t probe, link, count = 0
+        cdef uint64_t[::1] words = np.empty(self._scales * SIGNATURE_WORDS, np.uint64)
+        cdef Signature* signatures = <Signature*> &words[0]
+        cdef const uint8_t* sketch = NULL
+        cdef int32_t* link
+        cdef Py_ssize_t probe, count = 0
         with nogil:
             for probe in range(self.counts.shape[0]):
-                if self.counts[probe] and not is_full(self, probe, 0):
-                    link = self.last_found[probe]
-                    while link >= 0:
-                        out[count] = self.numbers[link]
+                if not self.counts[probe] or is_full(self, probe, 0):
+                    continue
+                if sketch != &self._sketches[self.documents[probe], 0]:
+                    sketch = &self._sketches[self.documents[probe], 0]
+                    screen.sign(sketch, signatures)
+                link = &self.last_found[probe]
+                while link[0] >= 0:
+                    if screen.rules_out_number(sketch, signatures, self.numbers[link[0]]):
+                        link[0] = self.found_before[link[0]]
+                    else:
+                        out[count] = self.numbers[link[0]]
                         count += 1
-                        link = self.found_before[link]
+                        link = &self.found_before[link[0]]
         return sorted(set(numbers[:count].tolist()))
 
     cdef int _make_room(self) except -1 nogil:

@@ -28,6 +28,10 @@ class Budget:
 
     @property
     def cache(self) -> int:
+        return self.total // 25
+
+    @property
+    def screen(self) -> int:
         return self.total // 20
 
     @property
@@ -37,4 +41,4 @@ class Budget:
     @property
     def filters(self) -> int:
         # One write buffer fills while another is flushed.
-        return self.total - self.open_table - self.cache - 2 * self.write_buffer
+        return self.total - self.open_table - self.cache - self.screen - 2 * self.write_buffer

@@ -145,15 +145,6 @@ class Database:
         )
         return self._cache.get_usage() + sum(buffers)
 
-    def disk_bytes(self) -> int:
-        total = 0
-        for file in self._path.iterdir():
-            try:
-                total += file.stat().st_size
-            except FileNotFoundError:
-                continue  # compacted away meanwhile
-        return total
-
     def close(self) -> None:
         self._handles.clear()
         with self._explained(), ExitStack() as closing:

@@ -4,6 +4,7 @@ import fcntl
 import os
 import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -105,6 +106,14 @@ def find_states(path: Path) -> list[Path]:
     """The folder itself if it holds an index, else those in it that do: a worker's shards."""
     with explained(path):
         return [path] if holds_state(path) else sorted(filter(holds_state, path.glob("shard-*")))
+
+
+def folder_bytes(path: Path) -> int:
+    total = 0
+    for file in (path / DATABASE).iterdir():
+        with suppress(FileNotFoundError):  # compacted away meanwhile
+            total += file.stat().st_size
+    return total
 
 
 def erase_state(path: Path) -> None:

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_dedup.index._keys import Keys
+from stream_dedup.index._screen import SLOT_BYTES, Screen
 from stream_dedup.index._search import Search
 from stream_dedup.index.banding import choose_banding
 from stream_dedup.index.budget import Budget
@@ -67,9 +69,11 @@ class Index:
             if head.banding != astuple(banding):
                 head.banding, head.sealed = tuple(map(int, astuple(banding))), []
             self.keys = Keys(settings, banding, threshold)
+            self._new_screen = partial(Screen, settings, threshold)
+            self.screen = self._new_screen(budget.screen)
             self._tables = BandTables(database, head, self.keys, budget)
             for originals in self.pages.scan(self._tables.end, head.end):
-                self._tables.add(originals)
+                self._enter(originals)
             self.commit({}, sync=False)
         except BaseException:
             database.close()
@@ -82,6 +86,12 @@ class Index:
         search = Search(self.keys, sketches, scopes, self._horizon.at(cutoffs))
         self._tables.search(search)
         return search
+
+    def read(self, numbers: list[int]) -> Originals:
+        """The candidates with these numbers. The screen keeps them in mind for next time."""
+        originals = self.pages.get(numbers)
+        self.screen.remember(np.array(numbers, np.int64), originals.rows)
+        return originals
 
     def apply(self, update: Update) -> None:
         head = self.head
@@ -101,7 +111,7 @@ class Index:
         head.first_live = min(max(head.first_live, update.first_live), head.end)
         self._spans_expired |= self.pages.expire()
         self._tables.expire()
-        self._tables.add(update.originals)
+        self._enter(update.originals)
         self._drop_unused_families()
 
     def commit(self, notes: Mapping[str, bytes | None], *, sync: bool) -> None:
@@ -126,16 +136,20 @@ class Index:
     def resize(self, budget: Budget) -> None:
         self._database.resize(budget.cache, budget.write_buffer)
         self._tables.resize(budget)
+        self.screen = self._new_screen(budget.screen)
 
     def memory_bytes(self) -> int:
-        return self._tables.memory_bytes() + self._database.memory_bytes()
-
-    def disk_bytes(self) -> int:
-        return self._database.disk_bytes()
+        screen = min(self.screen.slots.nbytes, self.head.end * SLOT_BYTES)
+        return self._tables.memory_bytes() + self._database.memory_bytes() + screen
 
     def close(self) -> None:
         self._database.close()
         self._folder.write_label()
+
+    def _enter(self, originals: Originals) -> None:
+        first = self._tables.end
+        self.screen.remember(np.arange(first, first + len(originals)), originals.rows)
+        self._tables.add(originals)
 
     def _drop_unused_families(self) -> None:
         for family in self._database.families - self._committed_families - self.head.families:

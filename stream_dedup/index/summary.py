@@ -8,7 +8,7 @@ import msgspec
 
 from stream_dedup.errors import StateError
 from stream_dedup.index.database import Database
-from stream_dedup.index.folder import DATABASE, read_label
+from stream_dedup.index.folder import DATABASE, folder_bytes, read_label
 from stream_dedup.index.head import NO_TIME, read_head
 from stream_dedup.index.pages import Pages
 
@@ -40,7 +40,7 @@ def summarise(folder: Path) -> Summary:
 
 def _summarise(folder: Path) -> Summary:
     label = read_label(folder)
-    database = Database(folder / DATABASE, read_only=True)
+    database = Database(folder / DATABASE, folder_bytes, read_only=True)
     try:
         head = read_head(database, label.commits)
         pages = Pages(database, head)
@@ -60,7 +60,7 @@ def _summarise(folder: Path) -> Summary:
             oldest,
             newest,
             _known(head.clock.now),
-            database.disk_bytes(),
+            folder_bytes(folder),
         )
     finally:
         database.close()

@@ -41,10 +41,15 @@ class Model:
         scored = [
             (self.score(sketch, each.sketch), each) for each in self.candidates(sketch, scope)
         ]
-        close = {each.arrival for score, each in scored if score >= self.margin.close}
-        required = self.margin.required[min(len(close), len(self.margin.required) - 1)]
+        close = [
+            (score, each)
+            for score, each in scored
+            if score >= self.margin.close and self.passes_screen(sketch, each.sketch)
+        ]
+        crowd = len({each.arrival for _, each in close})
+        required = self.margin.required[min(crowd, len(self.margin.required) - 1)]
         score, best = max(
-            scored, key=lambda pair: (pair[0], -pair[1].arrival, pair[1].number), default=(0, None)
+            close, key=lambda pair: (pair[0], -pair[1].arrival, pair[1].number), default=(0, None)
         )
         if score < required:
             self.add(id, sketch, scope, self.entries)
@@ -76,6 +81,16 @@ class Model:
         found.update(live(sketch.fingerprint))
         return [each for each in found if self.clock - each.seen < self.window]
 
+    def passes_screen(self, sketch, original):
+        scale, kept = original.first_scale + 1, min(self.settings.bits, 2)
+        if not sketch.first_scale <= scale < sketch.first_scale + 3:
+            return True
+        count = min(self.settings.bins, 256 // kept)
+        differing = self.samples(sketch, scale) ^ self.samples(original, scale)
+        unequal = sum((differing >> n * self.settings.bits) % 2**kept > 0 for n in range(count))
+        share = (1 - self.rule.threshold) * (1 - 0.5**kept)
+        return unequal <= round(count * share + 2.33 * math.sqrt(count * share * (1 - share)))
+
     def add(self, id, sketch, scope, arrival):
         entry = Entry(id, sketch, arrival, self.entries, self.clock, self.clock)
         self.entries += 1
@@ -85,9 +100,12 @@ class Model:
             self.buckets[scope, key].append(entry)
 
     def bands(self, sketch, scales):
-        size, bits = self.settings.scale_bytes, self.banding.band_samples * self.settings.bits
+        bits = self.banding.band_samples * self.settings.bits
         for scale in scales:
-            start = HEADER.size + (scale - sketch.first_scale) * size
-            samples = int.from_bytes(sketch.row[start : start + size], "little")
+            samples = self.samples(sketch, scale)
             for band in range(self.banding.bands):
                 yield scale, band, (samples >> band * bits) % 2**bits
+
+    def samples(self, sketch, scale):
+        start = HEADER.size + (scale - sketch.first_scale) * self.settings.scale_bytes
+        return int.from_bytes(sketch.row[start : start + self.settings.scale_bytes], "little")

@@ -92,6 +92,7 @@ def miniature(generation=70, filter_bytes=2**20):
         patch("stream_dedup.index.pages._SCAN_STEP", 13),
         patch("stream_dedup.index.generation._PAGE_LINES", 4),
         patch("stream_dedup.index.budget.Budget.filters", filter_bytes),
+        patch("stream_dedup.index.budget.Budget.screen", filter_bytes // 10),
         patch("stream_dedup.dedup.judging._MOST_CANDIDATES", 40),
     ):
         yield
