@@ -20,6 +20,7 @@ _DECLARATION = re.compile(
     rb"""<(?:meta\b[^<>]{0,200}?charset|\?xml\b[^<>]{0,50}?encoding)\s*=\s*["']?([\w.:-]+)""",
     re.IGNORECASE,
 )
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 _DECLARATION_BYTES = 2**16  # the standard says 1,024, but archives put their own scripts first
 
 
@@ -39,7 +40,7 @@ def decode_page(content: bytes, declared: str | None = None, *, is_html: bool = 
     if content[:2] in (b"<\0", b"\0<"):
         return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
     if _is_utf8(content):
-        return content.decode(errors="replace")
+        return _STRAY_BYTES.sub(_as_windows_1252, content.decode(errors="surrogateescape"))
     require_extractor()
     for encoding in _candidates(content, declared, is_html):
         with suppress(LookupError, ValueError):
@@ -50,13 +51,17 @@ def decode_page(content: bytes, declared: str | None = None, *, is_html: bool = 
 
 
 def _is_utf8(content: bytes) -> bool:
-    """Allows a few stray bytes, as where a teaser is cut off inside a character."""
+    """Allows a few stray bytes, as from a template in another encoding."""
     text = content.decode(errors="ignore")
     encoded = text.encode()
     if len(encoded) == len(content):
         # ISO-2022-JP and UTF-16 can be valid UTF-8 too.
         return b"\x1b$" not in content and b"\0" not in content[:16]
     return _not_ascii(text) >= 2 * (len(content) - len(encoded))
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", "replace")
 
 
 def _not_ascii(text: str) -> int:

@@ -39,7 +39,12 @@ class Batch:
     def first_rejection(self) -> InputError:
         position, cause = self.parsed.rejected[0]
         place = self.reader.place(self.chunk.lines[position])
-        return InputError(f"{place}: {cause} (--rejects FILE sets bad records aside)")
+        advice = "--rejects FILE sets bad records aside"
+        if cause.startswith("not UTF-8"):
+            advice += "; --encoding names another encoding"
+        elif cause.startswith("not JSON") and self.chunk.lines[position] == 1:
+            advice += "; --format names another format"
+        return InputError(f"{place}: {cause} ({advice})")
 
     def before_first_rejection(self) -> "Batch":
         parsed, chunk = self.parsed, self.chunk

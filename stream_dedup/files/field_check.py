@@ -12,6 +12,7 @@ Item = TypeVar("Item")
 
 _RECORDS_CHECKED = 1000
 _MOST_HELD_BYTES = 2**25
+_MOST_REMEMBERED = 1000
 _MOST_LISTED = 30
 
 
@@ -48,13 +49,16 @@ class FieldCheck:
     def _look_at(self, batch: Batch) -> bool:
         """Whether enough has been seen."""
         parser = batch.reader.parser
+        wanted = {*dict(parser.options.content_fields), parser.options.id_field}
+        awaited = wanted - {Options.id_field}
         for position in range(len(batch.chunk.records)):
             if record := batch.reader.whole(batch, position):
                 self._first = self._first or batch
-                self._seen.update(dict.fromkeys(parser.paths_in(record)))
+                for path in parser.paths_in(record):
+                    if len(self._seen) < _MOST_REMEMBERED or path in wanted:
+                        self._seen[path] = None
                 self._count += 1
-                is_complete = self._seen.keys() >= set(parser.options.field_paths)
-                if is_complete or self._count == _RECORDS_CHECKED:
+                if self._seen.keys() >= awaited or self._count == _RECORDS_CHECKED:
                     return True
         return False
 

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, Self, TypedDict
 
 import msgspec
@@ -36,6 +37,9 @@ class Number(float):
         number = super().__new__(cls, spelling)
         number.spelling = spelling
         return number
+
+
+_decode_object = msgspec.json.Decoder(Object, float_hook=Number).decode
 
 
 class JsonDecoder:
@@ -73,6 +77,8 @@ class JsonDecoder:
         text = decode_text(value)
         if depth(value) > self._max_depth:
             raise DocumentError(f"JSON nested deeper than {self._max_depth} levels (--max-depth)")
+        with suppress(*_FAST_DECODER_ERRORS):
+            return _decode_object(text)
         try:
             decoded = json.loads(text, parse_float=Number, parse_int=_integer)
         except json.JSONDecodeError as error:

@@ -1,6 +1,6 @@
 """Batches of records to ids, documents, scopes and times, or to causes for rejection."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Literal, cast
@@ -107,10 +107,10 @@ class Parser:
         except DocumentError:
             return {}
 
-    def paths_in(self, record: Object) -> list[str]:
+    def paths_in(self, record: Object) -> Iterator[str]:
         """The fields of a record, to one level deeper than any that the options name."""
         levels = 2 + max(path.count(".") for path in self.options.field_paths)
-        return list(paths_in(record, levels))
+        return paths_in(record, levels)
 
     def _decode(self, value: bytes) -> Object | DocumentError:
         try:

@@ -52,6 +52,8 @@ def detect_text(head: bytes, suffix: str, content_fields: Collection[str]) -> st
     """`head` is UTF-8, or at least agrees with ASCII."""
     if _JSON_START.match(head):
         return "jsonl" if _is_one_value_a_line(head) else "json"
+    if head.lstrip().startswith(b"<?xml"):
+        raise _unsupported("XML")
     if suffix in _JSON_SUFFIXES:
         return "json" if suffix == ".json" and head.lstrip().startswith(b"[") else "jsonl"
     if suffix in (".csv", ".tsv"):
@@ -61,8 +63,6 @@ def detect_text(head: bytes, suffix: str, content_fields: Collection[str]) -> st
         return "csv"
     if suffix == ".txt":
         return "text"
-    if head.lstrip().startswith(b"<?xml"):
-        raise _unsupported("XML")
     return "jsonl"
 
 

@@ -1,0 +1,140 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from resiliparse.extract.html2text import extract_plain_text
+
+from stream_dedup import Sketcher
+from stream_dedup.errors import DocumentError
+from stream_dedup.features._html import Survey
+from stream_dedup.features.html import main_content
+from stream_dedup.features.html_charset import decode_page
+from tests.features.pages import article, page, paragraphs
+from tests.files.running import story
+
+
+def similarity(first, second):
+    return Sketcher().exact_similarity(main_content(first, 512), main_content(second, 512))
+
+
+def test_surroundings_neither_hide_a_copy_nor_join_two_stories():
+    assert similarity(article(1, site=1), article(1, site=2)) == 1
+    assert similarity(article(1), article(2)) == 0
+
+
+@pytest.mark.parametrize(
+    "wrapping",
+    ['<div class="sidebar">{}</div><p>Imprint</p>', "<p>Imprint</p><footer>{}", "<nav>{}"],
+)
+def test_stories_that_the_extractor_misses_are_still_told_apart(wrapping):
+    first, second = (page(wrapping.format(paragraphs(seed))) for seed in (1, 2))
+    scraps = {extract_plain_text(html, main_content=True) for html in (first, second)}
+    assert scraps <= {"Imprint", ""}
+    assert similarity(first, second) < 0.5
+    assert similarity(first, first.replace("/imprint", "/legal")) == 1
+
+
+def test_short_posts_among_much_boilerplate_are_told_apart():
+    boilerplate = f'<div class="sidebar">{paragraphs("terms", 10)}</div>'
+    first, second = (page(f"<article>{story(n, 15)}</article>{boilerplate}") for n in (1, 2))
+    assert similarity(first, second) < 0.75
+
+
+@pytest.mark.parametrize(
+    "html",
+    [
+        "",
+        "<script>render()</script><style>p {}</style><noscript>Enable scripts</noscript>",
+        '<frameset><frame src="a"></frameset>',
+        page('<div id="app"></div>'),
+        page('<div id="app">Loading...</div>'),
+        '<a href="/">Home</a> <img alt="Logo">',
+    ],
+    ids=["nothing", "scripts", "frames", "shell", "placeholder", "link"],
+)
+def test_a_page_without_real_text_is_empty(html):
+    assert main_content(html, 512) == ""
+
+
+def test_a_fragment_is_its_text():
+    assert main_content("<p>Red <b>f</b>ox &amp; owl\ud83d</p>", 512) == "Red fox & owl?"
+
+
+@pytest.mark.parametrize(
+    "unit", ["<div>", "<b>x", "<span><div></span>", "<table><td>", "<ul><li>", "<div/>", "<svg><g>"]
+)
+def test_deep_nesting_is_rejected(unit):
+    with pytest.raises(DocumentError, match=r"deeper than 512 levels \(--max-depth\)"):
+        main_content(unit * 100_000, 512)
+
+
+@pytest.mark.parametrize(
+    "unit",
+    [
+        "<p>a",
+        "<li><span>a",
+        "<tr><td><font>a<th>b",
+        "<dt>a<dd>b",
+        "<option>a",
+        "<a href=x>a",
+        "<br><img src=a><h2>a</h3>",
+        "<svg><path/></svg>",
+        "<script>'<div>'</script><!-- <div> -->",
+        "<i title='<div>'></I>",
+    ],
+)
+def test_tags_that_end_by_themselves_do_not_nest(unit):
+    assert Survey((unit * 1000).encode(), 512, 10**12).depth <= 3
+
+
+@pytest.mark.parametrize(
+    "markup",
+    [
+        "<p " + " ".join(f"a{n}" for n in range(100_000)) + ">",
+        "".join(f"<body a{n}>" for n in range(100_000)),
+        "".join(f"<p><b id={n}></p>" for n in range(20_000)),
+        "<select>" + "<option>" * 100_000,
+        "<div>" * 500 + "<p>" * 100_000,
+    ],
+    ids=["attributes", "bodies", "open formatting", "options", "wide and deep"],
+)
+def test_markup_that_takes_a_parser_quadratic_time_is_only_stripped(markup):
+    text = main_content(f"<nav>menu</nav><script>x</script>{markup}caf&eacute;", 512)
+    assert text.split() == ["menu", "café"]
+
+
+PIECES = ["<", ">", "</", "/", "<!--", "--", "=", '"', "'", " ", "a", "script", "svg", "p", "\0"]
+
+
+@given(st.lists(st.sampled_from(PIECES), max_size=30).map("".join))
+def test_any_markup_gives_text(markup):
+    assert isinstance(main_content(markup, 512), str)
+
+
+FRENCH = "Le café près de l’hôtel a été fermé à Noël, après une fête très animée. " * 5
+RUSSIAN = "Утренний паром на северные острова будет отходить на двадцать минут раньше. " * 5
+JAPANESE = "来月から、北の島へ向かう朝のフェリーは二十分早く出発します。" * 5
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding", "head", "declared"),
+    [
+        (RUSSIAN, "koi8-r", '<meta charset="windows-1251">', "koi8-r"),
+        (RUSSIAN, "koi8-r", '<meta content="text/html; charset=KOI8-R">', None),
+        (RUSSIAN, "cp1251", "", None),
+        (RUSSIAN, "utf-8", '<meta charset="koi8-r">', "iso-8859-1"),
+        (RUSSIAN, "utf-16", "", "utf-8"),
+        (JAPANESE, "shift_jis", '<script charset="utf-8"></script>', None),
+        (JAPANESE, "iso-2022-jp", '<meta charset="iso-2022-jp">', None),
+        (FRENCH, "cp1252", "", "iso-8859-1"),
+        (FRENCH, "cp1252", '<meta charset="utf-8">', "utf-8"),
+        (FRENCH, "cp1252", '<meta charset="rot13">', "no-such-thing"),
+    ],
+    ids=lambda value: str(value)[:12],
+)
+def test_charset(text, encoding, head, declared):
+    html = f"<html><head>{head}</head><p>{text}</p>"
+    assert decode_page(html.encode(encoding), declared) == html
+
+
+def test_a_stray_byte_does_not_make_utf8_another_encoding():
+    assert decode_page(RUSSIAN.encode() + b"caf\xe9") == RUSSIAN + "café"

@@ -1,0 +1,179 @@
+"""However a file was saved, it gives the verdicts of a clean one."""
+
+import bz2
+import gzip
+import io
+import json
+import lzma
+import tarfile
+import zipfile
+
+import pytest
+
+from stream_dedup.files.compression import zstd
+from tests.files.running import invoke, json_lines, jsonl, run, story
+
+FIRST = f'Le café “près” de l\'hôtel, [{{"fermé\\"}} {story(1)}'
+RECORDS = [
+    {"id": "é1", "text": FIRST},
+    {"id": "b", "text": story(2), "more": [{"deep": [1, "]"]}]},
+    {"id": "c", "text": f"{FIRST} à Noël"},
+]
+CLEAN = jsonl(RECORDS)
+TEXT = CLEAN.decode()
+PACKERS = {"gzip": gzip, "zstd": zstd, "bzip2": bz2, "xz": lzma}
+FORMS = {
+    **{
+        name: TEXT.encode(name)
+        for name in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+    },
+    "marks of joined files": b"".join(line.encode("utf-8-sig") for line in TEXT.splitlines(True)),
+    "CRLF": CLEAN.replace(b"\n", b"\r\n"),
+    "CR": CLEAN.replace(b"\n", b"\r"),
+    "blank lines": b"\n \n" + CLEAN.replace(b"\n", b"\n\r\n\t\n"),
+    "no last newline": CLEAN.rstrip(),
+    "no newlines": CLEAN.replace(b"\n", b""),
+    "array": json.dumps(RECORDS).encode(),
+    "pretty array in UTF-16": json.dumps(RECORDS, indent=2).replace("\n", "\r\n").encode("utf-16"),
+    "pretty objects": "\n".join(json.dumps(record, indent=2) for record in RECORDS).encode(),
+    "packed twice": gzip.compress(gzip.compress(CLEAN)),
+    "padded gzip": gzip.compress(CLEAN) + bytes(100),
+    **{name: packer.compress(CLEAN) for name, packer in PACKERS.items()},
+    **{f"joined {n}": p.compress(CLEAN[:99]) + p.compress(CLEAN[99:]) for n, p in PACKERS.items()},
+}
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    result = run(tmp_path_factory.mktemp("clean"), CLEAN)
+    assert result.outcomes == ["original", "original", "duplicate of é1"]
+    return result.records
+
+
+@pytest.mark.parametrize("block_bytes", [5, 2**19])
+@pytest.mark.parametrize("form", FORMS)
+def test_form(tmp_path, monkeypatch, clean, form, block_bytes):
+    monkeypatch.setattr("stream_dedup.files.sources.BLOCK_BYTES", block_bytes)
+    result = run(tmp_path, FORMS[form], name="no-suffix")
+    assert result.records == clean
+    assert result.stderr.count("Windows-1252") == (form == "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["windows-1252", "mac-roman", "gb18030", "utf-16"])
+def test_a_given_encoding_needs_no_warning(tmp_path, clean, encoding):
+    result = run(tmp_path, TEXT.encode(encoding), "--encoding", encoding)
+    assert result.records == clean
+    assert "Warning" not in result.stderr
+
+
+@pytest.mark.parametrize(("before", "options"), [(CLEAN, []), (b"\n" * 3, ["--encoding=utf8"])])
+def test_a_stray_byte_in_utf8_is_a_bad_record(tmp_path, before, options):
+    result = run(tmp_path, before + b'{"text": "caf\xe9"}\n', *options)
+    assert "in.jsonl:4: not UTF-8: byte 14 is 0xe9" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        *[(p.compress(CLEAN)[:-9], f"the {n} data is truncated") for n, p in PACKERS.items()],
+        *[
+            (p.compress(CLEAN) + b"junk" * 9, f"the {n} data is damaged")
+            for n, p in PACKERS.items()
+        ],
+        (FORMS["array"][:-1], "the JSON array is truncated"),
+        (FORMS["utf-16"][:-1], "not valid utf-16-le"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_broken_file_is_named_even_with_rejects(tmp_path, content, cause):
+    result = run(tmp_path, content, "--rejects", tmp_path / "rejects")
+    assert (result.status, result.output) == (1, None)
+    assert f"in.jsonl: {cause}" in result.stderr
+
+
+def test_a_bad_element_of_an_array_spoils_no_other(tmp_path):
+    content = b'[\n {"text": "owl"},\n 7,\n {\n  "text": "cut,\n  "n": 1\n },\n {"text": "owl"}]'
+    result = run(tmp_path, content, "--rejects", tmp_path / "rejects")
+    assert result.outcomes == ["original", f"duplicate of {tmp_path}/in.jsonl:2"]
+    assert [entry["line"] for entry in json_lines((tmp_path / "rejects").read_bytes())] == [3, 4]
+
+
+@pytest.mark.parametrize("first", [b'{"text": "cut', b"[1, 2]", b"{", b"# a comment"])
+def test_a_bad_first_line_does_not_change_the_format(tmp_path, clean, first):
+    result = run(tmp_path, first + b"\n" + CLEAN, "--rejects", tmp_path / "rejects")
+    assert result.records == clean
+    assert "1 rejected" in result.stderr
+
+
+def archive(opener, add):
+    content = io.BytesIO()
+    with opener(content) as opened:
+        add(opened)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("Parquet", b"PAR1\x15\x04\x15\x10"),
+        ("Avro", b"Obj\x01\x04\x14avro.codec"),
+        ("PDF", b"%PDF-1.7\n"),
+        ("XML", b'<?xml version="1.0"?>\n<rows/>'),
+        ("ZIP", archive(lambda f: zipfile.ZipFile(f, "w"), lambda z: z.writestr("a", CLEAN))),
+        (
+            "tar",
+            archive(
+                lambda f: tarfile.open(fileobj=f, mode="w:gz"),  # noqa: SIM115
+                lambda t: t.addfile(tarfile.TarInfo("a")),
+            ),
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_an_unsupported_format_is_named(tmp_path, name, content):
+    result = run(tmp_path, content, "--rejects", tmp_path / "rejects")
+    assert result.status == 1
+    assert name in result.stderr.rpartition("in.jsonl: this is")[2]
+
+
+def test_lines(tmp_path):
+    content = b'red fox\r\n\r\n{"a\r\nRed  fox!\r\n'
+    tagged = run(tmp_path, content, "--format", "lines")
+    assert [record["text"] for record in tagged.records] == ["red fox", '{"a', "Red  fox!"]
+    assert tagged.outcomes[2] == f"duplicate of {tmp_path}/in.jsonl:1"
+    assert run(tmp_path, content, "--format=lines", "--mode=filter").output == b'red fox\r\n{"a\r\n'
+
+
+def test_a_folder_of_texts_and_pages(tmp_path):
+    files = {
+        "a.txt": FIRST.encode("utf-16"),
+        "b/c.HTML.gz": gzip.compress(f"<nav>Home</nav><p>{FIRST}</p>".encode("cp1252")),
+        "b/d.txt": b"",
+        "e.txt": CLEAN,
+        "f.png": b"\x89PNG",
+        ".hidden.txt": b"owl",
+    }
+    (tmp_path / "in/b").mkdir(parents=True)
+    for name, content in files.items():
+        (tmp_path / "in" / name).write_bytes(content)
+    result = run(tmp_path, None, name="in")
+    assert result.outcomes == ["original", f"duplicate of {tmp_path}/in/a.txt", "empty", "original"]
+    assert "skipped 1 " in result.stderr
+    kept = run(tmp_path, None, "--mode=filter", name="in").records
+    assert len(kept) == 3
+    assert kept[0] == {"id": f"{tmp_path}/in/a.txt", "text": FIRST}
+
+
+def test_a_lone_text_file_is_one_document_with_a_warning(tmp_path):
+    result = run(tmp_path, b"owl\nowl\n", name="posts.txt")
+    assert result.outcomes == ["original"]
+    assert "--format lines" in result.stderr
+
+
+def test_inputs_of_different_forms_share_only_a_feed(tmp_path):
+    (tmp_path / "a.jsonl").write_bytes(CLEAN)
+    (tmp_path / "b.csv").write_text(f"id,text\nd,{story(2)}\n")
+    command = "run", tmp_path / "a.jsonl", tmp_path / "b.csv", "--output", tmp_path / "out"
+    assert "use --mode feed" in invoke(*command).stderr
+    assert invoke(*command, "--mode=feed").exit_code == 0
+    assert json_lines((tmp_path / "out").read_bytes())[3]["duplicate_of"] == "b"
