@@ -4,17 +4,17 @@ They are stored eight to a RocksDB key, which halves the cost of writing them, i
 family per span of numbers, so that expiry deletes files and never rewrites any.
 """
 
-from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from operator import attrgetter
+from operator import itemgetter
 
 import numpy as np
 
+from stream_dedup.index import _page
 from stream_dedup.index.database import DEFAULT, Database, number_key
 from stream_dedup.index.head import Head, Span
-from stream_dedup.index.originals import SKETCH_OFFSET, Originals, unpack
+from stream_dedup.index.originals import SKETCH_OFFSET, Originals
 
 PER_PAGE = 8
 _SCAN_STEP = 4096
@@ -40,27 +40,27 @@ class Pages:
 
     def get(self, numbers: Sequence[int], *, cache: bool = True) -> Originals:
         """The originals with these numbers, which must ascend."""
-        width, picked = self.width, []
-        for span, in_span in groupby(numbers, self._span_of):
-            places = [divmod(number - span.first, PER_PAGE) for number in in_span]
-            wanted = list(dict.fromkeys([page for page, _ in places]))
-            pages = dict(zip(wanted, self._read(span, wanted, cache), strict=True))
-            for page, place in places:
-                rows, ids = pages[page]
-                picked.append((rows[place * width : (place + 1) * width], ids[place : place + 1]))
-        return self._join(picked, len(numbers))
+        if not numbers:
+            return self._none
+        spans, wanted = self._head.spans, np.array(numbers, np.int64)
+        firsts = np.array([span.first for span in spans])
+        in_span = firsts.searchsorted(wanted, "right") - 1
+        pages, places = np.divmod(wanted - firsts[in_span], PER_PAGE)
+        opens_page = np.diff(wanted - places, prepend=-1) > 0
+        to_read = zip(in_span[opens_page].tolist(), pages[opens_page].tolist(), strict=True)
+        stored = []
+        for span, group in groupby(to_read, itemgetter(0)):
+            keys = [number_key(b"", page) for _, page in group]
+            stored += self._database.require(spans[span].family, keys, cache=cache)
+        try:
+            return Originals(*_page.pick(stored, self.width, opens_page.cumsum() - 1, places))
+        except ValueError as error:
+            raise self._database.damaged(f"a page of originals is corrupt: {error}") from None
 
     def scan(self, first: int, end: int) -> Iterator[Originals]:
         """The originals numbered `first` up to `end`, a few thousand at a time."""
-        while first < end:
-            span = self._span_of(first)
-            later = [other.first for other in self._head.spans if other.first > first]
-            count = min(end, first + _SCAN_STEP, *later) - first
-            page, skipped = divmod(first - span.first, PER_PAGE)
-            wanted = range(page, page + (skipped + count - 1) // PER_PAGE + 1)
-            pages = self._read(span, wanted, cache=False)
-            yield self._join(pages, skipped + count)[skipped : skipped + count]
-            first += count
+        for start in range(first, end, _SCAN_STEP):
+            yield self.get(range(start, min(start + _SCAN_STEP, end)), cache=False)
 
     def append(self, originals: Originals) -> None:
         head = self._head
@@ -69,7 +69,7 @@ class Pages:
         first_page = (head.end - span.first) // PER_PAGE
         room = PER_PAGE - len(self._last_page)
         filled, rest = self._last_page + originals[:room], originals[room:]
-        pages = enumerate([filled.pack_whole(), *rest.pack(PER_PAGE)], first_page)
+        pages = enumerate(filled.pages(PER_PAGE) + rest.pages(PER_PAGE), first_page)
         self._database.write(span.family, [(number_key(b"", at), page) for at, page in pages])
         last = rest or filled
         self._last_page = last[len(last) - len(last) % PER_PAGE :]
@@ -99,23 +99,3 @@ class Pages:
         while len(spans) > 1 and spans[1].first <= self._head.first_live:
             del spans[0]
         return len(spans) < before
-
-    def _span_of(self, number: int) -> Span:
-        spans = self._head.spans
-        return spans[bisect_right(spans, number, key=attrgetter("first")) - 1]
-
-    def _read(
-        self, span: Span, pages: Sequence[int], cache: bool
-    ) -> list[tuple[memoryview, list[bytes]]]:
-        keys = [number_key(b"", page) for page in pages]
-        stored = self._database.require(span.family, keys, cache=cache)
-        try:
-            return [unpack(page, self.width) for page in stored]
-        except ValueError as error:
-            raise self._database.damaged(f"a page of {span.family} is corrupt: {error}") from None
-
-    def _join(self, runs: list[tuple[memoryview, list[bytes]]], at_least: int) -> Originals:
-        originals = Originals.join(runs, self.width)
-        if len(originals) < at_least:
-            raise self._database.damaged("a page holds too few originals")
-        return originals

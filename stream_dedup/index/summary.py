@@ -40,7 +40,7 @@ def summarise(folder: Path) -> Summary:
 
 def _summarise(folder: Path) -> Summary:
     label = read_label(folder)
-    database = Database(folder / DATABASE, folder_bytes, read_only=True)
+    database = Database(folder / DATABASE, read_only=True)
     try:
         head = read_head(database, label.commits)
         pages = Pages(database, head)
