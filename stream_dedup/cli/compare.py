@@ -1,5 +1,7 @@
 """`stream-dedup compare`."""
 
+import sys
+
 import click
 
 from stream_dedup.cli.options import shared_options
@@ -44,4 +46,6 @@ def command(
         for argument in (a, b)
     )
     comparison = compare(first, second, options)
-    click.echo(to_json(comparison) if as_json else to_text(comparison))
+    shown = to_json(comparison) if as_json else to_text(comparison)
+    # Not every terminal has every character.
+    click.echo(shown.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding))

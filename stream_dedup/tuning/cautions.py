@@ -5,9 +5,8 @@ from statistics import median_low
 
 from stream_dedup.files.tally import counted
 from stream_dedup.records.options import Options
-from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.tuning.sample import Sample
-from stream_dedup.tuning.tokens import text_of
+from stream_dedup.tuning.tokens import count_words, text_of
 
 # With fewer words than this for each word of a shingle, one changed word costs over 0.12.
 _WORDS_PER_SHINGLE_WORD = 16
@@ -21,9 +20,7 @@ def cautions(sample: Sample, options: Options) -> Iterator[str]:
 
 
 def _short_texts(sample: Sample, shingle: int) -> str | None:
-    by_word = Sketcher(shingle=1)
-    lengths = [by_word.weighted_set(text_of(each)).weights.sum() for each in sample.documents]
-    words = round(median_low(filter(None, lengths)))
+    words = median_low(filter(None, (count_words(text_of(each)) for each in sample.documents)))
     if shingle == 1 or words >= _WORDS_PER_SHINGLE_WORD * shingle:
         return None
     features = max(1, words - shingle + 1)

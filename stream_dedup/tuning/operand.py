@@ -13,7 +13,7 @@ from stream_dedup.files.sources import STDIN
 from stream_dedup.records.options import Options
 
 _LIKE_A_PATH = re.compile(r"[^\s/]*/\S*|\S+\.\w{1,5}|.*\.(txt|html?|md|jsonl?)", re.ASCII)
-_FORMATS = {".htm": "html", ".html": "html", ".xhtml": "html", ".json": "json", ".jsonl": "jsonl"}
+_NOT_PLAIN_TEXT = re.compile(r"\.(x?html?|jsonl?|ndjson|[ct]sv|warc|wet)")
 
 
 def is_file(argument: str) -> bool:
@@ -34,7 +34,9 @@ def read_document(
         raise SettingsError(f"{path} is a folder; name a file in it, or add --literal for a text")
     if format == "auto":
         names_fields = options.text_field or options.html_field or options.features_field
-        format = _FORMATS.get(plain_suffix(path), "auto" if names_fields else "text")
+        suffix = plain_suffix(path)
+        is_structured = _NOT_PLAIN_TEXT.fullmatch(suffix) if suffix else names_fields
+        format = "auto" if is_structured else "text"
     documents: list[Document] = []
     for batch in Inputs([path], options, format=format, encoding=encoding, warn=warn).batches():
         for position, cause in batch.parsed.rejected:

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from stream_dedup.features.document import Document, Fields
-from stream_dedup.features.words import words
+from stream_dedup.features.document import LONGEST_SHINGLE, Document, Fields
+from stream_dedup.sketch.sketcher import Sketcher
 
+_BY_WORD, _BY_PHRASE = Sketcher(shingle=1), Sketcher(shingle=LONGEST_SHINGLE)
 # Over the roles of characters. Punctuation stays with the word that it touches.
 _TOKEN = re.compile(r"(?:L[LM]*+|WM*+)(?:[SM ]* |S*)")
 
@@ -42,10 +43,13 @@ def tokens(document: Document) -> Iterator[Token]:
         yield Token(_key(rest), rest)
 
 
+def count_words(text: str) -> int:
+    return round(_BY_WORD.weighted_set(text).weights.sum())
+
+
 @lru_cache(maxsize=2**16)
-def _key(spelling: str) -> str:
-    bare = spelling.strip(" \n.,;:")
-    return bare.lower() if bare.isascii() and bare.isalnum() else " ".join(words(spelling))
+def _key(spelling: str) -> bytes:
+    return _BY_PHRASE.weighted_set(spelling).hashes.tobytes()
 
 
 class _Roles(dict[int, str]):
@@ -53,7 +57,7 @@ class _Roles(dict[int, str]):
 
     def __missing__(self, point: int) -> str:
         character = chr(point)
-        alone, between = len(words(character)), len(words(f"a{character}a"))
+        alone, between = count_words(character), count_words(f"a{character}a")
         if character.isspace():
             role = " "
         elif between == 1:

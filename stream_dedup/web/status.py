@@ -1,6 +1,7 @@
 """A worker's status page. It refreshes by fetching itself, so `/` is its only route."""
 
 import time
+from bisect import bisect_right
 from collections import Counter
 from datetime import UTC, datetime, timedelta
 
@@ -8,7 +9,15 @@ from aiohttp import web
 
 from stream_dedup.kafka.worker.figures import RECENT_SECONDS, STAGES, Figures
 from stream_dedup.kafka.worker.settings import WorkerSettings
-from stream_dedup.pages.chart import Axis, Chart, Line, Point, count_axis, similarity_histogram
+from stream_dedup.pages.chart import (
+    SIMILARITY_STEPS,
+    Axis,
+    Chart,
+    Line,
+    Point,
+    count_axis,
+    similarity_histogram,
+)
 from stream_dedup.pages.page import Page
 
 _RATE_SECONDS = 10
@@ -42,8 +51,6 @@ def _view(figures: Figures, threshold: float, now: float) -> dict[str, object]:
     tasks: dict[str, dict[int, object]] = {stage: {} for stage in STAGES}
     for (stage, partition), task in sorted(figures.tasks.items()):
         tasks[stage][partition] = task
-    # The last bucket is over 1, and so stays empty.
-    similarities = figures.similarity.counts[:-1].tolist()
     return {
         "figures": figures,
         "tasks": tasks,
@@ -51,7 +58,7 @@ def _view(figures: Figures, threshold: float, now: float) -> dict[str, object]:
         "rate": sum(rates[0].values()),
         "rate_seconds": _RATE_SECONDS,
         "rate_chart": _rate_chart(rates),
-        "histogram": similarity_histogram("Similarity to the original", similarities, threshold),
+        "histogram": _histogram(figures, threshold),
         "clock": lambda seconds: f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S}",
     }
 
@@ -70,6 +77,14 @@ def recent_rates(figures: Figures, now: float) -> list[dict[str, float]]:
         {status: count / min(_RATE_SECONDS, seconds - start) for status, count in counts.items()}
         for start, counts in periods.items()
     ]
+
+
+def _histogram(figures: Figures, threshold: float) -> Chart:
+    *counts, _over_one = figures.similarity.counts.tolist()
+    # A bucket includes its upper bound, so a match just at the threshold would be drawn under it.
+    first = bisect_right(SIMILARITY_STEPS, threshold) - 1
+    counts[: first + 1] = [*[0] * first, sum(counts[: first + 1])]
+    return similarity_histogram("Similarity to the original", counts, threshold)
 
 
 def _rate_chart(rates: list[dict[str, float]]) -> Chart:

@@ -11,7 +11,7 @@ from tests.tuning.notices import notices, write
 WIDTH = 1100
 
 with TemporaryDirectory() as folder, open_tab(viewport={"width": WIDTH, "height": 800}) as tab:
-    write(Path(folder, "notices.jsonl"), notices(400))
+    write(Path(folder, "notices.jsonl"), notices(400, seed=1))
     stream_dedup("tune", "notices.jsonl", "--report", "report.html", cwd=folder)
     tab.page.goto(Path(folder, "report.html").as_uri())
     pair = tab.page.locator("details[open] .pair").first.bounding_box()

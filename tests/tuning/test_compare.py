@@ -93,9 +93,14 @@ def test_terminal_escapes_stay_data():
     assert figures(text, text)["diff"] == [{"same": True, "a": text, "b": text}]
 
 
+def test_what_a_terminal_cannot_show_is_spelled_out():
+    shown = CliRunner("latin-1").invoke(cli, ["compare", "é 雨", "é 雪"]).stdout
+    assert shown.endswith("é [-\\u96e8-]{+\\u96ea+}\n")
+
+
 def test_a_long_text_is_measured_whole_and_shown_in_part():
-    words = " ".join(map(str, range(200_002)))
-    shown = to_text(compare(words, words.replace(" 150000 ", " "), Options()))
+    words = " ".join(map(str, range(120_000)))
+    shown = to_text(compare(words, words.replace(" 110000 ", " "), Options()))
     assert "Exact similarity  0.9999" in shown
     assert "[… 99,976 words …]" in shown
     assert shown.endswith("The diff covers the first 100,000 words; the figures cover all.")

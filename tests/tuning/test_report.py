@@ -26,11 +26,11 @@ def duplicates(records, threshold):
 
 
 def test_the_report_shows_what_the_filter_does_and_follows_the_slider(tab, tmp_path):
-    records, page = notices(200), tab.page
+    records, page = notices(400), tab.page
     printed = open_report(tab, tmp_path, records, "--label-field", "story")
     dropped = duplicates(records, 0.8)
-    expect(page.locator(".outcome:visible")).to_contain_text(f"{len(dropped)} of 200 records")
-    assert ["0.80", str(len(dropped)), f"{len(dropped) / 200:.1%}", str(200 - len(dropped))] in (
+    expect(page.locator(".outcome:visible")).to_contain_text(f"{len(dropped)} of 400 records")
+    assert ["0.80", str(len(dropped)), f"{len(dropped) / 400:.1%}", str(400 - len(dropped))] in (
         tab.rows("Dropped at each threshold")
     )
     sizes = Counter(verdict.duplicate_of for verdict in dropped)
@@ -50,8 +50,9 @@ def test_the_report_shows_what_the_filter_does_and_follows_the_slider(tab, tmp_p
     page.keyboard.press("ArrowRight")
     expect(page.locator(".outcome:visible")).to_contain_text(f"{len(duplicates(records, 0.9))} of")
     expect(page.locator("details[open] strong")).to_have_text(["0.90 to 0.95", "0.85 to 0.90"])
-    expect(page.get_by_text("reach the threshold").locator("visible=true")).to_have_count(3)
-    expect(page.locator(".bar:not(.under)")).to_have_count(3)
+    over = page.locator("summary:has(.badge:visible) strong")
+    expect(over.last).to_have_text("0.90 to 0.95")
+    expect(page.locator(".bar:not(.under)")).to_have_count(over.count())
     tab.check_fits_a_phone_in_light_and_dark()
     tab.check_is_sealed()
 
