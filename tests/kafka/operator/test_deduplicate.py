@@ -1,0 +1,186 @@
+"""`deduplicate` on Faust's own streams, fed through a channel in memory."""
+
+import asyncio
+import json
+import threading
+from operator import itemgetter
+
+import faust
+import pytest
+from faust.types import Message
+
+from stream_dedup import Deduplicator, deduplicate
+from tests.kafka.corpus import document, text
+
+BY_FIELDS = {"document": itemgetter("text"), "id": itemgetter("id")}
+
+
+@pytest.fixture
+def dedup():
+    with Deduplicator(window="1h") as dedup:
+        yield dedup
+
+
+def stream_of(values, offsets=None, *, topic="pages", partition=0, timestamp=1e9):
+    """A stream whose queue holds these records already, as it does with a backlog."""
+    app = faust.App("test", web_enabled=False)
+    app.finalize()
+    app.flow_control.resume()
+    stream = app.channel().stream()
+    for offset, value in zip(offsets or range(len(values)), values, strict=True):
+        raw = None if value is None else json.dumps(value).encode()
+        message = Message(topic, partition, offset, timestamp, 0, [], None, raw, None)
+        message.generation_id = app.consumer_generation_id
+        message.incref()
+        stream.channel.queue.put_nowait(app.create_event(None, value, [], message))
+    return stream
+
+
+async def take(count, pairs):
+    return [await anext(pairs) for _ in range(count)]
+
+
+def judge(dedup, values, offsets=None, functions=BY_FIELDS, **place):
+    """The id of each value's original if it is a duplicate, else its status."""
+
+    async def run():
+        stream = stream_of(values, offsets, **place)
+        return await take(len(values), deduplicate(stream, dedup, **functions))
+
+    pairs = asyncio.run(run())
+    assert [value for value, _ in pairs] == values
+    return [verdict.duplicate_of or verdict.status for _, verdict in pairs]
+
+
+def test_a_verdict_is_repeated_only_for_the_very_same_record(dedup):
+    pages = [document("a", 1), document("b\ud83d", 2), document("c", 2)]
+    assert judge(dedup, pages) == judge(dedup, pages) == ["original", "original", "b\ud83d"]
+    assert judge(dedup, pages[:1], [3]) == ["a"]
+    assert judge(dedup, pages[:1], partition=1) == ["a"]
+    assert judge(dedup, pages[:1], topic="posts") == ["a"]
+    # As from a topic that was deleted and created again:
+    assert judge(dedup, pages[:1], timestamp=1e9 + 1) == ["a"]
+    assert judge(dedup, [document("d", 3)], [2]) == ["original"]
+
+
+def test_verdicts_are_kept_for_100_000_offsets(dedup):
+    assert judge(dedup, [document("a", 1), document("b", 2)], [5, 100_004]) == ["original"] * 2
+    assert judge(dedup, [document("a", 1)], [5]) == ["original"]
+    judge(dedup, [document("c", 3)], [100_005])
+    assert judge(dedup, [document("a", 1)], [5]) == ["a"]
+
+
+def test_records_without_offsets_are_never_taken_for_redelivered(dedup):
+    assert judge(dedup, [document("a", 1)], [-1]) == ["original"]
+    assert judge(dedup, [document("a", 1)], [-1]) == ["a"]
+
+
+def test_the_default_id_and_time_are_the_records(dedup):
+    plain = {"functions": {"document": str}}
+    judge(dedup, [text(1)], [7], **plain)
+    assert judge(dedup, [text(1)], [8], timestamp=1e9 + 3599, **plain) == ["pages:0:7"]
+    assert judge(dedup, [text(1)], [9], timestamp=1e9 + 3601, **plain) == ["original"]
+    assert judge(dedup, [text(2)], [10], timestamp=9e15, **plain) == ["original"]
+    assert judge(dedup, [text(2)], [11], timestamp=-0.001, **plain) == ["original"]  # now
+
+
+def test_scope_and_time_may_come_from_the_value(dedup):
+    functions = BY_FIELDS | {"scope": itemgetter("site"), "time": itemgetter("at")}
+    fields = ("x", 0), ("y", 1), ("x", 2), ("x", 4000)
+    pages = [document(f"d{at}", 1, site=site, at=at) for site, at in fields]
+    assert judge(dedup, pages, None, functions) == ["original", "original", "d0", "original"]
+
+
+def test_a_bad_value_passes_as_empty_and_is_logged(dedup, caplog):
+    bad = [{"id": "no text"}, {"id": "x", "text": 5}, document(None, 2), "\x1b", None]
+    verdicts = judge(dedup, [document("a", 1), *bad, document("b", 2), document("c", 1)])
+    assert verdicts == ["original", *["empty"] * 5, "original", "a"]
+    assert sorted(message.split()[0] for message in caplog.messages) == [
+        f"pages:0:{offset}" for offset in (1, 2, 3, 4)
+    ]
+    assert "KeyError: 'text'" in caplog.text
+
+
+def test_waiting_records_are_judged_ahead_within_a_bound(dedup):
+    async def run():
+        stream = stream_of([document(f"d{n}", n) for n in range(600)])
+        await anext(pairs := deduplicate(stream, dedup, **BY_FIELDS))
+        assert stream.channel.queue.qsize() == 599
+        await pairs.aclose()
+
+    asyncio.run(run())
+    assert dedup.check(text(500), time=1e9).status == "duplicate"
+    assert dedup.check(text(501), time=1e9).status == "original"
+
+
+def test_a_record_that_the_stream_skips_is_not_indexed(dedup):
+    async def run():
+        stream = stream_of([document("a", 1), document("spam", 2), document("b", 2)])
+        stream = stream.filter(lambda page: page["id"] != "spam")
+        return await take(2, deduplicate(stream, dedup, **BY_FIELDS))
+
+    assert [(page["id"], verdict.status) for page, verdict in asyncio.run(run())] == [
+        ("a", "original"),
+        ("b", "original"),
+    ]
+
+
+def test_the_loop_is_free_while_judging_and_a_cancelled_wait_loses_nothing(dedup):
+    judging, go_on = threading.Event(), threading.Event()
+
+    def slow_text(page):
+        judging.set()
+        assert go_on.wait(60)
+        return page["text"]
+
+    async def run():
+        stream = stream_of([document("a", 1), document("b", 1)])
+        message = stream.channel.queue._queue[0].message
+        waiting = asyncio.create_task(take(1, deduplicate(stream, dedup, document=slow_text)))
+        while not judging.is_set():
+            await asyncio.sleep(0.01)
+        waiting.cancel()
+        await asyncio.wait([waiting])
+        go_on.set()
+        await asyncio.sleep(0.05)  # Faust's own loop is closed in the background
+        pairs = deduplicate(stream, dedup, document=slow_text)
+        page, verdict = await anext(pairs)
+        assert (page["id"], verdict.status, message.acked) == ("a", "original", False)
+        await anext(pairs)
+        assert message.acked
+
+    asyncio.run(run())
+
+
+@pytest.mark.parametrize("shutting_down", [False, True])
+def test_leaving_the_loop_acknowledges_the_record_except_in_a_shutdown(dedup, shutting_down):
+    async def run():
+        stream = stream_of([document("a", 1), document("b", 2)])
+        messages = [event.message for event in stream.channel.queue._queue]
+        await anext(pairs := deduplicate(stream, dedup, **BY_FIELDS))
+        if shutting_down:
+            stream.app._stopped.set()
+        await pairs.aclose()
+        await asyncio.sleep(0.05)
+        return [message.acked for message in messages]
+
+    assert asyncio.run(run()) == [not shutting_down, False]
+
+
+def test_an_agent_can_be_tested_in_fausts_test_context(dedup):
+    async def run():
+        app = faust.App("test", web_enabled=False)
+        app.finalize()
+        app.flow_control.resume()
+
+        @app.agent(app.topic("pages"))
+        async def statuses(stream):
+            async for _, verdict in deduplicate(stream, dedup, **BY_FIELDS):
+                yield verdict.status
+
+        async with statuses.test_context() as agent:
+            for page in document("a", 1), document("b", 1):
+                await agent.put(page)
+            return list(agent.results.values())
+
+    assert asyncio.run(run()) == ["original", "duplicate"]

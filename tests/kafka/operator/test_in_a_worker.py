@@ -1,0 +1,119 @@
+"""`deduplicate` in real Faust workers, on the real broker."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from tests.kafka.corpus import Corpus, document
+from tests.kafka.driver import PATIENCE, unique, wait_for
+from tests.kafka.process import Service
+
+pytestmark = pytest.mark.kafka
+
+
+class UserApp:
+    def __init__(self, kafka, folder):
+        self.kafka = kafka
+        self.folder = folder
+        self.topic = unique("pages")
+        self.workers = []
+        (folder / "handed.jsonl").touch()
+
+    def start(self, faults=None, commit_seconds=0.05):
+        settings = {"broker": self.kafka.address, "topic": self.topic, "folder": str(self.folder)}
+        settings |= {"faults": faults or {}, "commit_seconds": commit_seconds}
+        return self.launch("tests.kafka.operator.app", json.dumps(settings))
+
+    def launch(self, module, *arguments):
+        log_file = self.folder / f"faust-{len(self.workers)}.log"
+        self.workers.append(Service(arguments, log_file, listen=False, launcher=[module]))
+        return self.workers[-1]
+
+    def handed(self):
+        """[id, verdict] for each time that the agent was handed a record."""
+        lines = (self.folder / "handed.jsonl").read_text().split("\n")
+        return list(map(json.loads, lines[:-1]))
+
+    def committed(self):
+        return sum(self.kafka.offsets(f"{self.topic}-app").values())
+
+    def finish(self, corpus):
+        """Every record has been handed over, with a right verdict, and the same each time."""
+        worker = self.workers[-1]
+        worker.wait_for(lambda: len(dict(self.handed())) == len(corpus.family_of), "all records")
+        verdicts = dict(self.handed())
+        corpus.check(verdicts)
+        assert all(verdict == verdicts[id] for id, verdict in self.handed())
+
+
+@pytest.fixture
+def app(kafka, tmp_path):
+    app = UserApp(kafka, tmp_path)
+    yield app
+    for worker in app.workers:
+        worker.kill()
+        print(worker.log)
+
+
+def test_records_redelivered_after_a_kill_get_their_first_verdicts(app):
+    corpus = Corpus()
+    app.kafka.create(app.topic, 3)
+    app.kafka.produce(app.topic, corpus.take(1500))
+    assert app.start({"d700": "kill"}, commit_seconds=3600).process.wait(PATIENCE) == -9
+    before_the_kill = app.handed()
+    assert app.committed() == 0
+    app.start()
+    app.finish(corpus)
+    assert len(app.handed()) >= 1500 + len(before_the_kill)
+
+
+def test_only_what_the_agent_is_through_with_is_acknowledged(app):
+    corpus = Corpus()
+    app.kafka.create(app.topic)
+    app.kafka.produce(app.topic, corpus.take(1000))
+    worker = app.start({"d100": "raise", "d101": "raise", "d600": "hang"})
+    worker.wait_for(lambda: app.committed() >= 600, "a commit")
+    wait_for(lambda: "d600" in dict(app.handed()))
+    worker.kill()
+    assert app.committed() == 600
+    assert list(dict(app.handed())) == [f"d{n}" for n in range(601)]
+    app.start()
+    app.finish(corpus)
+
+
+def test_a_full_disk_stops_the_app_and_loses_nothing(app):
+    corpus = Corpus()
+    app.kafka.create(app.topic)
+    app.kafka.produce(app.topic, corpus.take(1500))
+    worker = app.start({"d0": "fill the disk"})
+    assert worker.process.wait(PATIENCE) != 0
+    assert "no room to write" in worker.log
+    assert app.committed() <= len(app.handed()) < 1500
+    app.start()
+    app.finish(corpus)
+
+
+def test_the_example_in_the_docs(app, monkeypatch):
+    page = (Path(__file__).parents[3] / "docs/faust.md").read_text()
+    [code] = re.findall(r"```py\n(.*?)```", page, re.S)
+    output = unique("unique")
+    for name, ours in {
+        "kafka://127.0.0.1:9092": f"kafka://{app.kafka.address}",
+        "crawl": unique("crawl"),
+        "pages": app.topic,
+        "unique-pages": output,
+        "dedup-state": app.folder / "state",
+    }.items():
+        assert f'"{name}"' in code
+        code = code.replace(f'"{name}"', f'"{ours}"')
+    (app.folder / "crawl.py").write_text(code)
+    monkeypatch.setenv("PYTHONPATH", str(app.folder), prepend=":")
+    app.kafka.create(app.topic)
+    app.kafka.create(output)
+    app.kafka.produce(app.topic, [document("a", 1), document("copy", 1), document("b", 2)])
+    worker = app.launch("crawl", "--datadir", app.folder / "faust", "worker", "-l", "info")
+    worker.wait_for(lambda: len(app.kafka.read(output)) >= 2, "the output")
+    worker.stop()
+    assert [json.loads(record.value)["id"] for record in app.kafka.read(output)] == ["a", "b"]
