@@ -1,6 +1,5 @@
 """`stream-dedup serve`."""
 
-import logging
 import os
 import re
 from pathlib import Path
@@ -74,12 +73,13 @@ def command(
     from stream_dedup.kafka.host import host
     from stream_dedup.kafka.logs import configure_logging
     from stream_dedup.kafka.worker.settings import check_topic_name
+    from stream_dedup.web.api import log_only_our_own_faults
     from stream_dedup.web.collapse import CollapseViews
     from stream_dedup.web.health import health_routes
     from stream_dedup.web.serve_metrics import ServeMetrics
 
     configure_logging(log_format, log_level)
-    logging.getLogger("aiohttp.server").disabled = True  # it quotes a malformed token's header
+    log_only_our_own_faults()
     check_topic_name(feed, "--feed")
     address = split_address(listen, "--listen")
     client = ClientSettings.load(broker, kafka_config)

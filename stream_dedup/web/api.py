@@ -2,10 +2,12 @@
 
 import hmac
 import json
+import logging
 import time
 from collections.abc import Awaitable, Callable
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from stream_dedup.web.serve_metrics import ServeMetrics
@@ -44,6 +46,18 @@ def api_handler(
         return response
 
     return handle
+
+
+def log_only_our_own_faults() -> None:
+    """aiohttp would also log a malformed request, and quote the header with the token."""
+
+    def is_ours(record: logging.LogRecord) -> bool:
+        error = record.exc_info and record.exc_info[1]
+        return not isinstance(error, HttpProcessingError | web.RequestPayloadError)
+
+    server_log = logging.getLogger("aiohttp.server")
+    server_log.setLevel(logging.ERROR)
+    server_log.addFilter(is_ours)
 
 
 def _check_token(request: web.Request, token: str) -> None:

@@ -18,7 +18,7 @@ import msgspec
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DiskFullError
 from stream_dedup.index.database import DEFAULT, Database
-from stream_dedup.index.folder import Folder
+from stream_dedup.index.folder import Folder, folder_bytes
 
 _FORMAT_VERSION = 1
 _BOOKMARK, _DOCUMENT = b"b", b"d"
@@ -41,9 +41,9 @@ class FeedStore:
     """Locked until it is closed. Ids are UTF-8, as in the feed's keys."""
 
     def __init__(self, state: Path, feed: str) -> None:
+        self._path = state / "feed"  # of its own, so that nothing takes it for an index
         with ExitStack() as opened:
-            # A folder of its own, so that nothing takes it for an index.
-            folder = Folder(state / "feed", {"feed": feed, "feed format": _FORMAT_VERSION})
+            folder = Folder(self._path, {"feed": feed, "feed format": _FORMAT_VERSION})
             opened.callback(folder.release)
             self._database = Database(
                 folder.database, cache_bytes=_CACHE_BYTES, write_buffer_bytes=_WRITE_BUFFER_BYTES
@@ -77,4 +77,4 @@ class FeedStore:
         self.bookmark = Bookmark()
 
     def disk_bytes(self) -> int:
-        return self._database.disk_bytes()
+        return folder_bytes(self._path)

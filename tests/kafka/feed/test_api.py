@@ -125,6 +125,13 @@ def test_the_size_limit_holds_for_chunked_and_compressed_bodies(replica):
     assert replica.request("POST", "/v1/collapse", gzip.compress(large[:99]), zipped)[0] == 200
 
 
+def test_a_body_that_is_not_in_its_encoding_is_refused(replica):
+    headers = AUTHORIZED | {"Content-Encoding": "gzip"}
+    status, answer = replica.request("POST", "/v1/collapse", b'{"ids": []}', headers)
+    assert status == 400
+    assert "Content-Encoding" in answer["error"]
+
+
 def test_a_wrong_method_is_told_the_right_one(replica):
     assert replica.request("GET", "/v1/collapse") == (405, {"error": "use POST"})
     assert replica.request("DELETE", "/v1/documents/a") == (405, {"error": "use GET"})
@@ -172,6 +179,7 @@ def test_metrics_count_requests_and_ids(replica):
     assert replica.metric("feed_events_total", status="duplicate") == 3
     assert replica.metric("ready") == replica.metric("feed_connected") == 1
     assert replica.metric("feed_lag") == 0
+    assert replica.metric("feed_disk_bytes") > 0
 
 
 def test_the_description_is_valid_openapi():
