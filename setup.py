@@ -1,5 +1,6 @@
 """Builds the compiled modules. Everything else is declared in pyproject.toml."""
 
+import os
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -7,6 +8,8 @@ from setuptools import Extension, setup
 
 PACKAGE = Path("stream_dedup")
 HEADERS = [str(header) for header in PACKAGE.rglob("*.h")]
+# Instrumented code takes minutes to compile at -O3.
+OPTIMISE = ["-O0"] if "-fsanitize" in os.environ.get("CFLAGS", "") else ["-O3", "-g0"]
 
 extensions = [
     Extension(
@@ -15,7 +18,7 @@ extensions = [
         include_dirs=[str(PACKAGE)],
         depends=HEADERS,
         # A fused multiply-add rounds differently, and sketches must not depend on the CPU.
-        extra_compile_args=["-O3", "-ffp-contract=off"],
+        extra_compile_args=[*OPTIMISE, "-ffp-contract=off"],
     )
     for source in sorted(PACKAGE.rglob("*.pyx"))
 ]
@@ -30,5 +33,6 @@ setup(
             "wraparound": False,
             "cdivision": True,
         },
-    )
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
 )

@@ -21,7 +21,9 @@ static inline bool reserve(Buffer *buffer, size_t count, size_t each) {
     if (count >= INT32_MAX) return false;
     size_t bytes = count * each;
     if (bytes <= buffer->bytes) return true;
-#ifndef __SANITIZE_ADDRESS__ /* room to grow would hide an overrun */
+#ifdef __SANITIZE_ADDRESS__
+    if (bytes > 1 << 16) bytes += bytes / 2; /* room to grow would hide an overrun */
+#else
     bytes += bytes / 2;
 #endif
     uint8_t *larger = realloc(buffer->u8, bytes);

@@ -1,0 +1,137 @@
+"""Repeats the paper's experiment, and draws its two plots for 128 samples.
+
+    python -m benchmarks.paper [--trials N] [--plots FOLDER]
+
+As in the paper, the sketch has one scale and eight items or more for each bin. Every method sees
+the same pairs of 100 exponential weights, with fresh randomness for each pair.
+"""
+
+import argparse
+from collections import defaultdict
+from pathlib import Path
+
+import datasketch
+import numpy as np
+import scipy.sparse
+from matplotlib import pyplot
+
+from benchmarks.measuring import print_header, print_row
+from benchmarks.pairs import Pairs, random_pairs
+from stream_dedup import Sketcher
+
+SIMILARITIES = 0.95, 0.9, 0.85, 0.8, 0.7, 0.65, 0.6, 0.55, 0.5, 0.4
+SAMPLES = 64, 128, 256, 512
+WIDTHS = {"full width": (32, 1), "2 bits": (2, 1), "1 bit": (1, 1), "half a bit": (1, 2)}
+ELEMENTS = 100
+REDUNDANCY = 8
+PLOTTED_SAMPLES = 128
+MEASURES = {
+    "mean absolute error": lambda errors: np.abs(errors).mean(),
+    "standard deviation": np.std,
+}
+
+
+def with_ioffe(pairs: Pairs, random: np.random.Generator) -> np.ndarray:
+    """Whether each sample agrees, for each pair."""
+    agree = []
+    for a, b in zip(pairs.a, pairs.b, strict=True):
+        sampler = datasketch.WeightedMinHashGenerator(
+            ELEMENTS, max(SAMPLES), random.integers(2**32)
+        )
+        first, second = sampler.minhash_many(scipy.sparse.csr_matrix([a, b]))
+        agree.append((first.hashvalues == second.hashvalues).all(1))
+    return np.array(agree)
+
+
+def with_integer_minhash(pairs: Pairs, random: np.random.Generator) -> np.ndarray:
+    """MinHash with an ideal hash, over weights scaled to about 1,000 and rounded to the nearest."""
+    agree = []
+    for pair in zip(pairs.a, pairs.b, strict=True):
+        a, b = np.rint(np.array(pair) * REDUNDANCY * PLOTTED_SAMPLES)
+        # The least item of the union is equally likely to be any, and agrees if both sets have it.
+        ends = np.maximum(a, b).cumsum()
+        least = random.integers(ends[-1], size=max(SAMPLES))
+        element = np.searchsorted(ends, least, "right")
+        agree.append(ends[element] - least <= np.minimum(a, b)[element])
+    return np.array(agree)
+
+
+def with_rounding(pairs: Pairs, sketcher: Sketcher) -> np.ndarray:
+    """Exact similarity of the reduced sets, at the sketcher's scale."""
+    scaled = pairs.times(sketcher.settings.factor(sketcher.settings.first_scale(1)))
+    found = []
+    for row, pair in enumerate(zip(scaled.a.tolist(), scaled.b.tolist(), strict=True)):
+        a, b = (sketcher.reduce({f"{row} {at}": w for at, w in enumerate(side)}) for side in pair)
+        found.append(len(a & b) / len(a | b))
+    return np.array(found)
+
+
+def experiment(trials: int) -> dict[tuple[int, str], list[np.ndarray]]:
+    """For each number of samples and method, the errors at each similarity."""
+    errors = defaultdict(list)
+    for seed, similarity in enumerate(SIMILARITIES):
+        random = np.random.default_rng(seed)
+        pairs = random_pairs(random, trials, ELEMENTS, similarity)
+        pairs = pairs.times(2 / (pairs.a + pairs.b).sum(1, keepdims=True))  # a usual set weighs 1
+        peers = {
+            "Ioffe": with_ioffe(pairs, random),
+            "integer MinHash": with_integer_minhash(pairs, random),
+        }
+        for samples in SAMPLES:
+            for name, (bits, block) in WIDTHS.items():
+                sketcher = Sketcher(
+                    samples,
+                    bits,
+                    seed,
+                    block=block,
+                    scales=1,
+                    typical_weight=1,
+                    redundancy=REDUNDANCY,
+                )
+                errors[samples, name].append(pairs.errors(sketcher))
+            for name, agree in peers.items():
+                errors[samples, name].append(agree[:, :samples].mean(1) - similarity)
+            errors[samples, "rounding alone"].append(with_rounding(pairs, sketcher) - similarity)
+    return errors
+
+
+def plot(measure: str, rows: dict[str, list[float]], folder: Path) -> None:
+    figure, axes = pyplot.subplots(figsize=(8, 4.2), layout="constrained")
+    for name, values in rows.items():
+        ours = name in WIDTHS
+        axes.plot(
+            SIMILARITIES,
+            values,
+            "o-" if ours else "x--",
+            label=f"ours, {name}" if ours else name,
+            markersize=5,
+        )
+    axes.set(
+        xlabel="exact weighted Jaccard similarity", ylabel=measure, ylim=0, xticks=SIMILARITIES
+    )
+    axes.set_title(f"{measure.capitalize()} with {PLOTTED_SAMPLES} samples")
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False, ncols=2)
+    figure.savefig(folder / f"{measure.replace(' ', '-')}.png", dpi=100)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=1000, help="pairs at each similarity")
+    parser.add_argument("--plots", type=Path, default=Path("docs/images"))
+    options = parser.parse_args()
+    options.plots.mkdir(parents=True, exist_ok=True)
+    errors = experiment(options.trials)
+    for measure, summarise in MEASURES.items():
+        table = {key: [summarise(column) for column in row] for key, row in errors.items()}
+        print_header("samples", measure, *SIMILARITIES)
+        for key, values in table.items():
+            print_row(*key, *(f"{value:.3f}" for value in values))
+        plotted = {
+            name: row for (samples, name), row in table.items() if samples == PLOTTED_SAMPLES
+        }
+        plot(measure, plotted, options.plots)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+# The compiled modules under AddressSanitizer and UBSan. Needs GCC on Linux.
+# They are built in a folder of their own, which comes first on the path.
+
+SANITIZED := build/sanitize
+SANITIZERS := -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
+WITH_SANITIZERS = env \
+	LD_PRELOAD="$(shell gcc -print-file-name=libasan.so) $(shell gcc -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16 \
+	UBSAN_OPTIONS=print_stacktrace=1 \
+	PYTHONMALLOC=malloc PYTHONSAFEPATH=1 PYTHONPATH=$(CURDIR)/$(SANITIZED)/lib:$(CURDIR)
+# The statistical tests are slow, and reach no code that the others miss.
+SANITIZED_TESTS := tests/features tests/sketch tests/index tests/dedup \
+	--ignore tests/sketch/test_accuracy.py --ignore tests/sketch/test_reduction.py
+FUZZ_SECONDS ?= 60
+
+.PHONY: sanitize fuzz sanitized-build
+
+# A sanitizer's report goes to the real stderr, which pytest must leave alone.
+sanitize: sanitized-build
+	$(WITH_SANITIZERS) $(BIN)/pytest --quiet --capture=sys -o pythonpath= $(SANITIZED_TESTS)
+
+fuzz: sanitized-build
+	$(WITH_SANITIZERS) $(BIN)/python -m tests.fuzz.run --seconds $(FUZZ_SECONDS)
+
+sanitized-build: $(VENV)/.installed $(VENV)/.extra-test $(VENV)/.build-tools
+	CC=gcc CFLAGS="$(SANITIZERS) -g1" $(BIN)/python setup.py --quiet \
+		build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
+	$(WITH_SANITIZERS) $(BIN)/python -c \
+		'import stream_dedup.sketch._kernel as k; assert "$(SANITIZED)" in k.__file__, k.__file__'
+
+$(VENV)/.build-tools: pyproject.toml | $(BIN)/python
+	$(BIN)/python -c 'import tomllib; project = tomllib.load(open("$<", "rb")); print(*project["build-system"]["requires"], sep="\n")' \
+		| $(PIP) install --requirement /dev/stdin
+	touch $@

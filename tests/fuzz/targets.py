@@ -1,0 +1,109 @@
+"""One random trial of each decoder. It may refuse its input with our own error, and no other."""
+
+import random
+import shutil
+import struct
+import sys
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from stream_dedup import Sketcher
+from stream_dedup.dedup.rule import Rule
+from stream_dedup.errors import DocumentError, SettingsError, StateError
+from stream_dedup.features import specification
+from stream_dedup.index.database import DEFAULT, Database, number_key
+from stream_dedup.index.folder import DATABASE
+from tests.dedup.streams import mixed_stream, open_engine
+from tests.features.texts import TRICKY
+
+RULE = Rule(window_ms=60, renew=True)
+EXTREMES = [
+    *(struct.pack("<d", value) for value in (0, -1, 5e-324, 1e308, float("inf"), float("nan"))),
+    *(struct.pack("<i", value) for value in (-(2**31), 2**31 - 1, -1)),
+    *(struct.pack("<q", value) for value in (-(2**63), 2**63 - 1)),
+]
+
+
+def mutate(rng: random.Random, original: bytes) -> bytes:
+    """Mostly keeps the length, since a change of length is refused early."""
+    data = bytearray(original)
+    for _ in range(rng.choice([1, 1, 2, 30])):
+        at = rng.choice(
+            [rng.randint(0, len(data)), rng.randint(0, 60), max(0, len(data) - rng.randint(1, 60))]
+        )
+        new = rng.choice([rng.randbytes(1), rng.choice(EXTREMES)])
+        data[at : at + (len(new) if rng.random() < 0.97 else rng.randint(0, 500))] = new
+    return bytes(data)
+
+
+def tokeniser(rng: random.Random) -> None:
+    highest = rng.choice([0x7F, 0xFF, 0x3000, 0xFFFF, 0x1FFFF, sys.maxunicode])
+    alphabet = [chr(rng.randint(0, highest)) for _ in range(rng.randint(1, 10))]
+    alphabet += [character for character in rng.sample(TRICKY, 12) if ord(character) <= highest]
+    often = [rng.random() ** 4 for _ in alphabet]
+    text = "".join(rng.choices(alphabet, often, k=rng.randint(0, rng.choice([5, 70, 1000]))))
+    sketcher = Sketcher(shingle=rng.randint(1, 4))
+    found = sketcher.weighted_set(text)
+    expected = specification.weighted_set(text, sketcher.settings.shingle, "count")
+    assert found.hashes.tolist() == expected.hashes.tolist(), ascii(text)
+    assert sketcher.sketch(text).total_weight == expected.weights.sum(), ascii(text)
+
+
+def sketch_decoder(rng: random.Random) -> None:
+    sketcher = Sketcher(rng.choice([40, 256]), rng.choice([1, 2, 8, 32]), block=rng.choice([1, 2]))
+    sketch = sketcher.sketch("a b " * rng.randint(0, 20))
+    data = mutate(rng, sketch.to_bytes())
+    with suppress(DocumentError, SettingsError):
+        decoded = sketcher.from_bytes(data)
+        assert decoded.to_bytes() == data
+        assert 0 <= (sketcher.similarity(sketch, decoded) or 0) <= 1
+        assert 0 <= (sketcher.standard_error(sketch, decoded) or 0) <= 1
+
+
+def changelog_decoder(rng: random.Random) -> None:
+    stream, _, messages = _healthy_state()
+    chosen = rng.randrange(len(messages))
+    with open_engine(None, RULE) as engine, suppress(StateError):
+        for at, message in enumerate(messages):
+            engine.replay(mutate(rng, message) if at == chosen else message)
+        engine.commit()
+        stream.through(engine)
+        engine.commit()
+
+
+def stored_rows(rng: random.Random) -> None:
+    """Changes a value through RocksDB, whose checksums then cannot hide it from our decoders."""
+    stream, healthy, _ = _healthy_state()
+    with tempfile.TemporaryDirectory() as folder:
+        state = shutil.copytree(healthy.name, Path(folder, "state"))
+        database = Database(state / DATABASE)
+        places = [
+            (family, number_key(b"", page))
+            for family in sorted(database.families)
+            for page in range(3)
+        ]
+        family, key = rng.choice([*places, (DEFAULT, b"head")])
+        database.write(family, [(key, mutate(rng, *database.require(family, [key])))])
+        database.close()
+        with suppress(StateError), open_engine(state, RULE) as engine:
+            stream.through(engine)
+            engine.commit()
+
+
+@cache
+def _healthy_state():
+    stream, folder, messages = mixed_stream(0, 60), tempfile.TemporaryDirectory(), []
+    with open_engine(Path(folder.name), RULE, journal=True) as engine:
+        for start in range(0, len(stream), 20):
+            stream[start : start + 20].through(engine)
+            messages += [message for _, message in engine.changelog()]
+            engine.commit()
+    return stream, folder, messages
+
+
+TARGETS = {
+    target.__name__: target
+    for target in (tokeniser, sketch_decoder, changelog_decoder, stored_rows)
+}
