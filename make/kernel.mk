@@ -9,7 +9,8 @@ WITH_SANITIZERS = env \
 	UBSAN_OPTIONS=print_stacktrace=1 \
 	PYTHONMALLOC=malloc PYTHONSAFEPATH=1 PYTHONPATH=$(CURDIR)/$(SANITIZED)/lib:$(CURDIR)
 # The statistical tests are slow, and reach no code that the others miss.
-SANITIZED_TESTS := tests/features tests/sketch tests/index tests/dedup \
+SANITIZED_TESTS := tests/features tests/sketch tests/index tests/dedup tests/records \
+	tests/files/test_formats.py tests/fuzz \
 	--ignore tests/sketch/test_accuracy.py --ignore tests/sketch/test_reduction.py
 FUZZ_SECONDS ?= 60
 

@@ -22,7 +22,7 @@ static inline bool reserve(Buffer *buffer, size_t count, size_t each) {
     size_t bytes = count * each;
     if (bytes <= buffer->bytes) return true;
 #ifdef __SANITIZE_ADDRESS__
-    if (bytes > 1 << 16) bytes += bytes / 2; /* room to grow would hide an overrun */
+    if (bytes > 2048) bytes += bytes / 2; /* room to grow would hide an overrun */
 #else
     bytes += bytes / 2;
 #endif
