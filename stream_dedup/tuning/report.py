@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import partial
 from operator import attrgetter
 
+from stream_dedup.files.tally import counted
 from stream_dedup.pages.chart import (
     Chart,
     Line,
@@ -37,9 +39,7 @@ def render_report(study: Study, sources: Sequence[str]) -> str:
         histogram=similarity_histogram(
             "Similarity to the best match", examples.histogram(best), options.threshold
         ),
-        score_charts={name: _score_chart(study.scores, name) for name in ("precision", "recall")}
-        if study.scores
-        else {},
+        score_chart=partial(_score_chart, study.scores),
         ranges=examples.ranges(sample, best, list(study.outcomes), options.sketcher()),
         clusters=examples.largest_clusters(sample, study.chosen),
         shortened=shortened,
@@ -74,6 +74,6 @@ def _score_chart(scores: Sequence[Score], measure: str) -> Chart:
         point = Point(score.threshold, value, f"{place}: {measure} {percent(value)}")
         by_shingle.setdefault(score.shingle, []).append(point)
     lowest = min(getattr(score, measure) for score in scores)
-    y = share_axis(measure.capitalize(), 1, min(lowest, 0.95))
-    lines = [Line(f"Shingle {shingle}", points) for shingle, points in by_shingle.items()]
+    y = share_axis(f"{measure.capitalize()} by shingle size", 1, min(lowest, 0.95))
+    lines = [Line(counted(shingle, "word"), points) for shingle, points in by_shingle.items()]
     return Chart(similarity_axis("Threshold"), y, lines)

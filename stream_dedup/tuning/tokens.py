@@ -44,7 +44,7 @@ def tokens(document: Document) -> Iterator[Token]:
 
 
 def count_words(text: str) -> int:
-    return round(_BY_WORD.weighted_set(text).weights.sum())
+    return int(_BY_WORD.weighted_set(text).weights.sum())
 
 
 @lru_cache(maxsize=2**16)
