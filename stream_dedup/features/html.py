@@ -15,6 +15,10 @@ _SHORT = 250
 _PLACEHOLDER = 50
 _LINKS = ["a[href]"]
 _FURNITURE = ["nav", "aside", "footer", ".footer", "#footer"]
+_ADVERTS = (  # the extractor keeps those that stand inside the story
+    ".ad, .ads, .advert, .advertisement, .advertising, .adsbygoogle, .ad-banner, .ad-container, "
+    ".ad-slot, .ad-unit, .ad-wrapper, [id^=div-gpt-ad], [id^=google_ads], [data-ad-slot]"
+)
 
 _MARKUP = re.compile(
     r"<(script|style)\b.*?(?:</\1[^>]*>?|\Z)|<!--.*?(?:-->|\Z)|<[a-z/!?][^>]*>?|&#[0-9]{10,}",
@@ -51,6 +55,10 @@ def _extracted(page: str) -> str | Fields:
     tree = HTMLTree.parse(page)
     text_of = partial(extract_plain_text, tree, list_bullets=False, alt_texts=False, comments=False)
     main = text_of(main_content=True).strip()
+    if tree.body and tree.body.query_selector(_ADVERTS):
+        story = text_of(main_content=True, skip_elements=[_ADVERTS]).strip()
+        # Where adverts are most of the page, as in classifieds, they are its content.
+        main = story if len(story) >= max(_SHORT, len(main) / 2) else main
     if len(main) >= _SURE_STORY:
         return main
 

@@ -29,6 +29,8 @@ def _identity(path: str) -> object:
     descriptor = descriptor_named(path)
     with suppress(OSError):
         return _file(Path(path).stat() if descriptor is None else os.fstat(descriptor))
+    if descriptor is not None:  # the next file to be opened, perhaps the state's, would get it
+        raise SettingsError(f"cannot write to file descriptor {descriptor}, which is closed")
     return os.path.realpath(path)
 
 

@@ -21,6 +21,14 @@ def test_surroundings_neither_hide_a_copy_nor_join_two_stories():
     assert similarity(article(1), article(2)) == 0
 
 
+def test_adverts_inside_a_story_are_left_out_unless_they_are_most_of_it():
+    def with_advert(seed, words):
+        return page(f'<article>{paragraphs(1)}<p class="ad">{story(seed, words)}</p></article>')
+
+    assert similarity(with_advert(1, 100), with_advert(2, 100)) == 1
+    assert similarity(with_advert(1, 300), with_advert(2, 300)) < 0.5
+
+
 @pytest.mark.parametrize(
     "wrapping",
     ['<div class="sidebar">{}</div><p>Imprint</p>', "<p>Imprint</p><footer>{}", "<nav>{}"],

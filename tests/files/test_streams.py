@@ -70,6 +70,11 @@ def test_appending_to_an_input_is_refused(tmp_path):
         assert finish("run", tmp_path / "in.jsonl", stdout=same).status == 2
 
 
+def test_a_closed_stdout_is_refused():
+    result = finish("run", stdin_bytes=A, setup="import os; os.close(1)")
+    assert (result.status, result.stderr.endswith("which is closed\n")) == (2, True)
+
+
 def test_a_named_pipe_stays_one(tmp_path):
     os.mkfifo(tmp_path / "out")
     reading = os.open(tmp_path / "out", os.O_RDONLY | os.O_NONBLOCK)

@@ -91,6 +91,7 @@ def test_bad_rows_are_rejected_with_their_line(tmp_path):
     [
         (b"id;Text", "did you mean 'Text'?"),
         (b"id;body", "'id', 'body'"),
+        (b"kind;body\ntext;fox", "'kind', 'body'"),
         (b"text;text", "more than one column is named 'text'"),
     ],
 )

@@ -21,11 +21,15 @@ def split_cells(row: str, separator: str, *, strict: bool = False) -> list[str]:
 
 
 def find_header(head: bytes, wanted: Collection[str], separators: str) -> Header | None:
-    """The first row that has a wanted column, in any letter case."""
+    """The first row that has a wanted column, in any letter case, under nothing but a title."""
     names = {name.casefold() for name in wanted}
-    for title, row in _rows(head):
+    rows = _rows(head)
+    for at, (title, row) in enumerate(rows):
         for separator in _likeliest_first(row, separators):
-            if names & {cell.strip().casefold() for cell in _loose_cells(row, separator)}:
+            cells = _filled_cells(row, separator)
+            if names & cells and all(
+                len(_filled_cells(above, separator)) < max(2, len(cells)) for _, above in rows[:at]
+            ):
                 return Header(separator, title, row)
     return None
 
@@ -51,6 +55,10 @@ def _rows(head: bytes) -> list[tuple[bytes, bytes]]:
 
 def _likeliest_first(row: bytes, separators: str) -> list[str]:
     return sorted(separators, key=lambda separator: -len(_loose_cells(row, separator)))
+
+
+def _filled_cells(row: bytes, separator: str) -> set[str]:
+    return {cell.strip().casefold() for cell in _loose_cells(row, separator)} - {""}
 
 
 def _loose_cells(row: bytes, separator: str) -> list[str]:

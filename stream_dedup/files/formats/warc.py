@@ -18,6 +18,7 @@ from stream_dedup.records.parser import Parsed
 from stream_dedup.records.times import parse_time
 
 _RECORD_END = b"\r\n\r\n"
+_CONVERSION = re.compile(rb"\nWARC-Type: *conversion")
 _GAP = re.compile(rb"[\r\n]+")
 
 
@@ -34,12 +35,15 @@ class WarcReader(Reader):
             while (size := _next_size(buffer, number + len(records))) and size <= len(buffer):
                 records.append(bytes(buffer[:size]) + _RECORD_END)
                 del buffer[:size]
+                # A body may unpack to the size limit, so a batch has at most one.
+                if not _CONVERSION.search(records[-1], 0, 1000):
+                    break
             if records:
                 numbers = range(number, number + len(records))
                 yield partial(self.parse, Chunk(numbers, records, records))
                 number += len(records)
             # Both sets of headers must have come, to tell whether a large record is a page.
-            if size and len(buffer) > max(self.max_bytes, 2 * HEAD_BYTES):
+            elif size and len(buffer) > max(self.max_bytes, 2 * HEAD_BYTES):
                 yield from self._in_pieces(number, size, buffer, blocks)
                 number += 1
             elif (block := next(blocks, None)) is not None:
