@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Collection
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from typing import Any
 
 from aiokafka import TopicPartition, errors
@@ -61,8 +61,12 @@ class Cluster:
         found: dict[TopicPartition, Any] = {}
         # A coordinator that is still loading answers with nothing, which must not pass for "none".
         while True:
-            with suppress(errors.GroupCoordinatorNotAvailableError):
+            try:
                 found = await self._admin.list_consumer_group_offsets(group, None, list(partitions))
+            except errors.GroupAuthorizationFailedError:
+                raise errors.GroupAuthorizationFailedError(group) from None
+            except errors.GroupCoordinatorNotAvailableError:
+                pass
             if found.keys() == set(partitions):
                 return {partition: at.offset for partition, at in found.items() if at.offset >= 0}
             await asyncio.sleep(0.1)

@@ -7,7 +7,7 @@ import asyncio
 import math
 import time
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from stream_dedup.kafka.client.topic import Record
 
@@ -15,9 +15,10 @@ _LONGEST_LEAD_MS = 86_400_000
 _PATIENCE_SECONDS = 10  # with a partition that has stopped moving
 
 
-class _Place(NamedTuple):
-    reached: float  # the greatest timestamp so far, so that disorder cannot shred the batches
+@dataclass
+class _Place:
     until: float
+    reached: float = -math.inf  # the greatest timestamp yet, so that disorder cannot shred batches
 
 
 class Pacer:
@@ -27,9 +28,10 @@ class Pacer:
         self._places: dict[int, _Place] = {}
         self._moved = asyncio.Event()
 
-    def enter(self, partition: int) -> None:
-        """The others wait until it has read something, or has found nothing to read."""
-        self._set(partition, -math.inf)
+    def keep_place(self, partition: int) -> None:
+        """The partition is starting, or getting on. The others wait for it a while longer."""
+        until = time.monotonic() + _PATIENCE_SECONDS
+        self._places.setdefault(partition, _Place(until)).until = until
 
     def leave(self, partition: int) -> None:
         if self._places.pop(partition, None):
@@ -37,32 +39,26 @@ class Pacer:
 
     async def admit(self, partition: int, records: list[Record]) -> int:
         """Waits for the partition's turn, and says how many of the records may go."""
+        if partition not in self._places:
+            self.keep_place(partition)
         now = time.time() * 1000  # a timestamp in the future must not wait for ever
-        before = self._places[partition].reached if partition in self._places else -math.inf
-        reached = max(before, min(records[0].timestamp, now))
-        self._set(partition, reached)
-        while reached > (horizon := self._horizon(partition)):
+        place = self._places[partition]
+        place.reached = max(place.reached, min(records[0].timestamp, now))
+        self._wake()
+        while place.reached > (horizon := self._horizon(place)):
             with suppress(TimeoutError):
                 async with asyncio.timeout(1):
                     await self._moved.wait()
-            self._places[partition] = _Place(reached, time.monotonic() + _PATIENCE_SECONDS)
+            self.keep_place(partition)
         if horizon >= now:
             return len(records)
         later = (at for at, record in enumerate(records) if record.timestamp > horizon)
         return next(later, len(records))
 
-    def _horizon(self, partition: int) -> float:
+    def _horizon(self, own: _Place) -> float:
         now = time.monotonic()
-        others = (
-            place.reached
-            for number, place in self._places.items()
-            if number != partition and place.until > now
-        )
+        others = (p.reached for p in self._places.values() if p is not own and p.until > now)
         return min(others, default=math.inf) + self._lead
-
-    def _set(self, partition: int, reached: float) -> None:
-        self._places[partition] = _Place(reached, time.monotonic() + _PATIENCE_SECONDS)
-        self._wake()
 
     def _wake(self) -> None:
         self._moved.set()

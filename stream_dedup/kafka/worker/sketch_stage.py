@@ -44,7 +44,7 @@ class SketchStage(Stage):
         self._pacer = pacer
         self._threads = threads
         self._reported_before = 0
-        pacer.enter(self.number)
+        pacer.keep_place(self.number)
 
     def destinations(self) -> list[tuple[Topic, int]]:
         return [(self.pipeline.topics.sketched, 0), (self.pipeline.topics.rejects, 0)]
@@ -76,6 +76,12 @@ class SketchStage(Stage):
         return await self._pacer.admit(self.number, waiting)
 
     def stand_aside(self) -> None:
+        self._pacer.leave(self.number)
+
+    async def committed(self, ends: dict[TopicPartition, int]) -> None:
+        self._pacer.keep_place(self.number)
+
+    async def close(self) -> None:
         self._pacer.leave(self.number)
 
     async def process(self, batch: Batch) -> None:

@@ -42,7 +42,7 @@ class Stage(ABC):
         return len(waiting)
 
     def stand_aside(self) -> None:  # noqa: B027
-        """It has no backlog, or cannot work on it."""
+        """It has no backlog."""
 
     async def committed(self, ends: dict[TopicPartition, int]) -> None:  # noqa: B027
         """Kafka has the batch. `ends` is the offset after it, in each partition written."""

@@ -58,7 +58,6 @@ class Task:
                 await self._read_on(producer, reader)
         finally:
             stage.own_figures.state = "starting"
-            stage.stand_aside()
 
     async def _commit(self, producer: Any, batch: Batch) -> None:
         # 3. Sketch or judge the batch. Nothing is sent or stored yet.

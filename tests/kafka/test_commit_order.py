@@ -1,0 +1,53 @@
+"""A failure after each step of the commit order, under load."""
+
+import signal
+
+import pytest
+
+from tests.kafka.corpus import Corpus
+from tests.kafka.driver import PATIENCE
+from tests.kafka.load import flowing
+
+pytestmark = pytest.mark.kafka
+
+# Steps 2, 3 and 7 store nothing in the sketch stage, so a crash there equals one a step earlier.
+CRASHES = [f"match:{step}" for step in range(1, 8)] + [f"sketch:{step}" for step in (1, 4, 5, 6)]
+EVERY_STEP = [f"{stage}:{step}" for stage in ("sketch", "match") for step in range(1, 8)]
+
+
+def test_a_crash_after_each_step(rig):
+    corpus = Corpus()
+    rig.create_input(2)
+    rig.properties.write_text("session.timeout.ms=1500\n")
+    with flowing(rig, corpus):
+        for point in CRASHES:
+            worker = rig.start(launcher=["tests.kafka.failing", "kill", point])
+            assert worker.process.wait(PATIENCE) == -signal.SIGKILL
+            assert f"failing after {point}" in worker.log
+    rig.run()
+    corpus.check(rig.verdicts())
+
+
+def test_an_error_after_each_step(rig):
+    corpus = Corpus()
+    rig.create_input(2)
+    with flowing(rig, corpus):
+        worker = rig.start(launcher=["tests.kafka.failing", "raise", ",".join(EVERY_STEP)])
+        worker.wait_for_log("failing after", times=len(EVERY_STEP))
+    rig.settle(worker)
+    corpus.check(rig.verdicts())
+    assert worker.metric("transaction_retries_total") >= len(EVERY_STEP)
+
+
+def test_a_send_that_the_broker_refuses_is_not_committed(rig):
+    """The worker has not seen the lower limit yet, and aiokafka alone would commit the loss."""
+    rig.create_input()
+    rig.properties.write_text("session.timeout.ms=1500\nmetadata.max.age.ms=600000\n")
+    worker = rig.start().wait_until_ready()
+    rig.kafka.configure(rig.output, {"max.message.bytes": "2000"})
+    corpus = Corpus()
+    rig.produce(corpus.take(200))
+    worker.wait_for_log("MessageSizeTooLarge")
+    rig.kafka.configure(rig.output, {"max.message.bytes": "2000000"})
+    rig.settle(worker)
+    corpus.check(rig.verdicts())

@@ -1,0 +1,96 @@
+"""Input as real topics have it."""
+
+import time
+
+import pytest
+
+from tests.kafka.corpus import Corpus, document
+from tests.kafka.driver import Message, unique, wait_for
+
+pytestmark = pytest.mark.kafka
+
+HOUR = 3_600_000
+
+
+def test_aborted_transactions_every_codec_and_partitions_added_later(rig):
+    corpus = Corpus()
+    rig.create_input(2)
+    for codec in (None, "gzip", "snappy", "lz4", "zstd"):
+        rig.produce(Corpus().take(50), outcome="abort", compression_type=codec)
+        rig.produce(corpus.take(50), outcome="commit", compression_type=codec)
+    rig.properties.write_text(f"{rig.properties.read_text()}compression.type=lz4\n")
+    worker = rig.start().wait_until_ready()
+    rig.produce(Corpus().take(50), outcome="abort")
+    rig.kafka.grow(rig.input, 5)
+    rig.produce(corpus.take(200))
+    rig.settle(worker)
+    corpus.check(rig.verdicts())
+    assert "[0, 1, 2, 3, 4]" in worker.log
+
+
+def test_compaction_gaps_and_emptied_transaction_markers(rig):
+    quickly = {"segment.ms": 1, "min.cleanable.dirty.ratio": 0, "delete.retention.ms": 0}
+    rig.create_input(config={"cleanup.policy": "compact", **quickly})
+    rig.produce([Message(document("kept", 1), b"a")])
+    rig.produce([Message(document("replaced", 2), b"b")])
+    rig.produce([], outcome="commit")  # the cleaner keeps the shell of such a marker
+
+    def compacted():
+        """The cleaner works only when there is a new segment, and needs several turns."""
+        name = unique()
+        rig.produce([Message(document(name, name), b"b")])
+        time.sleep(0.2)
+        return rig.kafka.holds_empty_marker(rig.input)
+
+    wait_for(compacted, "compaction")
+    rig.produce([Message(document("copy", 1), b"c")])
+    rig.run()
+    verdicts = rig.verdicts()
+    assert "replaced" not in verdicts
+    assert verdicts["copy"]["duplicate_of"] == "kept"
+
+
+def test_an_old_backlog_is_taken_oldest_first_and_nothing_expires_by_time(rig):
+    """Read one after the other, these partitions would show no match within the window."""
+    start = round(time.time() * 1000) - 400 * 24 * HOUR
+    rig.create_input(2, {"retention.ms": -1})
+    messages = []
+    for n in range(30):
+        moment = start + n * HOUR
+        messages.append(Message(document(f"first{n}", n), None, 1, moment))
+        messages.append(Message(document(f"copy{n}", n), None, 0, moment + HOUR // 4))
+    rig.produce(messages)
+    rig.run("--window", "1h")
+    verdicts = rig.verdicts()
+    assert [verdicts[f"copy{n}"]["duplicate_of"] for n in range(30)] == [
+        f"first{n}" for n in range(30)
+    ]
+    for topic in (rig.sketched, rig.changelog, rig.charter, rig.rejects, rig.output):
+        assert rig.kafka.config(topic)["retention.ms"] == "-1"
+
+
+def test_offsets_that_retention_has_passed_are_reported(rig):
+    rig.create_input()
+    rig.produce([document("before the start", 0)])
+    rig.run("--start", "latest")
+    rig.produce([document(f"d{n}", n) for n in range(10)])
+    rig.kafka.trim(rig.input, 0, 8)
+    worker = rig.start().wait_until_ready()
+    rig.settle(worker)
+    assert list(rig.verdicts()) == ["d7", "d8", "d9"]
+    assert f"ERROR RECORDS LOST: retention deleted offsets 1 to 7 of {rig.input}:0" in worker.log
+    assert worker.metric("skipped_offsets_total") == 7
+
+
+def test_expired_offsets_need_a_decision(rig):
+    rig.create_input(2)
+    rig.produce([document("a", 1)])
+    rig.run()
+    rig.kafka.delete_group(rig.name)
+    message = rig.start().failure()
+    assert "--start latest" in message
+    assert "duplicates of themselves" in message
+    worker = rig.start("--start", "latest", state="new").wait_until_ready()
+    rig.produce([document("b", 1)])
+    rig.settle(worker)
+    assert {name: v["duplicate_of"] for name, v in rig.verdicts().items()} == {"a": None, "b": "a"}

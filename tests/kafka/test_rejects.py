@@ -1,0 +1,94 @@
+"""A record that cannot go on is set aside with its cause, and never blocks its partition."""
+
+import json
+import time
+
+import pytest
+
+from tests.kafka.corpus import document, text
+from tests.kafka.driver import Message
+from tests.kafka.rig import header
+
+pytestmark = pytest.mark.kafka
+
+
+def test_bad_records_are_set_aside_untouched(rig):
+    bad = {
+        b'{"id": "\x1b[31m\n': "not JSON",
+        b"": "not JSON",
+        b"[1]": "not a JSON object",
+        b'{"text": 7}': "not a string",
+        b"\x00\x00\x00\x00\x07\x0chello": "Avro or Protobuf",
+        b"\x08\x96\x01\x12\x05hello": "Protobuf",
+        json.dumps({"text": "x" * 3000}).encode(): "--max-record-size",
+    }
+    headers = [("trace", b"1"), ("dedup-error", b"an earlier cause")]
+    rig.create_input()
+    rig.produce([*(Message(v, b"key", 0, 1234, headers) for v in bad), document("good", 1)])
+    worker = rig.start("--max-record-size", "2KB").wait_until_ready()
+    rig.settle(worker)
+    assert list(rig.verdicts()) == ["good"]
+    rejected = rig.rejected()
+    assert [record.value for record in rejected] == list(bad)
+    for offset, record in enumerate(rejected):
+        assert (record.key, record.timestamp, header(record, "trace")) == (b"key", 1234, "1")
+        assert bad[record.value] in header(record, "dedup-error")
+        assert header(record, "dedup-source") == f"{rig.input}:0:{offset}"
+    worker.wait_for(lambda: worker.metric("rejects_total") == len(bad))
+    assert f"such as {rig.input}:0:0: not JSON" in worker.log
+
+
+def test_a_record_that_the_output_would_refuse_does_not_suppress_its_copy(rig):
+    now = round(time.time() * 1000)
+    limits = {"max.message.bytes": 5000, "message.timestamp.before.max.ms": 3_600_000}
+    rig.create_input()
+    rig.kafka.create(rig.output, 1, {"cleanup.policy": "compact", **limits})
+    rig.produce(
+        [
+            Message(document("large", 1, padding="x" * 5000), b"k1"),
+            Message(document("keyless", 1)),
+            Message(document("ancient", 1), b"k2", timestamp=now - 86_400_000),
+            Message(document("fits", 1), b"k3"),
+            Message(document("n" * 3000, 2), b"k4"),
+            Message(document("grows", 2), b"k5"),  # its verdict would name that long id twice
+            *(Message(document(f"small{n}", n + 10), b"s%d" % n) for n in range(50)),
+        ]
+    )
+    rig.run()
+    verdicts = rig.verdicts()
+    assert len(verdicts) == 52
+    assert verdicts["fits"]["status"] == "original"
+    causes = {json.loads(r.value)["id"]: header(r, "dedup-error") for r in rig.rejected()}
+    assert list(causes) == ["large", "keyless", "ancient", "grows"]
+    assert "max.message.bytes" in causes["large"]
+    assert "compacted" in causes["keyless"]
+    assert "message.timestamp.before.max.ms" in causes["ancient"]
+    assert "max.message.bytes" in causes["grows"]
+
+
+def test_records_that_expand_far_beyond_the_inputs_limit(rig):
+    rig.create_input(config={"max.message.bytes": 100_000})
+    sizes = {"fits": 90_000, "kept": 900_000, "pointed at": 5_000_000, "last": 0}
+    values = [{"id": name, "text": text(name), "pad": "x" * size} for name, size in sizes.items()]
+    rig.produce(values, compression_type="zstd")
+    rig.run("--max-record-size", "1MB")
+    assert list(rig.verdicts()) == ["fits", "last"]
+    rejected = {header(record, "dedup-source"): record for record in rig.rejected()}
+    kept, pointer = rejected[f"{rig.input}:0:1"], rejected[f"{rig.input}:0:2"]
+    assert json.loads(kept.value) == values[1]
+    assert pointer.value == b""
+    assert "only points to it" in header(pointer, "dedup-error")
+
+
+@pytest.mark.parametrize(("scope", "passes"), [("site", False), ("kafka:key", True)])
+def test_with_several_shards_a_tombstone_needs_a_scope(rig, scope, passes):
+    rig.create_input()
+    keys = [b"k%d" % n for n in range(8)]
+    rig.produce(Message(v, key) for key in keys for v in (document("a", 1, site="s"), None))
+    rig.run("--shards", "3", "--scope-field", scope)
+    for key in keys:
+        deletions = [record.value is None for record in rig.records() if record.key == key]
+        assert deletions == ([False, True] if passes else [False])
+    causes = [header(record, "dedup-error") for record in rig.rejected()]
+    assert len(causes) == (0 if passes else len(keys))
+    assert all("a tombstone has no scope" in cause for cause in causes)
