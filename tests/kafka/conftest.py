@@ -8,3 +8,4 @@ from tests.kafka.rig import Rig
 def rig(kafka, tmp_path):  # noqa: F811
     with Rig(kafka, tmp_path) as rig:
         yield rig
+        print(rig.logs())  # shown if the test failed

@@ -9,6 +9,9 @@ from dataclasses import dataclass, field
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic, RecordsToDelete
 from aiokafka.admin.config_resource import ConfigResource
+from aiokafka.protocol.admin import DeleteGroupsRequest
+from aiokafka.protocol.fetch import FetchRequest
+from aiokafka.record.memory_records import MemoryRecords
 
 PATIENCE = 120
 LARGE = 64 * 2**20
@@ -88,6 +91,22 @@ class Driver:
         [answer] = self.admin(lambda a: a.describe_configs([ConfigResource("topic", topic)]))
         return {name: value for name, value, *_ in answer.resources[0][4]}
 
+    def configure(self, topic, config):
+        self.admin(lambda admin: admin.alter_configs([ConfigResource("topic", topic, config)]))
+        wait_for(lambda: config.items() <= self.config(topic).items(), "the new config")
+
+    def delete_group(self, group):
+        """As if its offsets had expired."""
+        request = DeleteGroupsRequest([group])
+        wait_for(lambda: not self.admin(lambda admin: admin._send_request(request)).results[0][1])
+
+    def holds_empty_marker(self, topic):
+        """Whether compaction has left a control batch without a record in partition 0."""
+        request = FetchRequest(0, 0, LARGE, 0, [(topic, [(0, 0, LARGE)])])
+        [(_, [(*_, data)])] = self.admin(lambda admin: admin._send_request(request)).topics
+        records = MemoryRecords(data)
+        return any(b.is_control_batch and not list(b) for b in iter(records.next_batch, None))
+
     def offsets(self, group):
         """{(topic, partition): committed offset}"""
         found = self.admin(lambda admin: admin.list_consumer_group_offsets(group))
@@ -117,6 +136,7 @@ class Driver:
             ) as producer:
                 if outcome:
                     await producer.begin_transaction()
+                    await producer.send_batch(producer.create_batch(), topic, partition=0)
                 sends = [await _send(producer, topic, message) for message in messages]
                 await asyncio.gather(*sends)
                 if outcome:

@@ -26,9 +26,11 @@ class Rig:
         return self
 
     def __exit__(self, *_):
-        for number, worker in enumerate(self.workers):
+        for worker in self.workers:
             worker.kill()
-            print(f"--- worker {number}\n{worker.log}")  # shown if the test fails
+
+    def logs(self):
+        return "".join(f"--- worker {n}\n{worker.log}" for n, worker in enumerate(self.workers))
 
     def create_input(self, partitions=1, config=None):
         self.kafka.create(self.input, partitions, config)
@@ -60,7 +62,7 @@ class Rig:
     def _consumed(self, topic):
         offsets = self.kafka.offsets(self.name)
         bounds = enumerate(self.kafka.bounds(topic))
-        return all(offsets.get((topic, number), 0) >= end for number, (_, end) in bounds)
+        return all(max(offsets.get((topic, n), 0), first) >= end for n, (first, end) in bounds)
 
     def _visible(self):
         """A commit's markers reach each partition a moment apart."""

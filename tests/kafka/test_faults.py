@@ -37,7 +37,7 @@ def test_a_frozen_worker_wakes_beside_its_successor(rig):
         successor = rig.start(state="b")
         successor.wait_for(lambda: successor.metric("records_total") > 200)
         frozen.signal(signal.SIGCONT)
-        frozen.wait_for_log("and shards []")
+        frozen.wait_for_log("assigned", times=2)
     rig.settle(frozen, successor)
     corpus.check(rig.verdicts())
 

@@ -23,7 +23,7 @@ def test_bad_records_are_set_aside_untouched(rig):
         json.dumps({"text": "x" * 3000}).encode(): "--max-record-size",
     }
     headers = [("trace", b"1"), ("dedup-error", b"an earlier cause")]
-    rig.create_input()
+    rig.create_input(config={"retention.ms": -1})
     rig.produce([*(Message(v, b"key", 0, 1234, headers) for v in bad), document("good", 1)])
     worker = rig.start("--max-record-size", "2KB").wait_until_ready()
     rig.settle(worker)
