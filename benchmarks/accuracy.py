@@ -12,6 +12,7 @@ from pathlib import Path
 
 from benchmarks.measuring import print_header, print_row, read_texts, write_texts
 from benchmarks.truth import Truth
+from stream_dedup import Deduplicator, Sketcher
 
 CLEARLY_ABOVE = 0.05
 
@@ -26,6 +27,15 @@ def matches_of_run(corpus: Path, *options: str) -> dict[int, int]:
     return {int(e["id"]): int(e["duplicate_of"]) for e in events if e["status"] == "duplicate"}
 
 
+def f1_with_seed(
+    seed: int, texts: list[str], truth: Truth, threshold: float, shingle: int
+) -> float:
+    """Through the library, since `run` always has seed 0."""
+    with Deduplicator(threshold, sketcher=Sketcher(seed=seed, shingle=shingle)) as dedup:
+        verdicts = dedup.add_many(range(len(texts)), texts)
+    return truth.score({at for at, v in enumerate(verdicts) if v.status == "duplicate"}).f1
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpus", type=Path)
@@ -33,6 +43,7 @@ def main() -> None:
     parser.add_argument("--threshold", type=float, default=0.8)
     parser.add_argument("--shingle", type=int, default=3)
     parser.add_argument("--sizes", nargs="+", default=["256x8"], metavar="SAMPLESxBITS")
+    parser.add_argument("--seeds", type=int, default=0, help="also F1 with this many other seeds")
     options = parser.parse_args()
 
     texts = read_texts(options.corpus, options.text_field)
@@ -66,6 +77,10 @@ def main() -> None:
                 f"{len(clear & matches.keys())} of {len(clear)}",
                 f"{least:.3f}",
             )
+    if seeds := range(1, options.seeds + 1):
+        scores = [f1_with_seed(s, texts, truth, options.threshold, options.shingle) for s in seeds]
+        mean = sum(scores) / len(scores)
+        print(f"\nF1 with other seeds: {min(scores):.3f} to {max(scores):.3f}, mean {mean:.3f}")
 
 
 if __name__ == "__main__":

@@ -8,17 +8,22 @@ WITH_SANITIZERS = env \
 	ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16 \
 	UBSAN_OPTIONS=print_stacktrace=1 \
 	PYTHONMALLOC=malloc PYTHONSAFEPATH=1 PYTHONPATH=$(CURDIR)/$(SANITIZED)/lib:$(CURDIR)
-# The statistical tests are slow, and reach no code that the others miss.
-SANITIZED_TESTS := tests/features tests/sketch tests/index tests/dedup tests/records \
-	tests/files/test_formats.py tests/fuzz \
-	--ignore tests/sketch/test_accuracy.py --ignore tests/sketch/test_reduction.py
+# A sanitizer's report goes to the real stderr, which pytest must leave alone.
+SANITIZED_PYTEST = $(WITH_SANITIZERS) $(BIN)/pytest --quiet --capture=sys -o pythonpath=
 FUZZ_SECONDS ?= 60
 
-.PHONY: sanitize fuzz sanitized-build
+.PHONY: sanitize sanitize-input sanitize-index fuzz sanitized-build
 
-# A sanitizer's report goes to the real stderr, which pytest must leave alone.
-sanitize: sanitized-build
-	$(WITH_SANITIZERS) $(BIN)/pytest --quiet --capture=sys -o pythonpath= $(SANITIZED_TESTS)
+sanitize:
+	$(MAKE) --no-print-directory --jobs=2 --output-sync sanitize-input sanitize-index
+
+# The statistical tests are slow, and reach no code that the others miss.
+sanitize-input: sanitized-build
+	$(SANITIZED_PYTEST) tests/features tests/sketch tests/records tests/files/test_formats.py \
+		tests/fuzz --ignore tests/sketch/test_accuracy.py --ignore tests/sketch/test_reduction.py
+
+sanitize-index: sanitized-build
+	$(SANITIZED_PYTEST) tests/index tests/dedup
 
 fuzz: sanitized-build
 	$(WITH_SANITIZERS) $(BIN)/python -m tests.fuzz.run --seconds $(FUZZ_SECONDS)

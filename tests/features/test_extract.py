@@ -51,7 +51,8 @@ def test_kernel_equals_specification_for_any_weighting(parts, shingle, weights, 
 
 def test_kernel_equals_specification_for_every_character():
     points = [*range(0x20100), *range(0x2F800, 0x2FB00), *range(0xE0000, 0xE1100), sys.maxunicode]
-    assert_as_specified("".join(f"a{chr(point)}" for point in points), shingle=2)
+    for start in range(0, len(points), 256):
+        assert_as_specified("a".join(map(chr, points[start : start + 256])), shingle=2)
 
 
 def test_words_of_every_length_are_hashed_with_xxh64():

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from xxhash import xxh64_hexdigest
 
-from stream_dedup.features.characters import Kind, code_points, folds, kernel_tables
+from stream_dedup.features.characters import Kind, folds, kernel_tables, ranges
 from stream_dedup.features.words import words
 from tests.features.texts import TRICKY
 
@@ -44,8 +44,9 @@ def test_equivalent_texts_have_the_same_words(text):
 
 
 def test_every_character_folds_like_its_normal_form():
-    text = " ".join(map(chr, code_points(Kind.FOLDED)))
-    assert words(text) == words(unicodedata.normalize("NFKC", text).casefold())
+    for run in ranges(Kind.FOLDED):
+        text = " ".join(map(chr, run))
+        assert words(text) == words(unicodedata.normalize("NFKC", text).casefold())
 
 
 def test_no_replacement_needs_folding_again():

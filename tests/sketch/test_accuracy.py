@@ -97,3 +97,9 @@ def test_unrelated_sets_are_near_zero():
     errors = Pairs(first, 1 - first).errors(Sketcher())
     assert errors.mean() < 0.003
     assert errors.max() < 0.03
+
+
+def test_one_word_texts_do_not_collide():
+    rows = Sketcher().sketch_many([f"word{i}" for i in range(100_000)]).rows
+    first_samples_of_two_scales = np.hstack([rows[:, 20:24], rows[:, 148:152]]).view(np.uint64)
+    assert len(np.unique(first_samples_of_two_scales)) == len(rows)

@@ -37,13 +37,6 @@ def test_exact_similarity_is_minima_over_maxima():
     assert sketcher.exact_similarity("a b c d", "A b c e") == 1 / 3
 
 
-def test_one_word_texts_do_not_collide():
-    rows = sketcher.sketch_many([f"word{i}" for i in range(100_000)]).rows
-    assert len(
-        np.unique(rows[:, [*range(20, 24), *range(148, 152)]].copy().view(np.uint64))
-    ) == len(rows)
-
-
 def test_a_million_features():
     columns, weights = np.arange(1_100_000), np.ones(1_100_000)
     [a] = sketcher.sketch_hashed(columns, weights, [0, 1_000_000])
