@@ -3,7 +3,7 @@
     python -m benchmarks.run_speed CORPUS.jsonl[.gz]
 
 The corpus is repeated, each time with its letters in another cipher, so that the repeats are new
-texts. Times are of the whole process, start-up included, from a plain file, in tag mode, to /dev/null.
+texts. Times are of the whole process, start-up included, tagging a plain file to /dev/null.
 """
 
 import argparse
