@@ -1,6 +1,7 @@
 """Sends a JSON Lines file through a worker on a throwaway local broker, and shows the verdicts."""
 
 import asyncio
+import logging
 import shlex
 import subprocess
 import sys
@@ -18,14 +19,20 @@ async def produce(address: str, lines: list[bytes]) -> None:
             await producer.send_and_wait("news", line)
 
 
-async def consume(address: str, count: int) -> list[bytes]:
+async def consume(address: str, count: int, worker: subprocess.Popen) -> list[bytes]:
     async with AIOKafkaConsumer(
         "news-tagged",
         bootstrap_servers=address,
         isolation_level="read_committed",  # else records of aborted transactions show too
         auto_offset_reset="earliest",
     ) as consumer:
-        return [(await consumer.getone()).value for _ in range(count)]
+        values = []
+        while len(values) < count:
+            if worker.poll() is not None:
+                sys.exit("the worker stopped early")
+            for records in (await consumer.getmany(timeout_ms=200)).values():
+                values += [record.value for record in records]
+        return values
 
 
 def through_worker(lines: list[bytes], address: str, state: Path) -> list[bytes]:
@@ -35,13 +42,14 @@ def through_worker(lines: list[bytes], address: str, state: Path) -> list[bytes]
     print(f"$ stream-dedup {shlex.join(arguments)}", flush=True)
     with subprocess.Popen([sys.executable, "-m", "stream_dedup", *arguments]) as worker:
         try:
-            return asyncio.run(asyncio.wait_for(consume(address, len(lines)), 120))
+            return asyncio.run(consume(address, len(lines), worker))
         finally:
             worker.terminate()
 
 
 def main() -> None:
     lines = Path(sys.argv[1]).read_bytes().splitlines()
+    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it reports each new topic
     print("starting a local broker", flush=True)
     settings = {"auto.create.topics.enable": "true"}
     with (

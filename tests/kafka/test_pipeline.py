@@ -1,5 +1,7 @@
 """A pipeline's identity: who may join it, and what happens when its topics go."""
 
+import signal
+
 import pytest
 
 from tests.kafka.corpus import Corpus, document
@@ -57,7 +59,7 @@ def test_topics_deleted_and_recreated_under_an_old_state_folder(rig):
     assert rig.verdicts()["new"]["status"] == "original"
 
 
-def test_a_changelog_that_is_deleted_or_emptied_stops_the_pipeline(rig):
+def test_a_changelog_that_is_deleted_or_recreated_stops_the_pipeline(rig):
     rig.create_input()
     rig.produce([document("a", 1)])
     worker = rig.start().wait_until_ready()
@@ -66,8 +68,26 @@ def test_a_changelog_that_is_deleted_or_emptied_stops_the_pipeline(rig):
     assert f"topic {rig.changelog} was deleted" in worker.failure()
     assert f"internal topic {rig.changelog} was deleted" in rig.start().failure()
     rig.kafka.create(rig.changelog, 1, {"retention.ms": -1})
-    assert "recreated or truncated" in rig.start().failure()
+    assert f"topic {rig.changelog} was recreated" in rig.start().failure()
+
+
+def test_a_changelog_that_has_lost_its_end_is_not_trusted(rig):
+    rig.create_input()
+    rig.produce([document("a", 1)])
+    rig.run()
+    rig.kafka.trim(rig.changelog, 0, rig.kafka.bounds(rig.changelog)[0][1])
+    assert "one of them has lost records" in rig.start(state="new").failure()
     assert list(rig.verdicts()) == ["a"]
+
+
+def test_an_input_recreated_behind_a_frozen_worker_is_noticed(rig):
+    rig.create_input()
+    worker = rig.start().wait_until_ready()
+    worker.signal(signal.SIGSTOP)
+    rig.kafka.delete(rig.input)
+    rig.create_input()
+    worker.signal(signal.SIGCONT)
+    assert rig.input in worker.failure()
 
 
 @pytest.mark.parametrize(

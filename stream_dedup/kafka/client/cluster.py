@@ -19,9 +19,10 @@ class Cluster:
     def __init__(self, admin: Any) -> None:
         self._admin = admin
 
-    async def ask(self, request: Any) -> Any:
-        """For a request that the admin client has no method for."""
-        return await self._admin._send_request(request)
+    async def ask(self, request: Any, coordinator_of: str | None = None) -> Any:
+        """For a request that the admin client has no method for: to any broker, or a group's."""
+        node = await self._admin.find_coordinator(coordinator_of) if coordinator_of else None
+        return await self._admin._send_request(request, node)
 
     async def describe(self, names: Collection[str]) -> dict[str, Topic]:
         """Those of the topics that exist."""

@@ -17,11 +17,15 @@ T = TypeVar("T")
 
 
 class Charter(msgspec.Struct):
-    """The first record of `<name>-pipeline`, as JSON. `id` is random."""
+    """The first record of `<name>-pipeline`, as JSON. `id` is random.
+
+    `topic_ids` has Kafka's own id for each internal topic, which changes if it is recreated.
+    """
 
     version: Version
     id: str
     settings: dict[str, str | int | float]
+    topic_ids: dict[str, str | None]
 
 
 class Envelope(msgspec.Struct, array_like=True, gc=False):

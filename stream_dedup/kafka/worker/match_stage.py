@@ -64,10 +64,10 @@ class MatchStage(Stage):
         async with open_cluster(settings.client) as cluster:
             committed = (await cluster.committed(settings.name, [self.source])).get(self.source)
         offset = shard.bookmark.sketched
-        if committed is None or not reader.first <= offset <= reader.end or committed > offset:
+        if not max(reader.first, committed or 0) <= offset <= reader.end:
             raise PipelineError(
                 f"topics {settings.sketched} and {settings.changelog} disagree on how far shard "
-                f"{self.number} has got: one was recreated or truncated. {settings.how_to_reset}"
+                f"{self.number} has got: one of them has lost records. {settings.how_to_reset}"
             )
         return offset
 

@@ -15,7 +15,13 @@ from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import PipelineError
 from stream_dedup.kafka.worker.formats import Charter, Decoder
 from stream_dedup.kafka.worker.settings import Start, WorkerSettings
-from stream_dedup.kafka.worker.topics import Topics, create_topics, find_input
+from stream_dedup.kafka.worker.topics import (
+    Topics,
+    check_not_recreated,
+    create_topics,
+    find_input,
+    topic_ids,
+)
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +35,7 @@ class Pipeline:
     id: str
     settings: WorkerSettings
     topics: Topics
+    topic_ids: dict[str, str | None]
 
 
 async def join_pipeline(settings: WorkerSettings) -> Pipeline:
@@ -38,14 +45,20 @@ async def join_pipeline(settings: WorkerSettings) -> Pipeline:
         if await cluster.describe([settings.charter]):
             charter = await _read_charter(settings)
         topics = await create_topics(cluster, settings, source, established=charter is not None)
-        for topic in (settings.sketched, settings.changelog):
+        if charter:
+            await check_not_recreated(cluster, settings, charter.topic_ids)
+        internal_ids = await topic_ids(cluster, settings.sketched, settings.changelog)
+        input_id = await topic_ids(cluster, settings.input)
+        for topic in internal_ids:
             await cluster.trim(TopicPartition(topic, 0), 0)  # fails now, without the permission
     if not charter or await _missing_offsets(settings, topics):
-        charter = await _establish(settings, topics)
-    return Pipeline(charter.id, settings, topics)
+        charter = await _establish(
+            settings, topics, Charter(1, uuid.uuid4().hex, settings.agreed(), internal_ids)
+        )
+    return Pipeline(charter.id, settings, topics, internal_ids | input_id)
 
 
-async def _establish(settings: WorkerSettings, topics: Topics) -> Charter:
+async def _establish(settings: WorkerSettings, topics: Topics, proposed: Charter) -> Charter:
     """Writes the charter and every first offset in one transaction.
 
     So a pipeline with a charter and no offsets has lost them. Workers that start together
@@ -53,7 +66,7 @@ async def _establish(settings: WorkerSettings, topics: Topics) -> Charter:
     """
     async with open_producer(settings.client, f"{settings.name}-setup") as producer:
         established = await _read_charter(settings)
-        charter = established or Charter(1, uuid.uuid4().hex, settings.agreed())
+        charter = established or proposed
         offsets = await (_missing_offsets if established else _first_offsets)(settings, topics)
         async with asyncio.timeout(settings.client.deadline):
             await producer.begin_transaction()
@@ -110,13 +123,12 @@ async def _first_offsets(settings: WorkerSettings, topics: Topics) -> Offsets:
 async def _missing_offsets(settings: WorkerSettings, topics: Topics) -> Offsets:
     """Nothing, unless Kafka has dropped the group's offsets, as it does a deleted topic's."""
     committed = await _committed(settings, topics.input, topics.sketched)
-    shards = [shard for shard in _partitions(topics.sketched) if shard not in committed]
     if TopicPartition(settings.input, 0) in committed:
-        if shards:
-            raise PipelineError(f"topic {settings.sketched} was recreated. {settings.how_to_reset}")
         return {}
     if not settings.start:
         raise lost_offsets(settings)
+    # Their true offsets are in the changelog.
+    shards = [shard for shard in _partitions(topics.sketched) if shard not in committed]
     return await _bounds(settings, settings.start, topics.input) | dict.fromkeys(shards, 0)
 
 

@@ -12,6 +12,7 @@ from xxhash import xxh64_intdigest
 from stream_dedup.errors import DocumentError
 from stream_dedup.kafka.client.cluster import open_cluster
 from stream_dedup.kafka.client.reader import Reader
+from stream_dedup.kafka.client.stable_offset import wait_until_stable
 from stream_dedup.kafka.client.topic import Record, Topic, record_size
 from stream_dedup.kafka.errors import PipelineError
 from stream_dedup.kafka.worker.batch import Batch
@@ -53,6 +54,7 @@ class SketchStage(Stage):
         settings, place = self._settings, f"{self.source.topic}:{self.number}"
         oldest = TopicPartition(settings.input, 0)
         async with open_cluster(settings.client) as cluster:
+            await wait_until_stable(cluster, settings.name, self.source)
             offsets = await cluster.committed(settings.name, {oldest, self.source})
         if oldest not in offsets:
             raise lost_offsets(settings)

@@ -1,10 +1,12 @@
 """A pipeline's topics: finding them, creating them, and refusing those that would lose records."""
 
 import logging
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.topic import NO_TIME_LIMIT, Topic
+from stream_dedup.kafka.client.topic_id import topic_id
 from stream_dedup.kafka.errors import PipelineError, TopicError
 from stream_dedup.kafka.worker.settings import WorkerSettings
 
@@ -49,6 +51,19 @@ async def find_topics(cluster: Cluster, settings: WorkerSettings) -> Topics:
     if gone := [name for name in _names(settings) if name not in found]:
         raise TopicError(f"topic {gone[0]} was deleted while the worker was running")
     return Topics(*(found[name] for name in _names(settings)))
+
+
+async def topic_ids(cluster: Cluster, *names: str) -> dict[str, str | None]:
+    return {name: await topic_id(cluster, name) for name in names}
+
+
+async def check_not_recreated(
+    cluster: Cluster, settings: WorkerSettings, ids: Mapping[str, str | None]
+) -> None:
+    """Its offsets would mean other records now."""
+    for name, now in (await topic_ids(cluster, *ids)).items():
+        if now and ids[name] not in (now, None):
+            raise PipelineError(f"topic {name} was recreated. {settings.how_to_reset}")
 
 
 async def create_topics(

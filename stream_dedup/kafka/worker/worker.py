@@ -22,7 +22,7 @@ from stream_dedup.kafka.worker.sketch_stage import SketchStage
 from stream_dedup.kafka.worker.stage import Stage
 from stream_dedup.kafka.worker.state_folder import StateFolder
 from stream_dedup.kafka.worker.task import Task
-from stream_dedup.kafka.worker.topics import find_topics
+from stream_dedup.kafka.worker.topics import check_not_recreated, find_topics
 
 log = logging.getLogger(__name__)
 
@@ -134,6 +134,7 @@ class _Worker:
     async def _visit_cluster(self) -> None:
         async with open_cluster(self._settings.client) as cluster:
             self._pipeline.topics = await find_topics(cluster, self._settings)
+            await check_not_recreated(cluster, self._settings, self._pipeline.topic_ids)
             for stage, _ in list(self._running.values()):
                 await stage.tidy(cluster)
 
