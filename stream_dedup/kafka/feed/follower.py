@@ -98,8 +98,8 @@ class Follower:
             store.erase()
         if not store.bookmark.offsets:
             store.bookmark.complete_at = time.time()
+        if self.not_ready or not store.bookmark.offsets:
             self.not_ready = "catching up"
-        self.not_ready = self.not_ready and "catching up"
         self._behind = set(range(feed.partitions))
         store.bookmark.topic_id = feed.id
         for number, reader in enumerate(readers):

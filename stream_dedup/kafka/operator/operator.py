@@ -6,9 +6,10 @@ that wait in Faust's queue, without removing them.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import aclosing
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from faust.types import EventT, Message, StreamT
 
@@ -47,22 +48,24 @@ async def deduplicate(
     """
     judge = Judge(deduplicator, document, id, scope, time)
     judged: dict[Message, Verdict] = {}
-    async for value in stream:
-        event = stream.current_event
-        if event is None:
-            raise TypeError("deduplicate needs a stream of a topic or a channel")
-        # Faust acknowledges when its loop ends for any reason, unless a reference is still held.
-        event.message.incref()
-        if event.message not in judged:
-            judged = await _judge_ahead(stream, event, value, judge)
-        try:
-            yield value, judged.pop(event.message)
-        except GeneratorExit:
-            # The agent has left its loop, or has been cancelled by a shutdown that does not wait.
-            if not stream.app.should_stop:
-                event.ack()
-            raise
-        event.ack()
+    # Closed at once, as in a plain loop: a restarted agent is given the same stream.
+    async with aclosing(cast(AsyncGenerator[T, None], aiter(stream))) as values:
+        async for value in values:
+            event = stream.current_event
+            if event is None:
+                raise TypeError("deduplicate needs a stream of a topic or a channel")
+            # Faust acknowledges when its loop ends for any reason, unless a reference is held.
+            event.message.incref()
+            if event.message not in judged:
+                judged = await _judge_ahead(stream, event, value, judge)
+            try:
+                yield value, judged.pop(event.message)
+            except GeneratorExit:
+                # The agent has left its loop, or is cancelled by a shutdown that does not wait.
+                if not stream.app.should_stop:
+                    event.ack()
+                raise
+            event.ack()
 
 
 async def _judge_ahead(

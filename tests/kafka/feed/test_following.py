@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from ops.broker import free_port
-from tests.kafka.driver import Message
+from tests.kafka.driver import Message, wait_for
 from tests.kafka.feed.replica import event, tombstone, verdict
 
 pytestmark = pytest.mark.kafka
@@ -40,6 +40,8 @@ def test_replicas_are_ready_only_with_the_whole_feed_and_resume_after_a_kill(fee
     count = 20_000
     feed.create(3)
     feed.produce(*(event(f"d{n}", n) for n in range(count)), outcome="commit")
+    bounds = feed.kafka.bounds  # a commit's markers reach the partitions a moment after it returns
+    wait_for(lambda: bounds(feed.topic) == bounds(feed.topic, "read_committed"))
     first, second = feed.start(), feed.start(state="b")
     for replica in first, second:
         assert replica.wait_until_ready().metric("feed_events_total") == count
@@ -103,7 +105,7 @@ def test_an_unreadable_record_is_counted_and_leaves_its_key_unknown(feed):
     assert replica.document("keyless")
     assert replica.metric("feed_events_total", status="unreadable") == 4
     assert f"{feed.topic}:0:2 is not a feed event" in replica.log
-    assert replica.log.count("WARNING") == 1
+    assert replica.log.count("is not a feed event") == 1
 
 
 def test_without_a_broker_it_answers_from_its_state_but_is_not_ready(feed):

@@ -142,7 +142,6 @@ def test_the_loop_is_free_while_judging_and_a_cancelled_wait_loses_nothing(dedup
         waiting.cancel()
         await asyncio.wait([waiting])
         go_on.set()
-        await asyncio.sleep(0.05)  # Faust's own loop is closed in the background
         pairs = deduplicate(stream, dedup, document=slow_text)
         page, verdict = await anext(pairs)
         assert (page["id"], verdict.status, message.acked) == ("a", "original", False)
@@ -161,7 +160,6 @@ def test_leaving_the_loop_acknowledges_the_record_except_in_a_shutdown(dedup, sh
         if shutting_down:
             stream.app._stopped.set()
         await pairs.aclose()
-        await asyncio.sleep(0.05)
         return [message.acked for message in messages]
 
     assert asyncio.run(run()) == [not shutting_down, False]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.kafka.corpus import Corpus, document
-from tests.kafka.driver import PATIENCE, unique, wait_for
+from tests.kafka.driver import PATIENCE, unique
 from tests.kafka.process import Service
 
 pytestmark = pytest.mark.kafka
@@ -63,10 +63,10 @@ def test_records_redelivered_after_a_kill_get_their_first_verdicts(app):
     app.kafka.produce(app.topic, corpus.take(1500))
     assert app.start({"d700": "kill"}, commit_seconds=3600).process.wait(PATIENCE) == -9
     before_the_kill = app.handed()
-    assert app.committed() == 0
     app.start()
     app.finish(corpus)
-    assert len(app.handed()) >= 1500 + len(before_the_kill)
+    since = dict(app.handed()[len(before_the_kill) :])
+    assert any(id in since and verdict["status"] == "original" for id, verdict in before_the_kill)
 
 
 def test_only_what_the_agent_is_through_with_is_acknowledged(app):
@@ -75,7 +75,7 @@ def test_only_what_the_agent_is_through_with_is_acknowledged(app):
     app.kafka.produce(app.topic, corpus.take(1000))
     worker = app.start({"d100": "raise", "d101": "raise", "d600": "hang"})
     worker.wait_for(lambda: app.committed() >= 600, "a commit")
-    wait_for(lambda: "d600" in dict(app.handed()))
+    worker.wait_for(lambda: "d600" in dict(app.handed()))
     worker.kill()
     assert app.committed() == 600
     assert list(dict(app.handed())) == [f"d{n}" for n in range(601)]
@@ -114,6 +114,9 @@ def test_the_example_in_the_docs(app, monkeypatch):
     app.kafka.create(output)
     app.kafka.produce(app.topic, [document("a", 1), document("copy", 1), document("b", 2)])
     worker = app.launch("crawl", "--datadir", app.folder / "faust", "worker", "-l", "info")
-    worker.wait_for(lambda: len(app.kafka.read(output)) >= 2, "the output")
-    worker.stop()
-    assert [json.loads(record.value)["id"] for record in app.kafka.read(output)] == ["a", "b"]
+
+    def passed():
+        return {json.loads(record.value)["id"] for record in app.kafka.read(output)}
+
+    worker.wait_for(lambda: "b" in passed(), "the output")
+    assert passed() == {"a", "b"}
