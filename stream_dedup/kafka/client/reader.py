@@ -11,7 +11,7 @@ from stream_dedup.kafka.client.connections import open_consumer
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.client.topic import Record
 
-_BATCH_BYTES = 4 * 2**20
+BATCH_BYTES = 4 * 2**20
 _DECODED_AT_ONCE = 250  # a fetch of compressed records may expand a hundredfold
 
 
@@ -19,7 +19,13 @@ class Reader:
     """`first` is the oldest offset kept. `end` is where committed records were last seen to end."""
 
     def __init__(
-        self, consumer: Any, partition: TopicPartition, first: int, end: int, deadline: float
+        self,
+        consumer: Any,
+        partition: TopicPartition,
+        first: int,
+        end: int,
+        deadline: float,
+        batch_bytes: int,
     ) -> None:
         self.first = first
         self.end = end
@@ -27,6 +33,7 @@ class Reader:
         self._consumer = consumer
         self._partition = partition
         self._deadline = deadline
+        self._batch_bytes = batch_bytes
         self._silence = 0.0
 
     @property
@@ -47,7 +54,7 @@ class Reader:
         heard = consumer.last_poll_timestamp(partition)
         records: list[Record] = []
         size = 0
-        while size < _BATCH_BYTES and len(records) < most_records:
+        while size < self._batch_bytes and len(records) < most_records:
             fetched = await consumer.getmany(
                 timeout_ms=0 if records else wait * 1000,
                 max_records=min(most_records, _DECODED_AT_ONCE),
@@ -66,11 +73,15 @@ class Reader:
 
 
 @asynccontextmanager
-async def open_reader(client: ClientSettings, partition: TopicPartition) -> AsyncIterator[Reader]:
+async def open_reader(
+    client: ClientSettings, partition: TopicPartition, batch_bytes: int = BATCH_BYTES
+) -> AsyncIterator[Reader]:
     async with open_consumer(
-        client, max_partition_fetch_bytes=_BATCH_BYTES, retry_backoff_ms=50
+        client, max_partition_fetch_bytes=batch_bytes, retry_backoff_ms=50
     ) as consumer:
         async with asyncio.timeout(client.deadline):
             first = await consumer.beginning_offsets([partition])
             end = await consumer.end_offsets([partition])
-        yield Reader(consumer, partition, first[partition], end[partition], client.deadline)
+        yield Reader(
+            consumer, partition, first[partition], end[partition], client.deadline, batch_bytes
+        )

@@ -3,6 +3,7 @@
 Each format starts with its version. Later ones may add fields at the end without a new version.
 """
 
+from collections.abc import Iterable
 from typing import Generic, Literal, TypeVar
 
 import msgspec
@@ -85,8 +86,12 @@ class Decoder(Generic[T]):
         self._place = place
 
     def __call__(self, content: bytes | None) -> T:
+        return self.all([content])[0]
+
+    def all(self, contents: Iterable[bytes | None]) -> list[T]:
+        decode = self._decode
         try:
-            return self._decode(content or b"")
+            return [decode(content or b"") for content in contents]
         except (msgspec.DecodeError, UnicodeError) as error:
             raise PipelineError(
                 f"{self._place} was written by a newer release or by another program ({error})"

@@ -19,9 +19,9 @@ from stream_dedup.sketch.sketches import Sketches
 def judge(batch: Batch, engine: Engine, settings: WorkerSettings) -> None:
     output, tally, now = choose_output(settings, batch), batch.tally, time.time()
     decode = Decoder(msgspec.msgpack.Decoder(Envelope), f"a record in {settings.sketched}")
+    envelopes = decode.all([r.headers[-1][1] if r.headers else None for r in batch.records])
     deliverable = []
-    for record in batch.records:
-        envelope = decode(record.headers[-1][1] if record.headers else None)
+    for record, envelope in zip(batch.records, envelopes, strict=True):
         if record.value is not None and (cause := output.refusal(record, envelope)):
             batch.reject(record, record.headers[:-1], envelope, cause)
         else:

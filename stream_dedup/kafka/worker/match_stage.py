@@ -31,6 +31,7 @@ _SECONDS_BETWEEN_PROGRESS_LINES = 5
 
 class MatchStage(Stage):
     name = "match"
+    batch_bytes = 12 * 2**20  # a shard does nothing else while it waits for a commit
 
     def __init__(
         self,

@@ -39,7 +39,9 @@ class Output:
 
     def send(self, record: Record, envelope: Envelope, verdict: Verdict) -> str | None:
         """Returns why not, if the id of a duplicate's original makes it too large after all."""
-        headers = [header for header in record.headers[:-1] if header[0] not in _STALE_HEADERS]
+        headers = record.headers[:-1]
+        if headers:
+            headers = [header for header in headers if header[0] not in _STALE_HEADERS]
         headers += events.verdict_headers(verdict)
         value = self._value(record.value or b"", verdict)
         return self._add(record.key, value, headers, envelope, envelope.timestamp, verdict)

@@ -6,7 +6,7 @@ from typing import ClassVar
 from aiokafka import TopicPartition
 
 from stream_dedup.kafka.client.cluster import Cluster
-from stream_dedup.kafka.client.reader import Reader
+from stream_dedup.kafka.client.reader import BATCH_BYTES, Reader
 from stream_dedup.kafka.client.topic import Record, Topic
 from stream_dedup.kafka.worker.batch import Batch
 from stream_dedup.kafka.worker.figures import Figures, TaskFigures
@@ -17,6 +17,7 @@ class Stage(ABC):
     """One stage's work on one partition of its source."""
 
     name: ClassVar[str]
+    batch_bytes: ClassVar[int] = BATCH_BYTES
 
     def __init__(self, source: TopicPartition, pipeline: Pipeline, figures: Figures) -> None:
         self.source = source

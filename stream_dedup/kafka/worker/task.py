@@ -50,7 +50,7 @@ class Task:
             # 1. Start the partition's producer. That fences the previous owner.
             async with (
                 open_producer(client, f"{self._name}-{stage.name}-{stage.number}") as producer,
-                open_reader(client, stage.source) as reader,
+                open_reader(client, stage.source, stage.batch_bytes) as reader,
             ):
                 # 2. Only then learn what was committed, catch the index up, and seek.
                 reader.seek(await self._restore(producer, reader))

@@ -31,7 +31,8 @@ _MOST_SKETCH_THREADS = 4  # more would only queue for the GIL; add workers inste
 
 async def run_worker(settings: WorkerSettings, figures: Figures) -> None:
     """Until cancelled, or until a StreamDedupError."""
-    threads = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_SKETCH_THREADS), "sketch")
+    spare_cores = (os.cpu_count() or 1) - 1  # one is for matching, which sets the pace
+    threads = ThreadPoolExecutor(min(spare_cores or 1, _MOST_SKETCH_THREADS), "sketch")
     with StateFolder(settings.state, settings.name) as folder, threads:
         pipeline = await keep_trying("starting", partial(join_pipeline, settings))
         folder.adopt(pipeline.id)
