@@ -33,10 +33,14 @@ class Database:
         write_buffer_bytes: int = _SMALL,
         logged: bool = True,
         read_only: bool = False,
+        random_keys: bool = False,
     ) -> None:
         self._path = path
         self._cache = rocksdict.Cache(cache_bytes)
         self._options = _options(self._cache, write_buffer_bytes)
+        if random_keys:
+            # Bloom filters, as every file may hold any key. It brings its own cache.
+            self._options.optimize_for_point_lookup(cache_bytes // 2**20)
         self._writing = rocksdict.WriteOptions()
         cast(Any, self._writing).disable_wal = not logged
         self._logged = logged
