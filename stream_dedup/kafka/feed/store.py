@@ -46,7 +46,10 @@ class FeedStore:
             folder = Folder(self._path, {"feed": feed, "feed format": _FORMAT_VERSION})
             opened.callback(folder.release)
             self._database = Database(
-                folder.database, cache_bytes=_CACHE_BYTES, write_buffer_bytes=_WRITE_BUFFER_BYTES
+                folder.database,
+                cache_bytes=_CACHE_BYTES,
+                write_buffer_bytes=_WRITE_BUFFER_BYTES,
+                random_keys=True,
             )
             opened.callback(self._database.close)
             [stored] = self._database.get(DEFAULT, [_BOOKMARK])
