@@ -5,7 +5,7 @@ from itertools import chain
 
 Blocks = Iterator[bytes]
 
-BLOCK_BYTES = 2**19  # also the size of a batch: large enough to be cheap, small enough for a cache
+BLOCK_BYTES = 2**20  # also the size of a batch: large enough to be cheap, small enough for a cache
 HEAD_BYTES = 2**16
 
 

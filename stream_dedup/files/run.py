@@ -1,4 +1,4 @@
-"""The `run` loop: read, parse and sketch on every core; judge and write in order."""
+"""The `run` loop: read ahead, sketch on every core, judge and write in order."""
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -9,6 +9,7 @@ from pathlib import Path
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.files.batch import Batch, PendingBatch
 from stream_dedup.files.field_check import FieldCheck
+from stream_dedup.files.formats.reader import Reader
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.overlap import refuse_overlap
 from stream_dedup.files.parallel import map_in_order
@@ -53,7 +54,7 @@ def run(
             RejectsWriter(rejects_sink) if rejects_sink else None,
             commits_each_batch=not is_atomic or state is None,
         )
-        prepared = map_in_order(partial(_prepare, sketcher), inputs.pending_batches())
+        prepared = map_in_order(partial(_begin, sketcher), inputs.pending_batches())
         stack.enter_context(closing(prepared))
         check = FieldCheck(inputs.warn, may_wait=is_atomic)
         for batch, sketches in check.checked(prepared, itemgetter(0)):
@@ -68,8 +69,17 @@ def run(
         return judge.tally.summary(engine.stats())
 
 
-def _prepare(sketcher: Sketcher, parse: PendingBatch) -> tuple[Batch, Sketches]:
-    batch = parse()
+def _begin(
+    sketcher: Sketcher, pending: tuple[Reader, PendingBatch]
+) -> Callable[[], tuple[Batch, Sketches]]:
+    """Returns the work for another thread: only what frees the GIL, or it would stall this one."""
+    reader, parse = pending
+    if reader.reads_pages or reader.parser.options.html_field:
+        return lambda: _sketched(sketcher, parse())
+    return partial(_sketched, sketcher, parse())
+
+
+def _sketched(sketcher: Sketcher, batch: Batch) -> tuple[Batch, Sketches]:
     return batch, sketcher.sketch_many(batch.parsed.documents)
 
 

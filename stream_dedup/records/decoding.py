@@ -9,6 +9,7 @@ from typing import Any, Self, TypedDict
 import msgspec
 
 from stream_dedup.errors import DocumentError
+from stream_dedup.records._flat import decode_flat
 from stream_dedup.records._json import depth
 from stream_dedup.records.options import Options
 from stream_dedup.units import format_size
@@ -53,6 +54,7 @@ class JsonDecoder:
         }
         if options.features_field:
             members[options.features_field] = dict[str, float] | None
+        self._keys = {key.encode(errors="surrogateescape"): key for key in members}
         wanted = TypedDict("wanted", members, total=False)  # type: ignore[misc]
         self._decode_wanted: Any = msgspec.json.Decoder(wanted, float_hook=Number).decode
 
@@ -63,7 +65,7 @@ class JsonDecoder:
         if max(map(depth, values), default=0) > self._max_depth:
             return None
         try:
-            return list(map(self._decode_wanted, values))
+            return decode_flat(values, self._keys, self._decode_wanted)
         except _FAST_DECODER_ERRORS:
             return None
 

@@ -7,7 +7,7 @@ import pytest
 from stream_dedup import Deduplicator
 from tests.files.running import corpus, finish, jsonl, run, story
 
-CONTENT = corpus(2000)
+CONTENT = corpus(2500)
 PAIR = jsonl([{"id": "a", "text": story(1)}, {"id": "b", "text": story(2)}])
 
 # Sends a real signal just before, or just after, the given call of a method.
@@ -50,7 +50,7 @@ def assert_a_repeat_completes(folder, undisturbed):
 @pytest.mark.parametrize(
     ("method", "call", "after", "has_output", "is_done"),
     [
-        pytest.param("Engine.judge", 3, True, False, False, id="midway"),
+        pytest.param("Engine.judge", 2, True, False, False, id="midway"),
         pytest.param("os.fsync", 1, True, False, False, id="before the rename"),
         pytest.param("Engine.commit", 1, False, True, False, id="between rename and commit"),
         pytest.param("Engine.commit", 1, True, True, True, id="after the commit"),
