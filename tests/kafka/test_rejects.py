@@ -1,6 +1,7 @@
 """A record that cannot go on is set aside with its cause, and never blocks its partition."""
 
 import json
+import random
 import time
 
 import pytest
@@ -64,6 +65,16 @@ def test_a_record_that_the_output_would_refuse_does_not_suppress_its_copy(rig):
     assert "compacted" in causes["keyless"]
     assert "message.timestamp.before.max.ms" in causes["ancient"]
     assert "max.message.bytes" in causes["grows"]
+
+
+def test_noise_just_under_the_limit_is_not_compressed_over_it(rig):
+    rig.create_input(config={"max.message.bytes": 5_000_000})
+    rig.kafka.create(rig.output, 1, {"max.message.bytes": 4_000_000})
+    rig.properties.write_text("compression.type=gzip")
+    noise = random.Random(0).randbytes(3_999_400)
+    rig.produce([Message({"id": "a", "text": "t"}, headers=[("noise", noise)])])
+    rig.run()
+    assert list(rig.verdicts()) == ["a"]
 
 
 def test_records_that_expand_far_beyond_the_inputs_limit(rig):

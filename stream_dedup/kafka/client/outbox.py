@@ -8,7 +8,7 @@ from aiokafka import TopicPartition
 from aiokafka.producer.message_accumulator import BatchBuilder
 
 from stream_dedup.kafka.client.settings import CODECS
-from stream_dedup.kafka.client.topic import Headers, Topic
+from stream_dedup.kafka.client.topic import Headers, Topic, compressible_room, record_size
 
 _BATCH_BYTES = 2**20
 
@@ -43,14 +43,14 @@ class Outbox:
         """Ask `topic.refusal` first. Without a timestamp it gets the present."""
         batches = self._batches[topic.name, partition]
         while not (batches and batches[-1].add(timestamp, key, value, headers)):
-            self.open_batch(topic, partition)
+            self.open_batch(topic, partition, record_size(key, value, headers))
 
-    def open_batch(self, topic: Topic, partition: int) -> None:
+    def open_batch(self, topic: Topic, partition: int, first_bytes: int = 0) -> None:
         """Even if it stays empty, the broker checks that this user may write there."""
-        # The builder may overshoot its size by a record's framing.
-        size = min(topic.room - 100, _BATCH_BYTES)
-        batch = _Batch(size, self._codec, is_transactional=True)
-        self._batches[topic.name, partition].append(batch)
+        # aiokafka sends a batch compressed even when that has made it larger.
+        size = min(compressible_room(topic.max_bytes), _BATCH_BYTES)
+        codec = self._codec if first_bytes <= compressible_room(topic.max_bytes) else 0
+        self._batches[topic.name, partition].append(_Batch(size, codec, is_transactional=True))
 
     async def send(self, producer: Any) -> dict[TopicPartition, int]:
         """The offset after each partition's last record.

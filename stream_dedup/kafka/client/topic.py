@@ -30,9 +30,8 @@ class Topic:
         self.config = config
         self.compacted = "compact" in config.get("cleanup.policy", "")
         self.max_bytes = int(config.get("max.message.bytes", 2**20))
-        # If the broker compresses a batch of noise, the batch grows a little.
         recompressed = config.get("compression.type", "producer") != "producer"
-        self.room = self.max_bytes - (self.max_bytes // 100 if recompressed else 0)
+        self.room = compressible_room(self.max_bytes) if recompressed else self.max_bytes
         self._most_behind_ms = self._time_limit("message.timestamp.before.max.ms")
         self._most_ahead_ms = self._time_limit("message.timestamp.after.max.ms")
 
@@ -56,6 +55,11 @@ class Topic:
             return int(NO_TIME_LIMIT)
         before_kafka_3_6 = self.config.get("message.timestamp.difference.max.ms", NO_TIME_LIMIT)
         return int(self.config.get(name, before_kafka_3_6))
+
+
+def compressible_room(max_bytes: int) -> int:
+    """Compressing noise makes it a little larger."""
+    return max_bytes - max_bytes // 100 - 100
 
 
 def record_size(key: bytes | None, value: bytes | None, headers: Headers) -> int:

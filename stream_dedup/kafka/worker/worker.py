@@ -23,6 +23,7 @@ from stream_dedup.kafka.worker.stage import Stage
 from stream_dedup.kafka.worker.state_folder import StateFolder
 from stream_dedup.kafka.worker.task import Task
 from stream_dedup.kafka.worker.topics import check_not_recreated, find_topics
+from stream_dedup.units import format_size
 
 log = logging.getLogger(__name__)
 
@@ -79,9 +80,10 @@ class _Worker:
                     self._start_task(partition, memory)
                 self._figures.assigned = True
                 log.info(
-                    "assigned input partitions %s and shards %s",
+                    "assigned input partitions %s and shards %s; a shard may use %s",
                     self._numbers(self._settings.input),
                     self._numbers(self._settings.sketched),
+                    format_size(memory),
                 )
 
     async def _share_memory(self, assignment: frozenset[TopicPartition]) -> int:
