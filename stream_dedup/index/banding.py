@@ -1,5 +1,6 @@
 """How a sketch is cut into bands for a threshold."""
 
+import math
 from dataclasses import dataclass
 
 from stream_dedup.errors import SettingsError
@@ -16,11 +17,13 @@ class Banding:
     bands: int
     band_samples: int
     every_scale: bool
-    """Under alpha, a match may share only an outer scale, so the middle one is not enough."""
+    """Whether a match may lack an original's middle scale, as it may under alpha."""
 
 
 def choose_banding(settings: SketchSettings, threshold: float) -> Banding:
     """The longest bands, for the fewest false candidates, that find a pair at the threshold."""
+    if settings.block > 1:
+        raise SettingsError("the index needs whole samples, so it cannot use a sketcher with block")
     if threshold == 1:
         return Banding(0, 0, every_scale=False)
     agreement = threshold + (1 - threshold) / 2**settings.bits
@@ -36,4 +39,16 @@ def choose_banding(settings: SketchSettings, threshold: float) -> Banding:
             f"bands of {length * settings.bits} bits, and the index needs {NARROWEST_BAND_BITS} "
             f"to tell documents apart; raise bits, samples or the threshold"
         )
-    return Banding(settings.bins // length, length, every_scale=threshold < settings.alpha)
+    return Banding(settings.bins // length, length, _needs_every_scale(settings, threshold))
+
+
+def _needs_every_scale(settings: SketchSettings, threshold: float) -> bool:
+    if settings.scales == 1:
+        return False
+    most_apart = math.ceil(math.log(1 / threshold, settings.growth) - 1e-9)
+    if most_apart >= settings.scales:
+        raise SettingsError(
+            f"two documents of similarity {threshold} may share none of the sketcher's "
+            f"{settings.scales} scales; raise the threshold, or lower alpha"
+        )
+    return most_apart > (settings.scales - 1) // 2

@@ -76,6 +76,18 @@ def test_sets_whose_weights_differ_by_more_than_the_threshold_never_match():
             assert dedup.add("b", dict.fromkeys(whole, 0.799)).status == "original"
 
 
+@pytest.mark.parametrize(
+    "settings", [{"scales": 2}, {"scales": 10, "tau": 3}, {"scales": 1, "typical_weight": 100}]
+)
+def test_other_scales_find_copies_both_longer_and_shorter(settings):
+    long = [text(size, size) for size in range(60, 200)]
+    short = [each[: len(each) * 19 // 20] for each in long]
+    for first, second in (long, short), (short, long):
+        with Deduplicator(0.7, sketcher=Sketcher(**settings)) as dedup:
+            dedup.add_many(range(140), first)
+            assert {each.status for each in dedup.add_many(range(140), second)} == {"duplicate"}
+
+
 def test_times_may_be_datetimes_or_seconds():
     noon = datetime(2025, 3, 1, 12, tzinfo=UTC)
     times = [noon, datetime(2025, 3, 1, 12, 59), noon.timestamp() + 3599.999, noon + timedelta(1)]
@@ -114,6 +126,8 @@ def test_a_bad_call_says_why_and_remembers_nothing(dedup, arguments, error, mess
         ({"memory": "1MB"}, "memory must be at least 16MB"),
         ({"shingle": 2, "sketcher": Sketcher()}, "not to both"),
         ({"sketcher": Sketcher(bits=1)}, "bands of 11 bits, and the index needs 16"),
+        ({"sketcher": Sketcher(block=2)}, "needs whole samples"),
+        ({"sketcher": Sketcher(alpha=0.9), "threshold": 0.5}, "may share none"),
     ],
 )
 def test_bad_settings_are_refused_before_a_folder_is_made(tmp_path, settings, message):
