@@ -39,7 +39,11 @@ def decode_page(content: bytes, declared: str | None = None, *, is_html: bool = 
             return content.decode(encoding, "replace")
     if content[:2] in (b"<\0", b"\0<"):
         return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
-    if _is_utf8(content):
+    # ISO-2022-JP and UTF-16 can be valid UTF-8 too.
+    if b"\x1b$" not in content and b"\0" not in content[:16]:
+        with suppress(UnicodeDecodeError):
+            return content.decode()
+    if _is_nearly_utf8(content):
         return _STRAY_BYTES.sub(_as_windows_1252, content.decode(errors="surrogateescape"))
     require_extractor()
     for encoding in _candidates(content, declared, is_html):
@@ -50,14 +54,10 @@ def decode_page(content: bytes, declared: str | None = None, *, is_html: bool = 
     return content.decode("cp1252", "replace")
 
 
-def _is_utf8(content: bytes) -> bool:
-    """Allows a few stray bytes, as from a template in another encoding."""
+def _is_nearly_utf8(content: bytes) -> bool:
+    """But for a few stray bytes, as from a template in another encoding."""
     text = content.decode(errors="ignore")
-    encoded = text.encode()
-    if len(encoded) == len(content):
-        # ISO-2022-JP and UTF-16 can be valid UTF-8 too.
-        return b"\x1b$" not in content and b"\0" not in content[:16]
-    return _not_ascii(text) >= 2 * (len(content) - len(encoded))
+    return 0 < 2 * (len(content) - len(text.encode())) <= _not_ascii(text)
 
 
 def _as_windows_1252(stray: re.Match[str]) -> str:

@@ -63,5 +63,5 @@ class Batch:
         )
 
 
-# Reading is in order, on one thread. It leaves parsing to whichever thread calls this.
+# Reading may block, and so has its own thread. It leaves parsing to whoever calls this.
 PendingBatch = Callable[[], Batch]

@@ -55,15 +55,15 @@ class Inputs:
 
     def batches(self) -> Iterator[Batch]:
         """All records, in order. Bad ones are in each batch's `parsed.rejected`."""
-        parsed = (parse() for _, parse in self.pending_batches())
+        parsed = (parse() for parse in self.pending_batches())
         return FieldCheck(self.warn, may_wait=False).checked(parsed, lambda batch: batch)
 
-    def pending_batches(self) -> Iterator[tuple[Reader, PendingBatch]]:
-        """For a caller that parses on other threads, and applies a FieldCheck itself."""
+    def pending_batches(self) -> Iterator[PendingBatch]:
+        """For a caller that reads on one thread and parses on another, and applies a FieldCheck itself."""
         for source in self.sources:
             try:
                 reader, blocks = self._open(source)
-                yield from ((reader, parse) for parse in reader.read(blocks))
+                yield from reader.read(blocks)
             except UnreadableError as error:
                 raise InputError(f"{source.name}: {error}") from None
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.files.batch import Batch, PendingBatch
 from stream_dedup.files.field_check import FieldCheck
-from stream_dedup.files.formats.reader import Reader
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.overlap import refuse_overlap
 from stream_dedup.files.parallel import map_in_order
@@ -69,18 +68,10 @@ def run(
         return judge.tally.summary(engine.stats())
 
 
-def _begin(
-    sketcher: Sketcher, pending: tuple[Reader, PendingBatch]
-) -> Callable[[], tuple[Batch, Sketches]]:
-    """Returns the work for another thread: only what frees the GIL, or it would stall this one."""
-    reader, parse = pending
-    if reader.reads_pages or reader.parser.options.html_field:
-        return lambda: _sketched(sketcher, parse())
-    return partial(_sketched, sketcher, parse())
-
-
-def _sketched(sketcher: Sketcher, batch: Batch) -> tuple[Batch, Sketches]:
-    return batch, sketcher.sketch_many(batch.parsed.documents)
+def _begin(sketcher: Sketcher, parse: PendingBatch) -> Callable[[], tuple[Batch, Sketches]]:
+    """Parsing holds the GIL, so on another thread it would only make the judge wait for it."""
+    batch = parse()
+    return lambda: (batch, sketcher.sketch_many(batch.parsed.documents))
 
 
 class _Judge:

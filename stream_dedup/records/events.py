@@ -26,12 +26,14 @@ def feed_event(document_id: str, verdict: Verdict) -> bytes:
 
 
 def verdict_headers(verdict: Verdict) -> list[tuple[str, bytes]]:
-    members = verdict.status, verdict.duplicate_of, verdict.similarity, verdict.cluster
-    return [
-        (name, str(member).encode())
-        for name, member in zip(VERDICT_HEADERS, members, strict=True)
-        if member is not None
-    ]
+    status, duplicate_of, similarity, cluster = VERDICT_HEADERS
+    headers: list[tuple[str, bytes]] = [(status, verdict.status.encode())]
+    if verdict.duplicate_of is not None:
+        headers.append((duplicate_of, verdict.duplicate_of.encode()))
+        headers.append((similarity, str(verdict.similarity).encode()))
+    if verdict.cluster is not None:
+        headers.append((cluster, verdict.cluster.encode()))
+    return headers
 
 
 def most_added_bytes(duplicate_of: str = "") -> int:
