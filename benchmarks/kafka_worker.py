@@ -59,11 +59,17 @@ def rate(rig: Rig, corpus: Path) -> None:
     worker.wait_for_log("assigned")
     started, used = time.monotonic(), cpu_seconds(worker)
     while worker.metric("records_total") < count:
-        time.sleep(0.1)
+        time.sleep(0.2)
     filtered = count / (time.monotonic() - started)
     print(f"bare copy: {max(copies):,.0f} records/s, the best of {[round(c) for c in copies]}")
     print(f"worker: {filtered:,.0f} records/s, {filtered / max(copies):.2f} of the bare copy")
     print(f"worker's CPU: {(cpu_seconds(worker) - used) / count * 1e6:.1f} us a record")
+    worker.stop()
+    successor = rig.start(state="empty")
+    successor.wait_for_log("assigned")
+    started = time.monotonic()
+    originals = successor.wait_until_ready().metric("index_originals")
+    print(f"restoring {originals:,.0f} originals: {time.monotonic() - started:.1f} s")
 
 
 def delay(rig: Rig, corpus: Path) -> None:
