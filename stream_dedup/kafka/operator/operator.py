@@ -16,12 +16,14 @@ from faust.types import EventT, Message, StreamT
 from stream_dedup.dedup.deduplicator import Deduplicator, Time
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.features.document import Document
-from stream_dedup.kafka.operator.judge import Delivery, Judge
+from stream_dedup.kafka.operator.judge import Delivery, Judge, log
+from stream_dedup.records.printable import printable
 
 T = TypeVar("T")
 
 _AHEAD_RECORDS = 500
 _AHEAD_BYTES = 4 * 2**20
+_RETRY_SECONDS = 2
 
 
 async def deduplicate(
@@ -42,7 +44,7 @@ async def deduplicate(
 
     A redelivered record gets its first verdict again, if it is within 100,000 offsets of the newest
     that this deduplicator's state has seen of its partition. A record is acknowledged only once the
-    agent is through with it. If the index fails, the app is stopped.
+    agent is through with it. If the index fails, it logs why and tries again.
 
     Delivery is Faust's: at least once. The index is this process's: other workers do not share it.
     """
@@ -73,19 +75,32 @@ async def _judge_ahead(
 ) -> dict[Message, Verdict]:
     deliveries = [Delivery(event.message, value), *_waiting(stream)]
     try:
-        verdicts = await asyncio.to_thread(judge.verdicts, deliveries)
+        verdicts = await _insist(stream.app, judge, deliveries)
     except asyncio.CancelledError:
         # Faust would commit past a single record left unacknowledged, so it has to come again.
         if not stream.app.should_stop:
             stream.channel.queue._queue.appendleft(event)
         raise
-    except Exception as error:
-        # Left to itself, Faust would restart the agent and fail on record after record.
-        await stream.app.crash(error)
-        raise
     return {
         delivery.message: verdict for delivery, verdict in zip(deliveries, verdicts, strict=True)
     }
+
+
+async def _insist(app: Any, judge: Judge, deliveries: list[Delivery]) -> list[Verdict]:
+    """Waits out a failing index, such as a full disk.
+
+    After an exception Faust would go on with the next record, and `app.crash` may never exit.
+    """
+    while True:
+        try:
+            return await asyncio.to_thread(judge.verdicts, deliveries)
+        except Exception as error:
+            log.error("the index failed: %s; waiting to try again", printable(str(error)))
+            await app.sleep(_RETRY_SECONDS)
+            if app.should_stop:
+                # Or the shutdown would wait for its acknowledgement for ever.
+                app.consumer._unacked_messages.discard(deliveries[0].message)
+                raise
 
 
 def _waiting(stream: Any) -> list[Delivery]:

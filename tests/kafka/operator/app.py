@@ -52,7 +52,7 @@ async def fail(how):
     elif how == "hang":
         await asyncio.Event().wait()
     elif how == "fill the disk":
-        resource.setrlimit(resource.RLIMIT_FSIZE, (2**18, 2**18))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2**18, resource.RLIM_INFINITY))
 
 
 if __name__ == "__main__":

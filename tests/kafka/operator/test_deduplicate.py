@@ -188,3 +188,19 @@ def test_receipts_of_format_1_stay_readable(dedup):
     with dedup._transaction() as engine:
         engine.commit({"faust-1:pages:0:7": b'["0387a72833ddaf67", "duplicate", "a", 0.9, "5b"]'})
     assert judge(dedup, ["x"], [100_007], {"document": str}) == ["a"]
+
+
+def test_a_shutdown_does_not_wait_for_a_failed_index_nor_acknowledge(dedup, caplog):
+    async def run():
+        stream = stream_of([document("a", 1)])
+        message = stream.channel.queue._queue[0].message
+        waiting = asyncio.create_task(take(1, deduplicate(stream, dedup, **BY_FIELDS)))
+        while "the index failed" not in caplog.text:
+            await asyncio.sleep(0.01)
+        stream.app._stopped.set()
+        with pytest.raises(ValueError, match="closed"):
+            await waiting
+        assert not message.acked
+
+    dedup.close()
+    asyncio.run(run())

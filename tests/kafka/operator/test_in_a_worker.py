@@ -2,6 +2,7 @@
 
 import json
 import re
+import resource
 from pathlib import Path
 
 import pytest
@@ -83,15 +84,14 @@ def test_only_what_the_agent_is_through_with_is_acknowledged(app):
     app.finish(corpus)
 
 
-def test_a_full_disk_stops_the_app_and_loses_nothing(app):
+def test_a_full_disk_holds_the_agent_up_and_loses_nothing(app):
     corpus = Corpus()
     app.kafka.create(app.topic)
     app.kafka.produce(app.topic, corpus.take(1500))
     worker = app.start({"d0": "fill the disk"})
-    assert worker.process.wait(PATIENCE) != 0
-    assert "no room to write" in worker.log
-    assert app.committed() <= len(app.handed()) < 1500
-    app.start()
+    worker.wait_for_log("no room to write")
+    assert app.committed() <= len(dict(app.handed())) < 1500
+    resource.prlimit(worker.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     app.finish(corpus)
 
 
