@@ -1,5 +1,6 @@
 """`stream-dedup run`."""
 
+import gc
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -39,6 +40,8 @@ def command(inputs: "Inputs", output: str, rejects: str | None, state: Path | No
     """
     from stream_dedup.files.run import run
 
+    gc.freeze()  # the loop makes many short-lived objects, and the modules need no looking at
+    click.get_current_context().call_on_close(gc.unfreeze)
     records_fill_terminal = output in ("-", "/dev/stdout") and os.isatty(1)
     with progress_bar(inputs, is_wanted=not records_fill_terminal) as on_progress:
         summary = run(inputs, output=output, rejects=rejects, state=state, on_progress=on_progress)

@@ -59,7 +59,7 @@ class Inputs:
         return FieldCheck(self.warn, may_wait=False).checked(parsed, lambda batch: batch)
 
     def pending_batches(self) -> Iterator[PendingBatch]:
-        """For a caller that reads on one thread and parses on another, and applies a FieldCheck itself."""
+        """For a caller that parses on another thread, and applies a FieldCheck itself."""
         for source in self.sources:
             try:
                 reader, blocks = self._open(source)

@@ -22,7 +22,8 @@ class OutputWriter:
         if self._mode == "feed":
             form, records = JSON_LINES, list(map(feed_event, batch.parsed.ids, verdicts))
         elif self._mode == "tag":
-            form, records = batch.reader.tag_form, batch.reader.tagged(batch, verdicts)
+            form = batch.reader.tag_form
+            records = [batch.reader.tagged(batch, verdicts)] if verdicts else []
         else:
             form, records = batch.reader.filter_form, _kept(batch, verdicts)
         self._begin(form, batch.reader.source)

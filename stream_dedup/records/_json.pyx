@@ -2,7 +2,7 @@
 
 import json
 
-from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.string cimport memchr, memcmp, memcpy
 
 
@@ -49,19 +49,32 @@ cdef bint is_dedup(const char* key, Py_ssize_t size) except -1:
     return json.loads(key[:size].decode("latin-1"), strict=False) == "dedup"
 
 
-cdef bytes splice(bytes record, Py_ssize_t start, Py_ssize_t end, bytes lead, bytes value):
-    """record[:start] + lead + value + record[end:], copied once."""
-    cdef Py_ssize_t rest = len(record) - end
-    cdef bytes spliced = PyBytes_FromStringAndSize(NULL, start + len(lead) + len(value) + rest)
-    cdef char* out = PyBytes_AS_STRING(spliced)
-    memcpy(out, <const char*>record, start)
-    memcpy(out + start, <const char*>lead, len(lead))
-    memcpy(out + start + len(lead), <const char*>value, len(value))
-    memcpy(out + start + len(lead) + len(value), <const char*>record + end, rest)
-    return spliced
+cdef inline char* put(char* out, const char* text, Py_ssize_t size) noexcept:
+    memcpy(out, text, size)
+    return out + size
 
 
-def set_dedup(bytes record not None, bytes value not None):
+def set_dedup(list records not None, list values not None):
+    if len(records) != len(values):
+        raise ValueError("each record needs one value")
+    cdef Py_ssize_t i, room = 1
+    for i in range(len(records)):
+        room += len(<bytes?>records[i]) + len(<bytes?>values[i]) + len(b',"dedup":\n')
+    cdef char* start = <char*>PyMem_Malloc(room)
+    cdef char* out = start
+    if start == NULL:
+        raise MemoryError
+    try:
+        for i in range(len(records)):
+            if i:
+                out = put(out, b"\n", 1)
+            out = put_tagged(out, records[i], values[i])
+        return start[: out - start]
+    finally:
+        PyMem_Free(start)
+
+
+cdef char* put_tagged(char* out, bytes record, bytes value) except NULL:
     cdef const char* text = record
     cdef Py_ssize_t size = len(record), at = 0, level = 0
     cdef Py_ssize_t key = -1, key_end = 0, token_end = 0  # of the member being read
@@ -80,9 +93,13 @@ def set_dedup(bytes record not None, bytes value not None):
                 earlier.append((key, key_end, token_end, at))
             if c == c'}':
                 if earlier:
-                    return replace_members(record, earlier, value)
-                lead = b'"dedup":' if key < 0 else b',"dedup":'
-                return splice(record, token_end, token_end, lead, value)
+                    replaced = replace_members(record, earlier, value)
+                    return put(out, replaced, len(replaced))
+                out = put(out, text, token_end)
+                if key >= 0:
+                    out = put(out, b",", 1)
+                out = put(put(out, b'"dedup":', 8), value, len(value))
+                return put(out, text + token_end, size - token_end)
             key = -1
         elif c == c'{' or c == c'[':
             level += 1

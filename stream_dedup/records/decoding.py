@@ -2,9 +2,9 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, Self, TypedDict
+from typing import Any, Self, TypedDict, cast
 
 import msgspec
 
@@ -56,18 +56,23 @@ class JsonDecoder:
             members[options.features_field] = dict[str, float] | None
         self._keys = {key.encode(errors="surrogateescape"): key for key in members}
         wanted = TypedDict("wanted", members, total=False)  # type: ignore[misc]
-        self._decode_wanted: Any = msgspec.json.Decoder(wanted, float_hook=Number).decode
+        self._decode_wanted: Callable[[bytes], Any] = msgspec.json.Decoder(
+            wanted, float_hook=Number
+        ).decode
 
     def decode_all(self, values: Sequence[bytes]) -> list[Object] | None:
         """None if any of the values needs the care of `decode`."""
         if max(map(len, values), default=0) > self._max_bytes:
             return None
-        if max(map(depth, values), default=0) > self._max_depth:
-            return None
         try:
-            return decode_flat(values, self._keys, self._decode_wanted)
+            return decode_flat(values, self._keys, self._decode_nested)
         except _FAST_DECODER_ERRORS:
             return None
+
+    def _decode_nested(self, value: bytes) -> Object:
+        if depth(value) > self._max_depth:
+            raise RecursionError
+        return cast(Object, self._decode_wanted(value))
 
     def decode(self, value: bytes) -> Object:
         decoded = self.decode_all([value])

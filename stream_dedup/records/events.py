@@ -14,11 +14,12 @@ _encode = msgspec.json.Encoder().encode
 
 def tag(record: bytes, verdict: Verdict) -> bytes:
     """A record that the parser accepted, with the verdict as its `dedup` member."""
-    return set_dedup(record, _encode(verdict))
+    return set_dedup([record], [_encode(verdict)])
 
 
-def tag_many(records: Iterable[bytes], verdicts: Iterable[Verdict]) -> list[bytes]:
-    return list(map(set_dedup, records, map(_encode, verdicts)))
+def tag_lines(records: list[bytes], verdicts: Iterable[Verdict]) -> bytes:
+    """Tags many records at once, and joins them with line feeds."""
+    return set_dedup(records, list(map(_encode, verdicts)))
 
 
 def feed_event(document_id: str, verdict: Verdict) -> bytes:

@@ -139,7 +139,8 @@ class Parser:
     ) -> Parsed:
         """Raises DocumentError if any of the records at these positions is bad."""
         options = self.options
-        good = cast(list[Object], [records[position] for position in positions])
+        chosen = records if len(positions) == len(records) else [records[at] for at in positions]
+        good = cast(Sequence[Object], chosen)
         ids = columns.names(good, options.id_field)
         if "" in ids:
             ids = [given or default_id(at) for given, at in zip(ids, positions, strict=True)]

@@ -1,3 +1,6 @@
+def any_blank_or_marked(records: list[bytes]) -> bool:
+    """A quick look at first bytes. False means that none is blank or has a byte-order mark."""
+
 class Splitter:
     """Splits at line feeds, which it leaves out."""
 

@@ -3,6 +3,14 @@
 from libc.string cimport memchr
 
 
+def any_blank_or_marked(list records not None):
+    cdef bytes record
+    for record in records:
+        if (<const unsigned char*>record)[0] <= c' ' or (<const unsigned char*>record)[0] == 0xEF:
+            return True
+    return False
+
+
 cdef class Splitter:
     cdef readonly Py_ssize_t held_bytes, held_line
     cdef readonly bint is_open

@@ -9,7 +9,7 @@ from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats._split import JsonSplitter, Splitter
 from stream_dedup.files.formats.reader import Reader
 from stream_dedup.records.decoding import Object
-from stream_dedup.records.events import tag_many
+from stream_dedup.records.events import tag_lines
 
 
 class JsonLinesReader(Reader):
@@ -23,11 +23,11 @@ class JsonLinesReader(Reader):
     def whole(self, batch: Batch, position: int) -> Object:
         return self.parser.whole(batch.chunk.records[position])
 
-    def tagged(self, batch: Batch, verdicts: Sequence[Verdict]) -> list[bytes]:
+    def tagged(self, batch: Batch, verdicts: Sequence[Verdict]) -> bytes:
         records = self.untouched(batch)
         if len(verdicts) < len(records):
             records = [records[position] for position in batch.parsed.positions]
-        return tag_many(records, verdicts)
+        return tag_lines(records, verdicts)
 
 
 class JsonValuesReader(JsonLinesReader):

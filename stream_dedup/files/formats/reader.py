@@ -14,9 +14,9 @@ from stream_dedup.features.document import Fields
 from stream_dedup.files.batch import Batch, Chunk, PendingBatch
 from stream_dedup.files.blocks import Blocks
 from stream_dedup.files.encoding import Decoding
-from stream_dedup.files.formats._split import Splitter
+from stream_dedup.files.formats._split import Splitter, any_blank_or_marked
 from stream_dedup.records.decoding import Object, too_large
-from stream_dedup.records.events import tag_many
+from stream_dedup.records.events import tag_lines
 from stream_dedup.records.parser import Parsed, Parser
 
 
@@ -59,9 +59,10 @@ class Reader(ABC):
         record = batch.objects[position] if batch.objects else None
         return record if isinstance(record, dict) else {}
 
-    def tagged(self, batch: Batch, verdicts: Sequence[Verdict]) -> list[bytes]:
+    def tagged(self, batch: Batch, verdicts: Sequence[Verdict]) -> bytes:
+        """The good records with their verdicts, joined by line feeds."""
         objects = (cast(Object, batch.objects[at]) for at in batch.parsed.positions)
-        return tag_many(map(encode_object, objects), verdicts)
+        return tag_lines(list(map(encode_object, objects)), verdicts)
 
     def untouched(self, batch: Batch) -> list[bytes]:
         """What filter mode writes for the record at each position, if it keeps it."""
@@ -89,9 +90,9 @@ class Reader(ABC):
             yield from self._pending([splitter.held_line], [splitter.take_held()])
 
     def _pending(self, lines: list[int], raw: list[bytes]) -> Iterator[PendingBatch]:
-        # Files joined with `cat` have byte-order marks in the middle.
-        raw = [record.removeprefix(codecs.BOM_UTF8) for record in raw]
-        if not all(raw) or any(map(bytes.isspace, raw)):
+        if any_blank_or_marked(raw):
+            # Files joined with `cat` have byte-order marks in the middle.
+            raw = [record.removeprefix(codecs.BOM_UTF8) for record in raw]
             lines = [line for line, record in zip(lines, raw, strict=True) if record.strip()]
             raw = [record for record in raw if record.strip()]
         if raw:

@@ -62,11 +62,11 @@ class CsvReader(Reader):
         parsed = self.parser.parse_objects(objects, lambda at: self.place(chunk.lines[at]))
         return Batch(self, chunk, parsed, objects)
 
-    def tagged(self, batch: Batch, verdicts: Sequence[Verdict]) -> list[bytes]:
-        return [
+    def tagged(self, batch: Batch, verdicts: Sequence[Verdict]) -> bytes:
+        return b"\n".join(
             self._extended(batch.chunk.records[at], _verdict_cells(verdict))
             for at, verdict in zip(batch.parsed.positions, verdicts, strict=True)
-        ]
+        )
 
     def _adopt(self, header: Header) -> None:
         title, row = self.decoding.repair([header.title, header.row])
