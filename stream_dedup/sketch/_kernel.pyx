@@ -6,7 +6,6 @@ from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import HEAVIEST, LIGHTEST
 
 from libc.stdint cimport int64_t, uint8_t, uint64_t
-from libc.string cimport memset
 
 from stream_dedup.features._extract cimport Batch, Extractor, SetView
 from stream_dedup.sketch._row cimport Layout, estimate, layout_of
@@ -35,6 +34,19 @@ cdef extern from "sketch/sketch.h" nogil:
 PATHS = tuple(name for name in ("avx512", "avx2", "portable") if sketch_path(name.encode()))
 
 
+cdef class Rows:
+    """One call's result, and its scratch memory."""
+
+    cdef uint8_t[:, ::1] written
+    cdef Scratch scratch
+
+    def __cinit__(self, Py_ssize_t count, int row_bytes):
+        self.written = np.zeros((count, row_bytes), np.uint8)
+
+    def __dealloc__(self):
+        free_scratch(&self.scratch)
+
+
 cdef class Kernel:
     """It never changes, so threads may share it."""
 
@@ -52,49 +64,38 @@ cdef class Kernel:
     def sketch_documents(self, Extractor extractor, documents):
         cdef Batch batch = Batch(extractor, documents)
         cdef Py_ssize_t i, count = len(batch.documents)
-        cdef uint8_t[:, ::1] rows = np.zeros((count, self.method.layout.row_bytes), np.uint8)
+        cdef Rows rows = Rows(count, self.method.layout.row_bytes)
         cdef SetView features
-        cdef Scratch scratch
-        memset(&scratch, 0, sizeof(scratch))
-        try:
-            with nogil:
-                for i in range(count):
-                    batch.view(i, &features)
-                    self.write_row(&scratch, features, &rows[i, 0], i)
-        finally:
-            free_scratch(&scratch)
-        return rows.base
+        with nogil:
+            for i in range(count):
+                batch.view(i, &features)
+                self.write_row(rows, i, features)
+        return rows.written.base
 
     def sketch_hashed(
         self, const uint64_t[::1] hashes, const double[::1] weights, const int64_t[::1] offsets
     ):
         """The caller has checked that the offsets rise and stay within both arrays."""
         cdef Py_ssize_t i, count = len(offsets) - 1
-        cdef uint8_t[:, ::1] rows = np.zeros((count, self.method.layout.row_bytes), np.uint8)
+        cdef Rows rows = Rows(count, self.method.layout.row_bytes)
         cdef SetView features
-        cdef Scratch scratch
-        memset(&scratch, 0, sizeof(scratch))
-        try:
-            with nogil:
-                for i in range(count):
-                    features.hashes = &hashes[offsets[i]]
-                    features.weights = &weights[offsets[i]]
-                    features.count = offsets[i + 1] - offsets[i]
-                    self.write_row(&scratch, features, &rows[i, 0], i)
-        finally:
-            free_scratch(&scratch)
-        return rows.base
+        with nogil:
+            for i in range(count):
+                features.hashes = &hashes[offsets[i]]
+                features.weights = &weights[offsets[i]]
+                features.count = offsets[i + 1] - offsets[i]
+                self.write_row(rows, i, features)
+        return rows.written.base
 
     def estimate(self, bytes a not None, bytes b not None):
         if not len(a) == len(b) == self.method.layout.row_bytes:
             raise ValueError("a row has the wrong length")
         return estimate(&self.method.layout, <const uint8_t*>a, <const uint8_t*>b)
 
-    cdef int write_row(
-        self, Scratch* scratch, SetView features, uint8_t* row, Py_ssize_t position
-    ) except -1 nogil:
+    cdef int write_row(self, Rows rows, Py_ssize_t position, SetView features) except -1 nogil:
+        cdef uint8_t* row = &rows.written[position, 0]
         cdef outcome result = self.sketch(
-            &self.method, scratch, features.hashes, features.weights, features.count, row
+            &self.method, &rows.scratch, features.hashes, features.weights, features.count, row
         )
         if result != SKETCHED:
             with gil:

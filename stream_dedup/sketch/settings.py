@@ -5,6 +5,7 @@ import math
 from dataclasses import asdict, dataclass
 from decimal import Context, Decimal
 from functools import cached_property
+from numbers import Integral, Real
 
 from xxhash import xxh64_digest
 
@@ -109,7 +110,7 @@ class SketchSettings:
 
     def _check_number(self, name: str, kind: type, lowest: float, highest: float) -> None:
         value = getattr(self, name)
-        numeric = isinstance(value, int | kind) and not isinstance(value, bool)
+        numeric = isinstance(value, Integral if kind is int else Real) and type(value) is not bool
         if not (numeric and lowest <= value <= highest):
             number = "a whole number" if kind is int else "a number"
             raise SettingsError(

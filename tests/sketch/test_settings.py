@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -50,5 +51,6 @@ def test_the_first_scale_is_the_lowest_with_enough_items(weight, alpha, tau):
     assert settings.factor(tau) == pytest.approx(1 / alpha)
 
 
-def test_a_whole_number_and_its_float_are_one_setting():
+def test_the_type_of_a_number_is_no_part_of_a_setting():
     assert SketchSettings(redundancy=4).digest == SketchSettings(redundancy=4.0).digest
+    assert SketchSettings(seed=np.int64(4)).digest == SketchSettings(seed=4).digest
