@@ -18,6 +18,7 @@ from matplotlib import pyplot
 from benchmarks.measuring import print_header, print_row
 from benchmarks.pairs import Pairs, random_pairs
 from stream_dedup import Sketcher
+from stream_dedup.sketch import specification
 
 SIMILARITIES = 0.95, 0.9, 0.85, 0.8, 0.7, 0.65, 0.6, 0.55, 0.5, 0.4
 SAMPLES = 64, 128, 256, 512
@@ -44,26 +45,27 @@ def with_ioffe(pairs: Pairs, random: np.random.Generator) -> np.ndarray:
 
 
 def with_integer_minhash(pairs: Pairs, random: np.random.Generator) -> np.ndarray:
-    """MinHash with an ideal hash, over weights scaled to about 1,000 and rounded to the nearest."""
-    agree = []
+    """datasketch's MinHash, over weights scaled to about 1,000 and rounded to the nearest."""
+    blank, agree = datasketch.MinHash(max(SAMPLES), hashfunc=int), []
     for pair in zip(pairs.a, pairs.b, strict=True):
-        a, b = np.rint(np.array(pair) * REDUNDANCY * PLOTTED_SAMPLES)
-        # The least item of the union is equally likely to be any, and agrees if both sets have it.
-        ends = np.maximum(a, b).cumsum()
-        least = random.integers(ends[-1], size=max(SAMPLES))
-        element = np.searchsorted(ends, least, "right")
-        agree.append(ends[element] - least <= np.minimum(a, b)[element])
+        counts = np.rint(np.array(pair) * REDUNDANCY * PLOTTED_SAMPLES).astype(int)
+        hashes = random.integers(2**32, size=(ELEMENTS, counts.max()))
+        first, second = blank.copy(), blank.copy()
+        for signature, side in zip((first, second), counts, strict=True):
+            signature.update_batch(hashes[np.arange(counts.max()) < side[:, None]].tolist())
+        agree.append(first.hashvalues == second.hashvalues)
     return np.array(agree)
 
 
 def with_rounding(pairs: Pairs, sketcher: Sketcher) -> np.ndarray:
-    """Exact similarity of the reduced sets, at the sketcher's scale."""
-    scaled = pairs.times(sketcher.settings.factor(sketcher.settings.first_scale(1)))
-    found = []
-    for row, pair in enumerate(zip(scaled.a.tolist(), scaled.b.tolist(), strict=True)):
-        a, b = (sketcher.reduce({f"{row} {at}": w for at, w in enumerate(side)}) for side in pair)
-        found.append(len(a & b) / len(a | b))
-    return np.array(found)
+    """Exact similarity of the reduced sets that the sketcher samples from."""
+    settings = sketcher.settings
+    scale = settings.first_scale(1)
+    columns = np.arange(pairs.a.size, dtype=np.uint64).reshape(pairs.a.shape)
+    draws = specification.draws(specification.seeded(columns, settings.seed), scale)
+    scaled = pairs.times(settings.factor(scale))
+    sides = (specification.round_weights(side, draws, "dependent") for side in (scaled.a, scaled.b))
+    return Pairs(*sides).similarity
 
 
 def experiment(trials: int) -> dict[tuple[int, str], list[np.ndarray]]:
@@ -117,7 +119,7 @@ def plot(measure: str, rows: dict[str, list[float]], folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=1000, help="pairs at each similarity")
+    parser.add_argument("--trials", type=int, default=500, help="pairs at each similarity")
     parser.add_argument("--plots", type=Path, default=Path("docs/images"))
     options = parser.parse_args()
     options.plots.mkdir(parents=True, exist_ok=True)
