@@ -47,7 +47,7 @@ def cpu_seconds(worker) -> float:
 
 
 def rate(rig: Rig, corpus: Path) -> None:
-    backlog = messages(corpus, 12)
+    backlog = messages(corpus, 20)
     rig.produce(backlog)
     count, size = len(backlog), np.mean([len(message.value) for message in backlog])
     print(f"{count:,} records of {size:.0f} bytes in {PARTITIONS} partitions")

@@ -7,10 +7,11 @@ import numpy as np
 
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.kafka.client.topic import Record
 from stream_dedup.kafka.worker.batch import Batch
 from stream_dedup.kafka.worker.figures import Match
 from stream_dedup.kafka.worker.formats import Decoder, Envelope
-from stream_dedup.kafka.worker.output import choose_output
+from stream_dedup.kafka.worker.output import Output, choose_output
 from stream_dedup.kafka.worker.settings import WorkerSettings
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import Sketches
@@ -20,12 +21,9 @@ def judge(batch: Batch, engine: Engine, settings: WorkerSettings) -> None:
     output, tally, now = choose_output(settings, batch), batch.tally, time.time()
     decode = Decoder(msgspec.msgpack.Decoder(Envelope), f"a record in {settings.sketched}")
     envelopes = decode.all([r.headers[-1][1] if r.headers else None for r in batch.records])
-    deliverable = []
-    for record, envelope in zip(batch.records, envelopes, strict=True):
-        if record.value is not None and (cause := output.refusal(record, envelope)):
-            batch.reject(record, record.headers[:-1], envelope, cause)
-        else:
-            deliverable.append((record, envelope))
+    deliverable = list(zip(batch.records, envelopes, strict=True))
+    if not output.takes_all(batch.records, envelopes):
+        deliverable = [pair for pair in deliverable if not _refused(batch, output, *pair)]
     documents = [envelope for record, envelope in deliverable if record.value is not None]
     verdicts = iter(_verdicts(documents, engine, settings.sketcher.settings))
     statuses: list[str] = []
@@ -43,6 +41,12 @@ def judge(batch: Batch, engine: Engine, settings: WorkerSettings) -> None:
             tally.matches.append(Match(envelope.id, verdict.duplicate_of, verdict.similarity, now))
     tally.statuses.update(statuses)
     tally.timestamps = [envelope.timestamp for envelope in documents if envelope.timestamp]
+
+
+def _refused(batch: Batch, output: Output, record: Record, envelope: Envelope) -> bool:
+    if cause := record.value is not None and output.refusal(record, envelope):
+        batch.reject(record, record.headers[:-1], envelope, cause)
+    return bool(cause)
 
 
 def _verdicts(envelopes: list[Envelope], engine: Engine, layout: SketchSettings) -> list[Verdict]:

@@ -32,6 +32,15 @@ class Output:
         self._topic = batch.topics.output
         self._aligned = self._topic.partitions == batch.topics.input.partitions
 
+    def takes_all(self, records: list[Record], envelopes: list[Envelope]) -> bool:
+        """A quick look at the extremes, which spares most batches a `refusal` for each record."""
+        plain = [len(r.value or b"") + len(r.key or b"") for r in records if len(r.headers) == 1]
+        others = [record_size(r.key, r.value, r.headers) for r in records if len(r.headers) > 1]
+        size = record_size(None, None, []) + max(plain + others, default=0) + _VERDICT_BYTES
+        times = [envelope.timestamp for envelope in envelopes if envelope.timestamp is not None]
+        extremes = min(times, default=None), max(times, default=None)
+        return not any(self._topic.refusal(size, None, timestamp) for timestamp in extremes)
+
     def refusal(self, record: Record, envelope: Envelope) -> str | None:
         """Why it could not be delivered as an original. Indexed, it would suppress its copies."""
         size = record_size(record.key, record.value, record.headers[:-1]) + _VERDICT_BYTES
@@ -91,6 +100,9 @@ class FeedOutput(Output):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
         self._aligned = False
+
+    def takes_all(self, records: list[Record], envelopes: list[Envelope]) -> bool:
+        return False
 
     def refusal(self, record: Record, envelope: Envelope) -> str | None:
         key = envelope.id.encode()
