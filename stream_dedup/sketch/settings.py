@@ -110,8 +110,8 @@ class SketchSettings:
 
     def _check_number(self, name: str, kind: type, lowest: float, highest: float) -> None:
         value = getattr(self, name)
-        numeric = isinstance(value, Integral if kind is int else Real) and type(value) is not bool
-        if not (numeric and lowest <= value <= highest):
+        numeric = isinstance(value, Integral if kind is int else Real)
+        if isinstance(value, bool) or not (numeric and lowest <= value <= highest):
             number = "a whole number" if kind is int else "a number"
             raise SettingsError(
                 f"{name} must be {number} from {lowest} to {highest}, not {value!r}"
