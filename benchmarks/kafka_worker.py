@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -112,9 +113,9 @@ def agreement(rig: Rig, corpus: Path) -> None:
     print(f"{len(verdicts):,} records, each once; {from_topic} duplicates, and {from_file} by run")
     rig.produce(stream)
     rig.run()
-    new = sum(event["dedup"]["status"] == "original" for event in rig.events())
-    new -= sum(verdict["status"] == "original" for verdict in verdicts.values())
-    print(f"sent again to a restarted worker: {new} taken for originals")
+    originals = Counter(e["id"] for e in rig.events() if e["dedup"]["status"] == "original")
+    forgotten = sum(count > 1 for count in originals.values())
+    print(f"sent again to a restarted worker: {forgotten} originals were forgotten")
 
 
 def main() -> None:
