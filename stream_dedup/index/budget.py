@@ -6,7 +6,7 @@ from stream_dedup.errors import SettingsError
 from stream_dedup.units import format_size
 
 SMALLEST = 16 * 2**20
-_LARGEST_WRITE_BUFFER = 32 * 2**20
+_LARGEST_WRITE_BUFFER = 16 * 2**20
 
 
 @dataclass(frozen=True)

@@ -32,9 +32,14 @@ class Sealed(msgspec.Struct, frozen=True, array_like=True):
     family: str
     first: int
     end: int
-    blocks: int
-    filter_lines: int
-    page_lines: int
+    entries: int
+    parts: int
+    part_blocks: int
+    part_lines: int
+
+    @property
+    def blocks(self) -> int:
+        return self.parts * self.part_blocks
 
 
 class Head(msgspec.Struct):

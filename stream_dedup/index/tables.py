@@ -7,7 +7,7 @@ from stream_dedup.index._search import Search
 from stream_dedup.index._table import MOST_PLACES, Table
 from stream_dedup.index.budget import Budget
 from stream_dedup.index.database import Database
-from stream_dedup.index.generation import Generation
+from stream_dedup.index.generation import FILTER_BITS, Generation
 from stream_dedup.index.head import Head
 from stream_dedup.index.lines import LINE_BYTES
 from stream_dedup.index.originals import Originals
@@ -21,6 +21,9 @@ _FIRST_SLOTS = 2**14
 _SMALL_GENERATION = 2**18
 _GENERATION_SHARE = 2
 _LARGEST_GENERATION = MOST_PLACES // 2
+# A merge holds up the stream, and a filter is in memory whole or not at all.
+_LARGEST_MERGE = MOST_PLACES // 4
+_MERGED_FILTERS_THAT_FIT = 2
 
 
 class BandTables:
@@ -98,17 +101,32 @@ class BandTables:
 
     def _seal(self) -> None:
         if self.end > self._head.first_live:
-            self._generations.append(self._write_generation())
-            self._head.sealed.append(self._generations[-1].sealed)
+            kept = len(self._generations) - self._count_to_merge()
+            self._generations[kept:] = [self._write_generation(self._generations[kept:])]
+            self._head.sealed = [each.sealed for each in self._generations]
         self.start_at(self.end)
         self._share_out_filters()
 
-    def _write_generation(self) -> Generation:
+    def _count_to_merge(self) -> int:
+        """The newest sealed generations, each no larger than all after it, so merges are rare."""
+        filter_bytes = self._keys.per_original * FILTER_BITS // 8
+        affordable = self._budget.filters // _MERGED_FILTERS_THAT_FIT // filter_bytes
+        lowest = max(self._head.first_live, self.end - min(affordable, _LARGEST_MERGE))
+        count, first = 0, self._first
+        for sealed in reversed(self._head.sealed):
+            if sealed.first < lowest or first - sealed.first > self.end - first:
+                break
+            count, first = count + 1, sealed.first
+        return count
+
+    def _write_generation(self, older: list[Generation]) -> Generation:
         slots = self._table.slots
         slots.sort()
         entries = slots[slots.searchsorted(np.uint64(1)) :]
         family = self._head.name_family("bands")
-        return Generation.write(self._database, family, self._first, self.end, entries)
+        return Generation.write(
+            self._database, family, older, range(self._first, self.end), entries
+        )
 
     def _share_out_filters(self) -> None:
         """Newest first: a folded filter for as many as fit, then whole ones with what is left."""

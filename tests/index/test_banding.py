@@ -43,7 +43,7 @@ def test_a_filter_passes_all_its_keys_and_few_others(folded, most_false):
     keys = np.random.default_rng(1).integers(1, 2**40, 400_000, dtype=np.uint64) << np.uint64(24)
     present, absent = np.split(keys, 2)
     lines = new_lines(len(present) * 20 // 1024 * 2)
-    _filter.fill(present, lines)
+    _filter.fill(present, lines, len(lines), 0)
     if folded:
         lines = lines[::2] | lines[1::2]
     assert len(_filter.passing(present, lines, len(lines), 0)) == len(present)
