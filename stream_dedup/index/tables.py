@@ -1,7 +1,5 @@
 """The band tables: one open generation in memory, and the sealed ones before it."""
 
-import numpy as np
-
 from stream_dedup.index._keys import Keys
 from stream_dedup.index._search import Search
 from stream_dedup.index._table import MOST_PLACES, Table
@@ -120,10 +118,7 @@ class BandTables:
         return count
 
     def _write_generation(self, older: list[Generation]) -> Generation:
-        slots = self._table.slots
-        slots.sort()
-        entries = slots[slots.searchsorted(np.uint64(1)) :]
-        family = self._head.name_family("bands")
+        family, entries = self._head.name_family("bands"), self._table.drain()
         return Generation.write(
             self._database, family, older, range(self._first, self.end), entries
         )

@@ -4,6 +4,7 @@ import pytest
 from stream_dedup import Sketcher
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.index import _filter
+from stream_dedup.index._table import Table
 from stream_dedup.index.banding import choose_banding
 from stream_dedup.index.lines import new_lines
 from tests.dedup.streams import SKETCHER, open_engine
@@ -48,3 +49,12 @@ def test_a_filter_passes_all_its_keys_and_few_others(folded, most_false):
         lines = lines[::2] | lines[1::2]
     assert len(_filter.passing(present, lines, len(lines), 0)) == len(present)
     assert len(_filter.passing(absent, lines, len(lines), 0)) < most_false * len(absent)
+
+
+def test_a_table_drains_in_order_with_the_newest_seventeen_of_each_key():
+    keys = np.random.default_rng(1).integers(1, 2**40, 500).tolist()
+    last = 2**40 - 1  # its entries spill from the last line into the first
+    entries = [key << 24 | place for place, key in enumerate([last] * 30 + keys)]
+    table = Table(700)
+    table.add(np.array(entries, np.uint64))
+    assert table.drain().tolist() == sorted(entries[13:])
