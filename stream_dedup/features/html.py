@@ -29,7 +29,10 @@ _MARKUP = re.compile(
 @cache
 def require_extractor() -> None:
     if importlib.util.find_spec("resiliparse") is None:
-        raise SettingsError("web pages need the crawl extra: pip install 'stream-dedup[crawl]'")
+        raise SettingsError(
+            "web pages need the crawl extra: pip install 'stream-dedup[crawl]', "
+            "or '.[crawl]' in a clone"
+        )
 
 
 def main_content(page: str, max_depth: int) -> str | Fields:

@@ -34,6 +34,12 @@ def test_every_record_comes_out_once_and_a_restarted_worker_remembers(rig):
     assert "restoring" not in worker.log
 
 
+def test_a_text_field_that_no_record_has_is_pointed_out_once(rig):
+    rig.create_input(2)
+    rig.produce([Message({"body": "elsewhere"})] * 1200)
+    assert rig.run().log.count("records has any text: check --text-field") == 1
+
+
 def test_tag_mode_keeps_all_but_the_verdict(rig):
     stamp = round(time.time() * 1000) - 5000
     spaced = b'{ "id" : "b", "n": 1.50, "text": "%b" }' % text(1).encode()

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 _RECORDS_PER_PRODUCER = 2**29  # aiokafka's sequence numbers wrap wrongly at 2**31
 _GATHER_SECONDS = 0.04  # when caught up; a transaction costs as much as hundreds of records
 _FINISH_SECONDS = 5
+_SUSPICIOUSLY_EMPTY = 1000
 _SECONDS_BETWEEN_REJECT_LINES = 10
 
 
@@ -120,7 +121,12 @@ class Task:
             await producer.commit_transaction()
 
     def _report(self, batch: Batch) -> None:
+        records = self._stage.figures.records
+        empty_before = records["empty"]
         self._stage.figures.add(batch.tally)
+        empty, with_text = records["empty"], records["original"] + records["duplicate"]
+        if empty_before < _SUSPICIOUSLY_EMPTY <= empty and not with_text:
+            log.warning("none of the first %d records has any text: check --text-field", empty)
         if batch.tally.first_reject and time.monotonic() >= self._next_reject_line:
             self._next_reject_line = time.monotonic() + _SECONDS_BETWEEN_REJECT_LINES
             count, first = batch.tally.statuses["rejected"], batch.tally.first_reject
