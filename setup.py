@@ -8,8 +8,8 @@ from setuptools import Extension, setup
 
 PACKAGE = Path("stream_dedup")
 HEADERS = [str(header) for header in PACKAGE.rglob("*.h")]
-# Instrumented code takes minutes to compile at -O3.
-OPTIMISE = ["-O0"] if "-fsanitize" in os.environ.get("CFLAGS", "") else ["-O3", "-g0"]
+# The vector loops need -O3, which most Pythons do not pass. CFLAGS=-O0 gives a quick build.
+OPTIMISE = [] if "-O0" in os.environ.get("CFLAGS", "").split() else ["-O3", "-g0"]
 
 extensions = [
     Extension(

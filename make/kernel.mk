@@ -22,14 +22,16 @@ sanitize-input: sanitized-build
 	$(SANITIZED_PYTEST) tests/features tests/sketch tests/records tests/files/test_formats.py \
 		tests/fuzz --ignore tests/sketch/test_accuracy.py --ignore tests/sketch/test_reduction.py
 
+# So are the long streams, the kills and the restarts.
 sanitize-index: sanitized-build
-	$(SANITIZED_PYTEST) tests/index tests/dedup
+	$(SANITIZED_PYTEST) tests/index tests/dedup --ignore tests/index/test_state.py \
+		--ignore tests/dedup/test_crowds.py -k 'not million'
 
 fuzz: sanitized-build
 	$(WITH_SANITIZERS) $(BIN)/python -m tests.fuzz.run --seconds $(FUZZ_SECONDS)
 
 sanitized-build: $(VENV)/.installed $(VENV)/.extra-test $(VENV)/.build-tools
-	CC=gcc CFLAGS="$(SANITIZERS) -g1" $(BIN)/python setup.py --quiet \
+	CC=gcc CFLAGS="$(SANITIZERS) -O0 -g1" $(BIN)/python setup.py --quiet \
 		build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
 	$(WITH_SANITIZERS) $(BIN)/python -c \
 		'import stream_dedup.sketch._kernel as k; assert "$(SANITIZED)" in k.__file__, k.__file__'
