@@ -36,7 +36,7 @@ def budget(folder: Path, originals: int) -> None:
 
     print_header("memory", "seconds", "ratio", "peak RSS", "same output", "copies found", "on disk")
     first_seconds = None
-    for memory in "4GB", "128MB", "64MB":
+    for memory in "4GB", "128MB":
         output, state = folder / f"{memory}.jsonl", folder / memory
         options = ["--mode=feed", "--memory", memory, "--state", state, "--output", output]
         started = time.perf_counter()

@@ -6,6 +6,7 @@ from stream_dedup.errors import SettingsError
 from stream_dedup.units import format_size
 
 SMALLEST = 16 * 2**20
+_AMPLE_CACHE = 32 * 2**20
 _LARGEST_WRITE_BUFFER = 16 * 2**20
 
 
@@ -28,7 +29,8 @@ class Budget:
 
     @property
     def cache(self) -> int:
-        return self.total // 25
+        # It need hold little more than RocksDB's block indexes: the system caches the blocks.
+        return max(min(self.total // 25, _AMPLE_CACHE), self.total // 128)
 
     @property
     def screen(self) -> int:

@@ -17,7 +17,7 @@ _FIRST_SLOTS = 2**14
 # Every sealed generation costs each document a probe of its filter, and every original in the
 # open one costs 200 bytes and a read on opening. Growing with the index keeps both small.
 _SMALL_GENERATION = 2**18
-_GENERATION_SHARE = 2
+_GENERATION_SHARE = 3
 _LARGEST_GENERATION = MOST_PLACES // 2
 # A merge holds up the stream, and a filter is in memory whole or not at all.
 _LARGEST_MERGE = MOST_PLACES // 4
@@ -91,8 +91,9 @@ class BandTables:
 
         if slots_for(originals) >= len(self._table.slots):
             # Counting down from the full size makes the last step as cheap as the others.
-            size = slots_for(self._capacity)
-            while size // _GROWTH >= max(slots_for(originals), _FIRST_SLOTS):
+            # An index that is large already will fill the table, and takes it whole at once.
+            size, enough = slots_for(self._capacity), slots_for(max(originals, self._head.live))
+            while size // _GROWTH >= max(enough, _FIRST_SLOTS):
                 size //= _GROWTH
             smaller, self._table = self._table, Table(size)
             self._table.add(smaller.slots)

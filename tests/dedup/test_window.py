@@ -90,7 +90,7 @@ def test_a_million_hits_write_a_handful_of_rows(tmp_path):
 def test_generations_merge_and_lose_nothing():
     with miniature(20), open_engine(None) as engine:
         assert all(originals_of(engine, range(1000), range(1000)))
-        assert [each.end - each.first for each in engine._index().head.sealed] == [454, 227]
+        assert [each.end - each.first for each in engine._index().head.sealed] == [789]
         assert not any(originals_of(engine, range(1000), range(1000)))
 
 
