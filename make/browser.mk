@@ -1,6 +1,6 @@
 .PHONY: browser picture
 
-# Debian's Chromium, for the tests of the pages. Nothing is done if one is on PATH.
+# Debian's Chromium, for the tests of the HTML views. Nothing is done if one is on PATH.
 browser:
 	@command -v chromium || command -v chromium-browser || { \
 	    sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); \

@@ -15,7 +15,7 @@ LAYERS = [
     "dedup",
     "records",
     "files",
-    "pages",
+    "views",
     "tuning",
     "kafka",
     "web",

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import click
 
-from stream_dedup.pages.numbers import similarity
-from stream_dedup.pages.visible import visible
 from stream_dedup.tuning.comparison import MOST_WORDS, Comparison
 from stream_dedup.tuning.diff import Diff, shortened
+from stream_dedup.views.numbers import similarity
+from stream_dedup.views.visible import visible
 
 _CONTEXT_WORDS = 12
 _CHANGED_WORDS = 100

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_dedup.pages.chart import SIMILARITY_STEPS
 from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.tuning.diff import Diff, shortened, word_diff
 from stream_dedup.tuning.sample import Sample
 from stream_dedup.tuning.sweep import Outcome
 from stream_dedup.tuning.tokens import tokens
+from stream_dedup.views.chart import SIMILARITY_STEPS
 
 _PAIRS_PER_RANGE = 3
 _MOST_WORDS = 10_000

@@ -6,7 +6,12 @@ from functools import partial
 from operator import attrgetter
 
 from stream_dedup.files.tally import counted
-from stream_dedup.pages.chart import (
+from stream_dedup.records.options import Options
+from stream_dedup.tuning import examples
+from stream_dedup.tuning.diff import shortened
+from stream_dedup.tuning.scoring import Score
+from stream_dedup.tuning.study import Study
+from stream_dedup.views.chart import (
     Chart,
     Line,
     Point,
@@ -14,13 +19,8 @@ from stream_dedup.pages.chart import (
     similarity_axis,
     similarity_histogram,
 )
-from stream_dedup.pages.numbers import percent, similarity
-from stream_dedup.pages.page import Page
-from stream_dedup.records.options import Options
-from stream_dedup.tuning import examples
-from stream_dedup.tuning.diff import shortened
-from stream_dedup.tuning.scoring import Score
-from stream_dedup.tuning.study import Study
+from stream_dedup.views.numbers import percent, similarity
+from stream_dedup.views.view import View
 
 
 def render_report(study: Study, sources: Sequence[str]) -> str:
@@ -28,7 +28,7 @@ def render_report(study: Study, sources: Sequence[str]) -> str:
     best = examples.best_matches(list(study.outcomes.values()))
     dropped = {threshold: len(outcome.dropped) for threshold, outcome in study.outcomes.items()}
     empty = int(best.is_empty.sum())
-    return Page("stream_dedup.tuning", "report").render(
+    return View("stream_dedup.tuning", "report").render(
         study=study,
         sources=sources,
         flags=_flags(options),

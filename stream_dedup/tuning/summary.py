@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from stream_dedup.files.tally import counted
-from stream_dedup.pages.numbers import percent, similarity
 from stream_dedup.tuning.study import Study
+from stream_dedup.views.numbers import percent, similarity
 
 
 def summary(study: Study) -> Iterator[str]:

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from stream_dedup.dedup.engine import Engine, check_settings
 from stream_dedup.errors import SettingsError
-from stream_dedup.pages.chart import SIMILARITY_STEPS
 from stream_dedup.records.options import Options
 from stream_dedup.tuning.sample import Sample
+from stream_dedup.views.chart import SIMILARITY_STEPS
 
 
 @dataclass(frozen=True)

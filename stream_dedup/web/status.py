@@ -1,4 +1,4 @@
-"""A worker's status page. It refreshes by fetching itself, so `/` is its only route."""
+"""A worker's status view. It refreshes by fetching itself, so `/` is its only route."""
 
 import time
 from bisect import bisect_right
@@ -9,7 +9,7 @@ from aiohttp import web
 
 from stream_dedup.kafka.worker.figures import RECENT_SECONDS, STAGES, Figures
 from stream_dedup.kafka.worker.settings import WorkerSettings
-from stream_dedup.pages.chart import (
+from stream_dedup.views.chart import (
     SIMILARITY_STEPS,
     Axis,
     Chart,
@@ -18,22 +18,22 @@ from stream_dedup.pages.chart import (
     count_axis,
     similarity_histogram,
 )
-from stream_dedup.pages.page import Page
+from stream_dedup.views.view import View
 
 _RATE_SECONDS = 10
 
 
 def status_route(figures: Figures, settings: WorkerSettings) -> web.RouteDef:
-    page = Page("stream_dedup.web", "status", fetches_itself=True)
+    view = View("stream_dedup.web", "status", fetches_itself=True)
     headers = {
-        "Content-Security-Policy": f"{page.policy}; frame-ancestors 'none'",
+        "Content-Security-Policy": f"{view.policy}; frame-ancestors 'none'",
         "Cache-Control": "no-store",
         "X-Content-Type-Options": "nosniff",
     }
 
     async def status(_: web.Request) -> web.Response:
         # Named one by one: the other settings hold secrets.
-        text = page.render(
+        text = view.render(
             name=settings.name,
             input=settings.input,
             output=settings.output,

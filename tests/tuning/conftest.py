@@ -1,1 +1,1 @@
-from tests.pages.browser import tab  # noqa: F401
+from tests.views.browser import tab  # noqa: F401

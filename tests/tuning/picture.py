@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.pages.browser import open_tab
 from tests.tuning.command import stream_dedup
 from tests.tuning.notices import notices, write
+from tests.views.browser import open_tab
 
 WIDTH = 1100
 

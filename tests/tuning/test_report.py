@@ -4,9 +4,9 @@ import pytest
 from playwright.sync_api import expect
 
 from stream_dedup import Deduplicator
-from tests.pages.browser import HOSTILE
 from tests.tuning.command import stream_dedup
 from tests.tuning.notices import notices, write
+from tests.views.browser import HOSTILE
 
 pytestmark = pytest.mark.browser
 

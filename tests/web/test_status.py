@@ -12,7 +12,7 @@ from stream_dedup.web.status import recent_rates, status_route
 from tests.kafka.broker import kafka  # noqa: F401
 from tests.kafka.corpus import document
 from tests.kafka.rig import Rig
-from tests.pages.browser import HOSTILE, open_tab
+from tests.views.browser import HOSTILE, open_tab
 
 
 def test_rates_count_whole_seconds_since_the_start():

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_dedup.pages.chart import count_axis, share_axis
-from stream_dedup.pages.numbers import percent, similarity
+from stream_dedup.views.chart import count_axis, share_axis
+from stream_dedup.views.numbers import percent, similarity
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def open_tab(**context):
     """Until it closes, Playwright's event loop counts as running on this thread."""
     path = shutil.which("chromium") or shutil.which("chromium-browser")
     if path is None:
-        pytest.skip("the tests of pages need Chromium on PATH; `make browser` installs it")
+        pytest.skip("the tests of HTML views need Chromium on PATH; `make browser` installs it")
     expect.set_options(timeout=PATIENCE_MS)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=path, args=_FLAGS)

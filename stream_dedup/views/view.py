@@ -1,4 +1,4 @@
-"""Renders a page that carries its own style and script, and is allowed nothing else."""
+"""Renders HTML that carries its own style and script, and is allowed nothing else."""
 
 import base64
 import hashlib
@@ -8,14 +8,14 @@ from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from stream_dedup.files.tally import counted
-from stream_dedup.pages.numbers import percent, similarity
-from stream_dedup.pages.visible import visible
 from stream_dedup.units import format_size
+from stream_dedup.views.numbers import percent, similarity
+from stream_dedup.views.visible import visible
 
-_SHARED = "stream_dedup.pages"
+_SHARED = "stream_dedup.views"
 
 
-class Page:
+class View:
     """NAME.html, NAME.css and NAME.js of a package. The template extends base.html."""
 
     def __init__(self, package: str, name: str, *, fetches_itself: bool = False) -> None:

@@ -1,1 +1,0 @@
-"""Self-contained HTML pages: templates, their security policy, and charts."""

@@ -1,0 +1,1 @@
+"""What self-contained HTML views share: templates, their security policy, and charts."""
