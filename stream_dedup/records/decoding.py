@@ -4,12 +4,11 @@ import json
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, Self, TypedDict, cast
+from typing import Any, Self, TypedDict
 
 import msgspec
 
 from stream_dedup.errors import DocumentError
-from stream_dedup.records._flat import decode_flat
 from stream_dedup.records._json import depth
 from stream_dedup.records.options import Options
 from stream_dedup.units import format_size
@@ -54,7 +53,6 @@ class JsonDecoder:
         }
         if options.features_field:
             members[options.features_field] = dict[str, float] | None
-        self._keys = {key.encode(errors="surrogateescape"): key for key in members}
         wanted = TypedDict("wanted", members, total=False)  # type: ignore[misc]
         self._decode_wanted: Callable[[bytes], Any] = msgspec.json.Decoder(
             wanted, float_hook=Number
@@ -64,15 +62,12 @@ class JsonDecoder:
         """None if any of the values needs the care of `decode`."""
         if max(map(len, values), default=0) > self._max_bytes:
             return None
+        if max(map(depth, values), default=0) > self._max_depth:
+            return None
         try:
-            return decode_flat(values, self._keys, self._decode_nested)
+            return list(map(self._decode_wanted, values))
         except _FAST_DECODER_ERRORS:
             return None
-
-    def _decode_nested(self, value: bytes) -> Object:
-        if depth(value) > self._max_depth:
-            raise RecursionError
-        return cast(Object, self._decode_wanted(value))
 
     def decode(self, value: bytes) -> Object:
         decoded = self.decode_all([value])
