@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
-from stream_dedup.files.batch import Batch
 from stream_dedup.files.errors import InputError
+from stream_dedup.files.formats.reader import Batch
 from stream_dedup.records.fields import excerpt, suggestion
 from stream_dedup.records.options import Options
 

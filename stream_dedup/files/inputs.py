@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from stream_dedup.files.batch import Batch, PendingBatch
 from stream_dedup.files.blocks import Blocks, has_line, peek
 from stream_dedup.files.compression import plain_suffix, unpacked
 from stream_dedup.files.encoding import Decoding, check_encoding
@@ -12,7 +11,7 @@ from stream_dedup.files.field_check import FieldCheck
 from stream_dedup.files.formats import detect
 from stream_dedup.files.formats.json_records import JsonLinesReader, JsonValuesReader
 from stream_dedup.files.formats.plain import LinesReader, PageFileReader, TextFileReader
-from stream_dedup.files.formats.reader import Reader
+from stream_dedup.files.formats.reader import Batch, PendingBatch, Reader
 from stream_dedup.files.formats.table import CsvReader, TsvReader
 from stream_dedup.files.formats.warc import WarcReader
 from stream_dedup.files.sources import Source, find_sources

@@ -12,14 +12,14 @@ from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sources import Source
 
 
-class _Receipt(msgspec.Struct):
+class Receipt(msgspec.Struct):
     inputs: str
     options: dict[str, str]
 
 
 def receipt_note(inputs: Inputs, output_digest: int) -> dict[str, bytes]:
     """To be committed with the run's work, once all inputs have been read."""
-    receipt = _Receipt(_contents(inputs), _options(inputs))
+    receipt = Receipt(_contents(inputs), _options(inputs))
     return {_key(inputs, output_digest): msgspec.json.encode(receipt)}
 
 
@@ -33,7 +33,7 @@ def is_already_done(engine: Engine, inputs: Inputs, output: str) -> bool:
     note = engine.note(_key(inputs, _read(Source(output, Path(output).stat()))))
     if note is None:
         return False
-    receipt = msgspec.json.decode(note, type=_Receipt)
+    receipt = msgspec.json.decode(note, type=Receipt)
     for source in inputs.sources:
         _read(source)
     if receipt.inputs != _contents(inputs):

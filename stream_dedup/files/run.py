@@ -7,8 +7,8 @@ from operator import itemgetter
 from pathlib import Path
 
 from stream_dedup.dedup.engine import Engine
-from stream_dedup.files.batch import Batch, PendingBatch
 from stream_dedup.files.field_check import FieldCheck
+from stream_dedup.files.formats.reader import Batch, PendingBatch
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.overlap import refuse_overlap
 from stream_dedup.files.parallel import map_in_order
@@ -47,7 +47,7 @@ def run(
             return f"Already done: an earlier run wrote {output} from these inputs. Left alone."
         output_sink = stack.enter_context(Sink(output, is_atomic=is_atomic))
         rejects_sink = stack.enter_context(Sink(rejects, is_atomic=is_atomic)) if rejects else None
-        judge = _Judge(
+        loop = _Loop(
             engine,
             OutputWriter(output_sink, options.mode),
             RejectsWriter(rejects_sink) if rejects_sink else None,
@@ -57,15 +57,15 @@ def run(
         stack.enter_context(closing(prepared))
         check = FieldCheck(inputs.warn, may_wait=is_atomic)
         for batch, sketches in check.checked(prepared, itemgetter(0)):
-            judge.take(batch, sketches)
-            on_progress(judge.tally.counts.total())
+            loop.take(batch, sketches)
+            on_progress(loop.tally.counts.total())
 
         # The order matters. Until the commit, a repeat of the command writes the same files again.
         for sink in filter(None, (rejects_sink, output_sink)):
             sink.finish(sync=state is not None)
         notes = receipt_note(inputs, output_sink.digest.intdigest()) if has_receipt else {}
         engine.commit(notes, sync=state is not None)
-        return judge.tally.summary(engine.stats())
+        return loop.tally.summary(engine.stats())
 
 
 def _begin(sketcher: Sketcher, parse: PendingBatch) -> Callable[[], tuple[Batch, Sketches]]:
@@ -74,7 +74,7 @@ def _begin(sketcher: Sketcher, parse: PendingBatch) -> Callable[[], tuple[Batch,
     return lambda: (batch, sketcher.sketch_many(batch.parsed.documents))
 
 
-class _Judge:
+class _Loop:
     """The part of the loop that must see the batches in order."""
 
     def __init__(

@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from stream_dedup.dedup.stats import Stats
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.files.batch import Batch
+from stream_dedup.files.formats.reader import Batch
 
 
 class Tally:

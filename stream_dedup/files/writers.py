@@ -4,9 +4,8 @@ import base64
 from collections.abc import Sequence
 
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.files.batch import Batch
 from stream_dedup.files.errors import InputError
-from stream_dedup.files.formats.reader import JSON_LINES, Form, encode_object
+from stream_dedup.files.formats.reader import JSON_LINES, Batch, Form, encode_object
 from stream_dedup.files.sink import Sink
 from stream_dedup.records.events import feed_event
 from stream_dedup.records.options import Mode

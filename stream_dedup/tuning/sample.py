@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document
-from stream_dedup.files.batch import Batch
 from stream_dedup.files.errors import InputError
+from stream_dedup.files.formats.reader import Batch
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.writers import RejectsWriter
 from stream_dedup.records.columns import names

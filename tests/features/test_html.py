@@ -6,8 +6,8 @@ from resiliparse.extract.html2text import extract_plain_text
 from stream_dedup import Sketcher
 from stream_dedup.errors import DocumentError
 from stream_dedup.features._html import Survey
+from stream_dedup.features.charset import decode_page
 from stream_dedup.features.html import main_content
-from stream_dedup.features.html_charset import decode_page
 from tests.features.pages import article, page, paragraphs
 from tests.files.running import story
 

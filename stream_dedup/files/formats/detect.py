@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from stream_dedup.features.html_charset import looks_like_html
+from stream_dedup.features.charset import looks_like_html
 from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats._split import JsonSplitter
 from stream_dedup.files.formats.table_header import SEPARATORS, find_header

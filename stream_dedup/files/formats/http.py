@@ -12,6 +12,7 @@ from stream_dedup.records.decoding import too_large
 from stream_dedup.records.fields import excerpt
 
 _BLANK_LINE = re.compile(rb"\n\r?\n")
+_INTERIM = re.compile(rb"HTTP/\S+ +1[0-9][0-9]\b")
 _CHUNK_SIZE = re.compile(rb"(?:\r?\n)?([0-9a-fA-F]{1,15})[ \t]*(?:;[^\n]{0,1000})?\r?\n")
 
 
@@ -23,6 +24,14 @@ def split_headers(message: bytes | bytearray) -> tuple[dict[str, str], int | Non
     pairs = (line.partition(":") for line in lines)
     headers = {name.strip().lower(): value.strip() for name, _, value in pairs}
     return headers, blank.end() if blank else None
+
+
+def skip_interim_responses(message: bytes) -> bytes:
+    """The final response, without any `100 Continue` or `103 Early Hints` before it."""
+    start = 0
+    while _INTERIM.match(message, start) and (blank := _BLANK_LINE.search(message, start)):
+        start = blank.end()
+    return message[start:]
 
 
 def decode_body(body: bytes, headers: dict[str, str], limit: int) -> bytes:

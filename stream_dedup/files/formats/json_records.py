@@ -3,11 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.files.batch import Batch, Chunk, PendingBatch
 from stream_dedup.files.blocks import Blocks
 from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats._split import JsonSplitter, Splitter
-from stream_dedup.files.formats.reader import Reader
+from stream_dedup.files.formats.reader import Batch, Chunk, PendingBatch, Reader
 from stream_dedup.records.decoding import Object
 from stream_dedup.records.events import tag_lines
 

@@ -4,13 +4,19 @@ from collections.abc import Iterator
 from functools import partial
 
 from stream_dedup.errors import DocumentError
+from stream_dedup.features.charset import decode_page
 from stream_dedup.features.document import Fields
 from stream_dedup.features.html import main_content
-from stream_dedup.features.html_charset import decode_page
-from stream_dedup.files.batch import Batch, Chunk, PendingBatch
 from stream_dedup.files.blocks import Blocks, read_up_to
 from stream_dedup.files.formats._split import Splitter
-from stream_dedup.files.formats.reader import Form, Reader, encode_object
+from stream_dedup.files.formats.reader import (
+    Batch,
+    Chunk,
+    Form,
+    PendingBatch,
+    Reader,
+    encode_object,
+)
 from stream_dedup.records.decoding import Object, check_size, decode_text, too_large
 
 

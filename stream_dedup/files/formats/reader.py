@@ -1,19 +1,21 @@
-"""What every format provides, and what most of them share."""
+"""What the reader of every format provides, and the batches that it gives."""
 
 import codecs
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import cast
 
 import msgspec
 
 from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Fields
-from stream_dedup.files.batch import Batch, Chunk, PendingBatch
 from stream_dedup.files.blocks import Blocks
 from stream_dedup.files.encoding import Decoding
+from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats._split import Splitter, any_blank_or_marked
 from stream_dedup.records.decoding import Object, too_large
 from stream_dedup.records.events import tag_lines
@@ -30,6 +32,59 @@ class Form:
 
 
 JSON_LINES = Form("JSON Lines")
+
+
+@dataclass
+class Chunk:
+    """Records of one input, not yet parsed. `records` is `raw` made fit for the output.
+
+    A record too large to hold comes in pieces, a chunk each, all but the last `unfinished`.
+    """
+
+    lines: Sequence[int]
+    raw: list[bytes]
+    records: list[bytes]
+    unfinished: bool = False
+
+
+@dataclass
+class Batch:
+    """A record that is neither parsed nor rejected is no document, like a WARC's requests."""
+
+    reader: "Reader"
+    chunk: Chunk
+    parsed: Parsed
+    objects: Sequence[Object | DocumentError | None] = ()  # by position, if the reader made any
+
+    def first_rejection(self) -> InputError:
+        position, cause = self.parsed.rejected[0]
+        place = self.reader.place(self.chunk.lines[position])
+        advice = "--rejects FILE sets bad records aside"
+        if cause.startswith("not UTF-8"):
+            advice += "; --encoding names another encoding"
+        elif cause.startswith("not JSON") and self.chunk.lines[position] == 1:
+            advice += "; --format names another format"
+        return InputError(f"{place}: {cause} ({advice})")
+
+    def before_first_rejection(self) -> "Batch":
+        parsed, chunk = self.parsed, self.chunk
+        position, _ = parsed.rejected[0]
+        count = bisect_left(parsed.positions, position)
+        return replace(
+            self,
+            chunk=Chunk(chunk.lines[:position], chunk.raw[:position], chunk.records[:position]),
+            parsed=Parsed(
+                parsed.positions[:count],
+                parsed.ids[:count],
+                parsed.documents[:count],
+                parsed.scopes and parsed.scopes[:count],
+                parsed.times and parsed.times[:count],
+            ),
+        )
+
+
+# Reading may block, and so has its own thread. It leaves parsing to whoever calls this.
+PendingBatch = Callable[[], Batch]
 
 
 class Reader(ABC):

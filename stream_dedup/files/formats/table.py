@@ -7,11 +7,10 @@ from collections.abc import Iterator, Sequence
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
-from stream_dedup.files.batch import Batch, Chunk, PendingBatch
 from stream_dedup.files.blocks import Blocks, peek, skip
 from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats._split import RowSplitter
-from stream_dedup.files.formats.reader import Form, Reader
+from stream_dedup.files.formats.reader import Batch, Chunk, Form, PendingBatch, Reader
 from stream_dedup.files.formats.table_header import (
     SEPARATORS,
     Header,

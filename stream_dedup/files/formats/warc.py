@@ -7,11 +7,10 @@ from itertools import chain
 from typing import cast
 
 from stream_dedup.errors import DocumentError
-from stream_dedup.files.batch import Batch, Chunk, PendingBatch
 from stream_dedup.files.blocks import HEAD_BYTES, Blocks
 from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats.http import split_headers
-from stream_dedup.files.formats.reader import Form, Reader
+from stream_dedup.files.formats.reader import Batch, Chunk, Form, PendingBatch, Reader
 from stream_dedup.files.formats.warc_page import find_page
 from stream_dedup.records.decoding import Object, check_size, too_large
 from stream_dedup.records.parser import Parsed

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
+from stream_dedup.features.charset import decode_page, looks_like_html
 from stream_dedup.features.html import main_content
-from stream_dedup.features.html_charset import decode_page, looks_like_html
-from stream_dedup.files.formats.http import decode_body, split_headers
+from stream_dedup.files.formats.http import decode_body, skip_interim_responses, split_headers
 from stream_dedup.records.decoding import Object
 from stream_dedup.records.options import Options
 from stream_dedup.records.times import parse_time
@@ -50,6 +50,7 @@ def find_page(record: bytes) -> Page | None:
     if warc.get("warc-target-uri", "").lstrip("<").startswith(("metadata:", "dns:")):
         return None
     if kind == "response" and body.startswith(b"HTTP/"):
+        body = skip_interim_responses(body)
         http, start = split_headers(body)
         if start is None or not _SUCCESS.match(body):
             return None
