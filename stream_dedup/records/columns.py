@@ -1,12 +1,13 @@
 """Decoded records to the columns that the sketcher and the engine take."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document, Fields, check_weights
 from stream_dedup.records.decoding import Number, Object, kind_of
-from stream_dedup.records.fields import column, excerpt
+from stream_dedup.records.fields import as_text, column, excerpt
 from stream_dedup.records.options import Options
 from stream_dedup.records.times import parse_time
 
@@ -56,12 +57,11 @@ def times(records: Sequence[Object], path: str) -> list[int]:
     return [_time(value, path) for value in column(records, path)]
 
 
-def _texts(records: Sequence[Object], path: str) -> list[str | None]:
+def _texts(records: Sequence[Object], path: str) -> list[Any]:
     values = column(records, path)
-    if wrong := set(map(type, values)) - {str, type(None), Fields}:  # pages may give Fields
-        value = next(value for value in values if type(value) in wrong)
-        raise DocumentError(f"field {path!r} is {kind_of(value)}, not a string")
-    return values
+    if set(map(type, values)) <= {str, type(None), Fields}:  # pages may give Fields
+        return values
+    return [value if type(value) is Fields else as_text(value, path) for value in values]
 
 
 def _features(value: Any, path: str) -> Document:
@@ -81,6 +81,8 @@ def _name(value: object, path: str) -> str:
         return ""
     if isinstance(value, Number):
         return value.spelling
+    if isinstance(value, float) and math.isfinite(value):
+        return repr(value)
     if not isinstance(value, str):
         shown = "not finite" if isinstance(value, float) else kind_of(value)
         raise DocumentError(f"field {path!r} is {shown}; it must be a string or a number")

@@ -15,6 +15,9 @@ from stream_dedup.units import format_size
 
 Object = dict[str, Any]
 
+ELEMENTS_SURVEYED = 20  # of an array, to learn which fields its objects have
+
+_LONG_BYTES = 2**16
 _FAST_DECODER_ERRORS = (msgspec.MsgspecError, UnicodeError, RecursionError)
 _BINARY_FORMATS = (
     (rb"Obj\x01", "an Avro container"),
@@ -31,6 +34,7 @@ _BINARY_FORMATS = (
 class Number(float):
     """Remembers its spelling, so that a numeric id comes back as it was written."""
 
+    __slots__ = ("spelling",)
     spelling: str
 
     def __new__(cls, spelling: str) -> Self:
@@ -39,7 +43,16 @@ class Number(float):
         return number
 
 
-_decode_object = msgspec.json.Decoder(Object, float_hook=Number).decode
+def _float(spelling: str) -> float:
+    """A Number takes four times the memory, so it is only for what `repr` would spell otherwise."""
+    number = float(spelling)
+    return number if repr(number) == spelling else Number(spelling)
+
+
+_decode_object = msgspec.json.Decoder(Object, float_hook=_float).decode
+_decode_value = msgspec.json.Decoder(float_hook=_float).decode
+_split_object = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
+_split_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 
 class JsonDecoder:
@@ -55,7 +68,7 @@ class JsonDecoder:
             members[options.features_field] = dict[str, float] | None
         wanted = TypedDict("wanted", members, total=False)  # type: ignore[misc]
         self._decode_wanted: Callable[[bytes], Any] = msgspec.json.Decoder(
-            wanted, float_hook=Number
+            wanted, float_hook=_float
         ).decode
 
     def decode_all(self, values: Sequence[bytes]) -> list[Object] | None:
@@ -73,6 +86,16 @@ class JsonDecoder:
         decoded = self.decode_all([value])
         return decoded[0] if decoded else self.decode_whole(value)
 
+    def outline(self, value: bytes) -> Object:
+        """Every member, but of a long array only what shows its fields. Empty for a bad record."""
+        if _LONG_BYTES < len(value) <= self._max_bytes and depth(value) <= self._max_depth:
+            with suppress(*_FAST_DECODER_ERRORS):
+                return {key: _outline(raw) for key, raw in _split_object(value).items()}
+        try:
+            return self.decode_whole(value)
+        except DocumentError:
+            return {}
+
     def decode_whole(self, value: bytes) -> Object:
         """Every member. Unlike msgspec, this takes lone surrogates, NaN and any number."""
         check_size(len(value), self._max_bytes)
@@ -82,7 +105,7 @@ class JsonDecoder:
         with suppress(*_FAST_DECODER_ERRORS):
             return _decode_object(text)
         try:
-            decoded = json.loads(text, parse_float=Number, parse_int=_integer)
+            decoded = json.loads(text, parse_float=_float, parse_int=_integer)
         except json.JSONDecodeError as error:
             problem = f"{error.msg.removesuffix(' at').lower()} at character {error.pos + 1}"
             raise DocumentError(f"not JSON: {binary_format(value) or problem}") from None
@@ -91,6 +114,16 @@ class JsonDecoder:
         if not isinstance(decoded, dict):
             raise DocumentError(f"the record is {kind_of(decoded)}, not a JSON object")
         return decoded
+
+
+def _outline(raw: msgspec.Raw) -> Any:
+    start = bytes(memoryview(raw)[:100])
+    if len(raw) <= _LONG_BYTES or not start.startswith((b"{", b"[")):
+        return _decode_value(raw)
+    if start.startswith(b"{"):
+        return {key: _outline(member) for key, member in _split_object(raw).items()}
+    has_fields = start[1:].lstrip().startswith(b"{")
+    return list(map(_outline, _split_array(raw)[:ELEMENTS_SURVEYED])) if has_fields else []
 
 
 def _integer(spelling: str) -> int | Number:
@@ -130,4 +163,6 @@ def kind_of(value: object) -> str:
         return "a number" if value == value else "NaN"
     if isinstance(value, str):
         return "a string"
-    return "an array" if isinstance(value, list) else "an object"
+    if isinstance(value, list | dict):
+        return "an array" if isinstance(value, list) else "an object"
+    return "binary data" if isinstance(value, bytes) else f"a {type(value).__name__}"

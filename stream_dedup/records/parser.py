@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Literal, cast
 
 from stream_dedup.errors import DocumentError, SettingsError
@@ -10,7 +11,7 @@ from stream_dedup.features.document import Document
 from stream_dedup.features.html import main_content, require_extractor
 from stream_dedup.records import columns
 from stream_dedup.records.decoding import JsonDecoder, Object, check_size, decode_text
-from stream_dedup.records.fields import lookup, paths_in, suggestion
+from stream_dedup.records.fields import as_text, lookup, paths_in, suggestion
 from stream_dedup.records.options import KAFKA_KEY, KAFKA_TIMESTAMP, Options
 
 ValueFormat = Literal["json", "text", "html"]
@@ -36,6 +37,7 @@ class Parser:
     """Never raises for a bad record. Several threads may use one parser."""
 
     def __init__(self, options: Options, value_format: ValueFormat = "json") -> None:
+        self._arguments = options, value_format
         if value_format != "json":
             options = _for_whole_values(options, value_format)
         if options.time_field == KAFKA_TIMESTAMP:
@@ -46,6 +48,10 @@ class Parser:
         self._is_json = value_format == "json"
         self._json = JsonDecoder(options)
         self._max_bytes = options.max_record_bytes
+
+    def __reduce__(self) -> tuple[Callable[..., "Parser"], tuple[Options, ValueFormat]]:
+        """msgspec's decoders do not pickle, so another process builds its own, once."""
+        return _cached_parser, self._arguments
 
     def parse(
         self,
@@ -101,11 +107,8 @@ class Parser:
         return replace(self._columns(records, good, default_id), rejected=rejected)
 
     def whole(self, value: bytes) -> Object:
-        """Every member of a JSON record, or none of a bad one. Slower than `parse`."""
-        try:
-            return self._json.decode_whole(value)
-        except DocumentError:
-            return {}
+        """Every field of a JSON record, or none of a bad one. Long arrays are cut short."""
+        return self._json.outline(value)
 
     def paths_in(self, record: Object) -> Iterator[str]:
         """The fields of a record, to one level deeper than any that the options name."""
@@ -125,7 +128,7 @@ class Parser:
         self, record: Object | DocumentError, path: str
     ) -> Object | DocumentError:
         try:
-            if isinstance(record, dict) and isinstance(page := lookup(record, path), str):
+            if isinstance(record, dict) and (page := as_text(lookup(record, path), path)):
                 return {**record, path: main_content(page, self.options.max_depth)}
         except DocumentError as error:
             return error
@@ -151,6 +154,11 @@ class Parser:
             columns.scopes(good, options.scope_field) if options.scope_field else None,
             columns.times(good, options.time_field) if options.time_field else None,
         )
+
+
+@lru_cache(maxsize=8)
+def _cached_parser(options: Options, value_format: ValueFormat) -> Parser:
+    return Parser(options, value_format)
 
 
 def key_text(key: bytes) -> str:

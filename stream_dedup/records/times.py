@@ -1,29 +1,87 @@
-"""Event times, in the spellings that producers use."""
+"""Event times, in the spellings that producers use.
+
+A spelling is read whole or refused. The standard library's parsers are not trusted with that:
+they drop a zone that they do not know, and take the offset in 2025-03-01+09:00 for a clock time.
+"""
 
 import re
-from contextlib import suppress
-from datetime import UTC, datetime, timedelta
-from email.utils import parsedate_to_datetime
+from datetime import UTC, date, datetime, time, timedelta, timezone
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
-_NUMBER = re.compile(r"-?[0-9]{1,20}(\.[0-9]+)?")
-_COMPACT_DATE = re.compile(r"((?:19|20)[0-9]{6})([0-9]{6})?")
-_YEAR_FIRST = re.compile(r"([0-9]{4})[/.]([0-9]{2})[/.]")
-_FULL_YEAR = re.compile(r"(?<![-+0-9])[0-9]{4}\b")
-_KNOWN_WORD = re.compile(
-    "(JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC|MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*"
-    "|GMT|UTC?|Z|[ECMP][SD]T"
-)
 _YEAR_5138 = 10**11  # in seconds; as milliseconds it is 1973
+
+_MONTHS = (
+    *("JANUARY", "FEBRUARY", "MARCH", "APRIL", "MAY", "JUNE"),
+    *("JULY", "AUGUST", "SEPTEMBER", "OCTOBER", "NOVEMBER", "DECEMBER"),
+)
+_ZONES_BY_HOURS_BEHIND = {
+    0: "Z UT UTC GMT",
+    4: "EDT",
+    5: "EST CDT",
+    6: "CST MDT",
+    7: "MST PDT",
+    8: "PST",
+}
+
+_NUMBER = re.compile(r"-?[0-9]{1,20}(\.[0-9]+)?(E[-+]?[0-9]+)?")
+# 20250301, then perhaps 1200, 120000 or 120000123. Ten digits are always seconds since 1970.
+_COMPACT = re.compile(r"((?:19|20)[0-9]{6})([0-9]{4}|[0-9]{6}|[0-9]{9})?(?:\.0+)?")
+_RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[-+]\d\d:[0-5]\d)?", re.ASCII)
+
+_WEEKDAY = r"(?:(?:MON|TUES?|WED(?:NES)?|THU(?:RS?)?|FRI|SAT(?:UR)?|SUN)(?:DAY)?\.?(?:,\ ?|\ ))?"
+_YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)"
+_MONTH_NAME = r"(?P<month>[A-Z]{3,9})\.?"
+_CLOCK = r"""(?:(?:,?\ (?:AT\ )?|[T:_])
+    (?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? | \d\d(?:\d\d)? | \d{6}(?:[.,]\d+)?))?"""
+_ZONE = r"""(?:\ ?(?:
+      (?:GMT|UTC?)?\ ?(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d)(?::00)?)?
+      (?:(?<=0000)\ (?:GMT|UTC))?
+    | (?P<zone>[A-Z]{1,3})
+    )(?:\ ?\([A-Z][A-Z\ ]*\)|\[[\w/]+\])?)?"""  # a zone's name may follow its offset
+_SPELLINGS = [
+    re.compile(_WEEKDAY + spelling, re.ASCII | re.VERBOSE)
+    for spelling in (
+        rf"{_YEAR}[-/.](?P<month>\d\d?|[A-Z]{{3,9}})[-/.]{_DAY}{_CLOCK}{_ZONE}",
+        rf"(?P<iso>\d{{8}}|\d{{4}}-?W\d\d(?:-?\d)?){_CLOCK}{_ZONE}",
+        rf"{_DAY}[-/.\ ]?\ ?{_MONTH_NAME},?[-/\ ]?{_YEAR}{_CLOCK}{_ZONE}",
+        rf"{_MONTH_NAME}[-\ ]{_DAY},?[-\ ]{_YEAR}{_CLOCK}{_ZONE}",
+        rf"{_MONTH_NAME}\ {_DAY}{_CLOCK}{_ZONE}\ {_YEAR}",  # as `date` prints it
+        rf"{_DAY}\ {_MONTH_NAME}{_CLOCK}{_ZONE}\ {_YEAR}",
+        rf"{_MONTH_NAME}\ {_DAY}{_CLOCK}\ {_YEAR}{_ZONE}",  # as git does
+    )
+]
 
 
 def parse_time(value: object) -> int | None:
-    """Milliseconds since the epoch, or None if `value` is not a time. No zone means UTC."""
+    """Milliseconds since the epoch, or None if `value` is not a time. No zone means UTC.
+
+    A number means what its digits mean as a string, so that JSON and CSV agree.
+    """
     if isinstance(value, str):
-        return _from_text(value.strip().upper()) if len(value) < 100 else None
+        return _from_text(" ".join(value.upper().split())) if len(value) < 100 else None
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return _from_number(value)
+        return _from_text(str(value).upper()) if abs(value) < _YEAR_5138 * 10**9 else None
+    if isinstance(value, date):
+        moment = value if isinstance(value, datetime) else datetime.combine(value, time())
+        return _milliseconds(moment)
+    return None
+
+
+def _from_text(text: str) -> int | None:
+    if compact := _COMPACT.fullmatch(text):
+        clock = (compact[2] or "").ljust(9, "0")
+        text = f"{compact[1]}T{clock[:6]}.{clock[6:]}"
+    elif number := _NUMBER.fullmatch(text):
+        return _from_number(float(text) if number[1] or number[2] else int(text))
+    try:
+        if _RFC_3339.fullmatch(text):  # the usual case, and ten times as fast
+            return _milliseconds(datetime.fromisoformat(text))
+        for spelling in _SPELLINGS:
+            if parts := spelling.fullmatch(text):
+                return _milliseconds(_moment(parts.groupdict()))
+    except (ValueError, OverflowError):
+        pass
     return None
 
 
@@ -35,25 +93,33 @@ def _from_number(number: float) -> int | None:
     return None
 
 
-def _from_text(text: str) -> int | None:
-    if compact := _COMPACT_DATE.fullmatch(text):
-        text = f"{compact[1]}T{compact[2] or '00'}"
-    elif number := _NUMBER.fullmatch(text):
-        return _from_number(float(text) if number[1] else int(text))
-    try:
-        moment = _read_date(text)
-    except (ValueError, OverflowError):
-        return None
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MILLISECOND
+def _moment(parts: dict[str, str]) -> datetime:
+    if "iso" in parts:
+        day = date.fromisoformat(parts["iso"])
+    else:
+        day = date(int(parts["year"]), _month(parts["month"]), int(parts["day"]))
+    if parts["sign"] == "-" and not parts["clock"]:
+        raise ValueError("in 2025-03-01-12:00, the last part may be an offset or a clock time")
+    clock = parts["clock"] or "00"
+    clock = f"0{clock}" if clock[1] == ":" else clock
+    return datetime.combine(day, time.fromisoformat(clock), timezone(_offset(parts)))
 
 
-def _read_date(text: str) -> datetime:
-    with suppress(ValueError):
-        return datetime.fromisoformat(text.removesuffix(" UTC"))
-    if year_first := _YEAR_FIRST.match(text):
-        return _read_date(f"{year_first[1]}-{year_first[2]}-{text[year_first.end() :]}")
-    # The mail parser would guess a century, and take PM or a zone it does not know for UTC.
-    words = re.findall("[A-Z]+", text)
-    if not (_FULL_YEAR.search(text) and all(map(_KNOWN_WORD.fullmatch, words))):
-        raise ValueError(text)
-    return parsedate_to_datetime(text if ":" in text else f"{text} 00:00")
+def _month(spelling: str) -> int:
+    if spelling.isdigit():
+        return int(spelling)
+    return [name.startswith(spelling) for name in _MONTHS].index(True) + 1
+
+
+def _offset(parts: dict[str, str]) -> timedelta:
+    if parts["sign"]:
+        offset = timedelta(hours=int(parts["hours"]), minutes=int(parts["minutes"] or 0))
+        return -offset if parts["sign"] == "-" else offset
+    for hours, zones in _ZONES_BY_HOURS_BEHIND.items():
+        if (parts["zone"] or "UTC") in zones.split():
+            return -timedelta(hours=hours)
+    raise ValueError("the zone is unknown")
+
+
+def _milliseconds(moment: datetime) -> int:
+    return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH) // _MILLISECOND

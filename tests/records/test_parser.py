@@ -1,7 +1,10 @@
+from datetime import date
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stream_dedup import Sketcher
 from stream_dedup.errors import SettingsError
 from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Parser
@@ -15,7 +18,7 @@ def parse(*values, **options):
 
 
 @pytest.mark.parametrize(
-    "spelling", ["7", "9007199254740993", "9" * 5000, "17.0", "1e999"], ids=len
+    "spelling", ["7", "9007199254740993", "9" * 5000, "17.0", "17.50", "1e999"], ids=len
 )
 def test_a_numeric_id_keeps_its_spelling(spelling):
     assert parse(b'{"id": %b}' % spelling.encode()).ids == [spelling]
@@ -42,13 +45,48 @@ def test_text(value, document):
     assert list(parse(value, text_field=("a.b",)).documents) == [document]
 
 
+CHAT = b"""{"lines": ["a", null, ["b", "c"]], "none": [], "keyed": {"0": "zero"},
+    "messages": [{"content": "Hi"}, {"role": "tool"}, {"content": ["Good", "day"]}]}"""
+
+
+@pytest.mark.parametrize(
+    ("path", "document"),
+    [
+        ("lines", "a\nb\nc"),
+        ("lines.2.1", "c"),
+        ("none", ""),
+        ("keyed.0", "zero"),
+        ("messages.content", "Hi\nGood\nday"),
+        ("messages.0.content", "Hi"),
+        ("messages.-1.content", "Good\nday"),
+        ("messages.3.content", None),
+        ("messages.absent", None),
+    ],
+)
+def test_lists_as_text(path, document):
+    assert list(parse(CHAT, text_field=(path,)).documents) == [document]
+
+
+def test_a_list_of_html_is_one_page():
+    listed, joined = b'{"h": ["<p>red", "<b>fox</b>"]}', b'{"h": "<p>red <b>fox</b>"}'
+    first, second = parse(listed, joined, html_field="h").documents
+    assert Sketcher().exact_similarity(first, second) == 1
+
+
+def test_the_fields_of_a_record_are_found_without_decoding_its_long_arrays():
+    value = b'{"a": {"v": [%b1.5]}, "m": [%b{}]}' % (b"1.5," * 20_000, b'{"c": 1},' * 20_000)
+    assert Parser(Options()).whole(value) == {"a": {"v": []}, "m": [{"c": 1}] * 20}
+
+
 @pytest.mark.parametrize(
     ("value", "options", "cause"),
     [
         (b"", {}, "not JSON: expecting value at character 1"),
         (b'{"text": "a"} x', {}, "not JSON: extra data at character 15"),
         (b'"owl"', {}, "the record is a string, not a JSON object"),
-        (b'{"text": ["a"]}', {}, "field 'text' is an array, not a string"),
+        (b'{"text": ["a", 1]}', {}, "field 'text' is an array with a number in it"),
+        (b'{"text": [{"a": "b"}]}', {}, "not of strings; name a member: 'text.a'"),
+        (b'{"a": ["b"]}', {"text_field": ("a.b",)}, "field 'a' is a string, not an object"),
         (b'{"text": NaN}', {}, "field 'text' is NaN"),
         (b'{"id": true}', {}, "field 'id' is true"),
         (b'{"id": NaN}', {}, "field 'id' is not finite"),
@@ -117,6 +155,12 @@ def test_a_whole_value_has_no_fields():
         *["2025-03-01 00:00:00 UTC", "Fri, 28 Feb 2025 19:00:00 -0500", "20250301000000"],
         *["2025/03/01 00:00", "1 Mar 2025", "March 1, 2025", "Sat Mar 01 02:00:00 +0200 2025"],
         *["20250301", " 1740787200.0", MARCH / 1000, MARCH, MARCH * 1000, str(MARCH * 10**6)],
+        *[20250301, 20250301.0, "20250301.0", 202503010000, 20250301000000, "1.7407872e9"],
+        *["Sat, 01 Mar 2025 09:00:00 +09:00", "1 Mar 2025 09:00 +09", "1 Mar 2025 9:00 UTC+9"],
+        *["Sat Mar 01 2025 09:00:00 GMT+0900 (Japan Standard Time)", "28-FEB-2025 19:00:00.00 EST"],
+        *["01/Mar/2025:05:30:00 +0530", "Sat Mar  1 01:00:00 2025 +0100", "20250301T0100+01"],
+        *["2025-03-01 00:00:00 +0000 UTC", "2025-03-01T09:00+09:00[Asia/Tokyo]", "2025-W09-6"],
+        *["2025-3-1", "01MAR2025:00:00:00", "Saturday, 1 March 2025", date(2025, 3, 1)],
     ],
 )
 def test_time(value):
@@ -127,9 +171,17 @@ def test_time(value):
     "value",
     [
         *["01/02/2025", "1 Mar 25 00:00 +0100", "1 Mar 2025 1:00 PM", "1 Mar 2025 01:00 CET"],
+        *["2025-03-01T12.5", "2025-03-01T12:30.5", "2025-03-01-12:00", "2025-03-01 09:00+0900 UTC"],
+        *["1 Mar 2025 12:00 +0900 7", "1 Mar 2025 12:00 EST+01", "1 Marx 2025", 20251301],
         *["2025-13-01", True, float("nan"), 1e300, 10**400, [1]],
     ],
     ids=lambda value: str(value)[:20],
 )
 def test_not_a_time(value):
     assert parse_time(value) is None
+
+
+def test_fractions_and_the_zone_of_a_bare_date_count():
+    assert parse_time("01-MAR-2025 00:00:01.79") == MARCH + 1790
+    assert parse_time(20250301000001790) == MARCH + 1790
+    assert parse_time("2025-03-01+09:00") == MARCH - 9 * 3_600_000
