@@ -1,3 +1,5 @@
+from collections.abc import Iterable
+
 from stream_dedup.features.document import Document
 from stream_dedup.features.idf import IdfTable
 from stream_dedup.features.weighted_set import WeightedSet
@@ -5,3 +7,7 @@ from stream_dedup.features.weighted_set import WeightedSet
 class Extractor:
     def __init__(self, shingle: int, weights: str, idf: IdfTable | None = None) -> None: ...
     def weighted_set(self, document: Document) -> WeightedSet: ...
+
+class PinnedDocuments:
+    def __init__(self, extractor: Extractor, documents: Iterable[Document]) -> None: ...
+    def capsule(self) -> object: ...

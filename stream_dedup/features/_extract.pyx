@@ -10,16 +10,78 @@ from stream_dedup.features.characters import kernel_tables
 from stream_dedup.features.document import Fields
 from stream_dedup.features.weighted_set import WeightedSet
 
+from cpython.pycapsule cimport PyCapsule_New
 from cpython.unicode cimport PyUnicode_DATA, PyUnicode_GET_LENGTH, PyUnicode_KIND
+from libc.stdint cimport uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 cdef extern from "Python.h":
     bint PyUnicode_IS_ASCII(object text)
 
+cdef extern from "features/documents.h" nogil:
+    const char* DOCUMENTS_CAPSULE
 
-cdef const void* address(array, list keep) except? NULL:
-    """Where a contiguous array's items lie, for as long as `keep` lives."""
+    cdef enum weighting:
+        BY_COUNT, BINARY, BY_LOG
+
+    ctypedef struct Buffer:
+        void* u8
+
+    ctypedef struct Characters:
+        const uint32_t* entries
+        const uint32_t* replacements
+
+    ctypedef struct IdfLookup:
+        const uint64_t* hashes
+        const float* weights
+        const uint32_t* directory
+        int shift
+        float unseen
+
+    ctypedef struct Rules:
+        Characters characters
+        IdfLookup idf
+        size_t shingle
+        weighting weighting
+        uint64_t scatter
+
+    ctypedef struct Text:
+        const void* data
+        size_t length
+        int width
+
+    ctypedef struct Field:
+        Text text
+        double weight
+
+    ctypedef struct SetView:
+        const uint64_t* hashes
+        const double* weights
+        size_t count
+
+    ctypedef struct Document:
+        size_t first_field, end_field
+        SetView given
+
+    ctypedef struct Documents:
+        const Rules* rules
+        Field* fields
+        Document* each
+        size_t count
+
+    ctypedef struct Features:
+        pass
+
+    bint reserve(Buffer* buffer, size_t count, size_t each)
+    bint read_document(const Documents*, size_t position, Features* scratch, SetView* found)
+    void free_features(Features* scratch)
+
+
+cdef const void* address(array, dtype, list keep) except? NULL:
+    """Where a flat array's items lie, for as long as `keep` lives."""
+    if array.dtype != dtype:
+        raise TypeError(f"expected an array of {np.dtype(dtype)}, not of {array.dtype}")
     cdef const unsigned char[::1] raw = array.view(np.uint8)
     keep.append(array)
     return &raw[0] if len(raw) else NULL
@@ -28,55 +90,75 @@ cdef const void* address(array, list keep) except? NULL:
 cdef class Extractor:
     """The rules for texts. It never changes, so threads may share it."""
 
-    def __init__(self, size_t shingle, str weights, idf=None):
+    cdef Rules rules
+    cdef list tables
+
+    def __cinit__(self, size_t shingle, str weights, idf=None):
         if not shingle:
             raise ValueError("a shingle needs a word")
         self.tables = []
         entries, replacements = kernel_tables()
-        self.rules.characters.entries = <const uint32_t*>address(entries, self.tables)
-        self.rules.characters.replacements = <const uint32_t*>address(replacements, self.tables)
+        self.rules.characters.entries = self.table(entries)
+        self.rules.characters.replacements = self.table(replacements)
         self.rules.shingle = shingle
         self.rules.weighting = {"count": BY_COUNT, "binary": BINARY, "log": BY_LOG}[weights]
         self.rules.scatter = secrets.randbits(64) | 1
         if idf is not None:
             shift, directory = idf._directory()
-            self.rules.idf.hashes = <const uint64_t*>address(idf.hashes, self.tables)
-            self.rules.idf.weights = <const float*>address(idf.weights, self.tables)
-            self.rules.idf.directory = <const uint32_t*>address(directory, self.tables)
+            self.rules.idf.hashes = <const uint64_t*>address(idf.hashes, np.uint64, self.tables)
+            self.rules.idf.weights = <const float*>address(idf.weights, np.float32, self.tables)
+            self.rules.idf.directory = self.table(directory)
             self.rules.idf.shift = shift
             self.rules.idf.unseen = idf.unseen
 
+    cdef const uint32_t* table(self, array) except? NULL:
+        return <const uint32_t*>address(array, np.uint32, self.tables)
+
     def weighted_set(self, document):
-        cdef Batch batch = Batch(self, [document])
+        cdef PinnedDocuments pinned = PinnedDocuments(self, [document])
+        cdef Features scratch
+        memset(&scratch, 0, sizeof(Features))
         cdef SetView found
-        with nogil:
-            batch.view(0, &found)
-        cdef uint64_t[::1] hashes = np.empty(found.count, np.uint64)
-        cdef double[::1] weights = np.empty(found.count, np.float64)
-        if found.count:
-            memcpy(&hashes[0], found.hashes, found.count * sizeof(uint64_t))
-            memcpy(&weights[0], found.weights, found.count * sizeof(double))
+        cdef uint64_t[::1] hashes
+        cdef double[::1] weights
+        try:
+            with nogil:
+                if not read_document(&pinned.documents, 0, &scratch, &found):
+                    raise MemoryError
+            hashes, weights = np.empty(found.count, np.uint64), np.empty(found.count, np.float64)
+            if found.count:
+                memcpy(&hashes[0], found.hashes, found.count * sizeof(uint64_t))
+                memcpy(&weights[0], found.weights, found.count * sizeof(double))
+        finally:
+            free_features(&scratch)
         return WeightedSet(hashes.base, weights.base)
 
 
-cdef class Batch:
-    """Checked documents, and the scratch memory of the one thread that reads them."""
+cdef class PinnedDocuments:
+    """Checks documents, and keeps their texts and arrays alive while C code reads them."""
+
+    cdef Documents documents
+    cdef Buffer fields
+    cdef size_t field_count
+    cdef list kept
 
     def __cinit__(self, Extractor extractor not None, documents):
-        self.extractor = extractor
-        self.documents = tuple(documents)  # another thread may empty the caller's list
-        self.borrowed = []
-        self.entries = <Entry*>calloc(len(self.documents) + 1, sizeof(Entry))
-        if not self.entries:
+        cdef tuple given = tuple(documents)  # another thread may empty the caller's list
+        self.kept = [extractor, given]
+        self.documents.rules = &extractor.rules
+        self.documents.count = len(given)
+        self.documents.each = <Document*>calloc(len(given) + 1, sizeof(Document))
+        if not self.documents.each:
             raise MemoryError
         cdef Py_ssize_t position
-        for position, document in enumerate(self.documents):
-            self.entries[position].first_field = self.field_count
+        for position, document in enumerate(given):
+            self.documents.each[position].first_field = self.field_count
             if isinstance(document, str):
-                self.add_field(document, 1)
+                self.add_field(position, document, 1)
             elif isinstance(document, Fields):
                 for text, weight in document.parts:
-                    self.add_field(text, weight)
+                    self.kept.append(text)  # a subclass may make its parts on demand
+                    self.add_field(position, text, weight)
             elif isinstance(document, Mapping):
                 self.add_mapping(position, document)
             elif document is not None:
@@ -84,17 +166,23 @@ cdef class Batch:
                     f"expected text or a mapping of weights, not {type(document).__name__}",
                     position,
                 )
-            self.entries[position].end_field = self.field_count
+            self.documents.each[position].end_field = self.field_count
 
     def __dealloc__(self):
-        free(self.entries)
-        free(self.fields.u64)
-        free_features(&self.features)
+        free(self.documents.each)
+        free(self.fields.u8)
 
-    cdef add_field(self, object text, double weight):
+    def capsule(self):
+        """The `Documents` of documents.h, valid for as long as this object lives."""
+        return PyCapsule_New(&self.documents, DOCUMENTS_CAPSULE, NULL)
+
+    cdef add_field(self, Py_ssize_t position, object text, double weight):
+        if not isinstance(text, str):
+            raise DocumentError(f"a field must be text, not {type(text).__name__}", position)
         if not reserve(&self.fields, self.field_count + 1, sizeof(Field)):
             raise MemoryError
-        cdef Field* field = <Field*>self.fields.u64 + self.field_count
+        self.documents.fields = <Field*>self.fields.u8
+        cdef Field* field = self.documents.fields + self.field_count
         field.text.data = PyUnicode_DATA(text)
         field.text.length = PyUnicode_GET_LENGTH(text)
         field.text.width = 0 if PyUnicode_IS_ASCII(text) else PyUnicode_KIND(text)
@@ -103,25 +191,7 @@ cdef class Batch:
 
     cdef add_mapping(self, Py_ssize_t position, object mapping):
         features = WeightedSet.from_mapping(mapping, position)
-        cdef SetView* given = &self.entries[position].given
-        given.hashes = <const uint64_t*>address(features.hashes, self.borrowed)
-        given.weights = <const double*>address(features.weights, self.borrowed)
+        cdef SetView* given = &self.documents.each[position].given
+        given.hashes = <const uint64_t*>address(features.hashes, np.uint64, self.kept)
+        given.weights = <const double*>address(features.weights, np.float64, self.kept)
         given.count = min(len(features.hashes), len(features.weights))
-
-    cdef int view(self, Py_ssize_t position, SetView* found) except -1 nogil:
-        """A document's weighted set, which holds until the next call."""
-        cdef const Entry* entry = &self.entries[position]
-        if entry.first_field == entry.end_field:
-            found[0] = entry.given
-            return 0
-        if not extract(
-            &self.extractor.rules,
-            &self.features,
-            <Field*>self.fields.u64 + entry.first_field,
-            entry.end_field - entry.first_field,
-        ):
-            raise MemoryError
-        found.hashes = self.features.hashes.u64
-        found.weights = self.features.weights.f64
-        found.count = self.features.count
-        return 0

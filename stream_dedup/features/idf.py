@@ -9,10 +9,12 @@ import math
 import os
 import struct
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
 from functools import cached_property
+from numbers import Integral
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,12 +23,14 @@ from xxhash import xxh64_digest
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features._extract import Extractor
 from stream_dedup.features.document import LONGEST_SHINGLE, Document, Fields
+from stream_dedup.features.weighted_set import flat_array
 
 MAGIC = b"SDUP-IDF"
 VERSION = 1
 HEADER = struct.Struct("<8sIIQf")
 FEATURE_BYTES = 12
 CHECKSUM_BYTES = 8
+HEAVIEST_IDF = 64  # more than the logarithm of any number of documents
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +46,33 @@ class IdfTable:
     hashes: NDArray[np.uint64] = field(repr=False)
     weights: NDArray[np.float32] = field(repr=False)
 
+    def __post_init__(self) -> None:
+        """The kernel trusts the arrays, so the table keeps checked copies that cannot change."""
+        _check_shingle(self.shingle)
+        if not (isinstance(self.documents, Integral) and 0 <= int(self.documents) < 2**64):
+            raise SettingsError(f"documents must be a count, not {self.documents!r}")
+        hashes = _frozen("hashes", self.hashes, np.uint64)
+        weights = _frozen("weights", self.weights, np.float32)
+        [unseen] = _frozen("weights", [self.unseen], np.float32)
+        if len(hashes) != len(weights):
+            raise SettingsError(
+                f"the IDF table has {len(hashes)} hashes but {len(weights)} weights"
+            )
+        if np.any(hashes[1:] <= hashes[:-1]):
+            raise SettingsError("an IDF table's hashes must be distinct and in rising order")
+        every_weight = np.append(weights, unseen)
+        if not np.all((every_weight > 0) & (every_weight < HEAVIEST_IDF)):
+            raise SettingsError(f"an IDF table's weights must be above 0 and below {HEAVIEST_IDF}")
+        for name, value in ("hashes", hashes), ("weights", weights), ("unseen", float(unseen)):
+            object.__setattr__(self, name, value)
+
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
+        return type(self), tuple(getattr(self, each.name) for each in fields(self))
+
     @classmethod
     def build(cls, documents: Iterable[Document], *, shingle: int = 3) -> Self:
         """Counts a sample of texts, in about 12 bytes of memory per feature of each."""
-        if not (type(shingle) is int and 1 <= shingle <= LONGEST_SHINGLE):
-            raise SettingsError(f"shingle must be from 1 to {LONGEST_SHINGLE}, not {shingle!r}")
+        _check_shingle(shingle)
         extractor = Extractor(shingle, "binary")
         seen, count = bytearray(), 0
         for position, document in enumerate(documents):
@@ -61,7 +87,7 @@ class IdfTable:
         ordered.sort()
         hashes, repeats = np.unique(ordered[1:][ordered[1:] == ordered[:-1]], return_counts=True)
         weights = np.log((count + 1) / (repeats + 1)).astype(np.float32)
-        return cls(shingle, count, float(np.float32(math.log(count + 1))), hashes, weights)
+        return cls(shingle, count, math.log(count + 1), hashes, weights)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -78,12 +104,9 @@ class IdfTable:
             )
         count, extra = divmod(len(data) - HEADER.size - CHECKSUM_BYTES, FEATURE_BYTES)
         if not extra and xxh64_digest(data[:-CHECKSUM_BYTES]) == data[-CHECKSUM_BYTES:]:
-            hashes = np.frombuffer(data, np.uint64, count, HEADER.size).copy()
-            weights = np.frombuffer(data, np.float32, count, HEADER.size + hashes.nbytes).copy()
-            every_weight = np.append(weights, unseen)
-            if np.all(hashes[1:] > hashes[:-1]) and np.all(
-                (every_weight > 0) & (every_weight < 64)
-            ):
+            hashes = np.frombuffer(data, np.uint64, count, HEADER.size)
+            weights = np.frombuffer(data, np.float32, count, HEADER.size + hashes.nbytes)
+            with suppress(SettingsError):
                 return cls(shingle, documents, unseen, hashes, weights)
         raise SettingsError(f"the IDF table {path} is damaged or cut short")
 
@@ -109,3 +132,15 @@ class IdfTable:
     def _contents(self) -> bytes:
         header = HEADER.pack(MAGIC, VERSION, self.shingle, self.documents, self.unseen)
         return header + self.hashes.tobytes() + self.weights.tobytes()
+
+
+def _check_shingle(shingle: int) -> None:
+    if not (type(shingle) is int and 1 <= shingle <= LONGEST_SHINGLE):
+        raise SettingsError(f"shingle must be from 1 to {LONGEST_SHINGLE}, not {shingle!r}")
+
+
+def _frozen(name: str, values: object, dtype: type[np.generic]) -> NDArray[Any]:
+    try:
+        return np.frombuffer(flat_array(name, values, dtype).tobytes(), dtype)
+    except DocumentError as error:
+        raise SettingsError(f"an IDF table's {error}") from None

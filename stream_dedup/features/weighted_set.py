@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh64_intdigest
 
+from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import check_weights
 
 
@@ -21,6 +22,8 @@ class WeightedSet:
     @classmethod
     def from_mapping(cls, weights: Mapping[str, float], position: int | None = None) -> Self:
         """Keeps the mapping's order. `position` is for the DocumentError of a bad weight."""
+        if type(weights) is not dict:  # read once, so that what is checked is what is used
+            weights = dict(weights.items())
         check_weights(weights, position)
         hashes = [xxh64_intdigest(name.encode("utf-8", "surrogatepass")) for name in weights]
         return cls(np.array(hashes, np.uint64), np.fromiter(weights.values(), np.float64))
@@ -37,3 +40,20 @@ class WeightedSet:
         minima = np.minimum(ours, theirs).sum()
         unshared = np.delete(self.weights, here).sum() + np.delete(other.weights, there).sum()
         return float(minima / (np.maximum(ours, theirs).sum() + unshared)) if minima else 0.0
+
+
+def flat_array(name: str, values: object, dtype: type[np.generic]) -> NDArray[Any]:
+    """A caller's numbers, laid out as compiled code reads them. Raises DocumentError."""
+    is_real = issubclass(dtype, np.floating)
+    problem = f"{name} must be a flat array of {'real numbers' if is_real else 'integers'}"
+    if dtype is np.uint64 and isinstance(values, list | tuple) and set(map(type, values)) == {int}:
+        # Left to itself, numpy makes floats of integers on both sides of 2**63.
+        values = np.array([value % 2**64 for value in values], np.uint64)
+    try:
+        array = np.asarray(values)
+    except ValueError:  # rows of unequal length
+        raise DocumentError(problem) from None
+    if array.ndim != 1 or (array.size and array.dtype.kind not in ("biuf" if is_real else "iu")):
+        raise DocumentError(problem)
+    with np.errstate(over="ignore"):  # the infinite weight is refused later
+        return np.require(array, dtype, ["C", "A"])

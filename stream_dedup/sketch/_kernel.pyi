@@ -1,19 +1,14 @@
-from collections.abc import Iterable
-
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_dedup.features._extract import Extractor
-from stream_dedup.features.document import Document
+from stream_dedup.features._extract import PinnedDocuments
 from stream_dedup.sketch.settings import SketchSettings
 
 PATHS: tuple[str, ...]
 
 class Kernel:
     def __init__(self, settings: SketchSettings, path: str = ...) -> None: ...
-    def sketch_documents(
-        self, extractor: Extractor, documents: Iterable[Document]
-    ) -> NDArray[np.uint8]: ...
+    def sketch_documents(self, pinned: PinnedDocuments) -> NDArray[np.uint8]: ...
     def sketch_hashed(
         self, hashes: NDArray[np.uint64], weights: NDArray[np.float64], offsets: NDArray[np.int64]
     ) -> NDArray[np.uint8]: ...

@@ -5,10 +5,27 @@ import numpy as np
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import HEAVIEST, LIGHTEST
 
+from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from stream_dedup.features._extract cimport Batch, Extractor, SetView
 from stream_dedup.sketch._row cimport Layout, estimate, layout_of
+
+cdef extern from "features/documents.h" nogil:
+    const char* DOCUMENTS_CAPSULE
+
+    ctypedef struct Documents:
+        size_t count
+
+    ctypedef struct SetView:
+        const uint64_t* hashes
+        const double* weights
+        size_t count
+
+    ctypedef struct Features:
+        pass
+
+    bint read_document(const Documents*, size_t position, Features* scratch, SetView* found)
+    void free_features(Features* scratch)
 
 cdef extern from "sketch/sketch.h" nogil:
     cdef enum outcome:
@@ -39,12 +56,14 @@ cdef class Rows:
 
     cdef uint8_t[:, ::1] written
     cdef Scratch scratch
+    cdef Features features
 
     def __cinit__(self, Py_ssize_t count, int row_bytes):
         self.written = np.zeros((count, row_bytes), np.uint8)
 
     def __dealloc__(self):
         free_scratch(&self.scratch)
+        free_features(&self.features)
 
 
 cdef class Kernel:
@@ -61,14 +80,17 @@ cdef class Kernel:
         if not self.sketch:
             raise ValueError(f"this CPU has no {path} path")
 
-    def sketch_documents(self, Extractor extractor, documents):
-        cdef Batch batch = Batch(extractor, documents)
-        cdef Py_ssize_t i, count = len(batch.documents)
+    def sketch_documents(self, pinned):
+        cdef const Documents* documents = <Documents*>PyCapsule_GetPointer(
+            pinned.capsule(), DOCUMENTS_CAPSULE
+        )
+        cdef Py_ssize_t i, count = documents.count
         cdef Rows rows = Rows(count, self.method.layout.row_bytes)
         cdef SetView features
         with nogil:
             for i in range(count):
-                batch.view(i, &features)
+                if not read_document(documents, i, &rows.features, &features):
+                    raise MemoryError
                 self.write_row(rows, i, features)
         return rows.written.base
 
@@ -87,10 +109,13 @@ cdef class Kernel:
                 self.write_row(rows, i, features)
         return rows.written.base
 
-    def estimate(self, bytes a not None, bytes b not None):
-        if not len(a) == len(b) == self.method.layout.row_bytes:
-            raise ValueError("a row has the wrong length")
-        return estimate(&self.method.layout, <const uint8_t*>a, <const uint8_t*>b)
+    def estimate(self, a, b):
+        return estimate(&self.method.layout, self.checked(a), self.checked(b))
+
+    cdef const uint8_t* checked(self, row) except NULL:
+        if not isinstance(row, bytes) or len(<bytes>row) != self.method.layout.row_bytes:
+            raise DocumentError(f"a sketch's row must be {self.method.layout.row_bytes} bytes")
+        return <bytes>row
 
     cdef int write_row(self, Rows rows, Py_ssize_t position, SetView features) except -1 nogil:
         cdef uint8_t* row = &rows.written[position, 0]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stream_dedup.errors import DocumentError
+from stream_dedup.features.weighted_set import flat_array
 
 Csr = tuple[NDArray[np.uint64], NDArray[np.float64], NDArray[np.int64]]
 
@@ -28,12 +29,9 @@ def from_matrix(matrix: object) -> Csr:
 
 
 def from_arrays(hashes: object, weights: ArrayLike | None, offsets: ArrayLike | None) -> Csr:
-    if isinstance(hashes, list | tuple) and all(type(value) is int for value in hashes):
-        # Left to itself, numpy makes floats of integers on both sides of 2**63.
-        hashes = np.array([value % 2**64 for value in hashes], np.uint64)
-    features = _vector("hashes", hashes, np.uint64, "iu")
-    values = _vector("weights", weights, np.float64, "biuf")
-    ends = _vector("offsets", offsets, np.int64, "iu").copy()  # the kernel trusts these
+    features = flat_array("hashes", hashes, np.uint64)
+    values = flat_array("weights", weights, np.float64)
+    ends = flat_array("offsets", offsets, np.int64).copy()  # no other thread can change a copy
     if len(features) != len(values):
         raise DocumentError(f"there are {len(features)} hashes but {len(values)} weights")
     if not len(ends) or ends[0] < 0 or ends[-1] > len(features) or np.any(ends[1:] < ends[:-1]):
@@ -41,11 +39,3 @@ def from_arrays(hashes: object, weights: ArrayLike | None, offsets: ArrayLike | 
             f"offsets must rise from 0 to at most {len(features)}, one more than there are sets"
         )
     return features, values, ends
-
-
-def _vector(name: str, values: object, dtype: type[np.generic], kinds: str) -> NDArray[Any]:
-    array = np.asarray(values)
-    if array.ndim != 1 or (array.size and array.dtype.kind not in kinds):
-        numbers = "real numbers" if "f" in kinds else "integers"
-        raise DocumentError(f"{name} must be a flat array of {numbers}")
-    return np.require(array, dtype, ["C", "A"])

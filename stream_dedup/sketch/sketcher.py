@@ -3,11 +3,12 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
 from stream_dedup.errors import DocumentError, SettingsError
-from stream_dedup.features._extract import Extractor
+from stream_dedup.features._extract import Extractor, PinnedDocuments
 from stream_dedup.features.document import Document
 from stream_dedup.features.idf import IdfTable
 from stream_dedup.features.weighted_set import WeightedSet
@@ -91,7 +92,8 @@ class Sketcher:
     def sketch_many(self, documents: Iterable[Document]) -> Sketches:
         if isinstance(documents, str | Mapping):
             raise TypeError("expected a sequence of documents, not a single one")
-        return Sketches(self.settings, self._kernel.sketch_documents(self._extractor, documents))
+        pinned = PinnedDocuments(self._extractor, documents)
+        return Sketches(self.settings, self._kernel.sketch_documents(pinned))
 
     def sketch_hashed(
         self,
@@ -112,7 +114,7 @@ class Sketcher:
 
     def from_bytes(self, data: bytes) -> Sketch:
         """Reads what Sketch.to_bytes wrote under the same settings."""
-        return decode(self.settings, bytes(data))
+        return decode(self.settings, bytes(memoryview(data)))
 
     def similarity(self, a: Sketch, b: Sketch) -> float | None:
         """The estimate, which is 1.0 only for equal weighted sets.
@@ -171,7 +173,8 @@ class Sketcher:
         return self.settings, self._idf
 
     def __setstate__(self, state: tuple[SketchSettings, IdfTable | None]) -> None:
-        self.settings, self._idf = state
+        settings, self._idf = state
+        self.settings = replace(settings)  # checks them again, since the kernel trusts them
         self._compile()
 
     def _compile(self) -> None:

@@ -1,0 +1,45 @@
+/* The C interface of this package: a list of documents, read one weighted set at a time.
+ *
+ * _extract.pyx fills the list and hands it over in a capsule. Reading needs no GIL.
+ */
+#pragma once
+
+#include "features.h"
+
+#define DOCUMENTS_CAPSULE "stream_dedup.features.Documents"
+
+typedef struct {
+    const uint64_t *hashes;
+    const double *weights;
+    size_t count;
+} SetView;
+
+/* Either a range of the list's fields, or a set that the caller gave as a mapping. */
+typedef struct {
+    size_t first_field, end_field;
+    SetView given;
+} Document;
+
+typedef struct {
+    const Rules *rules;
+    Field *fields;
+    Document *each;
+    size_t count;
+} Documents;
+
+/* The weighted set of some fields, valid until `scratch` is used again. False without memory. */
+static inline bool read_fields(const Documents *documents, size_t first, size_t end,
+                               Features *scratch, SetView *found) {
+    if (!extract(documents->rules, scratch, documents->fields + first, end - first)) return false;
+    *found = (SetView){scratch->hashes.u64, scratch->weights.f64, scratch->count};
+    return true;
+}
+
+/* Likewise for a whole document. */
+static inline bool read_document(const Documents *documents, size_t position, Features *scratch,
+                                 SetView *found) {
+    const Document *document = documents->each + position;
+    *found = document->given;
+    return document->first_field == document->end_field ||
+           read_fields(documents, document->first_field, document->end_field, scratch, found);
+}
