@@ -10,7 +10,16 @@ from stream_dedup.cli.reading import input_options, progress_bar
 if TYPE_CHECKING:
     from stream_dedup.files.inputs import Inputs
 
-_USED = {"text_field", "html_field", "shingle", "max_record_size", "max_depth"}
+_USED = {
+    "text_field",
+    "html_field",
+    "shingle",
+    "unit",
+    "symbols",
+    "fold",
+    "max_record_size",
+    "max_depth",
+}
 
 
 @click.command("idf")
@@ -22,7 +31,7 @@ def command(inputs: "Inputs", output: str, rejects: str | None) -> None:
     """Build a table for --idf from a sample of documents.
 
     With it, features that many documents share, such as a site's boilerplate, count for little.
-    Give the same fields and --shingle as the filter will get.
+    Give the same fields, --shingle and text options as the filter will get.
     """
     from stream_dedup.files.idf import write_table
 

@@ -8,9 +8,19 @@ from typing import Any, get_args
 
 import click
 
+from stream_dedup.features.text_options import FOLDS, UNITS
 from stream_dedup.records.options import Mode, Options, Weights
 
 Callback = Callable[..., Any]
+
+_NONE = "none"  # empties a list that the environment, a config file or a preset would fill
+
+
+def _names(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> tuple[str, ...]:
+    if _NONE in names and len(set(names)) > 1:
+        raise click.BadParameter(f"{_NONE} cannot be combined with another value")
+    return tuple(sorted(set(names) - {_NONE}))
+
 
 # Defaults are those of Options.
 _FLAGS: dict[str, dict[str, Any]] = {
@@ -43,7 +53,18 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "PATH",
         "help": "Compare only documents that agree in this field, such as a site or a tenant.",
     },
-    "shingle": {"metavar": "N", "help": "Words per feature. Short texts do better with 1 or 2."},
+    "shingle": {"metavar": "N", "help": "Words or characters per feature."},
+    "unit": {"type": click.Choice(UNITS), "help": "What --shingle counts."},
+    "symbols": {
+        "help": "Operators, brackets, currency signs, decimal points and superscripts count.",
+    },
+    "fold": {
+        "type": click.Choice([*FOLDS, _NONE]),
+        "multiple": True,
+        "callback": _names,
+        "help": "accents: ignore optional marks and variant letters. links: ignore URLs. "
+        "entities: decode &amp; and its like. May repeat.",
+    },
     "weights": {
         "type": click.Choice(get_args(Weights)),
         "help": "How a feature's count becomes its weight.",
@@ -75,6 +96,8 @@ def shared_options(*, without: Collection[str] = ()) -> Callable[[Callback], Cal
 
         for name in reversed(names):
             flag, default = "--" + name.replace("_", "-"), getattr(Options, name)
+            if name == "symbols":
+                flag += "/--no-symbols"
             click.option(flag, default=default, show_default=bool(default), **_FLAGS[name])(
                 with_options
             )

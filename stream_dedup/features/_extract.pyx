@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from stream_dedup.errors import DocumentError
-from stream_dedup.features.characters import kernel_tables
+from stream_dedup.features.characters import entity_table, kernel_tables
 from stream_dedup.features.document import Fields
 from stream_dedup.features.weighted_set import WeightedSet
 
@@ -31,6 +31,12 @@ cdef extern from "features/documents.h" nogil:
     ctypedef struct Characters:
         const uint32_t* entries
         const uint32_t* replacements
+        bint with_symbols, without_accents, by_character
+
+    ctypedef struct Rewrites:
+        const void* entities
+        size_t entity_count
+        bint links
 
     ctypedef struct IdfLookup:
         const uint64_t* hashes
@@ -40,6 +46,7 @@ cdef extern from "features/documents.h" nogil:
         float unseen
 
     ctypedef struct Rules:
+        Rewrites rewrites
         Characters characters
         IdfLookup idf
         size_t shingle
@@ -93,23 +100,31 @@ cdef class Extractor:
     cdef Rules rules
     cdef list tables
 
-    def __cinit__(self, size_t shingle, str weights, idf=None):
+    def __cinit__(self, size_t shingle, str weights, text, idf=None):
         if not shingle:
             raise ValueError("a shingle needs a word")
         self.tables = []
-        entries, replacements = kernel_tables()
+        self.rules.rewrites.links = "links" in text.fold
+        if "entities" in text.fold:
+            entities = entity_table()
+            self.rules.rewrites.entities = address(entities, entities.dtype, self.tables)
+            self.rules.rewrites.entity_count = len(entities)
+        entries, replacements = kernel_tables(text.symbols, "accents" in text.fold)
+        self.rules.characters.with_symbols = text.symbols
+        self.rules.characters.without_accents = "accents" in text.fold
+        self.rules.characters.by_character = text.unit == "char"
         self.rules.characters.entries = self.table(entries)
         self.rules.characters.replacements = self.table(replacements)
         self.rules.shingle = shingle
         self.rules.weighting = {"count": BY_COUNT, "binary": BINARY, "log": BY_LOG}[weights]
         self.rules.scatter = secrets.randbits(64) | 1
         if idf is not None:
-            shift, directory = idf._directory()
-            self.rules.idf.hashes = <const uint64_t*>address(idf.hashes, np.uint64, self.tables)
-            self.rules.idf.weights = <const float*>address(idf.weights, np.float32, self.tables)
+            hashes, listed, directory, shift, unseen = idf
+            self.rules.idf.hashes = <const uint64_t*>address(hashes, np.uint64, self.tables)
+            self.rules.idf.weights = <const float*>address(listed, np.float32, self.tables)
             self.rules.idf.directory = self.table(directory)
             self.rules.idf.shift = shift
-            self.rules.idf.unseen = idf.unseen
+            self.rules.idf.unseen = unseen
 
     cdef const uint32_t* table(self, array) except? NULL:
         return <const uint32_t*>address(array, np.uint32, self.tables)

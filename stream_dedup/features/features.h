@@ -4,6 +4,7 @@
 #include <math.h>
 
 #include "fold.h"
+#include "rewrite.h"
 #include "words.h"
 
 enum weighting { BY_COUNT, BINARY, BY_LOG };
@@ -18,6 +19,7 @@ typedef struct {
 } IdfLookup;
 
 typedef struct {
+    Rewrites rewrites;
     Characters characters;
     IdfLookup idf;
     size_t shingle;
@@ -28,12 +30,12 @@ typedef struct {
 typedef struct {
     size_t count;
     Buffer hashes, weights;
-    Buffer folded, edges, slots;
+    Buffer rewritten, folded, edges, slots;
 } Features;
 
 static inline void free_features(Features *set) {
     free(set->hashes.u8), free(set->weights.u8);
-    free(set->folded.u8), free(set->edges.u8), free(set->slots.u8);
+    free(set->rewritten.u8), free(set->folded.u8), free(set->edges.u8), free(set->slots.u8);
 }
 
 /* Replaces word hashes by the hashes of their runs, and returns how many those are. */
@@ -78,10 +80,15 @@ static inline bool merge_repeats(const Rules *rules, Features *set, size_t first
 
 /* Appends one text's features. False without memory. */
 static inline bool add_text(const Rules *rules, Features *set, Text text, double weight) {
-    size_t length = fold(&rules->characters, text, &set->folded), first = set->count;
-    if (!length || !reserve(&set->edges, length + 1, sizeof(uint32_t))) return false;
-    blank_stray_signs(set->folded.u8, length);
-    size_t words = find_words(set->folded.u8, length, set->edges.u32);
+    const Characters *characters = &rules->characters;
+    if (!rewrite(&rules->rewrites, &text, &set->rewritten)) return false;
+    size_t length = fold(characters, text, &set->folded), first = set->count;
+    size_t most_edges = characters->by_character ? 2 * length : length + 1;
+    if (!length || !reserve(&set->edges, most_edges, sizeof(uint32_t))) return false;
+    (characters->with_symbols ? blank_stray_points : blank_stray_signs)(set->folded.u8, length);
+    size_t words = characters->by_character
+                       ? find_characters(characters, set->folded.u8, length, set->edges.u32)
+                       : find_words(set->folded.u8, length, set->edges.u32);
     if (!words) return true;
     if (!reserve(&set->hashes, first + words, sizeof(uint64_t))) return false;
     if (!reserve(&set->weights, first + words, sizeof(double))) return false;

@@ -7,13 +7,14 @@
 
 enum kind { LETTER, SEPARATOR, SIGN, MARK, WORD, UNSPACED, IGNORED, FOLDED };
 enum { UNSPACED_WINDOW = 4, LONGEST_SORTED_MARKS = 30 };
-/* Free bytes after the folded text: for one more character, and for readers that take 64 at once.
- */
+/* Free bytes after the folded text, for one more character and for readers of 64 at once. */
 enum { FOLD_SLACK = 128 };
 
 /* From characters.kernel_tables. */
 typedef struct {
     const uint32_t *entries, *replacements;
+    bool with_symbols, without_accents;
+    bool by_character; /* so scripts without spaces need no windows */
 } Characters;
 
 typedef struct {
@@ -34,6 +35,18 @@ typedef struct {
     int count;
     size_t starts[UNSPACED_WINDOW];
 } Window;
+
+static inline uint32_t character_at(const void *data, int width, size_t at) {
+    return width <= 1   ? ((const uint8_t *)data)[at]
+           : width == 2 ? ((const uint16_t *)data)[at]
+                        : ((const uint32_t *)data)[at];
+}
+
+/* As ACCENTED_SCRIPTS in characters.py. */
+static inline bool is_accented(uint32_t letter) {
+    return letter < 0x400 || (letter >= 0x590 && letter < 0x700) ||
+           (letter >= 0x750 && letter < 0x780);
+}
 
 static inline uint8_t fold_ascii(uint8_t c) {
     uint8_t lower = c | 0x20;
@@ -98,31 +111,33 @@ static inline __attribute__((always_inline)) size_t fold_unicode(const Character
     Marks marks = {0};
     Window window = {0};
     enum kind open = SEPARATOR; /* the kind of the last character written, marks aside */
+    uint32_t base = 0;          /* and that character */
+    const bool with_symbols = characters->with_symbols;
     uint8_t *bytes = out->u8;
     size_t at = 1, room = out->bytes - FOLD_SLACK;
     for (size_t i = 0; i < length || *pending;) {
-        uint32_t c = *pending     ? *pending++
-                     : width == 1 ? ((const uint8_t *)data)[i++]
-                     : width == 2 ? ((const uint16_t *)data)[i++]
-                                  : ((const uint32_t *)data)[i++];
+        uint32_t c = *pending ? *pending++ : character_at(data, width, i++);
         if (at >= room) {
             if (!reserve(out, at + FOLD_SLACK, 1)) return 0;
             bytes = out->u8, room = out->bytes - FOLD_SLACK;
         }
         bool spaced = open < WORD;
-        if (c < 0x80 && spaced) {
+        if (c < 0x80 && spaced && (!with_symbols || c == ' ' || fold_ascii(c) >= '0')) {
             uint8_t folded = bytes[at++] = fold_ascii(c);
             open = folded < '0' ? SEPARATOR : LETTER;
+            base = c;
             continue;
         }
         uint32_t entry = entries[c];
         enum kind kind = entry & 0xFF;
         if (kind == LETTER || kind == SIGN) {
             if (!spaced) bytes[at++] = ' ';
-        } else if (kind == WORD) {
+        } else if (kind == WORD || (kind == UNSPACED && characters->by_character)) {
             bytes[at++] = ' ';
         } else if (kind == MARK) {
-            if (open != SEPARATOR && open != SIGN) at = put_mark(bytes, at, &marks, c, entry >> 8);
+            bool is_stray = open == SEPARATOR || open == SIGN;
+            bool is_optional = characters->without_accents && open == LETTER && is_accented(base);
+            if (!is_stray && !is_optional) at = put_mark(bytes, at, &marks, c, entry >> 8);
             continue;
         } else if (kind == UNSPACED) {
             if (open != UNSPACED) {
@@ -141,6 +156,7 @@ static inline __attribute__((always_inline)) size_t fold_unicode(const Character
         }
         at = put_utf8(bytes, at, c);
         open = kind;
+        base = c;
     }
     return at;
 }
@@ -150,12 +166,12 @@ static inline size_t fold(const Characters *characters, Text text, Buffer *out) 
     if (!reserve(out, 1 + text.length + FOLD_SLACK, 1)) return 0;
     out->u8[0] = ' ';
     size_t length = 1 + text.length;
-    if (text.width == 0) {
+    if (text.width == 0 && !characters->with_symbols) {
         const uint8_t *restrict from = text.data;
         uint8_t *restrict to = out->u8 + 1;
         for (size_t i = 0; i < text.length; i++) to[i] = fold_ascii(from[i]);
     } else {
-        length = text.width == 1   ? fold_unicode(characters, text.data, text.length, 1, out)
+        length = text.width <= 1   ? fold_unicode(characters, text.data, text.length, 1, out)
                  : text.width == 2 ? fold_unicode(characters, text.data, text.length, 2, out)
                                    : fold_unicode(characters, text.data, text.length, 4, out);
     }

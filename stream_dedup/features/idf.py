@@ -3,6 +3,9 @@
 The file is little-endian: the eight bytes of MAGIC, the format version (u32), the shingle size
 (u32), the number of documents (u64), the weight of a feature that is not listed (f32), the sorted
 feature hashes (u64 each), their weights (f32 each), and the XXH64 of all that (8 bytes).
+
+Version 2 has the text options before the hashes, as OPTIONS. A table without any is still written
+as version 1, since states know it by its checksum.
 """
 
 import math
@@ -12,6 +15,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from itertools import compress
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
@@ -23,11 +27,13 @@ from xxhash import xxh64_digest
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features._extract import Extractor
 from stream_dedup.features.document import LONGEST_SHINGLE, Document, Fields
+from stream_dedup.features.text_options import FOLDS, PLAIN, Names, TextOptions
 from stream_dedup.features.weighted_set import flat_array
 
 MAGIC = b"SDUP-IDF"
-VERSION = 1
+VERSIONS = (1, 2)
 HEADER = struct.Struct("<8sIIQf")
+OPTIONS = struct.Struct("<5?")  # unit is char; symbols; folds accents, links, entities
 FEATURE_BYTES = 12
 CHECKSUM_BYTES = 8
 HEAVIEST_IDF = 64  # more than the logarithm of any number of documents
@@ -45,6 +51,7 @@ class IdfTable:
     unseen: float
     hashes: NDArray[np.uint64] = field(repr=False)
     weights: NDArray[np.float32] = field(repr=False)
+    text: TextOptions = PLAIN
 
     def __post_init__(self) -> None:
         """The kernel trusts the arrays, so the table keeps checked copies that cannot change."""
@@ -70,10 +77,22 @@ class IdfTable:
         return type(self), tuple(getattr(self, each.name) for each in fields(self))
 
     @classmethod
-    def build(cls, documents: Iterable[Document], *, shingle: int = 3) -> Self:
-        """Counts a sample of texts, in about 12 bytes of memory per feature of each."""
+    def build(
+        cls,
+        documents: Iterable[Document],
+        *,
+        shingle: int = 3,
+        unit: str = "word",
+        symbols: bool = False,
+        fold: Names = (),
+    ) -> Self:
+        """Counts a sample of texts, in about 12 bytes of memory per feature of each.
+
+        The options must be those of the Sketcher that will use the table.
+        """
         _check_shingle(shingle)
-        extractor = Extractor(shingle, "binary")
+        text = TextOptions(unit, symbols, fold)
+        extractor = Extractor(shingle, "binary", text)
         seen, count = bytearray(), 0
         for position, document in enumerate(documents):
             if not isinstance(document, str | Fields | None):
@@ -87,7 +106,7 @@ class IdfTable:
         ordered.sort()
         hashes, repeats = np.unique(ordered[1:][ordered[1:] == ordered[:-1]], return_counts=True)
         weights = np.log((count + 1) / (repeats + 1)).astype(np.float32)
-        return cls(shingle, count, math.log(count + 1), hashes, weights)
+        return cls(shingle, count, math.log(count + 1), hashes, weights, text)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -98,16 +117,22 @@ class IdfTable:
         if not data.startswith(MAGIC) or len(data) < HEADER.size:
             raise SettingsError(f"{path} is not an IDF table: `stream-dedup idf` builds one")
         _, version, shingle, documents, unseen = HEADER.unpack_from(data)
-        if version != VERSION:
+        if version not in VERSIONS:
             raise SettingsError(
-                f"the IDF table {path} has format {version}, and this release reads {VERSION}"
+                f"the IDF table {path} has format {version}, and this release reads 1 and 2"
             )
-        count, extra = divmod(len(data) - HEADER.size - CHECKSUM_BYTES, FEATURE_BYTES)
-        if not extra and xxh64_digest(data[:-CHECKSUM_BYTES]) == data[-CHECKSUM_BYTES:]:
-            hashes = np.frombuffer(data, np.uint64, count, HEADER.size)
-            weights = np.frombuffer(data, np.float32, count, HEADER.size + hashes.nbytes)
+        start = HEADER.size + (OPTIONS.size if version == 2 else 0)
+        count, extra = divmod(len(data) - start - CHECKSUM_BYTES, FEATURE_BYTES)
+        if (
+            count >= 0
+            and not extra
+            and xxh64_digest(data[:-CHECKSUM_BYTES]) == data[-CHECKSUM_BYTES:]
+        ):
+            hashes = np.frombuffer(data, np.uint64, count, start)
+            weights = np.frombuffer(data, np.float32, count, start + hashes.nbytes)
+            text = _unpack_options(data[HEADER.size : start]) if version == 2 else PLAIN
             with suppress(SettingsError):
-                return cls(shingle, documents, unseen, hashes, weights)
+                return cls(shingle, documents, unseen, hashes, weights, text)
         raise SettingsError(f"the IDF table {path} is damaged or cut short")
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -121,17 +146,27 @@ class IdfTable:
         """What a state folder records, to notice another table."""
         return xxh64_digest(self._contents()).hex()
 
-    def _directory(self) -> tuple[int, NDArray[np.uint32]]:
-        """For the kernel: a shift, and where the hashes start for each value of `hash >> shift`."""
+    def _lookup(self) -> tuple[object, ...]:
+        """For the Extractor: the members of `IdfLookup` in features.h."""
         bits = max(1, len(self).bit_length())
         starts = np.searchsorted(
             self.hashes >> np.uint64(64 - bits), np.arange(2**bits + 1, dtype=np.uint64)
         )
-        return 64 - bits, starts.astype(np.uint32)
+        return self.hashes, self.weights, starts.astype(np.uint32), 64 - bits, self.unseen
 
     def _contents(self) -> bytes:
-        header = HEADER.pack(MAGIC, VERSION, self.shingle, self.documents, self.unseen)
-        return header + self.hashes.tobytes() + self.weights.tobytes()
+        version, options = (1, b"") if self.text == PLAIN else (2, _pack_options(self.text))
+        header = HEADER.pack(MAGIC, version, self.shingle, self.documents, self.unseen)
+        return header + options + self.hashes.tobytes() + self.weights.tobytes()
+
+
+def _pack_options(text: TextOptions) -> bytes:
+    return OPTIONS.pack(text.unit == "char", text.symbols, *(name in text.fold for name in FOLDS))
+
+
+def _unpack_options(data: bytes) -> TextOptions:
+    by_character, symbols, *folds = OPTIONS.unpack(data)
+    return TextOptions("char" if by_character else "word", symbols, compress(FOLDS, folds))
 
 
 def _check_shingle(shingle: int) -> None:

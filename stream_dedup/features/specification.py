@@ -9,8 +9,9 @@ from xxhash import xxh64_intdigest
 
 from stream_dedup.features.document import Document, Fields
 from stream_dedup.features.idf import IdfTable
+from stream_dedup.features.text_options import PLAIN, TextOptions
 from stream_dedup.features.weighted_set import WeightedSet
-from stream_dedup.features.words import words
+from stream_dedup.features.words import characters, words
 
 SHINGLE_BASE = 0x9E3779B97F4A7C15
 WEIGHT_OF_COUNT: dict[str, Callable[[int], float]] = {
@@ -26,9 +27,10 @@ def word_hash(word: str) -> int:
     return xxh64_intdigest(word.encode().ljust(16, b"\0"))
 
 
-def shingle_hashes(text: str, shingle: int) -> list[int]:
-    """A hash for each run of `shingle` words. A text with fewer words is one run."""
-    hashes = [word_hash(word) for word in words(text)]
+def shingle_hashes(text: str, shingle: int, options: TextOptions) -> list[int]:
+    """A hash for each run of `shingle` words or characters. A text with fewer is one run."""
+    units = characters(text, options) if options.unit == "char" else words(text, options)
+    hashes = [word_hash(unit) for unit in units]
     found = []
     for start in range(max(1, len(hashes) - shingle + 1) if hashes else 0):
         combined = 0
@@ -39,7 +41,11 @@ def shingle_hashes(text: str, shingle: int) -> list[int]:
 
 
 def weighted_set(
-    document: Document, shingle: int, weights: str, idf: IdfTable | None = None
+    document: Document,
+    shingle: int,
+    weights: str,
+    idf: IdfTable | None = None,
+    options: TextOptions = PLAIN,
 ) -> WeightedSet:
     if document is None or isinstance(document, str):
         document = Fields([(document, 1)])
@@ -47,7 +53,7 @@ def weighted_set(
         return WeightedSet.from_mapping(document)
     found: dict[int, float] = {}
     for text, field_weight in document.parts:
-        for feature, count in Counter(shingle_hashes(text, shingle)).items():
+        for feature, count in Counter(shingle_hashes(text, shingle, options)).items():
             found[feature] = found.get(feature, 0) + field_weight * WEIGHT_OF_COUNT[weights](count)
     if idf is not None:
         listed = dict(zip(idf.hashes.tolist(), idf.weights.tolist(), strict=True))

@@ -1,8 +1,7 @@
-/* Folded text to a hash per word. The text starts with a space and has FOLD_SLACK bytes after it.
- */
+/* Folded text to a hash per word or character. It starts with a space, and FOLD_SLACK follows. */
 #pragma once
 
-#include "buffer.h"
+#include "fold.h"
 #include "xxh64.h"
 
 /* Blanks every + - # but a sign that starts a number, and a run of + and # that ends a word. */
@@ -19,6 +18,20 @@ static inline void blank_stray_signs(uint8_t *text, size_t length) {
         }
         memset(kept, ' ', end - kept);
         run = end;
+    }
+}
+
+static inline bool is_digit(uint32_t c) { return c - '0' < 10; }
+
+/* Blanks every full stop but one that stands before a digit, and after a digit or a space. */
+static inline void blank_stray_points(uint8_t *text, size_t length) {
+    text[length] = ' ';
+    uint8_t before = ' ';
+    for (size_t at = 1; at < length; at++) {
+        uint8_t c = text[at];
+        if (c == '.' && !((before == ' ' || is_digit(before)) && is_digit(text[at + 1])))
+            text[at] = ' ';
+        before = c;
     }
 }
 
@@ -43,6 +56,39 @@ static inline size_t find_words(uint8_t *text, size_t length, uint32_t *edges) {
         uint64_t bits = word_bits(text + at), changes = bits ^ (bits << 1 | inside);
         inside = bits >> 63;
         for (; changes; changes &= changes - 1) edges[found++] = at + __builtin_ctzll(changes);
+    }
+    return found / 2;
+}
+
+/* Reads the UTF-8 at `*at`, and moves past it. */
+static inline uint32_t take_utf8(const uint8_t *text, size_t *at) {
+    uint32_t c = text[(*at)++];
+    if (c < 0x80) return c;
+    int more = c < 0xE0 ? 1 : c < 0xF0 ? 2 : 3;
+    for (c &= 0x3F >> more; more--;) c = c << 6 | (text[(*at)++] & 0x3F);
+    return c;
+}
+
+/* Like find_words for each character with its marks, and for a space where two words need one. */
+static inline size_t find_characters(const Characters *characters, uint8_t *text, size_t length,
+                                     uint32_t *edges) {
+    memset(text + length, ' ', 16); /* hash_words reads this far */
+    size_t found = 0;
+    bool wants_space = false;
+    for (size_t at = 1; at < length;) {
+        size_t start = at;
+        uint32_t c = take_utf8(text, &at);
+        if (c == ' ') continue;
+        enum kind kind = characters->entries[c] & 0xFF;
+        if (kind != MARK) {
+            bool stands_alone = kind == WORD || kind == UNSPACED;
+            if (wants_space && !stands_alone && text[start - 1] == ' ')
+                edges[found++] = start - 1, edges[found++] = start;
+            wants_space = !stands_alone;
+            edges[found] = start;
+            found += 2;
+        }
+        edges[found - 1] = at; /* `fold` writes no mark without a character before it */
     }
     return found / 2;
 }

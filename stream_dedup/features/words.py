@@ -1,29 +1,95 @@
-"""Text to words, in plain Python: the specification of fold.h and words.h."""
+"""Text to words, in plain Python: the specification of rewrite.h, fold.h and words.h."""
 
 import re
+import sys
 import unicodedata
 from functools import cache
 
-from stream_dedup.features.characters import Kind, code_points, folds, ranges
+from stream_dedup.features.characters import (
+    ACCENTED_SCRIPTS,
+    Kind,
+    code_points,
+    entities,
+    folds,
+    ranges,
+    symbols,
+)
+from stream_dedup.features.text_options import PLAIN, TextOptions
 
 UNSPACED_WINDOW = 4
 LONGEST_SORTED_MARKS = 30
 
+_ENTITY = re.compile(r"(?:#([0-9]{1,8})|#[xX]([0-9a-fA-F]{1,8})|([0-9a-zA-Z]{1,31}));")
+# A link ends at the first character that is not ASCII, since Chinese may follow without a space.
+_LINK = re.compile(
+    r"(?:https?://|ftp://|(?<![a-z0-9])www\.)[-a-z0-9!#$%&'*+,./:;=?@_~]*", re.IGNORECASE | re.ASCII
+)
+_WORD = r"(?:(?<![^ ])[-+](?=[0-9]))?[^-+# ]+(?:[+#]+(?![^- ]))?"
 
-def words(text: str) -> list[str]:
+
+def words(text: str, options: TextOptions = PLAIN) -> list[str]:
     """The words of a text, decomposed and case-folded.
 
     Decomposing makes the same texts equal as NFKC does, and needs no second pass to compose.
     A script without spaces gives every window of four letters, with their marks, as a word.
     """
-    text = text.translate(_replacements())
-    text = _pattern("[{combining}]{{2,{longest}}}").sub(_sort_marks, text)
-    text = _pattern("(?<![{L}{W}{U}{M}])[{M}]+").sub("", text)
-    text = _pattern("[{W}][{M}]*").sub(r" \g<0> ", text)
-    text = _pattern("[{U}][{U}{M}]*").sub(_windows, text)
-    text = _pattern("[{S}]").sub(" ", text)
-    sign, body, ending = r"(?<![^ ])[-+](?=[0-9])", r"[^-+# ]+", r"[+#]+(?![^- ])"
-    return re.findall(f"(?:{sign})?{body}(?:{ending})?", text)
+
+    def pattern(template: str) -> re.Pattern[str]:
+        return _pattern(template, options.symbols)
+
+    text = _folded(text, options)
+    text = pattern("[{combining}]{{2,{longest}}}").sub(_sort_marks, text)
+    text = pattern("(?<![{L}{W}{U}{M}])[{M}]+").sub("", text)
+    if "accents" in options.fold:
+        text = pattern("(?<=[{L}])(?<=[{accented}])[{M}]+").sub("", text)
+    alone = "[{W}{U}][{M}]*" if options.unit == "char" else "[{W}][{M}]*"
+    text = pattern(alone).sub(r" \g<0> ", text)
+    text = pattern("[{U}][{U}{M}]*").sub(_windows, text)
+    if not options.symbols:
+        return re.findall(_WORD, pattern("[{S}]").sub(" ", text))
+    text = pattern("(?![{W}.])[{S}]").sub(" ", text)
+    text = re.sub(r"(?<=[^ 0-9])\.|\.(?![0-9])", " ", text)  # all but decimal points
+    return re.findall("[^ ]+", text)
+
+
+def characters(text: str, options: TextOptions) -> list[str]:
+    """The words' characters, each with its marks, and a space where two words need one."""
+    stands_alone = _pattern("[{W}{U}]", options.symbols).match
+    found: list[str] = []
+    wants_space = False
+    for word in words(text, options):
+        if wants_space and not stands_alone(word):
+            found.append(" ")
+        found += _pattern(".[{M}]*").findall(word)
+        wants_space = not stands_alone(word)
+    return found
+
+
+def _folded(text: str, options: TextOptions) -> str:
+    if "entities" in options.fold:
+        text = _decode_entities(text)
+    if "links" in options.fold:
+        text = _LINK.sub(" ", text)
+    return text.translate(_replacements(options.symbols, "accents" in options.fold))
+
+
+def _decode_entities(text: str) -> str:
+    """An entity that was escaped twice, as in &amp;lt;, is decoded whole."""
+    pieces = text.split("&")
+    for at, rest in enumerate(pieces[1:], 1):
+        meaning = "&"
+        while meaning == "&" and (match := _ENTITY.match(rest)) and (decoded := _meaning(match)):
+            meaning, rest = decoded, rest[match.end() :]
+        pieces[at] = meaning + rest
+    return "".join(pieces)
+
+
+def _meaning(entity: re.Match[str]) -> str | None:
+    decimal, hexadecimal, name = entity.groups()
+    if name:
+        return entities().get(name)
+    point = int(decimal) if decimal else int(hexadecimal, 16)
+    return entities().get(f"#{point}", chr(point)) if 0 < point <= sys.maxunicode else None
 
 
 def _sort_marks(marks: re.Match[str]) -> str:
@@ -37,17 +103,20 @@ def _windows(run: re.Match[str]) -> str:
 
 
 @cache
-def _replacements() -> dict[int, str]:
+def _replacements(with_symbols: bool, without_accents: bool) -> dict[int, str]:
     ignored = dict.fromkeys(code_points(Kind.IGNORED), "")
-    return {point: fold.translate(ignored) for point, fold in folds().items()} | ignored
+    replaced = folds(with_symbols, without_accents)
+    return {point: fold.translate(ignored) for point, fold in replaced.items()} | ignored
 
 
 @cache
-def _pattern(template: str) -> re.Pattern[str]:
+def _pattern(template: str, with_symbols: bool = False) -> re.Pattern[str]:
     """Compiles a pattern in which {L}, {M} and so on stand for the characters of a kind."""
+    runs = {kind.value: ranges(kind) for kind in Kind} | {"accented": ACCENTED_SCRIPTS}
+    if with_symbols:
+        runs["W"] += [range(point, point + 1) for point in symbols()]
     classes = {
-        kind.value: "".join(f"\\U{run[0]:08x}-\\U{run[-1]:08x}" for run in ranges(kind))
-        for kind in Kind
+        name: "".join(f"\\U{run[0]:08x}-\\U{run[-1]:08x}" for run in runs[name]) for name in runs
     }
     combining = "".join(filter(unicodedata.combining, map(chr, code_points(Kind.MARK))))
     return re.compile(template.format(**classes, combining=combining, longest=LONGEST_SORTED_MARKS))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.errors import SettingsError
+from stream_dedup.features.text_options import TextOptions
 from stream_dedup.units import parse_size, parse_window
 
 if TYPE_CHECKING:
@@ -35,6 +36,9 @@ class Options:
     time_field: str | None = None
     scope_field: str | None = None
     shingle: int = 3
+    unit: str = "word"
+    symbols: bool = False
+    fold: tuple[str, ...] = ()
     weights: Weights = "count"
     idf: Path | None = None
     samples: int = 256
@@ -43,11 +47,13 @@ class Options:
     max_depth: int = 512
 
     def __post_init__(self) -> None:
-        _ = self.rule, self.memory_bytes, self.max_record_bytes  # each checks its own spelling
+        _ = self.rule, self.memory_bytes, self.text, self.max_record_bytes  # each checks itself
         if sum(map(bool, (self.text_field, self.html_field, self.features_field))) > 1:
             raise SettingsError("give only one of --text-field, --html-field and --features-field")
         if self.features_field and (self.idf or self.weights != "count"):
             raise SettingsError("--weights and --idf weigh text; --features-field brings its own")
+        if self.features_field and (names := self.text.describe()):
+            raise SettingsError(f"--{min(names)} is for text; --features-field has none")
         if self.max_depth < 1:
             raise SettingsError(f"--max-depth must be 1 or more, not {self.max_depth}")
         for path in self.field_paths:
@@ -59,6 +65,10 @@ class Options:
     @property
     def rule(self) -> Rule:
         return Rule(self.threshold, parse_window(self.window), self.renew)
+
+    @property
+    def text(self) -> TextOptions:
+        return TextOptions(self.unit, self.symbols, self.fold)
 
     @property
     def memory_bytes(self) -> int:
@@ -86,7 +96,14 @@ class Options:
         from stream_dedup.sketch.sketcher import Sketcher
 
         return Sketcher(
-            self.samples, self.bits, shingle=self.shingle, weights=self.weights, idf=self.idf
+            self.samples,
+            self.bits,
+            shingle=self.shingle,
+            unit=self.unit,
+            symbols=self.symbols,
+            fold=self.fold,
+            weights=self.weights,
+            idf=self.idf,
         )
 
     def recorded(self, sketcher: "Sketcher") -> dict[str, str | int | float]:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from decimal import Context, Decimal
 from functools import cached_property
 from numbers import Integral, Real
@@ -11,6 +11,7 @@ from xxhash import xxh64_digest
 
 from stream_dedup.errors import SettingsError
 from stream_dedup.features.document import HEAVIEST, LIGHTEST, LONGEST_SHINGLE
+from stream_dedup.features.text_options import PLAIN, TextOptions
 
 HEADER_BYTES = 20
 WIDTHS = (1, 2, 4, 8, 16, 32)
@@ -38,6 +39,7 @@ class SketchSettings:
     reduction: str = "dependent"
     block: int = 1
     typical_weight: float | None = None
+    text: TextOptions = PLAIN
 
     def __post_init__(self) -> None:
         if self.bits == 0.5:
@@ -87,7 +89,10 @@ class SketchSettings:
         return xxh64_digest(json.dumps(self.describe(), sort_keys=True).encode())
 
     def describe(self) -> dict[str, str | int | float]:
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        """States and stored sketches are checked by this, so what is unset is left out."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        values |= values.pop("text").describe()
+        return {name: value for name, value in values.items() if value is not None}
 
     def factor(self, scale: int) -> float:
         """growth ** scale by repeated squaring, which every CPU rounds alike."""

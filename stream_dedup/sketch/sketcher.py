@@ -11,6 +11,7 @@ from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features._extract import Extractor, PinnedDocuments
 from stream_dedup.features.document import Document
 from stream_dedup.features.idf import IdfTable
+from stream_dedup.features.text_options import Names, TextOptions
 from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.sketch import hashed, specification
 from stream_dedup.sketch._kernel import Kernel
@@ -25,7 +26,10 @@ class Sketcher:
         samples: how many samples two sets of similarity `alpha` or more are sure to share (k).
         bits: the width of a sample: 1, 2, 4, 8, 16 or 32.
         seed: sketches with different seeds are independent.
-        shingle: words per feature of a text.
+        shingle: how many words or characters make a feature of a text.
+        unit: what `shingle` counts: "word" or "char".
+        symbols: whether operators, brackets, currency signs, decimal points and superscripts count.
+        fold: what to ignore in a text, any of "accents", "links" and "entities".
         weights: what a feature found n times in a text weighs: "count" (n), "binary" (1) or
             "log" (1 + ln n). A mapping's weights are taken as they are.
         idf: a table, or its file, by which the features of a text are weighted further.
@@ -45,6 +49,9 @@ class Sketcher:
         seed: int = 0,
         *,
         shingle: int = 3,
+        unit: str = "word",
+        symbols: bool = False,
+        fold: Names = (),
         weights: str = "count",
         idf: IdfTable | str | os.PathLike[str] | None = None,
         scales: int = 3,
@@ -70,11 +77,18 @@ class Sketcher:
             reduction=reduction,
             block=block,
             typical_weight=typical_weight,
+            text=TextOptions(unit, symbols, fold),
         )
         if self._idf is not None and self._idf.shingle != shingle:
             raise SettingsError(
                 f"the IDF table was built with shingle {self._idf.shingle}, not {shingle}: "
                 "use that shingle, or build the table again"
+            )
+        if self._idf is not None and self._idf.text != self.settings.text:
+            differences = _differences(self._idf.text.describe(), self.settings.text.describe())
+            raise SettingsError(
+                f"the IDF table was built with other text options: {differences}; "
+                "use the table's, or build it again"
             )
         self._compile()
 
@@ -178,14 +192,19 @@ class Sketcher:
         self._compile()
 
     def _compile(self) -> None:
-        self._extractor = Extractor(self.settings.shingle, self.settings.weights, self._idf)
-        self._kernel = Kernel(self.settings)
+        settings, idf = self.settings, None if self._idf is None else self._idf._lookup()
+        self._extractor = Extractor(settings.shingle, settings.weights, settings.text, idf)
+        self._kernel = Kernel(settings)
 
     def _check_settings(self, settings: SketchSettings) -> None:
         if settings is not self.settings and settings != self.settings:
-            differences = ", ".join(
-                f"{name} is {getattr(settings, name)}, not {getattr(self.settings, name)}"
-                for name in self.describe() | settings.describe()
-                if getattr(settings, name) != getattr(self.settings, name)
-            )
+            differences = _differences(settings.describe(), self.describe())
             raise SettingsError(f"a sketch was made with other settings: {differences}")
+
+
+def _differences(theirs: Mapping[str, object], ours: Mapping[str, object]) -> str:
+    return ", ".join(
+        f"{name} is {theirs.get(name, 'unset')}, not {ours.get(name, 'unset')}"
+        for name in {**ours, **theirs}
+        if theirs.get(name) != ours.get(name)
+    )

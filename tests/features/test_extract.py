@@ -8,20 +8,22 @@ from hypothesis import strategies as st
 
 from stream_dedup import Sketcher
 from stream_dedup.features import specification
+from stream_dedup.features.characters import entities
 from stream_dedup.features.document import Fields
 from stream_dedup.features.idf import IdfTable
+from stream_dedup.features.text_options import FOLDS, TextOptions
 from stream_dedup.sketch.settings import WEIGHTINGS
-from tests.features.texts import texts
+from tests.features.texts import marked_up, text_options, texts
 
 
 def as_pairs(features):
     return list(zip(features.hashes.tolist(), features.weights.tolist(), strict=True))
 
 
-def assert_as_specified(document, shingle=1, weights="count", idf=None):
-    compiled = Sketcher(shingle=shingle, weights=weights, idf=idf).weighted_set(document)
+def assert_as_specified(document, shingle=1, weights="count", idf=None, **options):
+    compiled = Sketcher(shingle=shingle, weights=weights, idf=idf, **options).weighted_set(document)
     assert as_pairs(compiled) == as_pairs(
-        specification.weighted_set(document, shingle, weights, idf)
+        specification.weighted_set(document, shingle, weights, idf, TextOptions(**options))
     )
 
 
@@ -49,10 +51,23 @@ def test_kernel_equals_specification_for_any_weighting(parts, shingle, weights, 
     assert_as_specified(Fields(parts), shingle, weights, table if with_idf else None)
 
 
-def test_kernel_equals_specification_for_every_character():
+@settings(max_examples=500)
+@given(texts | marked_up, st.integers(1, 4), text_options)
+def test_kernel_equals_specification_with_any_text_options(text, shingle, options):
+    assert_as_specified(text, shingle, **options)
+
+
+def test_kernel_equals_specification_for_every_entity():
+    names = [*entities(), *(f"#x{point:x}" for point in range(300))]
+    assert_as_specified("".join(f"a&{name};" for name in names), symbols=True, fold="entities")
+
+
+@pytest.mark.parametrize("options", [{}, {"unit": "char", "symbols": True, "fold": FOLDS}])
+def test_kernel_equals_specification_for_every_character(options):
     points = [*range(0x20100), *range(0x2F800, 0x2FB00), *range(0xE0000, 0xE1100), sys.maxunicode]
+    joint = "\u0301" if options else "a"
     for start in range(0, len(points), 256):
-        assert_as_specified("a".join(map(chr, points[start : start + 256])), shingle=2)
+        assert_as_specified(joint.join(map(chr, points[start : start + 256])), 2, **options)
 
 
 def test_words_of_every_length_are_hashed_with_xxh64():

@@ -7,6 +7,10 @@ from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.idf import IdfTable
 
 SAMPLE = ["the the cat", "the dog", "the cat flap", None, "..."]
+VERSION_2 = (
+    "534455502d49444602000000020000000200000000000000549f8c3f0100010100"
+    "2d88fbcaa8c3e1f11f99cf3e6bd2ae9c62ca1003"
+)
 
 
 @pytest.fixture
@@ -63,3 +67,13 @@ def test_only_texts_with_words_make_a_table():
         IdfTable.build(["", None])
     with pytest.raises(DocumentError, match="document 1: an IDF table is built from texts"):
         IdfTable.build(["text", {"a": 1}])
+
+
+def test_a_table_knows_its_text_options(tmp_path):
+    options = {"shingle": 2, "unit": "char", "fold": ["links", "accents"]}
+    IdfTable.build(["ab", "àb"], **options).save(tmp_path / "table")
+    assert (tmp_path / "table").read_bytes().hex() == VERSION_2
+    weights = Sketcher(idf=tmp_path / "table", **options).weighted_set("ábc").weights
+    assert weights == pytest.approx([math.log(3 / 2), math.log(3)])
+    with pytest.raises(SettingsError, match="other text options: symbols is unset, not on"):
+        Sketcher(idf=tmp_path / "table", symbols=True, **options)

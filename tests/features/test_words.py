@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from xxhash import xxh64_hexdigest
 
-from stream_dedup.features.characters import Kind, folds, kernel_tables, ranges
+from stream_dedup.features.characters import Kind, entity_table, folds, kernel_tables, ranges
 from stream_dedup.features.words import words
 from tests.features.texts import TRICKY
 
@@ -49,10 +49,15 @@ def test_every_character_folds_like_its_normal_form():
         assert words(text) == words(unicodedata.normalize("NFKC", text).casefold())
 
 
-def test_no_replacement_needs_folding_again():
-    assert not folds().keys() & set(map(ord, "".join(folds().values())))
+@pytest.mark.parametrize("options", [(False, False), (True, False), (False, True), (True, True)])
+def test_no_replacement_needs_folding_again(options):
+    assert not folds(*options).keys() & set(map(ord, "".join(folds(*options).values())))
 
 
 def test_the_character_tables_are_the_same_under_every_python():
     entries, replacements = kernel_tables()
     assert xxh64_hexdigest(entries.tobytes() + replacements.tobytes()) == "18762c62e33c606f"
+    with_options = b"".join(
+        table.tobytes() for table in (*kernel_tables(True, True), entity_table())
+    )
+    assert xxh64_hexdigest(with_options) == "985d800de8e1d76b"
