@@ -7,13 +7,14 @@ from datetime import UTC, datetime, timedelta
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
-from typing import Self, cast
+from typing import Any, Self, cast
 
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.document import Document
+from stream_dedup.features.text_options import Names
 from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.sketch.sketches import Sketches
 from stream_dedup.units import parse_size, parse_window
@@ -35,8 +36,9 @@ class Deduplicator:
     With a `state` folder, every call that returns is remembered after a restart or a kill, and
     after a power failure too once `close` has returned. A call that raises remembers nothing.
 
-    Documents are compared by runs of `shingle` words, three by default. For any other choice of
-    features or sketch, pass a `sketcher` instead. Safe to share between threads.
+    Documents are compared by runs of `shingle` words, three by default. That, `unit`, `symbols`
+    and `fold` go to the Sketcher. For any other choice of features or sketch, pass a `sketcher`
+    instead. Safe to share between threads.
     """
 
     def __init__(
@@ -48,12 +50,16 @@ class Deduplicator:
         memory: str | int = "1GB",
         renew: bool = False,
         shingle: int | None = None,
+        unit: str | None = None,
+        symbols: bool | None = None,
+        fold: Names | None = None,
         sketcher: Sketcher | None = None,
     ) -> None:
+        given = _given(shingle=shingle, unit=unit, symbols=symbols, fold=fold)
         if sketcher is None:
-            sketcher = Sketcher() if shingle is None else Sketcher(shingle=shingle)
-        elif shingle is not None:
-            raise SettingsError("give shingle to the Sketcher, not to both")
+            sketcher = Sketcher(**given)
+        elif given:
+            raise SettingsError(f"give {' and '.join(given)} to the Sketcher, not to both")
         self._sketcher = sketcher
         self._lock = threading.Lock()
         self._engine = Engine(
@@ -141,6 +147,10 @@ class Deduplicator:
             except BaseException:
                 self._engine.rollback()
                 raise
+
+
+def _given(**keywords: object) -> dict[str, Any]:
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
 def _id_text(id: object, position: int) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -41,7 +42,10 @@ def write_table(
         sink = stack.enter_context(Sink(output, is_atomic=True))
         rejects_sink = stack.enter_context(Sink(rejects, is_atomic=True)) if rejects else None
         set_aside = RejectsWriter(rejects_sink) if rejects_sink else None
-        table = IdfTable.build(documents(set_aside), shingle=inputs.options.shingle)
+        options = inputs.options
+        table = IdfTable.build(
+            documents(set_aside), shingle=options.shingle, **asdict(options.text)
+        )
         saved = Path(stack.enter_context(TemporaryDirectory())) / "table"
         table.save(saved)
         sink.write(saved.read_bytes())
