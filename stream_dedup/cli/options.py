@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 import click
 
-from stream_dedup.features.text_options import FOLDS, UNITS
+from stream_dedup.features.text_options import FOLDS, GUARDS, UNITS
 from stream_dedup.records.options import Mode, Options, Weights
 
 Callback = Callable[..., Any]
@@ -64,6 +64,13 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "callback": _names,
         "help": "accents: ignore optional marks and variant letters. links: ignore URLs. "
         "entities: decode &amp; and its like. May repeat.",
+    },
+    "require": {
+        "type": click.Choice([*GUARDS, _NONE]),
+        "multiple": True,
+        "callback": _names,
+        "help": "figures: no match if each text has a number that the other lacks. "
+        "each-field: every --text-field must reach the threshold by itself. May repeat.",
     },
     "weights": {
         "type": click.Choice(get_args(Weights)),

@@ -20,7 +20,7 @@ class Fields:
     """Texts that make one document, each with a weight: `Fields([(title, 3), (body, 1)])`.
 
     No feature spans two texts. A feature found in several gets the sum of its weights in each.
-    A text may be None.
+    A text may be None, which is read as "" and keeps its place for the guard `each-field`.
     """
 
     parts: tuple[tuple[str, float], ...]
@@ -33,10 +33,9 @@ class Fields:
                     f"a field's weight must be a number from {LIGHTEST_FIELD:g} to "
                     f"{HEAVIEST_FIELD:g}, not {reprlib.repr(weight)}"
                 )
-            if isinstance(text, str):
-                kept.append((text, float(weight)))
-            elif text is not None:
+            if not isinstance(text, str | None):
                 raise DocumentError(f"a field must be text, not {type(text).__name__}")
+            kept.append((text or "", float(weight)))
         object.__setattr__(self, "parts", tuple(kept))
 
 

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "features.h"
+#include "figures.h"
 
 #define DOCUMENTS_CAPSULE "stream_dedup.features.Documents"
 
@@ -42,4 +43,14 @@ static inline bool read_document(const Documents *documents, size_t position, Fe
     *found = document->given;
     return document->first_field == document->end_field ||
            read_fields(documents, document->first_field, document->end_field, scratch, found);
+}
+
+/* Likewise for the numbers in a document that has fields. */
+static inline bool read_figures(const Documents *documents, size_t position, Features *scratch,
+                                SetView *found) {
+    size_t first = documents->each[position].first_field, end = documents->each[position].end_field;
+    if (!extract_figures(documents->rules, scratch, documents->fields + first, end - first))
+        return false;
+    *found = (SetView){scratch->hashes.u64, scratch->weights.f64, scratch->count};
+    return true;
 }

@@ -10,6 +10,7 @@ Names = str | Iterable[str]
 
 UNITS = ("word", "char")
 FOLDS = ("accents", "links", "entities")
+GUARDS = ("figures", "each-field")  # in their order in a sketch's row
 
 
 @dataclass(frozen=True, init=False)

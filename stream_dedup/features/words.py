@@ -1,4 +1,4 @@
-"""Text to words, in plain Python: the specification of rewrite.h, fold.h and words.h."""
+"""Text to words, characters and numbers, in plain Python: the specification of the C headers."""
 
 import re
 import sys
@@ -63,6 +63,13 @@ def characters(text: str, options: TextOptions) -> list[str]:
         found += _pattern(".[{M}]*").findall(word)
         wants_space = not stands_alone(word)
     return found
+
+
+def figures(text: str, options: TextOptions) -> list[str]:
+    """The numbers in a text, with their signs and points but without commas between thousands."""
+    number = _pattern(r"(?:(?<![{L}{M}.-])-?\.?)?[0-9]+(?:[.,][0-9]+)*")
+    found = number.findall(_folded(text, options))
+    return [re.sub(",(?=[0-9]{3}(?![0-9]))", "", figure) for figure in found]
 
 
 def _folded(text: str, options: TextOptions) -> str:

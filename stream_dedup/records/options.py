@@ -39,6 +39,7 @@ class Options:
     unit: str = "word"
     symbols: bool = False
     fold: tuple[str, ...] = ()
+    require: tuple[str, ...] = ()
     weights: Weights = "count"
     idf: Path | None = None
     samples: int = 256
@@ -54,6 +55,10 @@ class Options:
             raise SettingsError("--weights and --idf weigh text; --features-field brings its own")
         if self.features_field and (names := self.text.describe()):
             raise SettingsError(f"--{min(names)} is for text; --features-field has none")
+        if self.features_field and self.require:
+            raise SettingsError("--require is for text; --features-field has none")
+        if self.html_field and "each-field" in self.require:
+            raise SettingsError("--require each-field is for several --text-field, not a web page")
         if self.max_depth < 1:
             raise SettingsError(f"--max-depth must be 1 or more, not {self.max_depth}")
         for path in self.field_paths:
@@ -102,6 +107,7 @@ class Options:
             unit=self.unit,
             symbols=self.symbols,
             fold=self.fold,
+            require=self.require,
             weights=self.weights,
             idf=self.idf,
         )
@@ -109,7 +115,10 @@ class Options:
     def recorded(self, sketcher: "Sketcher") -> dict[str, str | int | float]:
         """What a state must agree on. One plain field may change its name between runs."""
         settings = dict(sketcher.describe())
-        fields = sorted(self.content_fields)
+        # The guard pairs fields by their place, so with it their order matters.
+        fields = (
+            self.content_fields if "each-field" in self.require else sorted(self.content_fields)
+        )
         if [weight for _, weight in fields] != [1.0]:
             settings["text-field"] = " ".join(f"{path}^{weight!r}" for path, weight in fields)
         return settings

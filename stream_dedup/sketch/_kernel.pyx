@@ -4,6 +4,7 @@ import numpy as np
 
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import HEAVIEST, LIGHTEST
+from stream_dedup.features.text_options import GUARDS
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport int64_t, uint8_t, uint64_t
@@ -27,7 +28,7 @@ cdef extern from "features/documents.h" nogil:
     bint read_document(const Documents*, size_t position, Features* scratch, SetView* found)
     void free_features(Features* scratch)
 
-cdef extern from "sketch/sketch.h" nogil:
+cdef extern from "sketch/guards.h" nogil:
     cdef enum outcome:
         SKETCHED, NO_MEMORY, BAD_WEIGHT, UNTYPICAL_WEIGHT
     enum: TYPICAL_RANGE
@@ -46,6 +47,10 @@ cdef extern from "sketch/sketch.h" nogil:
 
     Sketch sketch_path(const char* name)
     void free_scratch(Scratch* scratch)
+    outcome write_guards(
+        Sketch, const Method*, Scratch*, const Documents*, size_t position, Features*, uint8_t* row
+    )
+    int row_refusing_guard(const Layout*, const uint8_t* a, const uint8_t* b, double threshold)
 
 # What this CPU can run, the fastest first. All give the same bits.
 PATHS = tuple(name for name in ("avx512", "avx2", "portable") if sketch_path(name.encode()))
@@ -92,6 +97,10 @@ cdef class Kernel:
                 if not read_document(documents, i, &rows.features, &features):
                     raise MemoryError
                 self.write_row(rows, i, features)
+                check(i, write_guards(
+                    self.sketch, &self.method, &rows.scratch, documents, i, &rows.features,
+                    &rows.written[i, 0],
+                ))
         return rows.written.base
 
     def sketch_hashed(
@@ -112,6 +121,10 @@ cdef class Kernel:
     def estimate(self, a, b):
         return estimate(&self.method.layout, self.checked(a), self.checked(b))
 
+    def refusing_guard(self, a, b, double threshold):
+        guard = row_refusing_guard(&self.method.layout, self.checked(a), self.checked(b), threshold)
+        return (None, *GUARDS)[guard]
+
     cdef const uint8_t* checked(self, row) except NULL:
         if not isinstance(row, bytes) or len(<bytes>row) != self.method.layout.row_bytes:
             raise DocumentError(f"a sketch's row must be {self.method.layout.row_bytes} bytes")
@@ -119,13 +132,16 @@ cdef class Kernel:
 
     cdef int write_row(self, Rows rows, Py_ssize_t position, SetView features) except -1 nogil:
         cdef uint8_t* row = &rows.written[position, 0]
-        cdef outcome result = self.sketch(
+        return check(position, self.sketch(
             &self.method, &rows.scratch, features.hashes, features.weights, features.count, row
-        )
-        if result != SKETCHED:
-            with gil:
-                raise failure(result, position)
-        return 0
+        ))
+
+
+cdef int check(Py_ssize_t position, outcome result) except -1 nogil:
+    if result != SKETCHED:
+        with gil:
+            raise failure(result, position)
+    return 0
 
 
 cdef failure(outcome result, Py_ssize_t position):

@@ -1,7 +1,8 @@
-/* A sketch's row (see sketches.py), its scales, and the estimate from two rows. */
+/* A sketch's row (see sketches.py), its scales, and the estimate and guards of two rows. */
 #pragma once
 
 #include <math.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -16,6 +17,7 @@ typedef struct {
     int bins, bits, block, scales, scale_bytes, row_bytes;
     double growth, least_items;
     double typical_weight; /* zero unless the scale is fixed */
+    int figures_at, fields_at; /* where each guard's bytes start, or zero if it is off */
 } Layout;
 
 static inline uint64_t row_fingerprint(const uint8_t *row) {
@@ -95,4 +97,71 @@ static inline double row_estimate(const Layout *layout, const uint8_t *a, const 
     if (estimate <= 0) return 0;
     if (layout->block > 1) estimate = pow(estimate, 1.0 / layout->block);
     return estimate < 0.9999 ? estimate : 0.9999;
+}
+
+/* The guards. guards.py explains them, and has these constants too. */
+
+enum { FIGURE_TERMS = 15 };
+static const uint64_t FIGURE_PRIME = 4294967291;
+enum { MOST_SKETCHED_FIELDS = 12, FIELD_ROWS_AT = 12, FIELD_ROWS_BYTES = 384 };
+enum guard { NO_GUARD, FIGURES_GUARD, FIELDS_GUARD };
+
+/* Whether all the numbers of one text are among those of the other. */
+static inline bool figures_allow(const uint8_t *a, const uint8_t *b) {
+    uint32_t fewer[1 + FIGURE_TERMS], more[1 + FIGURE_TERMS];
+    memcpy(fewer, a, sizeof fewer), memcpy(more, b, sizeof more);
+    if (fewer[0] > more[0]) memcpy(fewer, b, sizeof fewer), memcpy(more, a, sizeof more);
+    uint32_t added = more[0] - fewer[0];
+    if (!fewer[0]) return true;
+    if (added >= FIGURE_TERMS) return false;
+    uint64_t quotient[1 + FIGURE_TERMS] = {1};
+    for (uint32_t k = 1; k <= FIGURE_TERMS; k++) {
+        uint64_t known = 0;
+        for (uint32_t j = 0; j < k && j <= added; j++)
+            known += quotient[j] * fewer[k - j] % FIGURE_PRIME;
+        quotient[k] = (more[k] + FIGURE_PRIME - known % FIGURE_PRIME) % FIGURE_PRIME;
+        if (k > added && quotient[k]) return false;
+    }
+    return true;
+}
+
+/* That of each field's small sketch, in a document with this many fields. */
+static inline Layout field_layout(uint32_t count) {
+    int room = FIELD_ROWS_BYTES / (count < MOST_SKETCHED_FIELDS ? count : MOST_SKETCHED_FIELDS);
+    int bytes = (room - ROW_SAMPLES_AT) / 3 < 32 ? (room - ROW_SAMPLES_AT) / 3 : 32;
+    return (Layout){.bins = 4 * bytes, .bits = 2, .block = 1, .scales = 3, .scale_bytes = bytes,
+                    .row_bytes = ROW_SAMPLES_AT + 3 * bytes, .growth = 2,
+                    .least_items = 5 * 4 * bytes};
+}
+
+/* Whether each field reaches the threshold, or is empty in both documents. */
+static inline bool fields_allow(const uint8_t *a, const uint8_t *b, double threshold) {
+    if (memcmp(a, b, FIELD_ROWS_AT)) return false;
+    uint32_t count;
+    memcpy(&count, a, sizeof count);
+    if (count < 2) return true;
+    const Layout small = field_layout(count);
+    for (uint32_t i = 0; i < count && i < MOST_SKETCHED_FIELDS; i++) {
+        size_t at = FIELD_ROWS_AT + i * small.row_bytes;
+        double one = row_weight(a + at), other = row_weight(b + at);
+        if (one == 0 && other == 0) continue;
+        /* Whatever the samples say, similarity is at most the ratio of the weights. */
+        if (fmin(one, other) / fmax(one, other) + 1e-9 < threshold) return false;
+        if (row_estimate(&small, a + at, b + at) < threshold) return false;
+    }
+    return true;
+}
+
+/* The first guard that forbids a match of these rows. Their order does not matter. */
+static inline enum guard row_refusing_guard(const Layout *layout, const uint8_t *a,
+                                            const uint8_t *b, double threshold) {
+    int figures = layout->figures_at, fields = layout->fields_at;
+    if (figures && !figures_allow(a + figures, b + figures)) return FIGURES_GUARD;
+    if (fields && !fields_allow(a + fields, b + fields, threshold)) return FIELDS_GUARD;
+    return NO_GUARD;
+}
+
+static inline int row_guards_allow(const Layout *layout, const uint8_t *a, const uint8_t *b,
+                                   double threshold) {
+    return row_refusing_guard(layout, a, b, threshold) == NO_GUARD;
 }

@@ -17,6 +17,7 @@ HEADER_BYTES = 20
 WIDTHS = (1, 2, 4, 8, 16, 32)
 WEIGHTINGS = ("count", "binary", "log")
 REDUCTIONS = ("dependent", "independent")
+GUARD_BYTES = {"figures": 64, "each-field": 396}
 FEWEST_BINS = 8
 MOST_ITEMS = 2**22  # at one scale: single precision must still tell an item from the next
 TYPICAL_RANGE = 16  # how many times lighter or heavier than `typical_weight` a set may be
@@ -40,6 +41,7 @@ class SketchSettings:
     block: int = 1
     typical_weight: float | None = None
     text: TextOptions = PLAIN
+    require: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.bits == 0.5:
@@ -71,7 +73,15 @@ class SketchSettings:
 
     @cached_property
     def row_bytes(self) -> int:
-        return HEADER_BYTES + self.scales * self.scale_bytes
+        guards = sum(GUARD_BYTES[name] for name in self.require)
+        return HEADER_BYTES + self.scales * self.scale_bytes + guards
+
+    def guard_at(self, name: str) -> int:
+        """Where a guard's bytes start in a row, or zero if it is off."""
+        if name not in self.require:
+            return 0
+        from_there = self.require[self.require.index(name) :]
+        return self.row_bytes - sum(GUARD_BYTES[each] for each in from_there)
 
     @cached_property
     def growth(self) -> float:
@@ -91,7 +101,7 @@ class SketchSettings:
     def describe(self) -> dict[str, str | int | float]:
         """States and stored sketches are checked by this, so what is unset is left out."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        values |= values.pop("text").describe()
+        values |= values.pop("text").describe() | {"require": ",".join(self.require) or None}
         return {name: value for name, value in values.items() if value is not None}
 
     def factor(self, scale: int) -> float:

@@ -11,7 +11,7 @@ from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features._extract import Extractor, PinnedDocuments
 from stream_dedup.features.document import Document
 from stream_dedup.features.idf import IdfTable
-from stream_dedup.features.text_options import Names, TextOptions
+from stream_dedup.features.text_options import GUARDS, Names, TextOptions, chosen
 from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.sketch import hashed, specification
 from stream_dedup.sketch._kernel import Kernel
@@ -30,6 +30,7 @@ class Sketcher:
         unit: what `shingle` counts: "word" or "char".
         symbols: whether operators, brackets, currency signs, decimal points and superscripts count.
         fold: what to ignore in a text, any of "accents", "links" and "entities".
+        require: guards that can forbid a match, any of "figures" and "each-field".
         weights: what a feature found n times in a text weighs: "count" (n), "binary" (1) or
             "log" (1 + ln n). A mapping's weights are taken as they are.
         idf: a table, or its file, by which the features of a text are weighted further.
@@ -52,6 +53,7 @@ class Sketcher:
         unit: str = "word",
         symbols: bool = False,
         fold: Names = (),
+        require: Names = (),
         weights: str = "count",
         idf: IdfTable | str | os.PathLike[str] | None = None,
         scales: int = 3,
@@ -78,6 +80,7 @@ class Sketcher:
             block=block,
             typical_weight=typical_weight,
             text=TextOptions(unit, symbols, fold),
+            require=chosen("require", require, GUARDS),
         )
         if self._idf is not None and self._idf.shingle != shingle:
             raise SettingsError(
@@ -139,6 +142,12 @@ class Sketcher:
         self._check_settings(b.settings)
         estimate = self._kernel.estimate(a.row, b.row)
         return estimate if estimate >= 0 else None
+
+    def refusing_guard(self, a: Sketch, b: Sketch, threshold: float = 0.8) -> str | None:
+        """The first of the guards in `require` that forbids a match at this threshold, if any."""
+        self._check_settings(a.settings)
+        self._check_settings(b.settings)
+        return self._kernel.refusing_guard(a.row, b.row, threshold)
 
     def standard_error(self, a: Sketch, b: Sketch) -> float | None:
         """How far `similarity(a, b)` is typically off. None where that is None."""

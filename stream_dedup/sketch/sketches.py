@@ -2,7 +2,8 @@
 
 A row is little-endian and of fixed width: the fingerprint (u64), the total weight (f64, zero for
 an empty document), the first scale (i32), then the packed samples of each scale. Sample j starts
-at bit j * bits, low bit first, and each scale is padded to a whole byte.
+at bit j * bits, low bit first, and each scale is padded to a whole byte. The bytes of any guards
+follow, as guards.py describes.
 
 On its own, a sketch is stored as MAGIC, the format version (u8), the settings' digest (8 bytes)
 and the row.
@@ -34,7 +35,7 @@ class Sketch:
 
     @property
     def fingerprint(self) -> int:
-        """Equal for equal weighted sets."""
+        """Equal for equal weighted sets in which the guards, if any, see no difference."""
         return int(HEADER.unpack_from(self.row)[0])
 
     @property

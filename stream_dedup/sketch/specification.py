@@ -100,4 +100,26 @@ def sketch_row(features: WeightedSet, settings: SketchSettings) -> bytes:
         counts = round_weights(scaled, draw, settings.reduction)
         minima = bin_minima(elements.astype(np.uint32) + draw, counts, settings.bins)
         row += pack(samples(minima, settings.bits), settings.bits, settings.block)
-    return row
+    return row.ljust(settings.row_bytes, b"\0")  # guards.py fills the rest
+
+
+def estimate(settings: SketchSettings, a: bytes, b: bytes) -> float:
+    """Negative when the rows share no scale, as an empty document does with any."""
+    (print_a, weight_a, scale_a), (print_b, weight_b, scale_b) = map(HEADER.unpack_from, (a, b))
+    if weight_a and weight_b and print_a == print_b:
+        return 1
+    common = range(max(scale_a, scale_b), min(scale_a, scale_b) + settings.scales)
+    if not (weight_a and weight_b and common):
+        return -1
+    count, unequal = settings.bins // settings.block, 0
+    for scale in common:
+        ours, theirs = (
+            np.frombuffer(
+                row, np.uint8, settings.scale_bytes, HEADER.size + step * settings.scale_bytes
+            )
+            for row, step in ((a, scale - scale_a), (b, scale - scale_b))
+        )
+        differing = np.unpackbits(ours ^ theirs, count=count * settings.bits, bitorder="little")
+        unequal += int(differing.reshape(count, -1).any(axis=1).sum())
+    share = 1 - unequal / (len(common) * count * (1 - 2.0**-settings.bits))
+    return min(math.pow(max(share, 0), 1 / settings.block), 0.9999)

@@ -9,7 +9,7 @@ from stream_dedup.errors import SettingsError
 from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.sketch._kernel import PATHS, Kernel
 from stream_dedup.sketch.settings import REDUCTIONS, WIDTHS, SketchSettings
-from stream_dedup.sketch.specification import sketch_row
+from stream_dedup.sketch.specification import estimate, sketch_row
 
 
 @st.composite
@@ -56,6 +56,16 @@ def assert_as_specified(sets, method):
 @given(st.lists(weighted_sets(), min_size=1, max_size=3), any_settings())
 def test_kernel_equals_specification(sets, method):
     assert_as_specified(sets, method)
+
+
+@given(weighted_sets(), st.floats(0, 1), any_settings())
+def test_estimate_equals_specification(features, share, method):
+    kernel, count = Kernel(method), len(features)
+    [a], [b] = (
+        map(bytes, kernel.sketch_hashed(features.hashes, features.weights, np.array([0, end])))
+        for end in (count, round(count * share))
+    )
+    assert kernel.estimate(a, b) == estimate(method, a, b)
 
 
 @pytest.mark.parametrize(

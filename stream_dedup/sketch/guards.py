@@ -1,0 +1,114 @@
+"""The guards, in plain Python: the specification of guards.h and of their checks in row.h.
+
+A guard is a few more bytes at the end of a row, which can forbid a match that the estimate would
+make. When it cannot tell, it forbids. Its bytes count in the fingerprint.
+
+**figures** holds how many distinct numbers a text has (u32), then terms 1 to FIGURE_TERMS (u32
+each) of the polynomial (1 + x1 z)(1 + x2 z)..., where each x is a number's hash modulo a prime.
+If one text has all the numbers of another and d more, then dividing its polynomial by the other's
+leaves one of degree d: every later term is zero. If not, such a term is zero once in 2^32. So a
+table of thousands of numbers is checked as exactly as a line with two, but d must be less than
+FIGURE_TERMS.
+
+**each-field** holds the number of fields (u32), a hash of the fields past MOST_SKETCHED_FIELDS
+(u64), which must be equal, and a small sketch of each other field. Those share FIELD_ROWS_BYTES.
+A lone field is the whole document, and needs none.
+"""
+
+import struct
+from itertools import pairwise
+
+import numpy as np
+from xxhash import xxh64_intdigest
+
+from stream_dedup.features.document import Document, Fields
+from stream_dedup.features.idf import IdfTable
+from stream_dedup.features.specification import figure_hashes, weighted_set
+from stream_dedup.sketch.settings import GUARD_BYTES, HEADER_BYTES, SketchSettings
+from stream_dedup.sketch.sketches import HEADER
+from stream_dedup.sketch.specification import estimate, mix64, seeded, sketch_row
+
+FIGURE_TERMS = 15
+FIGURE_PRIME = 2**32 - 5
+FIGURES = struct.Struct(f"<{1 + FIGURE_TERMS}I")
+MOST_SKETCHED_FIELDS = 12
+FIELDS_HEADER = struct.Struct("<IQ")
+FIELD_ROWS_BYTES = GUARD_BYTES["each-field"] - FIELDS_HEADER.size
+
+
+def guarded_row(document: Document, settings: SketchSettings, idf: IdfTable | None = None) -> bytes:
+    """A document's whole row. The guards of a mapping, or of an empty text, stay zero."""
+    features = weighted_set(document, settings.shingle, settings.weights, idf, settings.text)
+    row = sketch_row(features, settings)
+    fields = Fields([(document, 1)]) if isinstance(document, str) else document
+    if not (settings.require and isinstance(fields, Fields) and len(features)):
+        return row
+    guards = b""
+    if "figures" in settings.require:
+        guards += _figures(fields, settings)
+    if "each-field" in settings.require:
+        guards += _field_rows(fields, settings, idf)
+    fingerprint = (HEADER.unpack_from(row)[0] + xxh64_intdigest(guards)) % 2**64
+    return struct.pack("<Q", fingerprint) + row[8 : -len(guards)] + guards
+
+
+def guards_allow(settings: SketchSettings, a: bytes, b: bytes, threshold: float) -> bool:
+    """Whether two rows may match. Their order does not matter."""
+    figures, fields = settings.guard_at("figures"), settings.guard_at("each-field")
+    if figures and not _figures_allow(*(FIGURES.unpack_from(row, figures) for row in (a, b))):
+        return False
+    return not fields or _fields_allow(a[fields:], b[fields:], threshold)
+
+
+def _figures(fields: Fields, settings: SketchSettings) -> bytes:
+    hashes = {each for text, _ in fields.parts for each in figure_hashes(text, settings.text)}
+    terms = [1] + [0] * FIGURE_TERMS
+    for value in seeded(np.fromiter(hashes, np.uint64), settings.seed).tolist():
+        x = value % (FIGURE_PRIME - 1) + 1
+        terms[1:] = [(term + x * lower) % FIGURE_PRIME for lower, term in pairwise(terms)]
+    return FIGURES.pack(len(hashes), *terms[1:])
+
+
+def _figures_allow(a: tuple[int, ...], b: tuple[int, ...]) -> bool:
+    fewer, more = sorted([a, b])
+    added = more[0] - fewer[0]
+    quotient = [1]
+    for k in range(1, FIGURE_TERMS + 1):
+        known = sum(quotient[j] * fewer[k - j] for j in range(k))
+        quotient.append((more[k] - known) % FIGURE_PRIME)
+    return fewer[0] == 0 or (added < FIGURE_TERMS and not any(quotient[added + 1 :]))
+
+
+def _field_settings(count: int, seed: int = 0) -> SketchSettings:
+    """Three scales of two-bit samples, as many as fit, up to 128 a scale."""
+    room = FIELD_ROWS_BYTES // min(count, MOST_SKETCHED_FIELDS)
+    bins = 4 * min(32, (room - HEADER_BYTES) // 3)
+    return SketchSettings(samples=2 * bins, bits=2, seed=seed)
+
+
+def _field_rows(fields: Fields, settings: SketchSettings, idf: IdfTable | None) -> bytes:
+    count = len(fields.parts)
+    small, rows = _field_settings(count, settings.seed), []
+    for part in fields.parts if count > 1 else ():
+        alone = weighted_set(Fields([part]), settings.shingle, settings.weights, idf, settings.text)
+        rows.append(sketch_row(alone, small))
+    others = np.zeros(1, np.uint64)
+    for row in rows[MOST_SKETCHED_FIELDS:]:
+        others = mix64(others + np.frombuffer(row, np.uint64, 1) + np.uint64(1))
+    sketched = b"".join(rows[:MOST_SKETCHED_FIELDS]).ljust(FIELD_ROWS_BYTES, b"\0")
+    return FIELDS_HEADER.pack(count, others[0]) + sketched
+
+
+def _fields_allow(a: bytes, b: bytes, threshold: float) -> bool:
+    count, others = FIELDS_HEADER.unpack_from(a)
+    if (count, others) != FIELDS_HEADER.unpack_from(b):
+        return False
+    for place in range(min(count, MOST_SKETCHED_FIELDS) if count > 1 else 0):
+        small = _field_settings(count)
+        at = FIELDS_HEADER.size + place * small.row_bytes
+        lighter, heavier = sorted(HEADER.unpack_from(row, at)[1] for row in (a, b))
+        if heavier and (
+            lighter / heavier + 1e-9 < threshold or estimate(small, a[at:], b[at:]) < threshold
+        ):
+            return False
+    return True
