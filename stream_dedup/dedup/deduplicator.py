@@ -36,9 +36,9 @@ class Deduplicator:
     With a `state` folder, every call that returns is remembered after a restart or a kill, and
     after a power failure too once `close` has returned. A call that raises remembers nothing.
 
-    Documents are compared by runs of `shingle` words, three by default. That, `unit`, `symbols`
-    and `fold` go to the Sketcher. For any other choice of features or sketch, pass a `sketcher`
-    instead. Safe to share between threads.
+    Documents are compared by runs of `shingle` words, three by default. That, `unit`, `symbols`,
+    `fold` and `require` go to the Sketcher. For any other choice of features or sketch, pass a
+    `sketcher` instead. Safe to share between threads.
     """
 
     def __init__(
@@ -53,9 +53,10 @@ class Deduplicator:
         unit: str | None = None,
         symbols: bool | None = None,
         fold: Names | None = None,
+        require: Names | None = None,
         sketcher: Sketcher | None = None,
     ) -> None:
-        given = _given(shingle=shingle, unit=unit, symbols=symbols, fold=fold)
+        given = _given(shingle=shingle, unit=unit, symbols=symbols, fold=fold, require=require)
         if sketcher is None:
             sketcher = Sketcher(**given)
         elif given:

@@ -28,10 +28,7 @@ def documents(records: Sequence[Object], options: Options) -> Sequence[Document]
     weights = [weight for _, weight in fields]
     if weights == [1.0]:
         return texts[0]
-    return [
-        Fields([(text, weight) for text, weight in zip(row, weights, strict=True) if text])
-        for row in zip(*texts, strict=True)
-    ]
+    return [Fields(zip(row, weights, strict=True)) for row in zip(*texts, strict=True)]
 
 
 def names(records: Sequence[Object], path: str) -> list[str]:
