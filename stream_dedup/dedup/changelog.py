@@ -10,9 +10,9 @@ from typing import Annotated
 import msgspec
 
 from stream_dedup.errors import StateDamagedError, StateMismatchError
-from stream_dedup.index import _page
-from stream_dedup.index.head import Clock
+from stream_dedup.index import _block
 from stream_dedup.index.index import Update
+from stream_dedup.index.manifest import Clock
 from stream_dedup.index.originals import Originals
 
 VERSION = 1
@@ -25,7 +25,7 @@ _Time = Annotated[int, msgspec.Meta(ge=-(2**62), le=2**62)]
 
 class _Message(msgspec.Struct, array_like=True):
     first: _Number
-    pages: list[bytes]
+    blocks: list[bytes]
     renewals: dict[_Number, _Time]
     clock: tuple[_Time, _Time]
     first_live: _Number
@@ -39,7 +39,7 @@ def encode(update: Update) -> Iterator[tuple[int, bytes]]:
     for part in parts:
         message = _Message(
             first,
-            part.pages(len(part)),
+            part.blocks(len(part)),
             dict(islice(renewals, _MESSAGE_RENEWALS)),
             (update.clock.now, update.clock.started),
             update.first_live,
@@ -56,7 +56,7 @@ def decode(message: bytes, width: int) -> Update:
         )
     try:
         found = msgspec.msgpack.decode(memoryview(message)[1:], type=_Message)
-        originals = Originals(*_page.unpack(found.pages, width))
+        originals = Originals(*_block.unpack(found.blocks, width))
     except ValueError as error:
         raise StateDamagedError(f"a changelog message is corrupt: {error}") from None
     return Update(found.first, originals, found.renewals, Clock(*found.clock), found.first_live)

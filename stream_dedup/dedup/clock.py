@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.index.head import NO_TIME, Clock
+from stream_dedup.index.manifest import NO_TIME, Clock
 
 _MOST_AHEAD_MS = 5 * 60_000
 _NOTHING_EXPIRED = NO_TIME - 1

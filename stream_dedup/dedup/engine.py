@@ -15,8 +15,8 @@ from xxhash import xxh3_64_intdigest
 
 from stream_dedup.dedup import changelog
 from stream_dedup.dedup.clock import wall_clock
-from stream_dedup.dedup.judging import Batch, judge_some
 from stream_dedup.dedup.margin import choose_margin
+from stream_dedup.dedup.matching import Columns, judge_some
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.stats import Stats
 from stream_dedup.dedup.verdict import Verdict
@@ -137,12 +137,12 @@ class Engine:
         """Applies the next message. An empty index can start at any."""
         index = self._index()
         self._uncommitted = True
-        index.apply(changelog.decode(message, index.pages.width))
+        index.apply(changelog.decode(message, index.store.width))
 
     @property
     def expired_mark(self) -> int:
         """Messages with a mark up to this hold nothing live, but the newest has the clock."""
-        return self._index().head.first_live
+        return self._index().manifest.first_live
 
     def resize(self, memory: int) -> None:
         """Changes the memory budget."""
@@ -155,7 +155,7 @@ class Engine:
         index = self._index()
         return replace(
             self._counters,
-            originals=index.head.live,
+            originals=index.manifest.live,
             memory_bytes=index.memory_bytes(),
             disk_bytes=folder_bytes(self._folder.path),
         )
@@ -193,7 +193,7 @@ class Engine:
         sketches: Sketches,
         scopes: Sequence[str | None] | None,
         times: Times | None,
-    ) -> Batch:
+    ) -> Columns:
         count = len(sketches)
         for name, column in ("ids", ids), ("scopes", scopes), ("times", times):
             if column is not None and len(column) != count:
@@ -201,7 +201,7 @@ class Engine:
         if sketches.settings != self._settings:
             raise ValueError("the sketches were made with other settings than the index")
         moments = np.full(count, wall_clock()) if times is None else np.asarray(times, np.int64)
-        return Batch(
+        return Columns(
             ids,
             sketches.rows,
             np.zeros(count, np.uint64) if scopes is None else _hash_scopes(scopes),

@@ -1,5 +1,5 @@
 # What the band tables share. An entry is 64 bits: a 40-bit key over a 24-bit place in its
-# generation. Keys are passed around already shifted, and are never zero.
+# segment. Keys are passed around already shifted, and are never zero.
 
 from libc.stdint cimport uint64_t
 

@@ -2,7 +2,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_dedup.index._keys import Keys
-from stream_dedup.index._screen import Screen
+from stream_dedup.index._prefilter import Prefilter
 from stream_dedup.index._table import Table
 
 class Search:
@@ -20,4 +20,4 @@ class Search:
         self, probes: NDArray[np.int64], entries: NDArray[np.uint64], first: int
     ) -> None: ...
     def still_open(self, probes: NDArray[np.int64]) -> NDArray[np.int64]: ...
-    def candidates(self, screen: Screen) -> list[int]: ...
+    def candidates(self, prefilter: Prefilter) -> list[int]: ...

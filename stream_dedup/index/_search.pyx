@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_dedup.index._hashing cimport BUCKET_LIMIT, LOOKAHEAD, key_of, prefetch
 from stream_dedup.index._keys cimport Keys
-from stream_dedup.index._screen cimport SIGNATURE_WORDS, Screen, Signature
+from stream_dedup.index._prefilter cimport SIGNATURE_WORDS, Prefilter, Signature
 from stream_dedup.index._table cimport Table, find, home_line
 
 
@@ -16,7 +16,7 @@ cdef class Search:
     """A probe stops collecting once its bucket is known to be full.
 
     Whether it is full depends only on how many live originals share the key, so the outcome
-    is the same however they are spread over generations.
+    is the same however they are spread over segments.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ cdef class Search:
         self.found_before = np.empty(probes + BUCKET_LIMIT + 1, np.int32)
 
     def in_table(self, Table table, int64_t first):
-        """Looks in a generation in memory whose first original has the number `first`."""
+        """Looks in a segment in memory whose first original has the number `first`."""
         cdef uint64_t* slots[BUCKET_LIMIT + 1]
         cdef Py_ssize_t probe, k, found, probes = self.counts.shape[0]
         with nogil:
@@ -55,7 +55,7 @@ cdef class Search:
                     self._note(probe, first + (slots[k][0] - self.probe_keys[probe]))
 
     def in_sorted(self, const int64_t[::1] probes, const uint64_t[::1] entries, int64_t first):
-        """Looks for some of the probes in sorted blocks of a sealed generation."""
+        """Looks for some of the probes in sorted blocks of a sealed segment."""
         cdef Py_ssize_t i, low, high, middle
         cdef uint64_t key
         with nogil:
@@ -76,7 +76,7 @@ cdef class Search:
         """Those of the probes that are still collecting."""
         return probes[np.asarray(self.counts)[probes] <= BUCKET_LIMIT]
 
-    def candidates(self, Screen screen):
+    def candidates(self, Prefilter prefilter):
         """The numbers of the originals to verify, ascending. Forgets the other finds."""
         numbers = np.empty(self.finds, np.int64)
         cdef int64_t[::1] out = numbers
@@ -91,10 +91,10 @@ cdef class Search:
                     continue
                 if sketch != &self._sketches[self.documents[probe], 0]:
                     sketch = &self._sketches[self.documents[probe], 0]
-                    screen.sign(sketch, signatures)
+                    prefilter.sign(sketch, signatures)
                 link = &self.last_found[probe]
                 while link[0] >= 0:
-                    if screen.rules_out_number(sketch, signatures, self.numbers[link[0]]):
+                    if prefilter.rules_out_number(sketch, signatures, self.numbers[link[0]]):
                         link[0] = self.found_before[link[0]]
                     else:
                         out[count] = self.numbers[link[0]]

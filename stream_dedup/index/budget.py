@@ -33,7 +33,7 @@ class Budget:
         return max(min(self.total // 25, _AMPLE_CACHE), self.total // 128)
 
     @property
-    def screen(self) -> int:
+    def prefilter(self) -> int:
         return self.total // 20
 
     @property
@@ -43,4 +43,4 @@ class Budget:
     @property
     def filters(self) -> int:
         # One write buffer fills while another is flushed.
-        return self.total - self.open_table - self.cache - self.screen - 2 * self.write_buffer
+        return self.total - self.open_table - self.cache - self.prefilter - 2 * self.write_buffer

@@ -9,24 +9,24 @@ from bisect import bisect_right
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_dedup.index.head import Head
-from stream_dedup.index.pages import Pages
+from stream_dedup.index.manifest import Manifest
+from stream_dedup.index.store import Store
 
 
 class Horizon:
-    def __init__(self, pages: Pages, head: Head) -> None:
-        self._pages = pages
-        self._head = head
+    def __init__(self, store: Store, manifest: Manifest) -> None:
+        self._store = store
+        self._manifest = manifest
         # The times of the next few thousand originals to expire, and the number of the first.
         self._times = np.empty(0, np.int64)
         self._first = 0
 
     def at(self, cutoffs: NDArray[np.int64]) -> NDArray[np.int64]:
         """For each of the ascending cutoffs, the first original indexed after it, or the end."""
-        head = self._head
-        horizons = np.full(len(cutoffs), head.end, np.int64)
-        done, number = 0, head.first_live
-        while done < len(cutoffs) and number < head.end:
+        manifest = self._manifest
+        horizons = np.full(len(cutoffs), manifest.end, np.int64)
+        done, number = 0, manifest.first_live
+        while done < len(cutoffs) and number < manifest.end:
             times = self._times_from(number)
             passed = times.searchsorted(cutoffs[done:], "right")
             found = int(passed.searchsorted(len(times)))
@@ -38,7 +38,7 @@ class Horizon:
 
     def _times_from(self, number: int) -> NDArray[np.int64]:
         if not self._first <= number < self._first + len(self._times):
-            self._times = next(self._pages.scan(number, self._head.end)).times.copy()
+            self._times = next(self._store.scan(number, self._manifest.end)).times.copy()
             self._first = number
         return self._times[number - self._first :]
 
@@ -46,9 +46,9 @@ class Horizon:
         """Searches, so that a leap of the clock does not read all that it leaps over."""
 
         def time_of(number: int) -> int:
-            return int(self._pages.get([number], cache=False).times[0])
+            return int(self._store.get([number], cache=False).times[0])
 
-        end, stride = self._head.end, 1
+        end, stride = self._manifest.end, 1
         while number + stride < end and time_of(number + stride) <= cutoff:
             stride *= 4
         return bisect_right(range(end), cutoff, number, min(number + stride, end), key=time_of)

@@ -8,18 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_dedup.index._keys import Keys
-from stream_dedup.index._screen import SLOT_BYTES, Screen
+from stream_dedup.index._prefilter import SLOT_BYTES, Prefilter
 from stream_dedup.index._search import Search
 from stream_dedup.index.banding import choose_banding
 from stream_dedup.index.budget import Budget
 from stream_dedup.index.database import DEFAULT, Database
 from stream_dedup.index.folder import Folder
-from stream_dedup.index.head import Clock, read_head
 from stream_dedup.index.horizon import Horizon
+from stream_dedup.index.manifest import Clock, read_manifest
 from stream_dedup.index.originals import Originals
-from stream_dedup.index.pages import Pages
 from stream_dedup.index.renewals import Renewals
-from stream_dedup.index.tables import BandTables
+from stream_dedup.index.segments import Segments
+from stream_dedup.index.store import Store
 from stream_dedup.sketch.settings import SketchSettings
 
 
@@ -54,25 +54,25 @@ class Index:
             logged=durable,
         )
         try:
-            self.head = head = read_head(database, folder.label.commits)
-            self._committed_families = head.families
+            self.manifest = manifest = read_manifest(database, folder.label.commits)
+            self._committed_families = manifest.families
             self._drop_unused_families()
             database.discard_unfinished_load()
             self.renewals = Renewals(database)
             self.renewals.roll_back()
-            head.sketch_bytes = settings.row_bytes
-            self.pages = Pages(database, head)
-            self._horizon = Horizon(self.pages, head)
+            manifest.sketch_bytes = settings.row_bytes
+            self.store = Store(database, manifest)
+            self._horizon = Horizon(self.store, manifest)
             self._spans_expired = False
 
             banding = choose_banding(settings, threshold)
-            if head.banding != astuple(banding):
-                head.banding, head.sealed = tuple(map(int, astuple(banding))), []
+            if manifest.banding != astuple(banding):
+                manifest.banding, manifest.sealed = tuple(map(int, astuple(banding))), []
             self.keys = Keys(settings, banding, threshold)
-            self._new_screen = partial(Screen, settings, threshold)
-            self.screen = self._new_screen(budget.screen)
-            self._tables = BandTables(database, head, self.keys, budget)
-            for originals in self.pages.scan(self._tables.end, head.end):
+            self._new_prefilter = partial(Prefilter, settings, threshold)
+            self.prefilter = self._new_prefilter(budget.prefilter)
+            self._tables = Segments(database, manifest, self.keys, budget)
+            for originals in self.store.scan(self._tables.end, manifest.end):
                 self._enter(originals)
             self.commit({}, sync=False)
         except BaseException:
@@ -88,46 +88,48 @@ class Index:
         return search
 
     def read(self, numbers: list[int]) -> Originals:
-        """The candidates with these numbers. The screen keeps them in mind for next time."""
-        originals = self.pages.get(numbers)
-        self.screen.remember(np.array(numbers, np.int64), originals.rows)
+        """The candidates with these numbers. The prefilter keeps them in mind for next time."""
+        originals = self.store.get(numbers)
+        self.prefilter.remember(np.array(numbers, np.int64), originals.rows)
         return originals
 
     def apply(self, update: Update) -> None:
-        head = self.head
-        if update.first != head.end:
-            if head.spans or update.first < head.end:
+        manifest = self.manifest
+        if update.first != manifest.end:
+            if manifest.spans or update.first < manifest.end:
                 raise self._database.damaged(
-                    f"it ends at original {head.end}, and its changelog goes on at {update.first}"
+                    f"it ends at original {manifest.end}, and its changelog goes on at {update.first}"
                 )
             # The start of a changelog is trimmed away once it has expired.
-            head.first_live = head.end = update.first
+            manifest.first_live = manifest.end = update.first
             self._tables.start_at(update.first)
         if update.originals:
-            self.pages.append(update.originals)
+            self.store.append(update.originals)
         if update.renewals:
             self.renewals.set(update.renewals)
-        head.clock = update.clock
-        head.first_live = min(max(head.first_live, update.first_live), head.end)
-        self._spans_expired |= self.pages.expire()
+        manifest.clock = update.clock
+        manifest.first_live = min(max(manifest.first_live, update.first_live), manifest.end)
+        self._spans_expired |= self.store.expire()
         self._tables.expire()
         self._enter(update.originals)
         self._drop_unused_families()
 
     def commit(self, notes: Mapping[str, bytes | None], *, sync: bool) -> None:
-        head = self.head
-        head.commits += 1
+        manifest = self.manifest
+        manifest.commits += 1
         changes = [(_note_key(name), value) for name, value in notes.items()]
-        self._database.write(DEFAULT, [head.as_change(), *changes, *self.renewals.commit_changes()])
-        # If the power fails, the head that survives must not name a family that is gone.
-        families = head.families
+        self._database.write(
+            DEFAULT, [manifest.as_change(), *changes, *self.renewals.commit_changes()]
+        )
+        # If the power fails, the manifest that survives must not name a family that is gone.
+        families = manifest.families
         if sync or self._committed_families - families:
             self._database.sync()
-        self._folder.label.commits = head.commits
+        self._folder.label.commits = manifest.commits
         self._committed_families = families
         self._drop_unused_families()
         if self._spans_expired:
-            self.renewals.forget_before(head.spans[0].first)
+            self.renewals.forget_before(manifest.spans[0].first)
             self._spans_expired = False
 
     def note(self, name: str) -> bytes | None:
@@ -136,11 +138,11 @@ class Index:
     def resize(self, budget: Budget) -> None:
         self._database.resize(budget.cache, budget.write_buffer)
         self._tables.resize(budget)
-        self.screen = self._new_screen(budget.screen)
+        self.prefilter = self._new_prefilter(budget.prefilter)
 
     def memory_bytes(self) -> int:
-        screen = min(self.screen.slots.nbytes, self.head.end * SLOT_BYTES)
-        return self._tables.memory_bytes() + self._database.memory_bytes() + screen
+        prefilter = min(self.prefilter.slots.nbytes, self.manifest.end * SLOT_BYTES)
+        return self._tables.memory_bytes() + self._database.memory_bytes() + prefilter
 
     def close(self) -> None:
         self._database.close()
@@ -148,11 +150,11 @@ class Index:
 
     def _enter(self, originals: Originals) -> None:
         first = self._tables.end
-        self.screen.remember(np.arange(first, first + len(originals)), originals.rows)
+        self.prefilter.remember(np.arange(first, first + len(originals)), originals.rows)
         self._tables.add(originals)
 
     def _drop_unused_families(self) -> None:
-        for family in self._database.families - self._committed_families - self.head.families:
+        for family in self._database.families - self._committed_families - self.manifest.families:
             self._database.drop_family(family)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_dedup.index import _page
+from stream_dedup.index import _block
 
 # A row is: time indexed i64 | arrival number i64 | scope hash u64 | the sketch's own row.
 # _original.pxd reads the same layout.
@@ -35,5 +35,5 @@ class Originals:
     def first_scales(self) -> NDArray[np.int32]:
         return self.rows[:, _FIRST_SCALE_OFFSET : _FIRST_SCALE_OFFSET + 4].view(np.int32)[:, 0]
 
-    def pages(self, each: int) -> list[bytes]:
-        return _page.pack(self.rows, self.ids, each)
+    def blocks(self, each: int) -> list[bytes]:
+        return _block.pack(self.rows, self.ids, each)

@@ -9,8 +9,8 @@ import msgspec
 from stream_dedup.errors import StateError
 from stream_dedup.index.database import Database
 from stream_dedup.index.folder import DATABASE, folder_bytes, read_label
-from stream_dedup.index.head import NO_TIME, read_head
-from stream_dedup.index.pages import Pages
+from stream_dedup.index.manifest import NO_TIME, read_manifest
+from stream_dedup.index.store import Store
 
 _ATTEMPTS = 10
 
@@ -42,24 +42,28 @@ def _summarise(folder: Path) -> Summary:
     label = read_label(folder)
     database = Database(folder / DATABASE, read_only=True)
     try:
-        head = read_head(database, label.commits)
-        pages = Pages(database, head)
-        per_scale = sum((Counter(span.per_scale) for span in head.spans), Counter[int]())
-        for expired in pages.scan(head.spans[0].first if head.spans else head.end, head.first_live):
+        manifest = read_manifest(database, label.commits)
+        store = Store(database, manifest)
+        per_scale = sum((Counter(span.per_scale) for span in manifest.spans), Counter[int]())
+        for expired in store.scan(
+            manifest.spans[0].first if manifest.spans else manifest.end, manifest.first_live
+        ):
             per_scale -= Counter(expired.first_scales.tolist())
         oldest = newest = None
-        if head.live:
+        if manifest.live:
             # What was indexed before there was a clock counts as indexed when it started.
-            times = pages.get([head.first_live, head.end - 1]).times.clip(head.clock.started)
+            times = store.get([manifest.first_live, manifest.end - 1]).times.clip(
+                manifest.clock.started
+            )
             oldest, newest = map(_known, times.tolist())
         return Summary(
             label.format,
             label.settings,
-            head.live,
+            manifest.live,
             dict(sorted(per_scale.items())),
             oldest,
             newest,
-            _known(head.clock.now),
+            _known(manifest.clock.now),
             folder_bytes(folder),
         )
     finally:

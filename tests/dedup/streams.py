@@ -81,19 +81,19 @@ def open_engine(state, rule=None, sketcher=SKETCHER, memory=2**26, journal=False
 
 
 @contextmanager
-def miniature(generation=70, filter_bytes=2**20):
+def miniature(segment=70, filter_bytes=2**20):
     """Shrinks the index's units, so that a short stream meets all that a long one does."""
     with (
-        patch("stream_dedup.index.tables._SMALL_GENERATION", generation),
-        patch("stream_dedup.index.tables._FIRST_SLOTS", 16),
-        patch("stream_dedup.index.tables.WORTH_CLOSING", generation // 2),
-        patch("stream_dedup.index.pages.WORTH_CLOSING", generation // 2),
-        patch("stream_dedup.index.pages._SPAN_ORIGINALS", generation + 11),
-        patch("stream_dedup.index.pages._SCAN_STEP", 13),
-        patch("stream_dedup.index.generation._PART_ENTRIES", 300),
-        patch("stream_dedup.index.generation._BLOCK_ENTRIES", 20),
+        patch("stream_dedup.index.segments._SMALL_SEGMENT", segment),
+        patch("stream_dedup.index.segments._FIRST_SLOTS", 16),
+        patch("stream_dedup.index.segments.WORTH_CLOSING", segment // 2),
+        patch("stream_dedup.index.store.WORTH_CLOSING", segment // 2),
+        patch("stream_dedup.index.store._SPAN_ORIGINALS", segment + 11),
+        patch("stream_dedup.index.store._SCAN_STEP", 13),
+        patch("stream_dedup.index.segment._PART_ENTRIES", 300),
+        patch("stream_dedup.index.segment._BLOCK_ENTRIES", 20),
         patch("stream_dedup.index.budget.Budget.filters", filter_bytes),
-        patch("stream_dedup.index.budget.Budget.screen", filter_bytes // 10),
-        patch("stream_dedup.dedup.judging._MOST_CANDIDATES", 40),
+        patch("stream_dedup.index.budget.Budget.prefilter", filter_bytes // 10),
+        patch("stream_dedup.dedup.matching._MOST_CANDIDATES", 40),
     ):
         yield

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from stream_dedup import Sketcher
 from stream_dedup.dedup.rule import Rule
-from tests.dedup.model import Model
+from stream_dedup.dedup.specification import Specification
 from tests.dedup.streams import miniature, mixed_stream, open_engine
 
 seeds = st.integers(0, 2**32)
@@ -41,7 +41,7 @@ def batches(stream, rng):
 @settings(max_examples=25)
 @given(seeds, rules)
 def test_the_engine_agrees_with_the_plain_rule(seed, rule):
-    stream, model = mixed_stream(seed, 500), Model(Sketcher(), rule)
+    stream, model = mixed_stream(seed, 500), Specification(Sketcher(), rule)
     with open_engine(None, rule) as engine:
         assert outcomes(stream.through(engine)) == by_model(model, stream)
         assert engine.stats().crowded == model.crowded
@@ -52,11 +52,11 @@ def test_the_engine_agrees_with_the_plain_rule_at_other_widths(samples, bits):
     sketcher, rule = Sketcher(samples, bits), Rule(0.85, 300)
     stream = mixed_stream(samples, 400, sketcher)
     with open_engine(None, rule, sketcher) as engine:
-        assert outcomes(stream.through(engine)) == by_model(Model(sketcher, rule), stream)
+        assert outcomes(stream.through(engine)) == by_model(Specification(sketcher, rule), stream)
 
 
 def test_the_streams_meet_full_buckets_and_every_status():
-    model = Model(Sketcher(), Rule(0.8, 300))
+    model = Specification(Sketcher(), Rule(0.8, 300))
     statuses = {status for status, _, _ in by_model(model, mixed_stream(1, 500))}
     assert statuses == {"original", "duplicate", "empty"}
     assert model.crowded > 20

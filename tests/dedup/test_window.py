@@ -87,14 +87,14 @@ def test_a_million_hits_write_a_handful_of_rows(tmp_path):
     assert logged < 100_000
 
 
-def test_generations_merge_and_lose_nothing():
+def test_segments_merge_and_lose_nothing():
     with miniature(20), open_engine(None) as engine:
         assert all(originals_of(engine, range(1000), range(1000)))
-        assert [each.end - each.first for each in engine._index().head.sealed] == [789]
+        assert [each.end - each.first for each in engine._index().manifest.sealed] == [789]
         assert not any(originals_of(engine, range(1000), range(1000)))
 
 
-def test_expired_generations_leave_the_disk(tmp_path):
+def test_expired_segments_leave_the_disk(tmp_path):
     tables = []
     with miniature(200), open_engine(tmp_path, Rule(window_ms=300)) as engine:
         for start in range(0, 3000, 100):

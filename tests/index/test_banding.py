@@ -36,7 +36,7 @@ def test_a_pair_at_the_threshold_is_a_candidate(threshold, subset):
             index = engine._index()
             search = index.search(batch.sketches, batch.scopes, np.zeros(pairs, int))
             # Three standard errors under 97%.
-            assert len(search.candidates(index.screen)) >= 954
+            assert len(search.candidates(index.prefilter)) >= 954
 
 
 @pytest.mark.parametrize(("folded", "most_false"), [(False, 0.0005), (True, 0.013)])

@@ -10,7 +10,7 @@ import numpy as np
 from stream_dedup.index._hashing cimport BUCKET_LIMIT, mix
 from stream_dedup.index._keys cimport Keys
 from stream_dedup.index._original cimport Original, sketch_of
-from stream_dedup.index._screen cimport Screen
+from stream_dedup.index._prefilter cimport Prefilter
 from stream_dedup.index._search cimport Search, is_full
 from stream_dedup.index._table cimport Table, find, insert
 from stream_dedup.sketch._row cimport estimate, row_fingerprint, row_weight
@@ -30,7 +30,7 @@ cdef struct Best:
 
 
 @cython.final
-cdef class Round:
+cdef class Matcher:
     """Works on a pool of originals: the candidates read from disk, then those the batch adds.
 
     After `judge`, `matches` has for each document a member of the pool, ORIGINAL or EMPTY,
@@ -41,7 +41,7 @@ cdef class Round:
     cdef readonly Py_ssize_t size, crowded
 
     cdef Keys _keys
-    cdef Screen _screen
+    cdef Prefilter _prefilter
     cdef Search _search
     cdef Table _added
     cdef const int64_t[::1] _numbers
@@ -53,9 +53,9 @@ cdef class Round:
     cdef int32_t[::1] _last_verified_for
     cdef uint64_t[::1] _own_keys
 
-    def __init__(self, Keys keys, Screen screen, Search search, numbers, rows, seen, margin):
+    def __init__(self, Keys keys, Prefilter prefilter, Search search, numbers, rows, seen, margin):
         cdef Py_ssize_t count = len(search.horizons), room = len(numbers) + count
-        self._keys, self._screen, self._search = keys, screen, search
+        self._keys, self._prefilter, self._search = keys, prefilter, search
         self._numbers = np.array(numbers, np.int64)
         self._required, self._close = margin.required, margin.close
         self._close_arrivals = np.empty(len(margin.required) - 1, np.int64)
@@ -159,7 +159,7 @@ cdef class Round:
         # Whatever the samples say, similarity is at most the ratio of the weights.
         if min(a, b) / max(a, b) + 1e-9 < self._keys.threshold:
             similarity = min(similarity, min(a, b) / max(a, b))
-        if similarity < self._close or self._screen.rules_out(sketch, sketch_of(original)):
+        if similarity < self._close or self._prefilter.rules_out(sketch, sketch_of(original)):
             return
         self._count_close(original.arrival, best)
         if similarity < self._keys.threshold or similarity < best.similarity:

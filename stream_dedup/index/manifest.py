@@ -1,4 +1,4 @@
-"""The head: one record that says what the committed index consists of.
+"""The manifest: one record that says what the committed index consists of.
 
 Writing it is the commit. Whatever is in RocksDB and not named by it is ignored and removed.
 """
@@ -26,7 +26,7 @@ class Span(msgspec.Struct, array_like=True):
     per_scale: dict[int, int] = {}
 
 
-class Sealed(msgspec.Struct, frozen=True, array_like=True):
+class SegmentInfo(msgspec.Struct, frozen=True, array_like=True):
     """A column family with the band table of the originals numbered `first` up to `end`."""
 
     family: str
@@ -42,7 +42,7 @@ class Sealed(msgspec.Struct, frozen=True, array_like=True):
         return self.parts * self.part_blocks
 
 
-class Head(msgspec.Struct):
+class Manifest(msgspec.Struct):
     """Originals are numbered by arrival. Those from `first_live` up to `end` are in the window."""
 
     commits: int = 0
@@ -52,7 +52,7 @@ class Head(msgspec.Struct):
     clock: Clock = Clock()
     spans: list[Span] = []
     banding: tuple[int, ...] = ()
-    sealed: list[Sealed] = []
+    sealed: list[SegmentInfo] = []
     families_made: int = 0
 
     @property
@@ -71,14 +71,14 @@ class Head(msgspec.Struct):
         return _KEY, msgspec.msgpack.encode(self)
 
 
-def read_head(database: Database, least_commits: int) -> Head:
+def read_manifest(database: Database, least_commits: int) -> Manifest:
     [stored] = database.get(DEFAULT, [_KEY])
     try:
-        head = Head() if stored is None else msgspec.msgpack.decode(stored, type=Head)
+        manifest = Manifest() if stored is None else msgspec.msgpack.decode(stored, type=Manifest)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise database.damaged(f"its head cannot be read: {error}") from None
-    if head.commits < least_commits:
-        raise database.damaged(f"it holds {head.commits} commits of at least {least_commits}")
-    if missing := head.families - database.families:
+        raise database.damaged(f"its manifest cannot be read: {error}") from None
+    if manifest.commits < least_commits:
+        raise database.damaged(f"it holds {manifest.commits} commits of at least {least_commits}")
+    if missing := manifest.families - database.families:
         raise database.damaged(f"{min(missing)} is missing")
-    return head
+    return manifest

@@ -21,7 +21,7 @@ class Entry:
     seen: int
 
 
-class Model:
+class Specification:
     def __init__(self, sketcher, rule):
         self.sketcher, self.settings, self.rule = sketcher, sketcher.settings, rule
         self.banding = choose_banding(self.settings, rule.threshold)
@@ -44,7 +44,7 @@ class Model:
         close = [
             (score, each)
             for score, each in scored
-            if score >= self.margin.close and self.passes_screen(sketch, each.sketch)
+            if score >= self.margin.close and self.passes_prefilter(sketch, each.sketch)
         ]
         crowd = len({each.arrival for _, each in close})
         required = self.margin.required[min(crowd, len(self.margin.required) - 1)]
@@ -81,7 +81,7 @@ class Model:
         found.update(live(sketch.fingerprint))
         return [each for each in found if self.clock - each.seen < self.window]
 
-    def passes_screen(self, sketch, original):
+    def passes_prefilter(self, sketch, original):
         scale, kept = original.first_scale + 1, min(self.settings.bits, 2)
         if not sketch.first_scale <= scale < sketch.first_scale + 3:
             return True

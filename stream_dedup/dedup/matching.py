@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_dedup.dedup._round import EMPTY, ORIGINAL, Round
+from stream_dedup.dedup._matcher import EMPTY, ORIGINAL, Matcher
 from stream_dedup.dedup.clock import Ticks, advance, wall_clock
 from stream_dedup.dedup.margin import Margin
 from stream_dedup.dedup.rule import Rule
@@ -22,7 +22,7 @@ _EMPTY = Verdict("empty")
 
 
 @dataclass(frozen=True)
-class Batch:
+class Columns:
     ids: Sequence[str]
     sketches: NDArray[np.uint8]
     scopes: NDArray[np.uint64]
@@ -31,8 +31,8 @@ class Batch:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def __getitem__(self, part: slice) -> "Batch":
-        return Batch(self.ids[part], self.sketches[part], self.scopes[part], self.times[part])
+    def __getitem__(self, part: slice) -> "Columns":
+        return Columns(self.ids[part], self.sketches[part], self.scopes[part], self.times[part])
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,14 @@ class Judgement:
     crowded: int
 
 
-def judge_some(index: Index, batch: Batch, rule: Rule, margin: Margin) -> Judgement:
+def judge_some(index: Index, batch: Columns, rule: Rule, margin: Margin) -> Judgement:
     """Judges as many of the first documents as fit in memory together, and at least one."""
     count = max(1, _MOST_PROBES // index.keys.most_per_search)
     while True:
         batch = batch[:count]
-        ticks = advance(index.head.clock, batch.times, rule, wall_clock())
+        ticks = advance(index.manifest.clock, batch.times, rule, wall_clock())
         search = index.search(batch.sketches, batch.scopes, ticks.index_cutoffs)
-        numbers = search.candidates(index.screen)
+        numbers = search.candidates(index.prefilter)
         if len(numbers) <= _MOST_CANDIDATES or len(batch) == 1:
             break
         count = max(1, len(batch) * _MOST_CANDIDATES // (2 * len(numbers)))
@@ -59,49 +59,51 @@ def judge_some(index: Index, batch: Batch, rule: Rule, margin: Margin) -> Judgem
     seen = candidates.times.tolist()
     if ticks.reenter_after:
         seen = index.renewals.get(numbers, otherwise=seen)
-    round = Round(index.keys, index.screen, search, numbers, candidates.rows, seen, margin)
-    round.judge(batch.sketches, batch.scopes, ticks, index.head.end)
+    matcher = Matcher(index.keys, index.prefilter, search, numbers, candidates.rows, seen, margin)
+    matcher.judge(batch.sketches, batch.scopes, ticks, index.manifest.end)
 
-    pool_ids = _pool_ids(round, candidates.ids, batch.ids)
-    added = Originals(round.pool[len(numbers) : round.size], pool_ids[len(numbers) :])
+    pool_ids = _pool_ids(matcher, candidates.ids, batch.ids)
+    added = Originals(matcher.pool[len(numbers) : matcher.size], pool_ids[len(numbers) :])
     update = Update(
-        index.head.end,
+        index.manifest.end,
         added,
-        _renewals(round, numbers, seen, added, index.head.end) if ticks.reenter_after else {},
+        _renewals(matcher, numbers, seen, added, index.manifest.end) if ticks.reenter_after else {},
         ticks.clock,
         # The second term is zero unless the batch alone lasts longer than the window.
         int(search.horizons[-1] + added.times.searchsorted(ticks.index_cutoffs[-1], "right")),
     )
-    return Judgement(_verdicts(round, pool_ids), update, ticks, round.crowded)
+    return Judgement(_verdicts(matcher, pool_ids), update, ticks, matcher.crowded)
 
 
-def _pool_ids(round: Round, candidate_ids: list[bytes], batch_ids: Sequence[str]) -> list[bytes]:
-    sources = round.sources[: round.size - len(candidate_ids)]
+def _pool_ids(
+    matcher: Matcher, candidate_ids: list[bytes], batch_ids: Sequence[str]
+) -> list[bytes]:
+    sources = matcher.sources[: matcher.size - len(candidate_ids)]
     ids = candidate_ids + [batch_ids[i].encode("utf-8", "surrogatepass") for i in sources.tolist()]
     # An original that was entered again keeps its own id, not that of its duplicate.
-    matches = round.matches[sources]
+    matches = matcher.matches[sources]
     for place in (matches != ORIGINAL).nonzero()[0].tolist():
         ids[len(candidate_ids) + place] = ids[matches[place]]
     return ids
 
 
 def _renewals(
-    round: Round, numbers: list[int], seen: list[int], added: Originals, end: int
+    matcher: Matcher, numbers: list[int], seen: list[int], added: Originals, end: int
 ) -> dict[int, int]:
     members = zip(
         [*numbers, *range(end, end + len(added))],
         seen + added.times.tolist(),
-        round.seen[: round.size].tolist(),
+        matcher.seen[: matcher.size].tolist(),
         strict=True,
     )
     return {number: after for number, before, after in members if after != before}
 
 
-def _verdicts(round: Round, pool_ids: list[bytes]) -> list[Verdict]:
-    clusters = round.clusters.byteswap().tobytes().hex(" ", 8).split()
+def _verdicts(matcher: Matcher, pool_ids: list[bytes]) -> list[Verdict]:
+    clusters = matcher.clusters.byteswap().tobytes().hex(" ", 8).split()
     verdicts = [Verdict("original", None, None, cluster) for cluster in clusters]
-    others = (round.matches != ORIGINAL).nonzero()[0]
-    matches, similarities = round.matches[others].tolist(), round.similarities[others].tolist()
+    others = (matcher.matches != ORIGINAL).nonzero()[0]
+    matches, similarities = matcher.matches[others].tolist(), matcher.similarities[others].tolist()
     for i, match, similarity in zip(others.tolist(), matches, similarities, strict=True):
         if match == EMPTY:
             verdicts[i] = _EMPTY

@@ -26,7 +26,7 @@ SLOT_BYTES = sizeof(Slot)
 
 
 @cython.final
-cdef class Screen:
+cdef class Prefilter:
     def __init__(self, settings, double threshold, Py_ssize_t memory):
         kept_bits = min(settings.bits, 2)
         samples = min(settings.bins, 64 * SIGNATURE_WORDS // kept_bits)

@@ -6,13 +6,13 @@ from numpy.typing import NDArray
 from stream_dedup.dedup.clock import Ticks
 from stream_dedup.dedup.margin import Margin
 from stream_dedup.index._keys import Keys
-from stream_dedup.index._screen import Screen
+from stream_dedup.index._prefilter import Prefilter
 from stream_dedup.index._search import Search
 
 ORIGINAL: int
 EMPTY: int
 
-class Round:
+class Matcher:
     pool: NDArray[np.uint8]
     seen: NDArray[np.int64]
     size: int
@@ -24,7 +24,7 @@ class Round:
     def __init__(
         self,
         keys: Keys,
-        screen: Screen,
+        prefilter: Prefilter,
         search: Search,
         numbers: Sequence[int],
         rows: NDArray[np.uint8],

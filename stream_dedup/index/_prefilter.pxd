@@ -15,7 +15,7 @@ cdef struct Slot:
     Signature signature
 
 
-cdef class Screen:
+cdef class Prefilter:
     cdef readonly object slots
     cdef Slot* _slots
     cdef uint64_t _count

@@ -1,6 +1,6 @@
-"""A sealed generation: a band table in RocksDB, in sorted blocks, behind a filter.
+"""A sealed segment: a band table in RocksDB, in sorted blocks, behind a filter.
 
-The range of keys is cut into parts, each with its blocks and its page of the filter, so that a
+The range of keys is cut into parts, each with its blocks and its share of the filter, so that a
 table of any size can be written, merged and searched a part at a time.
 """
 
@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from stream_dedup.index import _filter
 from stream_dedup.index._search import Search
 from stream_dedup.index.database import Database, number_key
-from stream_dedup.index.head import Sealed
 from stream_dedup.index.lines import LINE_BYTES, LINE_WORDS, new_lines
+from stream_dedup.index.manifest import SegmentInfo
 
 _PART_ENTRIES = 2**15
 _BLOCK_ENTRIES = 256
@@ -23,8 +23,8 @@ _BLOCK_ENTRIES = 256
 FILTER_BITS = 20
 
 
-class Generation:
-    def __init__(self, database: Database, sealed: Sealed) -> None:
+class Segment:
+    def __init__(self, database: Database, sealed: SegmentInfo) -> None:
         self._database = database
         self.sealed = sealed
         self._lines = new_lines(0)
@@ -34,14 +34,14 @@ class Generation:
         cls,
         database: Database,
         family: str,
-        older: Sequence["Generation"],
+        older: Sequence["Segment"],
         numbers: range,
         entries: NDArray[np.uint64],
-    ) -> "Generation":
-        """Merges the sorted entries of these originals with the generations just before them."""
+    ) -> "Segment":
+        """Merges the sorted entries of these originals with the segments just before them."""
         count = len(entries) + sum(each.sealed.entries for each in older)
         parts = count // _PART_ENTRIES + 1
-        sealed = Sealed(
+        sealed = SegmentInfo(
             family,
             first=older[0].sealed.first if older else numbers.start,
             end=numbers.stop,
@@ -80,8 +80,8 @@ class Generation:
         if size:
             lines, folded = new_lines(size // LINE_BYTES), size < self.filter_bytes
             for part, held in enumerate(np.split(lines, self.sealed.parts)):
-                page = self._filter_page(part)
-                held[:] = page[::2] | page[1::2] if folded else page
+                bloom = self._filter_part(part)
+                held[:] = bloom[::2] | bloom[1::2] if folded else bloom
             self._lines = lines
 
     def search(self, search: Search) -> None:
@@ -97,8 +97,8 @@ class Generation:
         parts, starts = np.unique(_spread(keys[order], self.sealed.parts), return_index=True)
         passing = [order[:0]]
         for part, probes in zip(parts.tolist(), np.split(order, starts)[1:], strict=True):
-            page, total = self._filter_page(part), self.sealed.parts * step
-            passing.append(probes[_filter.passing(keys[probes], page, total, part * step)])
+            bloom, total = self._filter_part(part), self.sealed.parts * step
+            passing.append(probes[_filter.passing(keys[probes], bloom, total, part * step)])
         return np.concatenate(passing)
 
     def _around(self, part: int, parts: int) -> NDArray[np.uint64]:
@@ -112,7 +112,7 @@ class Generation:
         stored = self._database.require(self.sealed.family, keys, cache=cache)
         return np.frombuffer(b"".join(stored), np.uint64)
 
-    def _filter_page(self, part: int) -> NDArray[np.uint64]:
+    def _filter_part(self, part: int) -> NDArray[np.uint64]:
         [stored] = self._database.require(self.sealed.family, [_part_key(part)], cache=False)
         if len(stored) != self.sealed.part_lines * LINE_BYTES:
             raise self._database.damaged(f"the filter of {self.sealed.family} has the wrong size")
@@ -120,11 +120,11 @@ class Generation:
 
 
 def _part_items(
-    sealed: Sealed, part: int, entries: NDArray[np.uint64]
+    sealed: SegmentInfo, part: int, entries: NDArray[np.uint64]
 ) -> Iterator[tuple[bytes, bytes]]:
-    page = new_lines(sealed.part_lines)
-    _filter.fill(entries, page, sealed.parts * len(page), part * len(page))
-    yield _part_key(part), page.tobytes()
+    bloom = new_lines(sealed.part_lines)
+    _filter.fill(entries, bloom, sealed.parts * len(bloom), part * len(bloom))
+    yield _part_key(part), bloom.tobytes()
     blocks = range(part * sealed.part_blocks, (part + 1) * sealed.part_blocks)
     starts = [_start(entries, block, sealed.blocks) for block in blocks]
     for block, (start, end) in zip(blocks, pairwise([*starts, len(entries)]), strict=True):
