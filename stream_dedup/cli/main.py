@@ -1,7 +1,6 @@
 """The entry point: finds the command, and turns failures into a message and an exit status."""
 
 import importlib
-import importlib.util
 import os
 import signal
 import sys
@@ -27,19 +26,20 @@ _COMMANDS = {
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in _COMMANDS if importlib.util.find_spec(f"{__package__}.{name}")]
+        return list(_COMMANDS)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl([(name, _COMMANDS[name]) for name in self.list_commands(ctx)])
+            formatter.write_dl(list(_COMMANDS.items()))
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        names = self.list_commands(ctx)
-        if cmd_name not in names:
+        if cmd_name not in _COMMANDS:
             return None
         command = _load(cmd_name)
         make_configurable(
-            command, _COMMANDS, lambda: (k for name in names for k in options_by_key(_load(name)))
+            command,
+            _COMMANDS,
+            lambda: (k for name in _COMMANDS for k in options_by_key(_load(name))),
         )
         return command
 
