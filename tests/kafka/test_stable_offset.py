@@ -5,8 +5,8 @@ from aiokafka import TopicPartition
 
 from stream_dedup.kafka.client.cluster import open_cluster
 from stream_dedup.kafka.client.connections import open_producer
+from stream_dedup.kafka.client.protocol import wait_until_stable
 from stream_dedup.kafka.client.settings import ClientSettings
-from stream_dedup.kafka.client.stable_offset import wait_until_stable
 from tests.kafka.driver import unique
 
 

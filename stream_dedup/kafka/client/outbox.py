@@ -13,7 +13,7 @@ from stream_dedup.kafka.client.topic import Headers, Topic, compressible_room, r
 _BATCH_BYTES = 2**20
 
 
-class _Batch(BatchBuilder):  # type: ignore[misc]
+class _RecordBatch(BatchBuilder):  # type: ignore[misc]
     def add(
         self, timestamp: int | None, key: bytes | None, value: bytes | None, headers: Headers
     ) -> bool:
@@ -29,7 +29,7 @@ class Outbox:
 
     def __init__(self, compression: str) -> None:
         self._codec = CODECS.index(compression)
-        self._batches: dict[tuple[str, int], list[_Batch]] = defaultdict(list)
+        self._batches: dict[tuple[str, int], list[_RecordBatch]] = defaultdict(list)
 
     def add(
         self,
@@ -50,7 +50,9 @@ class Outbox:
         # aiokafka sends a batch compressed even when that has made it larger.
         size = min(compressible_room(topic.max_bytes), _BATCH_BYTES)
         codec = self._codec if first_bytes <= compressible_room(topic.max_bytes) else 0
-        self._batches[topic.name, partition].append(_Batch(size, codec, is_transactional=True))
+        self._batches[topic.name, partition].append(
+            _RecordBatch(size, codec, is_transactional=True)
+        )
 
     async def send(self, producer: Any) -> dict[TopicPartition, int]:
         """The offset after each partition's last record.

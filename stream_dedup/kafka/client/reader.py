@@ -15,7 +15,7 @@ BATCH_BYTES = 4 * 2**20
 _DECODED_AT_ONCE = 250  # a fetch of compressed records may expand a hundredfold
 
 
-class Reader:
+class PartitionReader:
     """`first` is the oldest offset kept. `end` is where committed records were last seen to end."""
 
     def __init__(
@@ -75,13 +75,13 @@ class Reader:
 @asynccontextmanager
 async def open_reader(
     client: ClientSettings, partition: TopicPartition, batch_bytes: int = BATCH_BYTES
-) -> AsyncIterator[Reader]:
+) -> AsyncIterator[PartitionReader]:
     async with open_consumer(
         client, max_partition_fetch_bytes=batch_bytes, retry_backoff_ms=50
     ) as consumer:
         async with asyncio.timeout(client.deadline):
             first = await consumer.beginning_offsets([partition])
             end = await consumer.end_offsets([partition])
-        yield Reader(
+        yield PartitionReader(
             consumer, partition, first[partition], end[partition], client.deadline, batch_bytes
         )

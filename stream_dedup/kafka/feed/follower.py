@@ -12,10 +12,10 @@ from aiokafka import TopicPartition
 
 from stream_dedup.errors import StateError
 from stream_dedup.kafka.client.cluster import open_cluster
-from stream_dedup.kafka.client.reader import Reader, open_reader
+from stream_dedup.kafka.client.protocol import topic_id
+from stream_dedup.kafka.client.reader import PartitionReader, open_reader
 from stream_dedup.kafka.client.retrying import TryAgain, keep_trying
 from stream_dedup.kafka.client.settings import ClientSettings
-from stream_dedup.kafka.client.topic_id import topic_id
 from stream_dedup.kafka.feed.events import OUTCOMES, read_changes
 from stream_dedup.kafka.feed.store import Bookmark, FeedStore
 
@@ -42,7 +42,7 @@ class Follower:
         self.not_ready: str | None = "waiting for the broker"
         self._client = client
         self._topic = topic
-        self._readers: list[Reader] = []
+        self._readers: list[PartitionReader] = []
         self._behind: set[int] = set()
         self._store_failures: asyncio.Queue[StateError] = asyncio.Queue()
 
@@ -90,7 +90,7 @@ class Follower:
             id = await topic_id(cluster, self._topic)
             return _Feed(id, topic.partitions, float(kept_ms or "inf") / 1000)
 
-    def _resume(self, feed: _Feed, readers: list[Reader]) -> None:
+    def _resume(self, feed: _Feed, readers: list[PartitionReader]) -> None:
         store = self.store
         if store.bookmark.offsets and (flaw := _flaw(store.bookmark, feed, readers)):
             log.warning("topic %s %s; erasing the state to read it afresh", self._topic, flaw)
@@ -133,7 +133,7 @@ class Follower:
                 self.store.write({})
 
 
-def _flaw(bookmark: Bookmark, feed: _Feed, readers: list[Reader]) -> str | None:
+def _flaw(bookmark: Bookmark, feed: _Feed, readers: list[PartitionReader]) -> str | None:
     """Why reading on could leave stale verdicts, which might hide documents that have changed."""
     recreated = bookmark.topic_id and feed.id and bookmark.topic_id != feed.id
     if recreated or len(bookmark.offsets) > feed.partitions:

@@ -12,7 +12,7 @@ from stream_dedup.dedup.deduplicator import LATEST_SECONDS, Deduplicator, Time
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document
-from stream_dedup.kafka.operator.receipts import Receipt
+from stream_dedup.kafka.operator.redelivery import VerdictNote
 from stream_dedup.records.printable import printable
 
 log = logging.getLogger("stream_dedup")
@@ -40,15 +40,15 @@ class Judge:
 
     def verdicts(self, deliveries: Sequence[Delivery]) -> list[Verdict]:
         """Raises only if the index fails, and then remembers nothing."""
-        receipts = [Receipt(delivery.message) for delivery in deliveries]
+        notes = [VerdictNote(delivery.message) for delivery in deliveries]
         with self.deduplicator._transaction() as engine:
-            first = [receipt.first_verdict(engine) for receipt in receipts]
+            first = [note.first_verdict(engine) for note in notes]
             new = [at for at, verdict in enumerate(first) if verdict is None]
             fresh: dict[int, Verdict] = {}
             if new:
                 batch = self._prepare([deliveries[at] for at in new])
                 fresh = dict(zip(new, engine.judge(*batch), strict=True))
-                engine.commit({receipts[at].name: receipts[at].note(fresh[at]) for at in new})
+                engine.commit({notes[at].name: notes[at].encode(fresh[at]) for at in new})
         return [verdict or fresh[at] for at, verdict in enumerate(first)]
 
     def _prepare(self, deliveries: list[Delivery]) -> Any:

@@ -39,7 +39,7 @@ class Histogram:
 
 
 @dataclass
-class Tally:
+class Outcome:
     """What one batch did. It counts only once its transaction is committed."""
 
     statuses: Counter[str] = field(default_factory=Counter)
@@ -78,17 +78,17 @@ class Figures:
     )
     """Records by status, for the latest seconds since the epoch in which any were committed."""
 
-    def add(self, tally: Tally) -> None:
-        self.records.update(tally.statuses)
+    def add(self, outcome: Outcome) -> None:
+        self.records.update(outcome.statuses)
         second = int(time.time())
         if not self.by_second or self.by_second[-1][0] != second:
             self.by_second.append((second, Counter()))
-        self.by_second[-1][1].update(tally.statuses)
-        if tally.matches:
-            self.similarity.add([match.similarity for match in tally.matches])
-            self.recent_matches.extend(tally.matches)
-        if tally.timestamps:
-            self.delay.add(np.maximum(time.time() - np.array(tally.timestamps) / 1000, 0))
+        self.by_second[-1][1].update(outcome.statuses)
+        if outcome.matches:
+            self.similarity.add([match.similarity for match in outcome.matches])
+            self.recent_matches.extend(outcome.matches)
+        if outcome.timestamps:
+            self.delay.add(np.maximum(time.time() - np.array(outcome.timestamps) / 1000, 0))
 
     def why_not_ready(self) -> str | None:
         if not self.connected:

@@ -11,16 +11,16 @@ from aiokafka import TopicPartition
 
 from stream_dedup.errors import StateDamagedError
 from stream_dedup.kafka.client.cluster import Cluster, open_cluster
-from stream_dedup.kafka.client.reader import Reader, open_reader
+from stream_dedup.kafka.client.reader import PartitionReader, open_reader
 from stream_dedup.kafka.client.retrying import TryAgain
 from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import PipelineError
-from stream_dedup.kafka.worker.batch import Batch
 from stream_dedup.kafka.worker.figures import Figures
 from stream_dedup.kafka.worker.pipeline import Pipeline
 from stream_dedup.kafka.worker.shard import Shard
 from stream_dedup.kafka.worker.stage import Stage
 from stream_dedup.kafka.worker.state_folder import StateFolder
+from stream_dedup.kafka.worker.transaction import Transaction
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class MatchStage(Stage):
         topics = self.pipeline.topics
         return [(topics.output, 0), (topics.rejects, 0), (topics.changelog, self.number)]
 
-    async def restore(self, reader: Reader) -> int:
+    async def restore(self, reader: PartitionReader) -> int:
         settings, shard = self._settings, self._shard
         self.own_figures.state = "restoring"
         await self._in_thread(shard.rewind)
@@ -72,7 +72,7 @@ class MatchStage(Stage):
             )
         return offset
 
-    def _why_stale(self, changelog: Reader) -> str | None:
+    def _why_stale(self, changelog: PartitionReader) -> str | None:
         bookmark = self._shard.bookmark
         if bookmark.pipeline != self.pipeline.id:
             return "it belongs to another pipeline"
@@ -82,7 +82,7 @@ class MatchStage(Stage):
             return "it is older than what the changelog keeps"
         return None
 
-    async def _catch_up(self, changelog: Reader) -> None:
+    async def _catch_up(self, changelog: PartitionReader) -> None:
         start = max(self._shard.bookmark.changelog, changelog.first)
         changelog.seek(start)
         self._rebuilding = self._shard.bookmark.changelog == 0
@@ -103,8 +103,8 @@ class MatchStage(Stage):
         self.own_figures.restore_lag = 0
         self._publish()
 
-    async def process(self, batch: Batch) -> None:
-        await self._in_thread(lambda: self._shard.judge(batch))
+    async def process(self, transaction: Transaction) -> None:
+        await self._in_thread(lambda: self._shard.judge(transaction))
 
     async def committed(self, ends: dict[TopicPartition, int]) -> None:
         await self._in_thread(lambda: self._shard.keep(ends[self._changelog]))

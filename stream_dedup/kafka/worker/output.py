@@ -4,21 +4,21 @@ from aiokafka.partitioner import murmur2
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.kafka.client.topic import Headers, Record, record_size
-from stream_dedup.kafka.worker.batch import REJECT_HEADERS, Batch
 from stream_dedup.kafka.worker.formats import Envelope
 from stream_dedup.kafka.worker.settings import WorkerSettings
+from stream_dedup.kafka.worker.transaction import REJECT_HEADERS, Transaction
 from stream_dedup.records import events
 
 _STALE_HEADERS = frozenset(events.VERDICT_HEADERS + REJECT_HEADERS)
 _VERDICT_BYTES = events.most_added_bytes()
 
 
-def choose_output(settings: WorkerSettings, batch: Batch) -> "Output":
+def choose_output(settings: WorkerSettings, transaction: Transaction) -> "Output":
     if settings.options.mode == "feed":
-        return FeedOutput(batch)
+        return FeedOutput(transaction)
     if settings.options.mode == "filter":
-        return FilterOutput(batch)
-    return TagOutput(batch) if settings.value_format == "json" else Output(batch)
+        return FilterOutput(transaction)
+    return TagOutput(transaction) if settings.value_format == "json" else Output(transaction)
 
 
 class Output:
@@ -27,10 +27,10 @@ class Output:
     The records are those of `<name>-sketched`, so their last header is the envelope.
     """
 
-    def __init__(self, batch: Batch) -> None:
-        self._batch = batch
-        self._topic = batch.topics.output
-        self._aligned = self._topic.partitions == batch.topics.input.partitions
+    def __init__(self, transaction: Transaction) -> None:
+        self._batch = transaction
+        self._topic = transaction.topics.output
+        self._aligned = self._topic.partitions == transaction.topics.input.partitions
 
     def takes_all(self, records: list[Record], envelopes: list[Envelope]) -> bool:
         """A quick look at the extremes, which spares most batches a `refusal` for each record."""
@@ -97,8 +97,8 @@ class FilterOutput(Output):
 class FeedOutput(Output):
     """Events keyed by id, always placed by key, so that compaction keeps each id's latest."""
 
-    def __init__(self, batch: Batch) -> None:
-        super().__init__(batch)
+    def __init__(self, transaction: Transaction) -> None:
+        super().__init__(transaction)
         self._aligned = False
 
     def takes_all(self, records: list[Record], envelopes: list[Envelope]) -> bool:

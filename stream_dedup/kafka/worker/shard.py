@@ -9,10 +9,10 @@ from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.stats import Stats
 from stream_dedup.index.folder import erase_state
 from stream_dedup.kafka.client.topic import Headers, Record
-from stream_dedup.kafka.worker.batch import Batch
 from stream_dedup.kafka.worker.formats import PROGRESS_HEADER, Bookmark, Decoder, Progress
-from stream_dedup.kafka.worker.judging import judge
 from stream_dedup.kafka.worker.pipeline import Pipeline
+from stream_dedup.kafka.worker.transaction import Transaction
+from stream_dedup.kafka.worker.verdicts import judge
 
 _NOTE = "kafka"
 _MILESTONES = 32  # about so many in the live log, so trimming leaves a thirty-second too much
@@ -65,14 +65,16 @@ class Shard:
             self._advance(record.offset, progress, holds_message=record.value is not None)
         self._commit()
 
-    def judge(self, batch: Batch) -> None:
+    def judge(self, transaction: Transaction) -> None:
         """Adds the changelog to the outbox too: at least one record, to carry the offset."""
-        judge(batch, self.engine, self._pipeline.settings)
+        judge(transaction, self.engine, self._pipeline.settings)
         messages: Sequence[tuple[int, bytes | None]] = self.engine.changelog() or [(0, None)]
         for mark, message in messages:
-            progress = Progress(1, batch.next_offset, mark)
+            progress = Progress(1, transaction.next_offset, mark)
             headers: Headers = [(PROGRESS_HEADER, msgspec.msgpack.encode(progress))]
-            batch.outbox.add(batch.topics.changelog, self._number, None, message, headers)
+            transaction.outbox.add(
+                transaction.topics.changelog, self._number, None, message, headers
+            )
             self._pending = progress, message is not None
 
     def keep(self, changelog_end: int) -> None:

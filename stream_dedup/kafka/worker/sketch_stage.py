@@ -11,16 +11,16 @@ from xxhash import xxh64_intdigest
 
 from stream_dedup.errors import DocumentError
 from stream_dedup.kafka.client.cluster import open_cluster
-from stream_dedup.kafka.client.reader import Reader
-from stream_dedup.kafka.client.stable_offset import wait_until_stable
+from stream_dedup.kafka.client.protocol import wait_until_stable
+from stream_dedup.kafka.client.reader import PartitionReader
 from stream_dedup.kafka.client.topic import Record, Topic, record_size
 from stream_dedup.kafka.errors import PipelineError
-from stream_dedup.kafka.worker.batch import Batch
 from stream_dedup.kafka.worker.figures import Figures
 from stream_dedup.kafka.worker.formats import ENVELOPE_HEADER, Envelope
 from stream_dedup.kafka.worker.pacing import Pacer
 from stream_dedup.kafka.worker.pipeline import Pipeline, lost_offsets
 from stream_dedup.kafka.worker.stage import Stage
+from stream_dedup.kafka.worker.transaction import Transaction
 from stream_dedup.records.options import KAFKA_KEY
 from stream_dedup.records.parser import key_text
 
@@ -50,7 +50,7 @@ class SketchStage(Stage):
     def destinations(self) -> list[tuple[Topic, int]]:
         return [(self.pipeline.topics.sketched, 0), (self.pipeline.topics.rejects, 0)]
 
-    async def restore(self, reader: Reader) -> int:
+    async def restore(self, reader: PartitionReader) -> int:
         settings, place = self._settings, f"{self.source.topic}:{self.number}"
         oldest = TopicPartition(settings.input, 0)
         async with open_cluster(settings.client) as cluster:
@@ -86,25 +86,25 @@ class SketchStage(Stage):
     async def close(self) -> None:
         self._pacer.leave(self.number)
 
-    async def process(self, batch: Batch) -> None:
-        await asyncio.get_running_loop().run_in_executor(self._threads, self._sketch, batch)
+    async def process(self, transaction: Transaction) -> None:
+        await asyncio.get_running_loop().run_in_executor(self._threads, self._sketch, transaction)
 
-    def _sketch(self, batch: Batch) -> None:
-        topic, shards = batch.topics.sketched, self._settings.shards
-        outcomes = iter(self._envelopes([r for r in batch.records if r.value is not None]))
-        for record in batch.records:
+    def _sketch(self, transaction: Transaction) -> None:
+        topic, shards = transaction.topics.sketched, self._settings.shards
+        outcomes = iter(self._envelopes([r for r in transaction.records if r.value is not None]))
+        for record in transaction.records:
             key, value = record.key, record.value
             envelope = self._tombstone(record) if value is None else next(outcomes)
             if isinstance(envelope, str):
-                batch.reject(record, record.headers, self._origin(record), envelope)
+                transaction.reject(record, record.headers, self._origin(record), envelope)
                 continue
             headers = [*record.headers, (ENVELOPE_HEADER, _encode(envelope))]
             size = record_size(key, value, headers)
             if size > topic.room and (cause := topic.refusal(size, key)):
-                batch.reject(record, record.headers, envelope, cause)
+                transaction.reject(record, record.headers, envelope, cause)
             else:
                 shard = xxh64_intdigest(envelope.scope.encode()) % shards if shards > 1 else 0
-                batch.outbox.add(topic, shard, key, value, headers)
+                transaction.outbox.add(topic, shard, key, value, headers)
 
     def _envelopes(self, records: list[Record]) -> list[Envelope | str]:
         """For each record, its envelope or the cause of its rejection."""

@@ -6,11 +6,11 @@ from typing import ClassVar
 from aiokafka import TopicPartition
 
 from stream_dedup.kafka.client.cluster import Cluster
-from stream_dedup.kafka.client.reader import BATCH_BYTES, Reader
+from stream_dedup.kafka.client.reader import BATCH_BYTES, PartitionReader
 from stream_dedup.kafka.client.topic import Record, Topic
-from stream_dedup.kafka.worker.batch import Batch
 from stream_dedup.kafka.worker.figures import Figures, TaskFigures
 from stream_dedup.kafka.worker.pipeline import Pipeline
+from stream_dedup.kafka.worker.transaction import Transaction
 
 
 class Stage(ABC):
@@ -31,11 +31,11 @@ class Stage(ABC):
         """A partition of each topic that it writes."""
 
     @abstractmethod
-    async def restore(self, reader: Reader) -> int:
+    async def restore(self, reader: PartitionReader) -> int:
         """Forgets what was not committed, learns what was, and returns where to read on."""
 
     @abstractmethod
-    async def process(self, batch: Batch) -> None:
+    async def process(self, transaction: Transaction) -> None:
         """Fills the outbox, off the event loop, which has heartbeats to send."""
 
     async def admit(self, waiting: list[Record]) -> int:

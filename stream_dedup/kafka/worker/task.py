@@ -8,12 +8,12 @@ from typing import Any
 
 from stream_dedup.kafka.client.connections import open_producer
 from stream_dedup.kafka.client.outbox import Outbox
-from stream_dedup.kafka.client.reader import Reader, open_reader
+from stream_dedup.kafka.client.reader import PartitionReader, open_reader
 from stream_dedup.kafka.client.retrying import keep_trying
 from stream_dedup.kafka.client.topic import Record
 from stream_dedup.kafka.errors import PipelineError
-from stream_dedup.kafka.worker.batch import Batch
 from stream_dedup.kafka.worker.stage import Stage
+from stream_dedup.kafka.worker.transaction import Transaction
 
 log = logging.getLogger(__name__)
 
@@ -60,23 +60,23 @@ class Task:
         finally:
             stage.own_figures.state = "starting"
 
-    async def _commit(self, producer: Any, batch: Batch) -> None:
+    async def _commit(self, producer: Any, transaction: Transaction) -> None:
         # 3. Sketch or judge the batch. Nothing is sent or stored yet.
-        await self._stage.process(batch)
+        await self._stage.process(transaction)
         async with asyncio.timeout(self._client.deadline):
             # 4. Begin, send outputs, rejects and changelog, and await every send.
             await producer.begin_transaction()
-            ends = await batch.outbox.send(producer)
+            ends = await transaction.outbox.send(producer)
             # 5. Send the offset.
-            offsets = {self._stage.source: batch.next_offset}
+            offsets = {self._stage.source: transaction.next_offset}
             await producer.send_offsets_to_transaction(offsets, self._name)
             # 6. Commit.
             await producer.commit_transaction()
-        self._report(batch)
+        self._report(transaction)
         # 7. Write the index, with its place in the changelog, in one RocksDB batch.
         await self._stage.committed(ends)
 
-    async def _read_on(self, producer: Any, reader: Reader) -> None:
+    async def _read_on(self, producer: Any, reader: PartitionReader) -> None:
         stage = self._stage
         committed = reader.position
         last = committed + _RECORDS_PER_PRODUCER
@@ -94,13 +94,13 @@ class Task:
             committed = waiting[0].offset if waiting else reader.position
             started = time.monotonic()
             outbox = Outbox(self._client.compression)
-            batch = Batch(records, committed, stage.pipeline.topics, outbox)
-            await _finish(self._commit(producer, batch))
+            transaction = Transaction(records, committed, stage.pipeline.topics, outbox)
+            await _finish(self._commit(producer, transaction))
             if not waiting and not reader.lag:
                 stage.stand_aside()  # before yielding: its next read may not yield at all
                 await asyncio.sleep(started + _GATHER_SECONDS - time.monotonic())
 
-    async def _restore(self, producer: Any, reader: Reader) -> int:
+    async def _restore(self, producer: Any, reader: PartitionReader) -> int:
         try:
             offset = await self._stage.restore(reader)
         except PipelineError:
@@ -120,17 +120,18 @@ class Task:
             await outbox.send(producer)
             await producer.commit_transaction()
 
-    def _report(self, batch: Batch) -> None:
+    def _report(self, transaction: Transaction) -> None:
         records = self._stage.figures.records
         empty_before = records["empty"]
-        self._stage.figures.add(batch.tally)
+        self._stage.figures.add(transaction.outcome)
         empty, with_text = records["empty"], records["original"] + records["duplicate"]
         if empty_before < _SUSPICIOUSLY_EMPTY <= empty and not with_text:
             log.warning("none of the first %d records has any text: check --text-field", empty)
-        if batch.tally.first_reject and time.monotonic() >= self._next_reject_line:
+        if transaction.outcome.first_reject and time.monotonic() >= self._next_reject_line:
             self._next_reject_line = time.monotonic() + _SECONDS_BETWEEN_REJECT_LINES
-            count, first = batch.tally.statuses["rejected"], batch.tally.first_reject
-            log.warning("%d sent to %s, such as %s", count, batch.topics.rejects.name, first)
+            count = transaction.outcome.statuses["rejected"]
+            first = transaction.outcome.first_reject
+            log.warning("%d sent to %s, such as %s", count, transaction.topics.rejects.name, first)
 
     def _count_failure(self) -> None:
         self._stage.figures.retries[self._stage.name] += 1

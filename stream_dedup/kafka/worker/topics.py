@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.protocol import topic_id
 from stream_dedup.kafka.client.topic import NO_TIME_LIMIT, Topic
-from stream_dedup.kafka.client.topic_id import topic_id
 from stream_dedup.kafka.errors import PipelineError, TopicError
 from stream_dedup.kafka.worker.settings import WorkerSettings
 

@@ -1,10 +1,10 @@
-"""One transaction's worth of work, as a stage fills it in."""
+"""What one Kafka transaction reads and writes, as a stage fills it in."""
 
 from dataclasses import dataclass, field
 
 from stream_dedup.kafka.client.outbox import Outbox
 from stream_dedup.kafka.client.topic import Headers, Record, record_size
-from stream_dedup.kafka.worker.figures import Tally
+from stream_dedup.kafka.worker.figures import Outcome
 from stream_dedup.kafka.worker.formats import Envelope
 from stream_dedup.kafka.worker.topics import Topics
 
@@ -12,14 +12,14 @@ REJECT_HEADERS = ("dedup-error", "dedup-source")
 
 
 @dataclass
-class Batch:
+class Transaction:
     """`next_offset` is where reading goes on after `records`."""
 
     records: list[Record]
     next_offset: int
     topics: Topics
     outbox: Outbox
-    tally: Tally = field(default_factory=Tally)
+    outcome: Outcome = field(default_factory=Outcome)
 
     def reject(self, record: Record, headers: Headers, origin: Envelope, cause: str) -> None:
         """Sets a record aside untouched, or failing that says where it is. It never blocks."""
@@ -35,8 +35,8 @@ class Batch:
             key = source.encode()
         timestamp = None if topic.refusal(0, key, origin.timestamp) else origin.timestamp
         self.outbox.add(topic, 0, key, value, headers, timestamp)
-        self.tally.statuses["rejected"] += 1
-        self.tally.first_reject = self.tally.first_reject or f"{source}: {cause}"
+        self.outcome.statuses["rejected"] += 1
+        self.outcome.first_reject = self.outcome.first_reject or f"{source}: {cause}"
 
 
 def _explanation(cause: str, source: str) -> Headers:

@@ -1,10 +1,10 @@
 """Recent verdicts by topic, partition and offset, so that a redelivered record gets its first.
 
-A receipt is a note in the index, committed with the record's own entry. Format 1:
+Each is a note in the index, committed with the record's own entry. Format 1:
 
     faust-1:TOPIC:PARTITION:SLOT    [digest, status, duplicate_of, similarity, cluster], as JSON
 
-The slot is the offset modulo REMEMBERED_OFFSETS, so new receipts replace old ones. The digest
+The slot is the offset modulo REMEMBERED_OFFSETS, so new notes replace old ones. The digest
 covers offset, timestamp, key and value: it tells a record from others in its slot, and from its
 namesake in a topic that was deleted and created again.
 """
@@ -21,7 +21,7 @@ from stream_dedup.dedup.verdict import Verdict
 REMEMBERED_OFFSETS = 100_000
 
 
-class Receipt:
+class VerdictNote:
     def __init__(self, message: Message) -> None:
         slot = message.offset % REMEMBERED_OFFSETS
         self.name = f"faust-1:{message.topic}:{message.partition}:{slot}"
@@ -39,6 +39,6 @@ class Receipt:
                 return Verdict(*members)
         return None
 
-    def note(self, verdict: Verdict) -> bytes:
+    def encode(self, verdict: Verdict) -> bytes:
         # Not msgspec, which refuses an id with half a surrogate pair.
         return json.dumps([self._digest, *msgspec.structs.astuple(verdict)]).encode()
