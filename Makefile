@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip --quiet --disable-pip-version-check
-KERNEL := setup.py $(shell find stream_dedup -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
+KERNEL := setup.py $(shell find stream_dedup -name '*.pyx' -o -name '*.px[di]' -o -name '*.h')
 
 .PHONY: install test lint clean
 

@@ -46,7 +46,7 @@ def curve() -> None:
     )
     for similarity in 0.65, 0.7, 0.725, 0.75, 0.775:
         losses = [lost_and_found(similarity, size) for size in sizes]
-        with patch("stream_dedup.dedup.margin._SHARE", 0):
+        with patch("stream_dedup.dedup.rule._MARGIN_SHARE", 0):
             unguarded, *_ = lost_and_found(similarity, sizes[-1])
         shares = [lost for lost, *_ in losses] + [unguarded, *losses[-1][1:]]
         print_row(similarity, *(f"{share:.2%}" for share in shares))

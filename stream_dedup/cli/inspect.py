@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from stream_dedup.errors import StateError
 from stream_dedup.records.printable import printable
 from stream_dedup.units import format_size
 
 if TYPE_CHECKING:
-    from stream_dedup.index.summary import Summary
+    from stream_dedup.index.index import Summary
 
 
 @click.command("inspect")
@@ -28,12 +27,9 @@ if TYPE_CHECKING:
 def command(state: Path, as_json: bool) -> None:
     """Show what a state folder holds."""
     from stream_dedup.index.folder import find_states
-    from stream_dedup.index.summary import summarise
+    from stream_dedup.index.index import summarise
 
     summaries = {folder: summarise(folder) for folder in find_states(state)}
-    if not summaries:
-        cause = "holds no index" if state.is_dir() else "is not a folder"
-        raise StateError(f"{state} {cause}; name the folder that was given as --state")
     report = _report(list(summaries.values()))
     report["shards"] = {
         folder.name: _report([summary]) for folder, summary in summaries.items() if folder != state

@@ -21,6 +21,7 @@ _COMMANDS = {
     "tune": "Report what each threshold would drop from a sample.",
     "idf": "Build a table that makes common features count for little.",
     "inspect": "Describe a state folder.",
+    "forget": "Make a state forget some ids.",
 }
 
 
@@ -36,11 +37,7 @@ class _Commands(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         command = _load(cmd_name)
-        make_configurable(
-            command,
-            _COMMANDS,
-            lambda: (k for name in _COMMANDS for k in options_by_key(_load(name))),
-        )
+        make_configurable(command, _COMMANDS, _all_keys)
         return command
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -64,6 +61,10 @@ class _Commands(click.Group):
 def _load(name: str) -> click.Command:
     command: click.Command = importlib.import_module(f"{__package__}.{name}").command
     return command
+
+
+def _all_keys() -> list[str]:
+    return [key for name in _COMMANDS for key in options_by_key(_load(name))]
 
 
 def _fail(message: str, status: int) -> NoReturn:

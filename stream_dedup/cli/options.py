@@ -38,6 +38,15 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "How long an original is remembered: 90s, 15m, 12h, 7d or forever.",
     },
     "renew": {"is_flag": True, "help": "A match restarts its original's window."},
+    "upsert": {
+        "is_flag": True,
+        "help": "Records are versions of the document with their id. One without text deletes it.",
+    },
+    "contained": {
+        "metavar": "SHARE",
+        "type": float,
+        "help": "Also a duplicate if this share of it, from 0.5 to 1, lies inside an original.",
+    },
     "memory": {"metavar": "SIZE", "help": "The index's memory budget."},
     "text_field": {
         "metavar": "PATH[^WEIGHT]",
@@ -88,12 +97,15 @@ _FLAGS: dict[str, dict[str, Any]] = {
 SHARED = tuple(field.name for field in fields(Options))
 
 
-def shared_options(*, without: Collection[str] = ()) -> Callable[[Callback], Callback]:
+def shared_options(
+    *, without: Collection[str] = (), upsert: bool = False
+) -> Callable[[Callback], Callback]:
     """Gives a command the shared flags, and passes them to it as `options: Options`.
 
-    `without` names attributes of Options that make no sense for the command.
+    `without` names attributes of Options that make no sense for the command. Only a command
+    that can delete takes `upsert`.
     """
-    names = [name for name in SHARED if name not in without]
+    names = [name for name in SHARED if name not in without and (upsert or name != "upsert")]
 
     def decorate(callback: Callback) -> Callback:
         @functools.wraps(callback)

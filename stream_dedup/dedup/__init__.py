@@ -1,1 +1,4 @@
-"""The rule and the clock. No formats and no network."""
+"""The rule, and the engine that applies it to an index. No file formats and no network.
+
+Read specification.py first, then engine.py.
+"""

@@ -1,6 +1,7 @@
 """Updates as messages, from which another process can rebuild the index.
 
-A message is a version byte, then a MessagePack array with the members of `_Message`.
+A message is a version byte, then a MessagePack array with the members of `_Message`. Version 1
+lacks `deletions`, the clock's cutoff, and sources in its blocks.
 """
 
 from collections.abc import Iterator
@@ -10,56 +11,64 @@ from typing import Annotated
 import msgspec
 
 from stream_dedup.errors import StateDamagedError, StateMismatchError
-from stream_dedup.index import _block
+from stream_dedup.index._native import unpack_blocks
 from stream_dedup.index.index import Update
 from stream_dedup.index.manifest import Clock
 from stream_dedup.index.originals import Originals
 
-VERSION = 1
+VERSION = 2
 _MESSAGE_BYTES = 400_000
-_MESSAGE_RENEWALS = 2048
+_MESSAGE_NUMBERS = 2048  # of renewals, and of deletions
 
 _Number = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
-_Time = Annotated[int, msgspec.Meta(ge=-(2**62), le=2**62)]
+_Time = Annotated[int, msgspec.Meta(ge=-(2**62) - 1, le=2**62)]
 
 
 class _Message(msgspec.Struct, array_like=True):
     first: _Number
     blocks: list[bytes]
     renewals: dict[_Number, _Time]
-    clock: tuple[_Time, _Time]
+    clock: Annotated[tuple[_Time, ...], msgspec.Meta(min_length=2, max_length=3)]
     first_live: _Number
+    deletions: list[_Number] = []
 
 
 def encode(update: Update) -> Iterator[tuple[int, bytes]]:
-    """One message or more, each with the number that follows its last original."""
-    first, renewals = update.first, iter(update.renewals.items())
+    """One message or more, each with its end: the number that follows its last original."""
+    end, renewals, deletions = update.first, iter(update.renewals.items()), iter(update.deletions)
     parts = _split(update.originals)
-    parts += [update.originals[:0]] * (len(update.renewals) // _MESSAGE_RENEWALS)
-    for part in parts:
+    last = len(parts) - 1
+    numbers = max(len(update.renewals), len(update.deletions))
+    parts += [update.originals[:0]] * (numbers // _MESSAGE_NUMBERS)
+    for at, part in enumerate(parts):
+        room = _MESSAGE_NUMBERS if at >= last else 0  # an original comes before what is done to it
         message = _Message(
-            first,
+            end,
             part.blocks(len(part)),
-            dict(islice(renewals, _MESSAGE_RENEWALS)),
-            (update.clock.now, update.clock.started),
+            dict(islice(renewals, room)),
+            msgspec.structs.astuple(update.clock),
             update.first_live,
+            list(islice(deletions, room)),
         )
-        first += len(part)
-        yield first, bytes([VERSION]) + msgspec.msgpack.encode(message)
+        end += len(part)
+        yield end, bytes([VERSION]) + msgspec.msgpack.encode(message)
 
 
 def decode(message: bytes, width: int) -> Update:
-    if message and message[0] != VERSION:
+    if message and not 1 <= message[0] <= VERSION:
         raise StateMismatchError(
             f"the changelog has a message of format version {message[0]}, and this release reads "
-            f"version {VERSION}; upgrade stream-dedup"
+            f"up to version {VERSION}; upgrade stream-dedup"
         )
     try:
         found = msgspec.msgpack.decode(memoryview(message)[1:], type=_Message)
-        originals = Originals(*_block.unpack(found.blocks, width))
+        originals = Originals(*unpack_blocks(found.blocks, width))
+        if max(found.deletions, default=-1) >= found.first + len(originals):
+            raise ValueError("it deletes an original that is yet to come")
     except ValueError as error:
         raise StateDamagedError(f"a changelog message is corrupt: {error}") from None
-    return Update(found.first, originals, found.renewals, Clock(*found.clock), found.first_live)
+    clock = Clock(*found.clock)
+    return Update(found.first, originals, found.renewals, found.deletions, clock, found.first_live)
 
 
 def _split(originals: Originals) -> list[Originals]:

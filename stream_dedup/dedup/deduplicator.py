@@ -1,18 +1,17 @@
 """The filter as a library."""
 
 import threading
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, NoReturn, Self, TypeVar, cast
 
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.errors import DocumentError, SettingsError
+from stream_dedup.errors import DocumentError, SettingsError, StateError
 from stream_dedup.features.document import Document
 from stream_dedup.features.text_options import Names
 from stream_dedup.sketch.sketcher import Sketcher
@@ -24,6 +23,13 @@ Time = datetime | float
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 LATEST_SECONDS = 1e11  # the year 5138; more is surely a time in milliseconds
+_PROCESS_ADVICE = (
+    "add documents in the process that opened it, and let the others return them, or let each "
+    "open the state with read_only=True"
+)
+
+_Result = TypeVar("_Result")
+_Value = TypeVar("_Value")
 
 
 class Deduplicator:
@@ -31,10 +37,13 @@ class Deduplicator:
 
     A document is a text, or a mapping of features to weights. It is a duplicate if its estimated
     weighted Jaccard similarity to an original in the `window` reaches the `threshold`.
-    With `renew`, a match restarts the original's window. `memory` bounds the index.
+    With `contained`, it is also one if that share of it lies inside an original at least as long.
+    With `renew`, a match restarts the original's window. With `upsert`, documents with one id are
+    versions of each other. `memory` bounds the index.
 
     With a `state` folder, every call that returns is remembered after a restart or a kill, and
     after a power failure too once `close` has returned. A call that raises remembers nothing.
+    With `read_only`, it can only check, and any number of processes may have the folder open.
 
     Documents are compared by runs of `shingle` words, three by default. That, `unit`, `symbols`,
     `fold` and `require` go to the Sketcher. For any other choice of features or sketch, pass a
@@ -49,6 +58,9 @@ class Deduplicator:
         *,
         memory: str | int = "1GB",
         renew: bool = False,
+        upsert: bool = False,
+        read_only: bool = False,
+        contained: float | None = None,
         shingle: int | None = None,
         unit: str | None = None,
         symbols: bool | None = None,
@@ -65,10 +77,11 @@ class Deduplicator:
         self._lock = threading.Lock()
         self._engine = Engine(
             sketcher.settings,
-            Rule(threshold, parse_window(window), renew),
+            Rule(threshold, parse_window(window), renew, upsert, contained),
             recorded=sketcher.describe(),
             state=None if state is None else Path(state),
             memory=parse_size(memory, "memory"),
+            read_only=read_only,
         )
 
     def __enter__(self) -> Self:
@@ -77,6 +90,9 @@ class Deduplicator:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(f"a Deduplicator cannot be pickled; {_PROCESS_ADVICE}")
+
     def add(
         self,
         id: str | int,
@@ -84,13 +100,15 @@ class Deduplicator:
         *,
         scope: str | None = None,
         time: Time | None = None,
+        source: str | None = None,
     ) -> Verdict:
         """Judges a document, and remembers it if it is an original.
 
-        Only documents of one `scope` are compared. `time` defaults to the present.
+        Only documents of one `scope` are compared. `time` defaults to the present. `source` says
+        where the record came from: an original that comes again from there is an original again.
         """
         times = None if time is None else [time]
-        return self.add_many([id], [document], scopes=[scope], times=times)[0]
+        return self.add_many([id], [document], scopes=[scope], times=times, sources=[source])[0]
 
     def add_many(
         self,
@@ -99,59 +117,97 @@ class Deduplicator:
         *,
         scopes: Iterable[str | None] | None = None,
         times: Iterable[Time] | None = None,
+        sources: Iterable[str | None] | None = None,
     ) -> list[Verdict]:
         """The same verdicts as from `add`, one by one, many times faster."""
-        batch = self._prepare(ids, documents, scopes, times)
-        with self._transaction() as engine:
-            verdicts = engine.judge(*batch)
-            engine.commit()
-        return verdicts
+        batch = (
+            checked_ids(ids),
+            *self._prepare(documents, scopes, times),
+            _names(sources, "source"),
+        )
+        return self._change(lambda engine: (engine.judge(*batch), {}))
 
     def check(
         self, document: Document, *, scope: str | None = None, time: Time | None = None
     ) -> Verdict:
-        """The verdict that `add` would give, without remembering or renewing anything."""
-        sketch = self._sketcher.sketch_many([document])
-        moment = None if time is None else _milliseconds(time, 0)
+        """The verdict that `add` would give a new id, without remembering or renewing anything."""
+        times = None if time is None else [time]
+        return self.check_many([document], scopes=[scope], times=times)[0]
+
+    def check_many(
+        self,
+        documents: Iterable[Document],
+        *,
+        scopes: Iterable[str | None] | None = None,
+        times: Iterable[Time] | None = None,
+    ) -> list[Verdict]:
+        """The same verdicts as from `check`: the documents are not compared with each other."""
+        batch = self._prepare(documents, scopes, times)
+        self._refuse_if_forked()
         with self._lock:
-            return self._engine.check(sketch, _scope(scope, 0), moment)
+            self._engine.rollback()
+            return self._engine.check(*batch)
+
+    def forget(self, id: str | int) -> bool:
+        """The originals with this id, in any scope, never match again. Says if there were any."""
+        ids = checked_ids([id])
+        return self._change(lambda engine: (bool(engine.forget(ids)), {}))
 
     def close(self) -> None:
         """Writes the state out and unlocks it. Closing again does nothing."""
-        with self._lock:
-            self._engine.close()
+        if not self._engine.is_inherited:  # a forked child leaves it to its parent
+            with self._lock:
+                self._engine.close()
 
     # The Faust operator also uses these two, to commit notes of its own with the index.
 
     def _prepare(
         self,
-        ids: Iterable[str | int],
         documents: Iterable[Document],
         scopes: Iterable[str | None] | None,
         times: Iterable[Time] | None,
-    ) -> tuple[list[str], Sketches, list[str | None] | None, list[int] | None]:
-        """The arguments of Engine.judge, checked."""
-        for name, many in ("ids", ids), ("documents", documents), ("scopes", scopes):
-            if isinstance(many, str | bytes | Mapping):
-                raise TypeError(f"{name} must be a sequence, not one {type(many).__name__}")
-        names = [id if type(id) is str else _id_text(id, at) for at, id in enumerate(ids)]
-        sketches = self._sketcher.sketch_many(documents)
-        checked = None if scopes is None else [_scope(s, at) for at, s in enumerate(scopes)]
+    ) -> tuple[Sketches, list[str | None] | None, list[int] | None]:
+        """Sketches, scopes and times as the engine takes them. Needs no lock."""
+        sketches = self._sketcher.sketch_many(_many(documents, "documents"))
         moments = None if times is None else [_milliseconds(t, at) for at, t in enumerate(times)]
-        return names, sketches, checked, moments
+        return sketches, _names(scopes, "scope"), moments
 
-    @contextmanager
-    def _transaction(self) -> Iterator[Engine]:
-        with self._lock:
-            try:
-                yield self._engine
-            except BaseException:
-                self._engine.rollback()
-                raise
+    def _change(self, work: Callable[[Engine], tuple[_Result, Mapping[str, bytes]]]) -> _Result:
+        """Commits what `work` does, with the notes that it returns, or raises and keeps nothing.
+
+        KeyboardInterrupt can come after any call, even the one that commits or the one that frees
+        the lock. So all of it is inside the `try`, and the commit can be taken back.
+        """
+        self._refuse_if_forked()
+        engine, token = self._engine, object()
+        try:
+            with self._lock:
+                engine.rollback()  # in case an interrupted call has not got round to it
+                result, notes = work(engine)
+                engine.commit(notes, token=token)
+            return result
+        except BaseException:
+            with self._lock:
+                engine.rollback(token)
+            raise
+
+    def _refuse_if_forked(self) -> None:
+        if self._engine.is_inherited:
+            raise StateError(f"a Deduplicator cannot be used in a forked child; {_PROCESS_ADVICE}")
 
 
 def _given(**keywords: object) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if value is not None}
+
+
+def _many(values: Iterable[_Value], name: str) -> Iterable[_Value]:
+    if isinstance(values, str | bytes | Mapping):
+        raise TypeError(f"{name} must be a sequence, not one {type(values).__name__}")
+    return values
+
+
+def checked_ids(ids: Iterable[str | int]) -> list[str]:
+    return [id if type(id) is str else _id_text(id, at) for at, id in enumerate(_many(ids, "ids"))]
 
 
 def _id_text(id: object, position: int) -> str:
@@ -160,10 +216,14 @@ def _id_text(id: object, position: int) -> str:
     raise DocumentError(f"an id must be a string or an integer, not {type(id).__name__}", position)
 
 
-def _scope(scope: object, position: int) -> str | None:
-    if scope is None or isinstance(scope, str):
-        return scope
-    raise DocumentError(f"a scope must be a string, not {type(scope).__name__}", position)
+def _names(names: Iterable[str | None] | None, role: str) -> list[str | None] | None:
+    if names is None:
+        return None
+    names = list(_many(names, f"{role}s"))
+    for position, name in enumerate(names):
+        if not (name is None or isinstance(name, str)):
+            raise DocumentError(f"a {role} must be a string, not {type(name).__name__}", position)
+    return names
 
 
 def _milliseconds(time: object, position: int) -> int:

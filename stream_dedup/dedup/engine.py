@@ -1,11 +1,9 @@
 """Sketches in, verdicts out, with commit and roll-back: the core of library, `run` and worker."""
 
-import shutil
-import tempfile
-import weakref
-from collections.abc import Mapping, Sequence
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -14,17 +12,15 @@ from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
 from stream_dedup.dedup import changelog
-from stream_dedup.dedup.clock import wall_clock
-from stream_dedup.dedup.margin import choose_margin
-from stream_dedup.dedup.matching import Columns, judge_some
-from stream_dedup.dedup.rule import Rule
-from stream_dedup.dedup.stats import Stats
+from stream_dedup.dedup.clock import LeapWatch, wall_clock
+from stream_dedup.dedup.matching import Columns, Step, judge_in_steps
+from stream_dedup.dedup.rule import Rule, choose_margin
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.errors import DiskFullError, StateError
-from stream_dedup.index.banding import choose_banding
-from stream_dedup.index.budget import Budget
-from stream_dedup.index.folder import Folder, Recorded, folder_bytes
+from stream_dedup.errors import DiskFullError, SettingsError, StateError
+from stream_dedup.index.folder import Folder, Recorded, Snapshot, folder_bytes
 from stream_dedup.index.index import Index, Update
+from stream_dedup.index.manifest import FORMAT_VERSION
+from stream_dedup.index.sizing import Budget, choose_banding
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import Sketches
 
@@ -32,20 +28,37 @@ Times = Sequence[int] | NDArray[np.int64]
 """Epoch milliseconds."""
 
 _TIME_LIMIT = 2**60
+_log = logging.getLogger("stream_dedup")
+
+
+@dataclass
+class Stats:
+    """For summaries and metrics. The last three count documents since the engine was opened."""
+
+    originals: int = 0
+    memory_bytes: int = 0
+    disk_bytes: int = 0
+    future_times: int = 0
+    """Too far ahead of the wall clock to move the clock."""
+    late_times: int = 0
+    """A window or more behind the clock."""
+    crowded: int = 0
+    """Passed over at least one full bucket."""
 
 
 def check_settings(settings: SketchSettings, rule: Rule, memory: int) -> None:
     """Raises the SettingsError that Engine would, without opening anything."""
-    choose_banding(settings, rule.threshold)
+    choose_banding(settings, rule.search_threshold)
     Budget(memory)
 
 
 class Engine:
     """For one thread at a time. What it judges is remembered at once, and kept once committed.
 
-    After an error from `judge`, `replay`, `resize` or `commit`, call `rollback` or `close`.
+    After an error from a method that changes the index, call `rollback` or `close`.
     `recorded` names every setting that changes the sketches; a state with others is refused.
     Without `state`, the index lives in a temporary folder. `journal` enables `changelog`.
+    A `read_only` engine sees the state as it was on opening, and can only `check`.
     """
 
     def __init__(
@@ -57,21 +70,30 @@ class Engine:
         state: Path | None,
         memory: int,
         journal: bool = False,
+        read_only: bool = False,
+        warn: Callable[[str], None] = _log.warning,
     ) -> None:
         check_settings(settings, rule, memory)
         self._settings, self._rule, self._budget = settings, rule, Budget(memory)
-        self._margin = choose_margin(settings, rule.threshold)
-        self._durable = state is not None
+        self._margins = [
+            choose_margin(settings, t) for t in (rule.threshold, rule.search_threshold)
+        ]
+        self._leaps = LeapWatch(rule.window_ms, warn)
         self._journal: list[Update] | None = [] if journal else None
         self._counters = Stats()
         self._uncommitted = False
         self._opened: Index | None = None
-        self._folder = Folder(state or Path(tempfile.mkdtemp(prefix="stream-dedup-")), recorded)
-        self._release = weakref.finalize(self, _release, self._folder, self._durable)
+        self._folder: Folder
+        if not read_only:
+            self._folder = Folder(state, recorded, FORMAT_VERSION)
+        elif state:
+            self._folder = Snapshot(state, recorded, FORMAT_VERSION)
+        else:
+            raise SettingsError("read-only needs a state to judge against")
         try:
             self._index()
         except BaseException:
-            self._release()
+            self._folder.release()
             raise
 
     def __enter__(self) -> Self:
@@ -86,63 +108,94 @@ class Engine:
         sketches: Sketches,
         scopes: Sequence[str | None] | None = None,
         times: Times | None = None,
+        sources: Sequence[str | None] | None = None,
     ) -> list[Verdict]:
-        index, batch = self._index(), self._batch(ids, sketches, scopes, times)
-        verdicts: list[Verdict] = []
-        while len(verdicts) < len(batch):
-            judgement = judge_some(index, batch[len(verdicts) :], self._rule, self._margin)
+        index = self._writable_index()
+        verdicts = []
+        for step in self._steps(
+            self._columns(ids, sketches, scopes, times, sources), remember=True
+        ):
             self._uncommitted = True
-            index.apply(judgement.update)
-            if self._journal is not None:
-                self._journal.append(judgement.update)
-            self._counters.future_times += judgement.ticks.future
-            self._counters.late_times += judgement.ticks.late
-            self._counters.crowded += judgement.crowded
-            verdicts += judgement.verdicts
+            self._leaps.observe(index.manifest, step.columns.ids, step.columns.times, step.timeline)
+            self._apply(step.update)
+            verdicts += step.verdicts
         return verdicts
 
-    def check(self, sketch: Sketches, scope: str | None, time: int | None) -> Verdict:
-        """The verdict that one sketch would get next. Changes nothing, not even the clock."""
-        batch = self._batch([""], sketch, [scope], None if time is None else [time])
-        return judge_some(self._index(), batch, self._rule, self._margin).verdicts[0]
+    def check(
+        self,
+        sketches: Sketches,
+        scopes: Sequence[str | None] | None = None,
+        times: Times | None = None,
+    ) -> list[Verdict]:
+        """The verdict that each would get if it came next. Changes nothing, not even the clock."""
+        columns = self._columns([""] * len(sketches), sketches, scopes, times, None)
+        return [each for step in self._steps(columns, remember=False) for each in step.verdicts]
 
-    def commit(self, notes: Mapping[str, bytes | None] = {}, *, sync: bool = False) -> None:
+    def forget(self, ids: Sequence[str]) -> set[str]:
+        """Deletes the originals with these ids, in every scope. Returns the ids that had any."""
+        index = self._writable_index()
+        wanted = {id.encode("utf-8", "surrogatepass"): id for id in ids}
+        numbers = index.find_ids(list(wanted))
+        stored = (id for originals in index.store.scan(numbers) for id in originals.ids)
+        found = {n: wanted[id] for n, id in zip(numbers, stored, strict=True) if id in wanted}
+        if found:
+            now = index.manifest
+            self._apply(
+                Update(now.end, index.store.nothing, {}, [*found], now.clock, now.first_live)
+            )
+        return set(found.values())
+
+    def commit(
+        self, notes: Mapping[str, bytes | None] = {}, *, sync: bool = False, token: object = None
+    ) -> None:
         """Keeps all since the last commit, and the notes (None deletes one), or nothing.
 
         A commit survives a kill. With `sync` it also survives a power failure.
         """
+        index = self._writable_index()
         self._uncommitted = True
-        self._index().commit(notes, sync=sync)
-        self._forget_uncommitted()
+        index.commit(notes, sync=sync, token=token)
+        self._mark_committed()
 
-    def rollback(self) -> None:
+    def rollback(self, token: object = None) -> None:
+        """To the last commit. That too is undone, if it had this `token` and nothing followed."""
+        index = self._opened
+        if index and index.can_revoke(token):
+            self._uncommitted = True
+            with suppress(StateError):  # then the commit's own write has failed as well
+                index.revoke()
         if self._uncommitted:
-            self._forget_uncommitted()
-            index, self._opened = self._opened, None
             if index:
                 # It may have failed already. Opening the next one checks what is on disk.
                 with suppress(StateError):
                     index.close()
+            self._opened = None
+            self._mark_committed()
 
     def note(self, name: str) -> bytes | None:
         return self._index().note(name)
 
     def changelog(self) -> list[tuple[int, bytes]]:
-        """What was judged since the last commit, as messages for `replay`, each with its mark."""
+        """All changes since the last commit, as messages for `replay`, each with its end."""
         if self._journal is None:
             raise ValueError("this engine was opened without a journal")
         return [message for update in self._journal for message in changelog.encode(update)]
 
     def replay(self, message: bytes) -> None:
         """Applies the next message. An empty index can start at any."""
-        index = self._index()
+        index = self._writable_index()
         self._uncommitted = True
         index.apply(changelog.decode(message, index.store.width))
 
     @property
-    def expired_mark(self) -> int:
-        """Messages with a mark up to this hold nothing live, but the newest has the clock."""
+    def first_live(self) -> int:
+        """Messages with an end up to this hold nothing live, but the newest has the clock."""
         return self._index().manifest.first_live
+
+    @property
+    def is_inherited(self) -> bool:
+        """Whether this process is a fork of the one that opened the engine, and must not use it."""
+        return self._folder.is_inherited
 
     def resize(self, memory: int) -> None:
         """Changes the memory budget."""
@@ -170,54 +223,71 @@ class Engine:
                 with suppress(DiskFullError):
                     index.close()
         finally:
-            self._release()
+            self._folder.release()
 
     def _index(self) -> Index:
         if self._opened is None:
-            if not self._release.alive:
+            if not self._folder.release.alive:
                 raise ValueError("the index is closed")
-            threshold = self._rule.threshold
-            self._opened = Index(
-                self._folder, self._settings, threshold, self._budget, durable=self._durable
-            )
+            threshold = self._rule.search_threshold
+            self._opened = Index(self._folder, self._settings, threshold, self._budget)
         return self._opened
 
-    def _forget_uncommitted(self) -> None:
-        self._uncommitted = False
+    def _writable_index(self) -> Index:
+        if isinstance(self._folder, Snapshot):
+            raise StateError(
+                f"state {self._folder.path} is open read-only; use check or check_many"
+            )
+        return self._index()
+
+    def _steps(self, columns: Columns, *, remember: bool) -> Iterator[Step]:
+        index, counters = self._index(), self._counters
+        for step in judge_in_steps(index, columns, self._rule, self._margins, remember=remember):
+            counters.future_times += step.timeline.future
+            counters.late_times += step.timeline.late
+            counters.crowded += step.crowded
+            yield step
+
+    def _apply(self, update: Update) -> None:
+        self._uncommitted = True
+        self._index().apply(update)
+        if self._journal is not None:
+            self._journal.append(update)
+
+    def _mark_committed(self) -> None:
         if self._journal:
             self._journal.clear()
+        self._uncommitted = False
 
-    def _batch(
+    def _columns(
         self,
         ids: Sequence[str],
         sketches: Sketches,
         scopes: Sequence[str | None] | None,
         times: Times | None,
+        sources: Sequence[str | None] | None,
     ) -> Columns:
         count = len(sketches)
-        for name, column in ("ids", ids), ("scopes", scopes), ("times", times):
+        for name, column in (
+            ("ids", ids),
+            ("scopes", scopes),
+            ("times", times),
+            ("sources", sources),
+        ):
             if column is not None and len(column) != count:
                 raise ValueError(f"{len(column)} {name} for {count} documents")
         if sketches.settings != self._settings:
             raise ValueError("the sketches were made with other settings than the index")
         moments = np.full(count, wall_clock()) if times is None else np.asarray(times, np.int64)
-        return Columns(
-            ids,
-            sketches.rows,
-            np.zeros(count, np.uint64) if scopes is None else _hash_scopes(scopes),
-            np.minimum(np.maximum(moments, -_TIME_LIMIT), _TIME_LIMIT),
-        )
+        moments = np.minimum(np.maximum(moments, -_TIME_LIMIT), _TIME_LIMIT)
+        return Columns(ids, sketches.rows, _hashes(scopes, count), moments, _hashes(sources, count))
 
 
-def _hash_scopes(scopes: Sequence[str | None]) -> NDArray[np.uint64]:
+def _hashes(names: Sequence[str | None] | None, count: int) -> NDArray[np.uint64]:
+    if names is None:
+        return np.zeros(count, np.uint64)
     hashes = [
-        0 if scope is None else xxh3_64_intdigest(scope.encode("utf-8", "surrogatepass"))
-        for scope in scopes
+        0 if name is None else xxh3_64_intdigest(name.encode("utf-8", "surrogatepass"))
+        for name in names
     ]
     return np.array(hashes, np.uint64)
-
-
-def _release(folder: Folder, durable: bool) -> None:
-    folder.release()
-    if not durable:
-        shutil.rmtree(folder.path, ignore_errors=True)

@@ -1,111 +1,225 @@
-"""The rule in plain Python, with dictionaries for an index. The engine must agree with it."""
+"""The rule in plain Python, with dictionaries for an index. Tests hold the engine to this.
+
+The first seen wins. A document is a duplicate of the most similar original in its scope and window,
+if the estimate reaches the threshold. Otherwise it becomes an original. Every refinement of that
+is below; start at `Specification.judge`. Only `cluster`, a hash, is left out of the verdicts.
+"""
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
 
-from stream_dedup.dedup.margin import choose_margin
-from stream_dedup.index.banding import choose_banding
-from stream_dedup.sketch.sketches import HEADER
+from stream_dedup.dedup.rule import Margin, Rule, choose_margin
+from stream_dedup.dedup.verdict import ContainedVerdict, Verdict
+from stream_dedup.index.sizing import choose_banding, choose_prefilter
+from stream_dedup.sketch import specification as sketching
+from stream_dedup.sketch.guards import guards_allow
+from stream_dedup.sketch.settings import SketchSettings
+from stream_dedup.sketch.sketches import HEADER, Sketch
 
-BUCKET_LIMIT = 16
+BUCKET_DEPTH = 17
 
 
 @dataclass(eq=False)
-class Entry:
+class Document:
+    """A document, and once it has been indexed, an original."""
+
     id: str
-    sketch: object
-    arrival: int
-    number: int
-    indexed: int
-    seen: int
+    sketch: Sketch
+    scope: str | None
+    source: str | None
+    number: int = 0
+    first_number: int = 0
+    """Renewal may index an original again. It then has a new number, and keeps this one."""
+    indexed: float = 0
+    last_seen: float = 0
+    deleted: bool = False
 
 
 class Specification:
-    def __init__(self, sketcher, rule):
-        self.sketcher, self.settings, self.rule = sketcher, sketcher.settings, rule
-        self.banding = choose_banding(self.settings, rule.threshold)
+    def __init__(self, settings: SketchSettings, rule: Rule) -> None:
+        self.settings, self.rule = settings, rule
+        self.banding = choose_banding(self.settings, rule.search_threshold)
+        self.prefilter = choose_prefilter(self.settings, rule.search_threshold)
         self.margin = choose_margin(self.settings, rule.threshold)
+        self.contained_margin = choose_margin(self.settings, rule.search_threshold)
         self.window = rule.window_ms or math.inf
-        self.half_window = math.ceil(self.window / 2) if rule.renew and rule.window_ms else 0
-        self.buckets = defaultdict(list)
-        self.entries = 0
+        self.originals: list[Document] = []
+        self.buckets: dict[Hashable, list[Document]] = defaultdict(list)
         self.clock = -math.inf
         self.crowded = 0
 
-    def judge(self, id, sketch, scope, time):
-        """Status, the original's id and the similarity."""
+    def judge(
+        self, id: str, sketch: Sketch, scope: str | None, time: int, source: str | None = None
+    ) -> Verdict:
+        """`time` is not ahead of the wall clock: such a time leaves the clock where it is."""
         self.clock = max(self.clock, time)
-        if not sketch.total_weight:
-            return "empty", None, None
-        scored = [
-            (self.score(sketch, each.sketch), each) for each in self.candidates(sketch, scope)
-        ]
-        close = [
-            (score, each)
-            for score, each in scored
-            if score >= self.margin.close and self.passes_prefilter(sketch, each.sketch)
-        ]
-        crowd = len({each.arrival for _, each in close})
-        required = self.margin.required[min(crowd, len(self.margin.required) - 1)]
-        score, best = max(
-            close, key=lambda pair: (pair[0], -pair[1].arrival, pair[1].number), default=(0, None)
-        )
-        if score < required:
-            self.add(id, sketch, scope, self.entries)
-            return "original", None, None
-        if self.half_window and self.clock - best.indexed >= self.half_window:
-            self.add(best.id, best.sketch, scope, best.arrival)
-        elif self.half_window:
-            best.seen = self.clock
-        return "duplicate", best.id, score
+        document = Document(id, sketch, scope, source)
 
-    def score(self, a, b):
-        estimate = math.floor((self.sketcher.similarity(a, b) or 0) * 1e4 + 0.5) / 1e4
+        # With upsert, a new version that is like the old one stands in its place.
+        if self.rule.upsert and (own := self.keep_own_version(document)):
+            if not self.is_replay(document, own):
+                self.renew(own)
+            return Verdict("original")
+        if not sketch.total_weight:
+            return Verdict("empty")
+
+        similarities = {
+            original: self.similarity(document, original)
+            for original in self.candidates(document)
+            if self.may_match(document, original) and self.passes_prefilter(sketch, original.sketch)
+        }
+        for original, similarity in similarities.items():
+            if self.is_replay(document, original) and similarity >= self.rule.threshold:
+                return Verdict("original")
+
+        if match := self.best_match(similarities, self.margin):
+            self.renew(match)
+            return Verdict("duplicate", match.id, similarities[match])
+
+        scores = {o: self.containment_score(document, o, each) for o, each in similarities.items()}
+        if match := self.best_match(scores, self.contained_margin):
+            self.renew(match)
+            a, b, similarity = sketch.total_weight, match.sketch.total_weight, similarities[match]
+            share = min(1.0, _four_decimals(similarity * (a + b) / (1 + similarity) / a))
+            return ContainedVerdict("duplicate", match.id, _four_decimals(similarity), None, share)
+
+        self.add(replace(document, first_number=len(self.originals)))
+        return Verdict("original")
+
+    def forget(self, id: str) -> None:
+        for original in self.originals:
+            original.deleted |= original.id == id
+
+    def keep_own_version(self, document: Document) -> Document | None:
+        """The original with the document's id that it matches, if any. Its others are deleted."""
+        versions = [each for each in self.originals if each.id == document.id and not each.deleted]
+        scores = {o: self.similarity(document, o) for o in versions if self.may_match(document, o)}
+        own = _best({o: score for o, score in scores.items() if score >= self.rule.threshold})
+        for version in versions:
+            version.deleted = not own or version.first_number != own.first_number
+        return own
+
+    def is_replay(self, document: Document, original: Document) -> bool:
+        return document.source is not None and document.source == original.source
+
+    # Which originals are looked at
+
+    def candidates(self, document: Document) -> set[Document]:
+        """The originals that share the document's fingerprint, or a band whose bucket is not full.
+
+        A full bucket is like a stop word: pages of one template agree on it, and differ elsewhere.
+        """
+        sketch, scope = document.sketch, document.scope
+        buckets = [self.bucket((scope, band)) for band in self.bands_to_search(sketch)]
+        self.crowded += any(len(bucket) == BUCKET_DEPTH for bucket in buckets)
+        found = {each for bucket in buckets if len(bucket) < BUCKET_DEPTH for each in bucket}
+        return found.union(self.bucket((scope, sketch.fingerprint)))
+
+    def bucket(self, key: Hashable) -> list[Document]:
+        """The live originals among the newest few with this key. That bounds a document's cost."""
+        newest = self.buckets[key][-BUCKET_DEPTH:]
+        return [each for each in newest if self.is_in_index(each) and not each.deleted]
+
+    def is_in_index(self, original: Document) -> bool:
+        return self.clock - original.indexed < self.window + self.rule.reindex_after
+
+    def may_match(self, document: Document, original: Document) -> bool:
+        return self.clock - original.last_seen < self.window and original.scope == document.scope
+
+    def passes_prefilter(self, sketch: Sketch, original: Sketch) -> bool:
+        """A rough comparison of one scale, for which the index need not read the original."""
+        scale, test = self.middle_scale(original), self.prefilter
+        if scale not in self.scales(sketch):
+            return True
+        differing = self.samples(sketch, scale) ^ self.samples(original, scale)
+        low_bits = (
+            (differing >> n * self.settings.bits) % 2**test.bits for n in range(test.samples)
+        )
+        return sum(map(bool, low_bits)) <= test.most_unequal
+
+    # Which of them is a match
+
+    def similarity(self, document: Document, original: Document) -> float:
+        """The estimate, rounded first so that what is reported is what was judged.
+
+        Whatever the samples say, similarity is at most the ratio of the two weights. It is -1 if
+        the sketches give no estimate, or if a guard keeps the two apart.
+        """
+        a, b = document.sketch, original.sketch
+        estimate = _four_decimals(sketching.estimate(self.settings, a.row, b.row))
+        if estimate < 0 or not guards_allow(self.settings, a.row, b.row, self.rule.threshold):
+            return -1
         ratio = min(a.total_weight, b.total_weight) / max(a.total_weight, b.total_weight)
         return min(estimate, ratio) if ratio + 1e-9 < self.rule.threshold else estimate
 
-    def candidates(self, sketch, scope):
-        def live(key):
-            stay = self.window + self.half_window
-            return [each for each in self.buckets[scope, key] if self.clock - each.indexed < stay]
+    def containment_score(self, document: Document, original: Document, similarity: float) -> float:
+        """The similarity, shifted to be at the search threshold when just enough is contained."""
+        a, b = document.sketch.total_weight, original.sketch.total_weight
+        lowest = self.rule.search_threshold
+        if not (self.rule.contained and lowest * b <= a <= b):
+            return -1
+        inside = self.rule.contained * a
+        return similarity - inside / (a + b - inside) + lowest + 1e-9
 
-        scales = range(sketch.first_scale, sketch.first_scale + 3)
-        if not self.banding.every_scale:
-            heaviest = self.settings.first_scale(sketch.total_weight / self.rule.threshold)
-            lightest = self.settings.first_scale(sketch.total_weight * self.rule.threshold)
-            scales = [scale for scale in scales if heaviest <= scale - 1 <= lightest]
-        buckets = [live(band) for band in self.bands(sketch, scales)]
-        self.crowded += any(len(bucket) > BUCKET_LIMIT for bucket in buckets)
-        found = {each for bucket in buckets if len(bucket) <= BUCKET_LIMIT for each in bucket}
-        found.update(live(sketch.fingerprint))
-        return [each for each in found if self.clock - each.seen < self.window]
+    def best_match(self, scores: dict[Document, float], margin: Margin) -> Document | None:
+        close = {original.first_number for original, s in scores.items() if s >= margin.close}
+        required = margin.required[min(len(close), len(margin.required) - 1)]
+        return _best({original: score for original, score in scores.items() if score >= required})
 
-    def passes_prefilter(self, sketch, original):
-        scale, kept = original.first_scale + 1, min(self.settings.bits, 2)
-        if not sketch.first_scale <= scale < sketch.first_scale + 3:
-            return True
-        count = min(self.settings.bins, 256 // kept)
-        differing = self.samples(sketch, scale) ^ self.samples(original, scale)
-        unequal = sum((differing >> n * self.settings.bits) % 2**kept > 0 for n in range(count))
-        share = (1 - self.rule.threshold) * (1 - 0.5**kept)
-        return unequal <= round(count * share + 2.33 * math.sqrt(count * share * (1 - share)))
+    # What is remembered
 
-    def add(self, id, sketch, scope, arrival):
-        entry = Entry(id, sketch, arrival, self.entries, self.clock, self.clock)
-        self.entries += 1
-        positions = range(3) if self.banding.every_scale else [1]
-        bands = self.bands(sketch, [sketch.first_scale + position for position in positions])
-        for key in [sketch.fingerprint, *bands]:
-            self.buckets[scope, key].append(entry)
+    def renew(self, original: Document) -> None:
+        if not self.rule.reindex_after:
+            return
+        if self.clock - original.indexed < self.rule.reindex_after:
+            original.last_seen = self.clock
+        else:
+            self.add(replace(original))
 
-    def bands(self, sketch, scales):
+    def add(self, original: Document) -> None:
+        original.number = len(self.originals)
+        original.indexed = original.last_seen = self.clock
+        self.originals.append(original)
+        sketch = original.sketch
+        scales = self.scales(sketch) if self.banding.every_scale else [self.middle_scale(sketch)]
+        for key in [sketch.fingerprint, *self.bands(sketch, scales)]:
+            self.buckets[original.scope, key].append(original)
+
+    # Bands
+
+    def bands_to_search(self, sketch: Sketch) -> Iterator[Hashable]:
+        """Those of the scales that can be the middle one of a match, whose weight must be close."""
+        if self.banding.every_scale:
+            return self.bands(sketch, self.scales(sketch))
+        weight, ratio = sketch.total_weight, self.rule.search_threshold
+        first, last = map(self.settings.first_scale, (weight / ratio, weight * ratio))
+        half = self.settings.scales // 2
+        return self.bands(sketch, [s for s in self.scales(sketch) if first <= s - half <= last])
+
+    def bands(self, sketch: Sketch, scales: Iterable[int]) -> Iterator[Hashable]:
         bits = self.banding.band_samples * self.settings.bits
         for scale in scales:
             samples = self.samples(sketch, scale)
             for band in range(self.banding.bands):
                 yield scale, band, (samples >> band * bits) % 2**bits
 
-    def samples(self, sketch, scale):
+    def scales(self, sketch: Sketch) -> range:
+        return range(sketch.first_scale, sketch.first_scale + self.settings.scales)
+
+    def middle_scale(self, sketch: Sketch) -> int:
+        return sketch.first_scale + self.settings.scales // 2
+
+    def samples(self, sketch: Sketch, scale: int) -> int:
         start = HEADER.size + (scale - sketch.first_scale) * self.settings.scale_bytes
         return int.from_bytes(sketch.row[start : start + self.settings.scale_bytes], "little")
+
+
+def _best(scores: dict[Document, float]) -> Document | None:
+    """On a tie the older original wins, and of one that was indexed twice, its newer number."""
+    return max(scores, key=lambda o: (scores[o], -o.first_number, o.number), default=None)
+
+
+def _four_decimals(value: float) -> float:
+    return math.floor(value * 1e4 + 0.5) / 1e4

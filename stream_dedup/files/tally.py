@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from operator import attrgetter
 
-from stream_dedup.dedup.stats import Stats
+from stream_dedup.dedup.engine import Stats
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.files.formats.reader import Batch
 

@@ -1,1 +1,4 @@
-"""The originals in the window: their rows in RocksDB and the band tables that find them."""
+"""The originals in the window, in RocksDB, and the segments that find them.
+
+Read docs/architecture.md for the words, then index.py and manifest.py.
+"""

@@ -1,18 +1,26 @@
 """All use of rocksdict by the index: column families of bytes, with its traps handled."""
 
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager, ExitStack
+import ctypes
+import os
+import resource
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, cast
 
 import rocksdict
 
-from stream_dedup.errors import StateDamagedError
-from stream_dedup.index.failures import damaged, explained
+from stream_dedup.errors import DiskFullError, StateDamagedError, StateError
 
 DEFAULT = "default"
 _SMALL = 2**20
 _BULK_FILE = "bulk.new"
+_OPEN_FILES = 512
+
+# rocksdict raises plain Exception, so its text is all there is to go by.
+_NO_ROOM = ("No space left", "Disk quota exceeded", "File too large")
+_DAMAGE = ("Corruption", "No such file", "NotFound", "does not exist", "not found")
 
 Change = tuple[bytes, bytes | None]
 """A key and its new value. None deletes it."""
@@ -22,8 +30,36 @@ def number_key(prefix: bytes, number: int) -> bytes:
     return prefix + number.to_bytes(8, "big")
 
 
+def damaged(state: Path, cause: str) -> StateDamagedError:
+    return StateDamagedError(
+        f"state {state} is damaged: {cause}; restore it from a copy, or remove it to start afresh"
+    )
+
+
+@contextmanager
+def explained(state: Path) -> Iterator[None]:
+    """Turns the failures of RocksDB and the file system into errors that say what to do."""
+    try:
+        yield
+    except Exception as error:
+        if type(error) is not Exception and not isinstance(error, OSError):
+            raise
+        cause = str(error)
+        if any(sign in cause for sign in _NO_ROOM):
+            raise DiskFullError(
+                f"no room to write to state {state}: {cause}; free some space and start again"
+            ) from None
+        if type(error) is Exception and any(sign in cause for sign in _DAMAGE):
+            raise damaged(state, cause) from None
+        raise StateError(f"state {state} cannot be used: {cause}") from None
+
+
 class Database:
-    """An open RocksDB folder. No handle leaves this class: a stray one would keep it locked."""
+    """An open RocksDB folder. No handle leaves this class: a stray one would keep it locked.
+
+    With `copy_of`, the folder is a private copy of that state, and `write` goes no further than
+    memory. RocksDB then has no use for its background threads, so a forked child can open one.
+    """
 
     def __init__(
         self,
@@ -32,35 +68,46 @@ class Database:
         cache_bytes: int = _SMALL,
         write_buffer_bytes: int = _SMALL,
         logged: bool = True,
-        read_only: bool = False,
         random_keys: bool = False,
+        copy_of: Path | None = None,
     ) -> None:
         self._path = path
+        self._state = copy_of or path.parent
+        self._unwritten: dict[tuple[str, bytes], bytes | None] | None = {} if copy_of else None
         self._cache = rocksdict.Cache(cache_bytes)
         self._options = _options(self._cache, write_buffer_bytes)
         if random_keys:
             # Bloom filters, as every file may hold any key. It brings its own cache.
             self._options.optimize_for_point_lookup(cache_bytes // 2**20)
+        if copy_of:
+            self._options.set_disable_auto_compactions(True)
+            self._options.set_max_open_files(_files_to_hold_open(path))
         self._writing = rocksdict.WriteOptions()
         cast(Any, self._writing).disable_wal = not logged
         self._logged = logged
-        self._passing_by = rocksdict.ReadOptions()
-        cast(Any, self._passing_by).fill_cache(False)
-        access = rocksdict.AccessType
-        with self._explained():
-            names = rocksdict.Rdict.list_cf(str(path), self._options)
-            # A family that is not listed here would lose its options and the shared cache.
-            self._root = rocksdict.Rdict(
-                str(path),
-                self._options,
-                dict.fromkeys(names, self._options),
-                access.read_only(False) if read_only else access.read_write(),
-            )
-            self._families = {name: self._root.get_column_family(name) for name in names}
-            self._handles = {name: self._root.get_column_family_handle(name) for name in names}
+        self._families: dict[str, rocksdict.Rdict] = {}
+        self._handles: dict[str, rocksdict.ColumnFamily] = {}
+        self._root: list[rocksdict.Rdict] = []  # one, until it is closed
+        _forks.before_opening(self, needs_threads=not copy_of)
+        try:
+            with explained(self._state):
+                self._open()
+        except BaseException:
+            self.close()
+            raise
+
+    def _open(self) -> None:
+        names = rocksdict.Rdict.list_cf(str(self._path), self._options)
+        # A family that is not listed here would lose its options and the shared cache.
+        options = dict.fromkeys(names, self._options)
+        self._root.append(rocksdict.Rdict(str(self._path), self._options, options))
+        for name in names:
+            self._families[name] = self._root[0].get_column_family(name)
+            self._handles[name] = self._root[0].get_column_family_handle(name)
 
     @staticmethod
     def create(path: Path) -> None:
+        _forks.before_opening(None, needs_threads=True)
         options = _options(rocksdict.Cache(_SMALL), _SMALL)
         options.create_if_missing(True)
         rocksdict.Rdict(str(path), options).close()
@@ -70,41 +117,46 @@ class Database:
         return set(self._families) - {DEFAULT}
 
     def add_family(self, name: str) -> None:
-        with self._explained():
-            self._families[name] = self._root.create_column_family(name, self._options)
-            self._handles[name] = self._root.get_column_family_handle(name)
+        with explained(self._state):
+            self._families[name] = self._root[0].create_column_family(name, self._options)
+            self._handles[name] = self._root[0].get_column_family_handle(name)
 
     def drop_family(self, name: str) -> None:
-        with self._explained():
+        with explained(self._state):
             del self._handles[name]
             self._families.pop(name).close()
-            self._root.drop_column_family(name)
+            self._root[0].drop_column_family(name)
 
-    def get(self, family: str, keys: Sequence[bytes], *, cache: bool = True) -> list[bytes | None]:
+    def get(self, family: str, keys: Sequence[bytes]) -> list[bytes | None]:
         # Only the list form releases the GIL. Iterators are not used: they end quietly on damage.
-        with self._explained():
-            found = self._families[family].get([*keys], None, None if cache else self._passing_by)
-        return cast("list[bytes | None]", found)
+        with explained(self._state):
+            found = cast("list[bytes | None]", self._families[family].get([*keys]))
+        if unwritten := self._unwritten:
+            return [unwritten.get((family, k), value) for k, value in zip(keys, found, strict=True)]
+        return found
 
-    def require(self, family: str, keys: Sequence[bytes], *, cache: bool = True) -> list[bytes]:
-        found = self.get(family, keys, cache=cache)
+    def require(self, family: str, keys: Sequence[bytes]) -> list[bytes]:
+        found = self.get(family, keys)
         if None in found:
             raise self.damaged(f"part of {family} is missing")
         return cast("list[bytes]", found)
 
     def write(self, family: str, changes: Iterable[Change]) -> None:
         """Applies all the changes or none."""
+        if self._unwritten is not None:
+            self._unwritten.update({(family, key): value for key, value in changes})
+            return
         batch = rocksdict.WriteBatch(raw_mode=True)
         for key, value in changes:
             if value is None:
                 batch.delete(key, self._handles[family])
             else:
                 batch.put(key, value, self._handles[family])
-        with self._explained():
-            self._root.write(batch, self._writing)
+        with explained(self._state):
+            self._root[0].write(batch, self._writing)
 
     def delete_range(self, family: str, first: bytes, end: bytes) -> None:
-        with self._explained():
+        with explained(self._state):
             self._families[family].delete_range(first, end, self._writing)
 
     def load(self, family: str, sorted_items: Iterable[tuple[bytes, bytes]]) -> None:
@@ -112,7 +164,7 @@ class Database:
         file = str(self._path / _BULK_FILE)
         moving = rocksdict.IngestExternalFileOptions()
         moving.set_move_files(True)
-        with self._explained():
+        with explained(self._state):
             writer = rocksdict.SstFileWriter(self._options)
             writer.open(file)
             for key, value in sorted_items:
@@ -122,23 +174,23 @@ class Database:
 
     def discard_unfinished_load(self) -> None:
         # After a kill it may still be a hard link to a live table, so it must not be reused.
-        with self._explained():
+        with explained(self._state):
             (self._path / _BULK_FILE).unlink(missing_ok=True)
 
     def flush(self, family: str) -> None:
         """Starts moving a family's write buffer to disk."""
-        with self._explained():
+        with explained(self._state):
             self._families[family].flush(False)
 
     def sync(self) -> None:
         if self._logged:
-            with self._explained():
-                self._root.flush_wal(True)
+            with explained(self._state):
+                self._root[0].flush_wal(True)
 
     def resize(self, cache_bytes: int, write_buffer_bytes: int) -> None:
         self._cache.set_capacity(cache_bytes)
         self._options = _options(self._cache, write_buffer_bytes)
-        with self._explained():
+        with explained(self._state):
             for family in self._families.values():
                 family.set_options({"write_buffer_size": str(write_buffer_bytes)})
 
@@ -150,17 +202,50 @@ class Database:
         return self._cache.get_usage() + sum(buffers)
 
     def close(self) -> None:
+        """May be called again, as it must be if it was interrupted."""
         self._handles.clear()
-        with self._explained(), ExitStack() as closing:
-            closing.callback(self._root.close)
-            while self._families:
-                closing.callback(self._families.popitem()[1].close)
+        with explained(self._state), ExitStack() as closing:
+            for handle in [*self._root, *self._families.values()]:
+                closing.callback(handle.close)
+            self._root, self._families = [], {}
 
     def damaged(self, cause: str) -> StateDamagedError:
-        return damaged(self._path.parent, cause)
+        return damaged(self._state, cause)
 
-    def _explained(self) -> AbstractContextManager[None]:
-        return explained(self._path.parent)
+
+class _Forks:
+    """Keeps a forked child away from RocksDB, whose background threads stay with the parent."""
+
+    def __init__(self) -> None:
+        self._databases: weakref.WeakSet[Database] = weakref.WeakSet()
+        self._has_started_threads = self._has_lost_threads = False
+        os.register_at_fork(after_in_child=self._in_child)
+
+    def before_opening(self, database: Database | None, *, needs_threads: bool) -> None:
+        if needs_threads and self._has_lost_threads:
+            raise StateError(
+                "this process was forked from one that had opened an index, and RocksDB cannot "
+                'write in it; start it with multiprocessing.get_context("spawn"), or open the '
+                "state with read_only=True"
+            )
+        self._has_started_threads = True
+        if database:
+            self._databases.add(database)
+
+    def _in_child(self) -> None:
+        self._has_lost_threads = self._has_started_threads
+        for database in self._databases:
+            # Never freed, even at exit: closing it here would write to the parent's files.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(database))
+
+
+_forks = _Forks()
+
+
+def _files_to_hold_open(path: Path) -> int:
+    """All (-1) if the process may: an open file stays readable after a writer deletes it."""
+    allowed, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return -1 if sum(1 for _ in path.iterdir()) < allowed // 2 else _OPEN_FILES
 
 
 def _options(cache: rocksdict.Cache, write_buffer_bytes: int) -> rocksdict.Options:
@@ -182,7 +267,7 @@ def _options(cache: rocksdict.Cache, write_buffer_bytes: int) -> rocksdict.Optio
     options.set_max_total_wal_size(2 * write_buffer_bytes)
     # The default mode takes damage in the middle of the log for its end.
     options.set_wal_recovery_mode(rocksdict.DBRecoveryMode.tolerate_corrupted_tail_records())
-    options.set_max_open_files(512)
+    options.set_max_open_files(_OPEN_FILES)
     options.set_max_file_opening_threads(1)
     options.set_keep_log_file_num(2)
     options.set_max_log_file_size(_SMALL // 4)

@@ -1,32 +1,35 @@
-"""A state folder: its lock, its label, and creating it in a way that survives a kill."""
+"""A state folder: its lock, its label, and private copies of it for those who only read."""
 
 import fcntl
 import os
 import shutil
+import tempfile
+import time
+import weakref
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import msgspec
 
 from stream_dedup.errors import StateError, StateInUseError, StateMismatchError
-from stream_dedup.index.database import Database
-from stream_dedup.index.failures import damaged, explained
+from stream_dedup.index.database import Database, damaged, explained
 
-FORMAT_VERSION = 1
 LABEL = "stream-dedup-index.json"
 DATABASE = "rocksdb"
 _NEW_LABEL = f"{LABEL}.new"
 _NEW_DATABASE = f"{DATABASE}.new"
+_SNAPSHOT_ATTEMPTS = 20
 
 Recorded = Mapping[str, str | int | float]
+"""Every setting that a state's users must agree on, by name."""
 
 
 class Label(msgspec.Struct):
     """What a folder says about itself outside RocksDB.
 
-    `commits` is a floor: RocksDB opens a truncated log or manifest as an earlier state
-    without complaint, and only a count kept elsewhere shows it.
+    RocksDB must hold at least `commits` commits. It opens a truncated log as an earlier state
+    without complaint, and only a count kept elsewhere shows that.
     """
 
     format: int
@@ -39,36 +42,73 @@ class _AnyFormat(msgspec.Struct):
 
 
 class Folder:
-    """A state folder, locked until `release`, and created if it is new."""
+    """A state folder, locked until `release`, and created in format `version` if it is new.
 
-    def __init__(self, path: Path, settings: Recorded) -> None:
-        self.path = path
-        self.database = path / DATABASE
-        with explained(path):
-            if path.exists() and not path.is_dir():
-                raise StateError(f"state {path} is a file; name a folder instead")
-            path.mkdir(parents=True, exist_ok=True)
-            self._descriptor = _lock(path)
-            try:
-                if not self.database.exists():
-                    self._create(settings)
-                self.label = read_label(path)
+    Without a path it is temporary, and `release` removes it.
+    """
+
+    _lock: int | None
+
+    def __init__(self, path: Path | None, settings: Recorded, version: int) -> None:
+        self._hold()
+        self._is_temporary = path is None
+        # Absolute, since the program may change its working directory.
+        self.path = path = self._temporary_folder() if path is None else path.absolute()
+        try:
+            with explained(path):
+                if path.exists() and not path.is_dir():
+                    raise StateError(f"state {path} is a file; name a folder instead")
+                path.mkdir(parents=True, exist_ok=True)
+                self._lock = _lock(path)
+                self._held.callback(_unlock, self._lock)
+                if not (path / DATABASE).exists():
+                    self._create(Label(version, dict(settings)))
+                self.label = read_label(path, version)
                 _check_settings(path, self.label.settings, settings)
-            except BaseException:
-                self.release()
-                raise
+        except BaseException:
+            self.release()
+            raise
 
-    def _create(self, settings: Recorded) -> None:
+    def _hold(self) -> None:
+        self.is_inherited = False
+        """Whether this process is a fork of the one that opened the folder."""
+        self._lock = None
+        self._held = ExitStack()
+        self.release = weakref.finalize(self, self._held.close)
+        _FOLDERS.add(self)
+
+    def _temporary_folder(self) -> Path:
+        path = Path(tempfile.mkdtemp(prefix="stream-dedup-")).absolute()
+        self._held.callback(shutil.rmtree, path, ignore_errors=True)
+        return path
+
+    def _create(self, label: Label) -> None:
+        """In an order that a kill cannot spoil: the folder counts once its database is renamed."""
         unfinished = self.path / _NEW_DATABASE
         if (self.path / LABEL).exists() and not unfinished.exists():
             raise damaged(self.path, f"its {DATABASE} folder is missing")
         (self.path / LABEL).unlink(missing_ok=True)
         shutil.rmtree(unfinished, ignore_errors=True)
         Database.create(unfinished)
-        self.label = Label(FORMAT_VERSION, dict(settings))
+        self.label = label
         self.write_label()
-        unfinished.rename(self.database)
-        os.fsync(self._descriptor)
+        unfinished.rename(self.path / DATABASE)
+        self._sync()
+
+    def open_database(self, cache_bytes: int, write_buffer_bytes: int) -> Database:
+        return Database(
+            self.path / DATABASE,
+            cache_bytes=cache_bytes,
+            write_buffer_bytes=write_buffer_bytes,
+            logged=not self._is_temporary,
+        )
+
+    def raise_format(self, version: int) -> None:
+        """From here on, a release that reads only earlier formats refuses the folder."""
+        if self.label.format < version:
+            self.label.format = version
+            self.write_label()
+            self._sync()
 
     def write_label(self) -> None:
         with explained(self.path):
@@ -78,18 +118,87 @@ class Folder:
                 os.fsync(file.fileno())
             (self.path / _NEW_LABEL).rename(self.path / LABEL)
 
-    def release(self) -> None:
-        _unlock(self._descriptor)
+    def _sync(self) -> None:
+        if self._lock is not None:
+            with explained(self.path):
+                os.fsync(self._lock)
+
+    def _leave_to_parent(self) -> None:
+        self.is_inherited = True
+        # Closed and not unlocked, since parent and child share the one lock.
+        if self.release.detach() and self._lock is not None:
+            os.close(self._lock)
 
 
-def read_label(path: Path) -> Label:
+class Snapshot(Folder):
+    """A state as of its last commit. It takes no lock, and writes nothing into the state.
+
+    Opening a database always writes, even read-only. So what is opened is a temporary copy, in
+    which the tables are links: they are nearly all of its size, and RocksDB never changes one.
+    """
+
+    def __init__(self, path: Path, settings: Recorded | None, version: int) -> None:
+        self.path = path = path.absolute()
+        with explained(path):
+            require_state(path)
+            self.label = read_label(path, version)
+        if settings is not None:
+            _check_settings(path, self.label.settings, settings)
+        self._hold()
+
+    def open_database(self, cache_bytes: int, write_buffer_bytes: int) -> Database:
+        # The state's owner may be replacing files meanwhile.
+        for _ in range(_SNAPSHOT_ATTEMPTS - 1):
+            with suppress(StateError):
+                return self._open_copy(cache_bytes, write_buffer_bytes)
+            time.sleep(0.025)
+        return self._open_copy(cache_bytes, write_buffer_bytes)
+
+    def _open_copy(self, cache_bytes: int, write_buffer_bytes: int) -> Database:
+        self._held.close()
+        if not (self.path / DATABASE).is_dir():
+            raise damaged(self.path, f"its {DATABASE} folder is missing")
+        with explained(self.path):
+            copy, files = self._temporary_folder(), self._files()
+            for file in files:
+                if file.suffix == ".sst":
+                    (copy / file.name).symlink_to(file)
+                elif file.suffix == ".log" or file.name.startswith(("CURRENT", "MANIFEST")):
+                    shutil.copyfile(file, copy / file.name)
+            if self._files() != files:
+                raise StateError(f"state {self.path} changes too fast to be read; try again")
+        return Database(
+            copy, cache_bytes=cache_bytes, write_buffer_bytes=write_buffer_bytes, copy_of=self.path
+        )
+
+    def _files(self) -> dict[Path, int]:
+        """Oldest first. RocksDB's own manifest is given its size, which grows as files change."""
+        files = sorted((self.path / DATABASE).iterdir())
+        return {f: f.stat().st_size if f.name.startswith("MANIFEST") else 0 for f in files}
+
+    def write_label(self) -> None:
+        pass
+
+
+_FOLDERS: weakref.WeakSet[Folder] = weakref.WeakSet()
+
+
+def _leave_folders_to_parent() -> None:
+    for folder in _FOLDERS:
+        folder._leave_to_parent()
+
+
+os.register_at_fork(after_in_child=_leave_folders_to_parent)
+
+
+def read_label(path: Path, newest: int) -> Label:
     try:
         text = (path / LABEL).read_bytes()
         version = msgspec.json.decode(text, type=_AnyFormat).format
-        if version != FORMAT_VERSION:
+        if not 1 <= version <= newest:
             raise StateMismatchError(
-                f"state {path} has format version {version}, and this release reads version "
-                f"{FORMAT_VERSION}; upgrade stream-dedup, or use another folder"
+                f"state {path} has format version {version}, and this release reads up to "
+                f"version {newest}; upgrade stream-dedup, or use another folder"
             )
         return msgspec.json.decode(text, type=Label)
     except FileNotFoundError:
@@ -102,10 +211,17 @@ def holds_state(path: Path) -> bool:
     return (path / LABEL).exists() or (path / DATABASE).exists()
 
 
+def require_state(path: Path) -> None:
+    if not holds_state(path):
+        cause = "holds no index" if path.is_dir() else "is not a folder"
+        raise StateError(f"{path} {cause}; name the folder that was given as --state")
+
+
 def find_states(path: Path) -> list[Path]:
-    """The folder itself if it holds an index, else those in it that do: a worker's shards."""
+    """The shards in the folder if it is a worker's, else the folder itself."""
     with explained(path):
-        return [path] if holds_state(path) else sorted(filter(holds_state, path.glob("shard-*")))
+        shards = [] if holds_state(path) else sorted(filter(holds_state, path.glob("shard-*")))
+    return shards or [path]
 
 
 def folder_bytes(path: Path) -> int:
@@ -158,6 +274,6 @@ def _lock(path: Path) -> int:
 
 
 def _unlock(descriptor: int) -> None:
-    # Closing alone would leave the lock with any child forked since.
+    # Closing alone would leave the lock with a child that is just being started.
     fcntl.flock(descriptor, fcntl.LOCK_UN)
     os.close(descriptor)

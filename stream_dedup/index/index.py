@@ -1,157 +1,213 @@
-"""The index as the rule sees it: find candidates, apply a change, commit."""
+"""The index as the rule sees it: find candidates, apply an update, commit."""
 
+from collections import Counter
 from collections.abc import Mapping
+from contextlib import ExitStack, closing
 from dataclasses import astuple, dataclass
-from functools import partial
+from itertools import chain
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_dedup.index._keys import Keys
-from stream_dedup.index._prefilter import SLOT_BYTES, Prefilter
-from stream_dedup.index._search import Search
-from stream_dedup.index.banding import choose_banding
-from stream_dedup.index.budget import Budget
-from stream_dedup.index.database import DEFAULT, Database
-from stream_dedup.index.folder import Folder
-from stream_dedup.index.horizon import Horizon
-from stream_dedup.index.manifest import Clock, read_manifest
-from stream_dedup.index.originals import Originals
-from stream_dedup.index.renewals import Renewals
+from stream_dedup.index._native import PREFILTER_SLOT_BYTES, Keys, Prefilter, Search
+from stream_dedup.index.database import DEFAULT, Change
+from stream_dedup.index.folder import Folder, Snapshot, folder_bytes
+from stream_dedup.index.liveness import Deletions, Renewals
+from stream_dedup.index.manifest import FORMAT_VERSION, NO_TIME, Clock, read_manifest
+from stream_dedup.index.originals import Originals, Store
 from stream_dedup.index.segments import Segments
-from stream_dedup.index.store import Store
+from stream_dedup.index.sizing import Budget, choose_banding, choose_prefilter
 from stream_dedup.sketch.settings import SketchSettings
 
 
 @dataclass(frozen=True)
 class Update:
-    """What one batch did to the index. `first` is the number of its first new original."""
+    """What one batch does to the index. Its new originals are numbered from `first`."""
 
     first: int
     originals: Originals
     renewals: dict[int, int]
+    """The time of the latest match, by document number."""
+    deletions: list[int]
     clock: Clock
     first_live: int
 
 
 class Index:
-    """Opens at the last commit. To roll back, or after any error, close it and open another."""
+    """Opens at the last commit. To roll back, or after any error, close it and open another.
+
+    Its searches find the originals of similarity `threshold` or more.
+    """
 
     def __init__(
-        self,
-        folder: Folder,
-        settings: SketchSettings,
-        threshold: float,
-        budget: Budget,
-        *,
-        durable: bool,
+        self, folder: Folder, settings: SketchSettings, threshold: float, budget: Budget
     ) -> None:
-        self._folder = folder
-        self._database = database = Database(
-            folder.database,
-            cache_bytes=budget.cache,
-            write_buffer_bytes=budget.write_buffer,
-            logged=durable,
-        )
+        self._folder, self._settings = folder, settings
+        self._database = folder.open_database(budget.cache, budget.write_buffer)
         try:
-            self.manifest = manifest = read_manifest(database, folder.label.commits)
-            self._committed_families = manifest.families
-            self._drop_unused_families()
-            database.discard_unfinished_load()
-            self.renewals = Renewals(database)
-            self.renewals.roll_back()
-            manifest.sketch_bytes = settings.row_bytes
-            self.store = Store(database, manifest)
-            self._horizon = Horizon(self.store, manifest)
-            self._spans_expired = False
-
-            banding = choose_banding(settings, threshold)
-            if manifest.banding != astuple(banding):
-                manifest.banding, manifest.sealed = tuple(map(int, astuple(banding))), []
-            self.keys = Keys(settings, banding, threshold)
-            self._new_prefilter = partial(Prefilter, settings, threshold)
-            self.prefilter = self._new_prefilter(budget.prefilter)
-            self._tables = Segments(database, manifest, self.keys, budget)
-            for originals in self.store.scan(self._tables.end, manifest.end):
-                self._enter(originals)
-            self.commit({}, sync=False)
+            self._load(threshold, budget)
         except BaseException:
-            database.close()
+            self._database.close()
             raise
 
+    def _load(self, threshold: float, budget: Budget) -> None:
+        database, settings = self._database, self._settings
+        self.manifest = manifest = read_manifest(database, self._folder.label.commits)
+        self._committed_families = manifest.families
+        self._has_expired_spans = self._needs_tidying = False
+        self._revocation: tuple[object, list[Change]] | None = None
+        self._drop_unused_families()
+        database.discard_unfinished_load()
+
+        manifest.sketch_bytes = settings.row_bytes
+        self.store = Store(database, manifest)
+        self.renewals = Renewals(database)
+        self._deletions = Deletions(database, manifest)
+
+        # Segments of other bands are of no use, and those of version 1 lack the ids. Both are
+        # built again from the store. Until the commit below, the old ones are what counts.
+        banding = choose_banding(settings, threshold)
+        if manifest.banding != astuple(banding) or manifest.version < FORMAT_VERSION:
+            manifest.banding, manifest.segments = tuple(map(int, astuple(banding))), []
+        manifest.version, manifest.threshold = FORMAT_VERSION, threshold
+        self.keys = Keys(settings, banding, threshold)
+        self.prefilter = self._new_prefilter(budget)
+        self._segments = Segments(database, manifest, self.keys, budget)
+        for originals in self.store.scan(range(self._segments.end, manifest.end)):
+            self._add_to_segments(originals)
+        self._folder.raise_format(FORMAT_VERSION)
+        self.commit({}, sync=False)
+
     def search(
-        self, sketches: NDArray[np.uint8], scopes: NDArray[np.uint64], cutoffs: NDArray[np.int64]
+        self, sketches: NDArray[np.uint8], scopes: NDArray[np.uint64], first_live: NDArray[np.int64]
     ) -> Search:
-        """Looks up each sketch among the originals indexed after its cutoff."""
-        search = Search(self.keys, sketches, scopes, self._horizon.at(cutoffs))
-        self._tables.search(search)
+        """Looks up each sketch among the originals numbered from its `first_live` on."""
+        search = Search(self.keys, sketches, scopes, first_live, self._deletions)
+        self._segments.search(search)
         return search
 
+    def find_ids(self, ids: list[bytes]) -> list[int]:
+        """The live numbers that have these ids, ascending. Keys collide, so check each one's id."""
+        return sorted(self._deletions.undeleted(self._segments.find_ids(ids)).tolist())
+
     def read(self, numbers: list[int]) -> Originals:
-        """The candidates with these numbers. The prefilter keeps them in mind for next time."""
+        """Candidates by number. The prefilter keeps their signatures, as they may come up again."""
         originals = self.store.get(numbers)
         self.prefilter.remember(np.array(numbers, np.int64), originals.rows)
         return originals
 
     def apply(self, update: Update) -> None:
+        self._tidy_up()
         manifest = self.manifest
         if update.first != manifest.end:
-            if manifest.spans or update.first < manifest.end:
-                raise self._database.damaged(
-                    f"it ends at original {manifest.end}, and its changelog goes on at {update.first}"
-                )
-            # The start of a changelog is trimmed away once it has expired.
-            manifest.first_live = manifest.end = update.first
-            self._tables.start_at(update.first)
+            self._skip_to(update.first)
         if update.originals:
             self.store.append(update.originals)
         if update.renewals:
             self.renewals.set(update.renewals)
+        if update.deletions:
+            self._deletions.add(update.deletions)
         manifest.clock = update.clock
-        manifest.first_live = min(max(manifest.first_live, update.first_live), manifest.end)
-        self._spans_expired |= self.store.expire()
-        self._tables.expire()
-        self._enter(update.originals)
+        self._expire(update.first_live)
+        self._add_to_segments(update.originals)
         self._drop_unused_families()
 
-    def commit(self, notes: Mapping[str, bytes | None], *, sync: bool) -> None:
-        manifest = self.manifest
-        manifest.commits += 1
-        changes = [(_note_key(name), value) for name, value in notes.items()]
-        self._database.write(
-            DEFAULT, [manifest.as_change(), *changes, *self.renewals.commit_changes()]
-        )
-        # If the power fails, the manifest that survives must not name a family that is gone.
-        families = manifest.families
-        if sync or self._committed_families - families:
+    def commit(
+        self, notes: Mapping[str, bytes | None], *, sync: bool, token: object = None
+    ) -> None:
+        """One atomic write. With a `token`, `revoke` can take it back until the next change."""
+        self._tidy_up()
+        self.manifest.commits += 1
+        changes = [
+            self.manifest.as_change(),
+            *((_note_key(name), value) for name, value in notes.items()),
+            *self.renewals.commit_changes(),
+            *self._deletions.commit_changes(),
+        ]
+        if token:
+            keys = [key for key, _ in changes]
+            self._revocation = token, [*zip(keys, self._database.get(DEFAULT, keys), strict=True)]
+        self._database.write(DEFAULT, changes)
+        self._needs_tidying = True
+        if sync:
             self._database.sync()
-        self._folder.label.commits = manifest.commits
-        self._committed_families = families
-        self._drop_unused_families()
-        if self._spans_expired:
-            self.renewals.forget_before(manifest.spans[0].first)
-            self._spans_expired = False
+        if not token:
+            self._tidy_up()
+
+    def can_revoke(self, token: object) -> bool:
+        return self._revocation is not None and self._revocation[0] is token
+
+    def revoke(self) -> None:
+        """Writes back what the last commit overwrote. Then close the index, as to roll back."""
+        assert self._revocation
+        self._needs_tidying = False
+        self._database.write(DEFAULT, self._revocation[1])
 
     def note(self, name: str) -> bytes | None:
         return self._database.get(DEFAULT, [_note_key(name)])[0]
 
     def resize(self, budget: Budget) -> None:
+        self._tidy_up()
         self._database.resize(budget.cache, budget.write_buffer)
-        self._tables.resize(budget)
-        self.prefilter = self._new_prefilter(budget.prefilter)
+        self._segments.resize(budget)
+        self.prefilter = self._new_prefilter(budget)
 
     def memory_bytes(self) -> int:
-        prefilter = min(self.prefilter.slots.nbytes, self.manifest.end * SLOT_BYTES)
-        return self._tables.memory_bytes() + self._database.memory_bytes() + prefilter
+        prefilter = min(self.prefilter.slots.nbytes, self.manifest.end * PREFILTER_SLOT_BYTES)
+        own = self._segments.memory_bytes() + prefilter + self._deletions.bitmap.nbytes
+        return own + self._database.memory_bytes()
 
     def close(self) -> None:
-        self._database.close()
+        try:
+            self._tidy_up()
+        finally:
+            self._database.close()
         self._folder.write_label()
 
-    def _enter(self, originals: Originals) -> None:
-        first = self._tables.end
+    def _skip_to(self, first: int) -> None:
+        """Only an empty index may: the start of a changelog is trimmed away once it has expired."""
+        manifest = self.manifest
+        if manifest.spans or first < manifest.end:
+            raise self._database.damaged(
+                f"it ends at original {manifest.end}, and its changelog goes on at {first}"
+            )
+        manifest.first_live = manifest.end = first
+        self._segments.start_at(first)
+
+    def _expire(self, first_live: int) -> None:
+        manifest, before = self.manifest, self.manifest.first_live
+        manifest.first_live = min(max(before, first_live), manifest.end)
+        self._deletions.expire(before, manifest.first_live)
+        self._has_expired_spans |= self.store.expire()
+        self._segments.expire()
+
+    def _add_to_segments(self, originals: Originals) -> None:
+        first = self._segments.end
         self.prefilter.remember(np.arange(first, first + len(originals)), originals.rows)
-        self._tables.add(originals)
+        self._segments.add(originals)
+
+    def _new_prefilter(self, budget: Budget) -> Prefilter:
+        test = choose_prefilter(self._settings, self.manifest.threshold)
+        return Prefilter(self._settings, test, budget.prefilter)
+
+    def _tidy_up(self) -> None:
+        """Makes the last commit final, by removing what only the one before it needed."""
+        self._revocation = None
+        if not self._needs_tidying:
+            return
+        self._needs_tidying = False
+        manifest, families = self.manifest, self.manifest.families
+        if self._committed_families - families:
+            # If the power fails, the manifest that survives must not name a family that is gone.
+            self._database.sync()
+        self._folder.label.commits = manifest.commits
+        self._committed_families = families
+        self._drop_unused_families()
+        if self._has_expired_spans:
+            self.renewals.discard_before(manifest.spans[0].first)
+            self._deletions.discard_before(manifest.spans[0].first)
+            self._has_expired_spans = False
 
     def _drop_unused_families(self) -> None:
         for family in self._database.families - self._committed_families - self.manifest.families:
@@ -160,3 +216,52 @@ class Index:
 
 def _note_key(name: str) -> bytes:
     return b"note" + name.encode("utf-8", "surrogatepass")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a state holds, as of its last commit. Times are epoch milliseconds on its clock."""
+
+    format: int
+    settings: dict[str, str | int | float]
+    threshold: float
+    originals: int
+    per_scale: dict[int, int]
+    oldest: int | None
+    newest: int | None
+    clock: int | None
+    disk_bytes: int
+
+
+def summarise(path: Path) -> Summary:
+    """Takes no lock, and loads no segment."""
+    with ExitStack() as stack:
+        snapshot = Snapshot(path, None, FORMAT_VERSION)
+        stack.callback(snapshot.release)
+        database = stack.enter_context(closing(snapshot.open_database(2**20, 2**25)))
+        manifest = read_manifest(database, snapshot.label.commits)
+        store, deleted = Store(database, manifest), Deletions(database, manifest).numbers()
+
+        per_scale = sum((Counter(span.per_scale) for span in manifest.spans), Counter[int]())
+        expired = range(manifest.spans[0].first, manifest.first_live) if manifest.spans else []
+        for originals in chain(store.scan(expired), store.scan(deleted)):
+            per_scale -= Counter(originals.first_scales.tolist())
+
+        times = [NO_TIME] * 2
+        if manifest.live:
+            window, gone = range(manifest.first_live, manifest.end), set(deleted)
+            ends = [next(n for n in order if n not in gone) for order in (window, window[::-1])]
+            # What was indexed before there was a clock counts as indexed when it started.
+            times = store.get(ends).times.clip(manifest.clock.started).tolist()
+        oldest, newest, clock = (None if t == NO_TIME else t for t in [*times, manifest.clock.now])
+        return Summary(
+            snapshot.label.format,
+            snapshot.label.settings,
+            manifest.threshold,
+            manifest.live,
+            dict(sorted(per_scale.items())),
+            oldest,
+            newest,
+            clock,
+            folder_bytes(path),
+        )

@@ -7,19 +7,34 @@ import msgspec
 
 from stream_dedup.index.database import DEFAULT, Change, Database
 
+FORMAT_VERSION = 2
+"""Version 2 added id keys to the segments, sources, deletions and the fields marked below."""
+
 NO_TIME = -(2**62)
+NOTHING_EXPIRED = NO_TIME - 1
 _KEY = b"head"
 
 
 class Clock(msgspec.Struct, frozen=True, array_like=True):
-    """The greatest time seen and the first, in epoch milliseconds."""
+    """In epoch milliseconds."""
 
     now: int = NO_TIME
+    """The greatest time seen."""
     started: int = NO_TIME
+    """The first time seen."""
+    cutoff: int = NOTHING_EXPIRED
+    """What was last seen at or before this has expired, whatever the window is later. Version 2."""
+
+
+class Leap(msgspec.Struct, frozen=True, array_like=True):
+    """The latest document that moved the clock by a window or more. Version 2."""
+
+    quoted_id: str
+    time: int
 
 
 class Span(msgspec.Struct, array_like=True):
-    """A column family of originals, numbered from `first` up to the next span's first."""
+    """A column family of stored originals, numbered from `first` up to the next span's first."""
 
     family: str
     first: int
@@ -27,7 +42,7 @@ class Span(msgspec.Struct, array_like=True):
 
 
 class SegmentInfo(msgspec.Struct, frozen=True, array_like=True):
-    """A column family with the band table of the originals numbered `first` up to `end`."""
+    """A column family with the sealed segment of the originals numbered `first` up to `end`."""
 
     family: str
     first: int
@@ -43,7 +58,7 @@ class SegmentInfo(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Manifest(msgspec.Struct):
-    """Originals are numbered by arrival. Those from `first_live` up to `end` are in the window."""
+    """Document numbers from `first_live` up to `end` are in the window."""
 
     commits: int = 0
     sketch_bytes: int = 0
@@ -52,16 +67,24 @@ class Manifest(msgspec.Struct):
     clock: Clock = Clock()
     spans: list[Span] = []
     banding: tuple[int, ...] = ()
-    sealed: list[SegmentInfo] = []
+    segments: list[SegmentInfo] = msgspec.field(default_factory=list, name="sealed")
     families_made: int = 0
+    # Version 2.
+    version: int = 1
+    threshold: float = 0.8
+    """What `banding` was chosen for."""
+    deleted: int = 0
+    """How many in the window are deleted. None is numbered `deleted_end` or higher."""
+    deleted_end: int = 0
+    leap: Leap | None = None
 
     @property
     def live(self) -> int:
-        return self.end - self.first_live
+        return self.end - self.first_live - self.deleted
 
     @property
     def families(self) -> set[str]:
-        return {span.family for span in self.spans} | {table.family for table in self.sealed}
+        return {span.family for span in self.spans} | {each.family for each in self.segments}
 
     def name_family(self, kind: str) -> str:
         self.families_made += 1
@@ -79,6 +102,8 @@ def read_manifest(database: Database, least_commits: int) -> Manifest:
         raise database.damaged(f"its manifest cannot be read: {error}") from None
     if manifest.commits < least_commits:
         raise database.damaged(f"it holds {manifest.commits} commits of at least {least_commits}")
+    if not (0 <= manifest.first_live <= manifest.end >= manifest.deleted_end):
+        raise database.damaged("the numbers in its manifest are out of order")
     if missing := manifest.families - database.families:
         raise database.damaged(f"{min(missing)} is missing")
     return manifest

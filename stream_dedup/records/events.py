@@ -7,7 +7,13 @@ import msgspec
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.records._json import set_dedup
 
-VERDICT_HEADERS = ("dedup-status", "dedup-duplicate-of", "dedup-similarity", "dedup-cluster")
+VERDICT_HEADERS = (
+    "dedup-status",
+    "dedup-duplicate-of",
+    "dedup-similarity",
+    "dedup-cluster",
+    "dedup-contained",
+)
 
 _encode = msgspec.json.Encoder().encode
 
@@ -27,13 +33,15 @@ def feed_event(document_id: str, verdict: Verdict) -> bytes:
 
 
 def verdict_headers(verdict: Verdict) -> list[tuple[str, bytes]]:
-    status, duplicate_of, similarity, cluster = VERDICT_HEADERS
+    status, duplicate_of, similarity, cluster, contained = VERDICT_HEADERS
     headers: list[tuple[str, bytes]] = [(status, verdict.status.encode())]
     if verdict.duplicate_of is not None:
         headers.append((duplicate_of, verdict.duplicate_of.encode()))
         headers.append((similarity, str(verdict.similarity).encode()))
     if verdict.cluster is not None:
         headers.append((cluster, verdict.cluster.encode()))
+    if verdict.contained is not None:
+        headers.append((contained, str(verdict.contained).encode()))
     return headers
 
 

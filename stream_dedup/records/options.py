@@ -28,6 +28,8 @@ class Options:
     threshold: float = 0.8
     window: str = "7d"
     renew: bool = False
+    upsert: bool = False
+    contained: float | None = None
     memory: str = "1GB"
     text_field: tuple[str, ...] = ()
     html_field: str | None = None
@@ -69,7 +71,9 @@ class Options:
 
     @property
     def rule(self) -> Rule:
-        return Rule(self.threshold, parse_window(self.window), self.renew)
+        return Rule(
+            self.threshold, parse_window(self.window), self.renew, self.upsert, self.contained
+        )
 
     @property
     def text(self) -> TextOptions:

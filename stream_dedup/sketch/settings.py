@@ -2,10 +2,12 @@
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from decimal import Context, Decimal
 from functools import cached_property
 from numbers import Integral, Real
+from typing import Any, Self
 
 from xxhash import xxh64_digest
 
@@ -103,6 +105,18 @@ class SketchSettings:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         values |= values.pop("text").describe() | {"require": ",".join(self.require) or None}
         return {name: value for name, value in values.items() if value is not None}
+
+    @classmethod
+    def from_description(cls, description: Mapping[str, Any]) -> Self:
+        """The reverse of `describe`. Names that are not its own are passed over."""
+
+        def names(option: str) -> tuple[str, ...]:
+            return tuple(filter(None, description.get(option, "").split(",")))
+
+        text = TextOptions(description.get("unit", "word"), "symbols" in description, names("fold"))
+        values = {each.name: description.get(each.name, each.default) for each in fields(cls)}
+        values.update(text=text, require=names("require"))
+        return cls(**values)
 
     def factor(self, scale: int) -> float:
         """growth ** scale by repeated squaring, which every CPU rounds alike."""

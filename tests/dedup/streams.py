@@ -8,6 +8,7 @@ from unittest.mock import patch
 from stream_dedup import Sketcher
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.rule import Rule
+from stream_dedup.sketch.sketches import Sketches
 
 SKETCHER = Sketcher()
 START = 1_700_000_000_000
@@ -28,15 +29,17 @@ class Stream:
     sketches: object
     scopes: list
     times: list
+    sources: list | None = None
 
     def __len__(self):
         return len(self.ids)
 
     def __getitem__(self, part):
-        return Stream(self.ids[part], self.sketches[part], self.scopes[part], self.times[part])
+        columns = self.ids, self.sketches, self.scopes, self.times
+        return Stream(*(each[part] for each in columns), self.sources and self.sources[part])
 
     def through(self, engine):
-        return engine.judge(self.ids, self.sketches, self.scopes, self.times)
+        return engine.judge(self.ids, self.sketches, self.scopes, self.times, self.sources)
 
 
 def mixed_stream(seed, count, sketcher=SKETCHER):
@@ -66,6 +69,27 @@ def mixed_stream(seed, count, sketcher=SKETCHER):
     )
 
 
+def changing_stream(seed, count, sketcher=SKETCHER):
+    """Some ids have many versions, and now and then it rewinds to earlier records."""
+    rng, base, order = random.Random(seed), mixed_stream(seed, count, sketcher), []
+    ids = [f"d{rng.randrange(rng.choice([4, 60] + [10**9] * 12))}" for _ in range(count)]
+    for at in range(1, count):
+        if base.sketches[at] == base.sketches[at - 1] or rng.random() < 0.04:
+            ids[at] = ids[at - 1]
+    for at in range(count):
+        order.append(at)
+        if rng.random() < 0.02:
+            order += range(max(0, at - rng.randint(0, 25)), at)
+    order = order[:count]
+    return Stream(
+        [ids[at] for at in order],
+        Sketches(sketcher.settings, base.sketches.rows[order]),
+        [base.scopes[at] for at in order],
+        [base.times[at] for at in order],
+        [f"topic:0:{at}" if at % 5 else None for at in order],
+    )
+
+
 def plain_stream(seeds, times=None):
     """One text for each seed, a millisecond apart unless `times` says otherwise."""
     sketches = SKETCHER.sketch_many([text(seed, 8) for seed in seeds])
@@ -73,27 +97,37 @@ def plain_stream(seeds, times=None):
     return Stream([str(seed) for seed in seeds], sketches, [None] * len(seeds), times)
 
 
-def open_engine(state, rule=None, sketcher=SKETCHER, memory=2**26, journal=False):
+def open_engine(state, rule=None, sketcher=SKETCHER, memory=2**26, **options):
     recorded, rule = sketcher.describe(), rule or Rule()
-    return Engine(
-        sketcher.settings, rule, recorded=recorded, state=state, memory=memory, journal=journal
-    )
+    return Engine(sketcher.settings, rule, recorded=recorded, state=state, memory=memory, **options)
+
+
+def contents(folder):
+    """Changes if anything in the folder is written, even with the same bytes."""
+    return {
+        path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes())
+        for path in [folder, *folder.rglob("*")]
+    }
 
 
 @contextmanager
-def miniature(segment=70, filter_bytes=2**20):
-    """Shrinks the index's units, so that a short stream meets all that a long one does."""
+def miniature(segment=70, filter_bytes=2**20, chunk_bytes=512):
+    """Shrinks the index's units, so that a short stream meets all that a long one does.
+
+    `chunk_bytes` is part of the format: a state must be opened with the one it was written with.
+    """
     with (
         patch("stream_dedup.index.segments._SMALL_SEGMENT", segment),
         patch("stream_dedup.index.segments._FIRST_SLOTS", 16),
         patch("stream_dedup.index.segments.WORTH_CLOSING", segment // 2),
-        patch("stream_dedup.index.store.WORTH_CLOSING", segment // 2),
-        patch("stream_dedup.index.store._SPAN_ORIGINALS", segment + 11),
-        patch("stream_dedup.index.store._SCAN_STEP", 13),
-        patch("stream_dedup.index.segment._PART_ENTRIES", 300),
-        patch("stream_dedup.index.segment._BLOCK_ENTRIES", 20),
-        patch("stream_dedup.index.budget.Budget.filters", filter_bytes),
-        patch("stream_dedup.index.budget.Budget.prefilter", filter_bytes // 10),
+        patch("stream_dedup.index.segments._PART_ENTRIES", 300),
+        patch("stream_dedup.index.segments._BLOCK_ENTRIES", 20),
+        patch("stream_dedup.index.originals.WORTH_CLOSING", segment // 2),
+        patch("stream_dedup.index.originals._SMALL_SPAN", segment + 11),
+        patch("stream_dedup.index.originals._SCAN_STEP", 13),
+        patch("stream_dedup.index.liveness._CHUNK_BYTES", chunk_bytes),
+        patch("stream_dedup.index.sizing.Budget.bloom_filters", filter_bytes),
+        patch("stream_dedup.index.sizing.Budget.prefilter", filter_bytes // 10),
         patch("stream_dedup.dedup.matching._MOST_CANDIDATES", 40),
     ):
         yield

@@ -43,5 +43,17 @@ def test_a_cut_message_is_damage():
 
 
 def test_a_later_format_is_named():
-    with open_engine(None) as engine, pytest.raises(StateMismatchError, match="format version 2"):
-        engine.replay(b"\x02anything")
+    with open_engine(None) as engine, pytest.raises(StateMismatchError, match="format version 3"):
+        engine.replay(b"\x03anything")
+
+
+def test_many_deletions_follow_their_originals_in_small_messages():
+    versions = plain_stream(range(2500))
+    versions.ids = ["x" * 3000] * 2500
+    messages = messages_of(versions, rule=Rule(upsert=True))
+    assert max(map(len, messages)) < 512 * 1024
+    with open_engine(None) as engine:
+        for message in messages:
+            engine.replay(message)
+        statuses = [each.status for each in engine.check(versions.sketches, None, versions.times)]
+    assert statuses == ["original"] * 2499 + ["duplicate"]

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from stream_dedup import Sketcher
-from stream_dedup.dedup.margin import choose_margin
+from stream_dedup.dedup.rule import choose_margin
 from tests.dedup.streams import SKETCHER, open_engine, words
 
 

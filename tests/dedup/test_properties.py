@@ -1,6 +1,7 @@
-"""Verdicts depend on the records, their order and their times, and on nothing else."""
+"""The engine agrees with the specification, however it is batched, restarted or rebuilt."""
 
 import random
+from collections import Counter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -11,23 +12,28 @@ from hypothesis import strategies as st
 from stream_dedup import Sketcher
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.specification import Specification
-from tests.dedup.streams import miniature, mixed_stream, open_engine
+from tests.dedup.streams import SKETCHER, changing_stream, miniature, mixed_stream, open_engine
 
 seeds = st.integers(0, 2**32)
+streams = st.sampled_from([mixed_stream, changing_stream, changing_stream])
 rules = st.builds(
     Rule,
     threshold=st.sampled_from([0.8, 0.8, 0.25, 0.45, 0.5, 0.7, 0.9, 0.97, 1]),
     window_ms=st.sampled_from([300, None, 1, 41, 120]),
     renew=st.booleans(),
+    upsert=st.booleans(),
+    contained=st.sampled_from([None, None, 0.95, 0.8]),
 )
 
 
 def outcomes(verdicts):
-    return [(each.status, each.duplicate_of, each.similarity) for each in verdicts]
+    return [(each.status, each.duplicate_of, each.similarity, each.contained) for each in verdicts]
 
 
-def by_model(model, stream):
-    return list(map(model.judge, stream.ids, stream.sketches, stream.scopes, stream.times))
+def by_specification(specification, stream):
+    sources = stream.sources or [None] * len(stream)
+    columns = stream.ids, stream.sketches, stream.scopes, stream.times, sources
+    return outcomes(map(specification.judge, *columns))
 
 
 def batches(stream, rng):
@@ -38,66 +44,140 @@ def batches(stream, rng):
         done += size
 
 
-@settings(max_examples=25)
-@given(seeds, rules)
-def test_the_engine_agrees_with_the_plain_rule(seed, rule):
-    stream, model = mixed_stream(seed, 500), Specification(Sketcher(), rule)
+def ids_to_forget(stream, rng):
+    return rng.sample(stream.ids, rng.choice([0, 0, 1, 10]))
+
+
+@settings(max_examples=30)
+@given(seeds, streams, rules)
+def test_the_engine_agrees_with_the_specification(seed, make_stream, rule):
+    stream, rng = make_stream(seed, 500), random.Random(seed)
+    specification = Specification(SKETCHER.settings, rule)
     with open_engine(None, rule) as engine:
-        assert outcomes(stream.through(engine)) == by_model(model, stream)
-        assert engine.stats().crowded == model.crowded
-
-
-@pytest.mark.parametrize(("samples", "bits"), [(64, 8), (256, 2), (1000, 1), (100, 4), (256, 32)])
-def test_the_engine_agrees_with_the_plain_rule_at_other_widths(samples, bits):
-    sketcher, rule = Sketcher(samples, bits), Rule(0.85, 300)
-    stream = mixed_stream(samples, 400, sketcher)
-    with open_engine(None, rule, sketcher) as engine:
-        assert outcomes(stream.through(engine)) == by_model(Specification(sketcher, rule), stream)
-
-
-def test_the_streams_meet_full_buckets_and_every_status():
-    model = Specification(Sketcher(), Rule(0.8, 300))
-    statuses = {status for status, _, _ in by_model(model, mixed_stream(1, 500))}
-    assert statuses == {"original", "duplicate", "empty"}
-    assert model.crowded > 20
-
-
-@settings(max_examples=14)
-@given(seeds, rules, st.sampled_from([0, 3000, 2**20]))
-def test_batches_restarts_roll_backs_and_memory_change_no_verdict(seed, rule, filter_bytes):
-    stream, rng, verdicts = mixed_stream(seed, 600), random.Random(seed), []
-    with open_engine(None, rule) as engine:
-        expected = stream.through(engine)
-    with TemporaryDirectory() as folder, miniature(filter_bytes=filter_bytes):
-        engine = open_engine(Path(folder), rule)
         for batch in batches(stream, rng):
-            event = rng.choice(["restart", "roll back", "abandon"] + ["none"] * 12)
-            if event in ("roll back", "abandon"):
-                for discarded in batches(stream[len(verdicts) + 5 :][:200], rng):
-                    discarded.through(engine)
-                engine.rollback()
-            if event in ("restart", "abandon"):
-                engine.close()
-                engine = open_engine(Path(folder), rule)
-            verdicts += batch.through(engine)
+            assert outcomes(batch.through(engine)) == by_specification(specification, batch)
+            engine.forget(forgotten := ids_to_forget(stream, rng))
+            for id in forgotten:
+                specification.forget(id)
+        live = [o for o in specification.originals if specification.is_in_index(o)]
+        assert engine.stats().originals == sum(not each.deleted for each in live)
+        assert engine.stats().crowded == specification.crowded
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"samples": 64},
+        {"bits": 2},
+        {"samples": 1000, "bits": 1},
+        {"samples": 100, "bits": 4},
+        {"bits": 32},
+        {"scales": 5, "tau": 2},
+        {"require": "figures"},
+    ],
+)
+def test_the_engine_agrees_with_the_specification_for_other_sketches(options):
+    sketcher, rule = Sketcher(**options), Rule(0.85, 300)
+    stream = mixed_stream(sketcher.settings.samples, 400, sketcher)
+    expected = by_specification(Specification(sketcher.settings, rule), stream)
+    with open_engine(None, rule, sketcher) as engine:
+        assert outcomes(stream.through(engine)) == expected
+
+
+@pytest.mark.parametrize("make_stream", [mixed_stream, changing_stream])
+def test_the_streams_meet_full_buckets_and_every_status(make_stream):
+    specification = Specification(SKETCHER.settings, Rule(0.8, 300, upsert=True))
+    statuses = {status for status, *_ in by_specification(specification, make_stream(1, 500))}
+    assert statuses == {"original", "duplicate", "empty"}
+    assert specification.crowded > 20
+
+
+def test_the_changing_stream_meets_replays_versions_and_containment():
+    def count(stream, rule):
+        specification = Specification(SKETCHER.settings, rule)
+        found = by_specification(specification, stream)
+        return Counter(
+            unstored=sum(each[0] == "original" for each in found) - len(specification.originals),
+            deleted=sum(each.deleted for each in specification.originals),
+            contained=sum(each[3] is not None for each in found),
+        )
+
+    stream = changing_stream(1, 500)
+    assert count(stream, Rule())["unstored"] > 20
+    stream.sources = None
+    assert min(count(stream, Rule(upsert=True, contained=0.8)).values()) > 2
+
+
+@settings(max_examples=16)
+@given(seeds, streams, rules, st.sampled_from([0, 3000, 2**20]))
+def test_batches_restarts_roll_backs_and_memory_change_no_verdict(
+    seed, make_stream, rule, filter_bytes
+):
+    stream, rng, verdicts, expected = make_stream(seed, 600), random.Random(seed), [], []
+    parts = [(stream[at : at + 200], ids_to_forget(stream, rng)) for at in range(0, 600, 200)]
+    with open_engine(None, rule) as engine:
+        for part, forgotten in parts:
+            expected += [*part.through(engine), engine.forget(forgotten)]
+    with TemporaryDirectory() as folder, miniature(filter_bytes=filter_bytes, chunk_bytes=4):
+        engine = open_engine(Path(folder), rule)
+        for part, forgotten in parts:
+            for batch in batches(part, rng):
+                event = rng.choice(["restart", "roll back", "revoke", "abandon"] + ["none"] * 16)
+                if event in ("roll back", "revoke", "abandon"):
+                    for discarded in batches(stream[len(verdicts) + 5 :][:200], rng):
+                        discarded.through(engine)
+                    engine.forget(stream.ids[::7])
+                    if event == "revoke":
+                        engine.commit(token=batch)
+                    engine.rollback(batch)
+                if event in ("restart", "abandon"):
+                    engine.close()
+                    engine = open_engine(Path(folder), rule)
+                verdicts += batch.through(engine)
+                engine.commit()
+            verdicts.append(engine.forget(forgotten))
             engine.commit()
         engine.close()
     assert verdicts == expected
 
 
 @settings(max_examples=12)
-@given(seeds, rules)
-def test_an_index_rebuilt_from_a_trimmed_changelog_gives_the_same_verdicts(seed, rule):
-    stream, log = mixed_stream(seed, 600), []
+@given(seeds, streams, rules)
+def test_an_index_rebuilt_from_a_trimmed_changelog_gives_the_same_verdicts(seed, make_stream, rule):
+    stream, rng, log = make_stream(seed, 600), random.Random(seed), []
     with open_engine(None, rule, journal=True) as first, open_engine(None, rule) as second:
-        for batch in batches(stream[:450], random.Random(seed)):
+        for batch in batches(stream[:450], rng):
             batch.through(first)
+            first.forget(ids_to_forget(stream, rng))
             log += first.changelog()
             first.commit()
-        for _, message in [m for m in log[:-1] if m[0] > first.expired_mark] + log[-1:]:
+        for _, message in [m for m in log[:-1] if m[0] > first.first_live] + log[-1:]:
             second.replay(message)
         assert second.stats().originals == first.stats().originals
         assert stream[450:].through(second) == stream[450:].through(first)
+
+
+@settings(max_examples=8)
+@given(seeds, rules)
+def test_a_read_only_state_gives_each_document_the_verdict_it_would_get_next(seed, rule):
+    stream = mixed_stream(seed, 330)
+    later = stream[300:]
+    with TemporaryDirectory() as folder, miniature(), open_engine(Path(folder), rule) as writer:
+        stream[:300].through(writer)
+        writer.commit()
+        expected = []
+        for at in range(len(later)):
+            expected += writer.check(
+                later.sketches[at : at + 1], *[[c[at]] for c in columns(later)]
+            )
+        assert later[:1].through(writer) == expected[:1]
+        later[1:].through(writer)  # not committed, so not seen
+        with open_engine(Path(folder), rule, read_only=True) as reader:
+            assert reader.check(later.sketches, *columns(later)) == expected
+
+
+def columns(stream):
+    return stream.scopes, stream.times
 
 
 @settings(max_examples=12)

@@ -1,6 +1,8 @@
+import pytest
+
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.index.summary import summarise
+from stream_dedup.index.index import summarise
 from tests.dedup.streams import DAY, START, miniature, open_engine, plain_stream
 
 
@@ -69,8 +71,8 @@ def test_a_renewal_that_was_not_committed_is_undone(tmp_path):
         for time in 200, 300:
             plain_stream([1], [time]).through(engine)
     with open_engine(tmp_path, Rule(window_ms=1000, renew=True)) as engine:
-        statuses = [engine.check(plain_stream([1]).sketches, None, START + t) for t in (1099, 1100)]
-        assert [each.status for each in statuses] == ["duplicate", "original"]
+        verdicts = engine.check(plain_stream([1, 1]).sketches, None, [START + 1100, START + 1099])
+        assert [each.status for each in verdicts] == ["original", "duplicate"]
 
 
 def test_a_million_hits_write_a_handful_of_rows(tmp_path):
@@ -90,7 +92,7 @@ def test_a_million_hits_write_a_handful_of_rows(tmp_path):
 def test_segments_merge_and_lose_nothing():
     with miniature(20), open_engine(None) as engine:
         assert all(originals_of(engine, range(1000), range(1000)))
-        assert [each.end - each.first for each in engine._index().manifest.sealed] == [789]
+        assert [each.end - each.first for each in engine._index().manifest.segments] == [789]
         assert not any(originals_of(engine, range(1000), range(1000)))
 
 
@@ -103,3 +105,35 @@ def test_expired_segments_leave_the_disk(tmp_path):
             tables.append(sum(file.stat().st_size for file in tmp_path.rglob("*.sst")))
         assert engine.stats().originals == 300
     assert 0 < max(tables[20:]) < 1.5 * max(tables[5:12])
+
+
+@pytest.mark.parametrize("later", [Rule(window_ms=10_000, renew=True), Rule(window_ms=None)])
+def test_with_renewal_a_longer_window_brings_back_nothing_and_loses_nothing(tmp_path, later):
+    with open_engine(tmp_path, Rule(window_ms=1000, renew=True)) as engine:
+        originals_of(engine, [1, 2, 2, 3], [0, 0, 400, 1200])
+    with open_engine(tmp_path, later) as engine:
+        assert originals_of(engine, [1, 2], [1300, 1300]) == [True, False]
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_mistyped_year_is_named_once_many_records_fall_behind_it(tmp_path, restarts):
+    warnings, year = [], 365 * DAY
+    engine = open_engine(tmp_path, warn=warnings.append)
+    originals_of(engine, [1, 2, 3, 4], [0, 1, year, 2])
+    if restarts:
+        engine.close()
+        engine = open_engine(tmp_path, warn=warnings.append)
+    with engine:
+        originals_of(engine, range(10, 15), range(10, 15))
+        assert not warnings
+        for _ in range(2):
+            originals_of(engine, range(20, 50), range(20, 50))
+    [warning] = warnings
+    assert "record '3' moved the clock to 2024-11-13T22:13:20Z" in warning
+
+
+def test_a_sparse_stream_in_order_gets_no_warning():
+    warnings = []
+    with open_engine(None, warn=warnings.append) as engine:
+        originals_of(engine, range(100), [n // 30 * 10 * DAY + n for n in range(100)])
+    assert not warnings

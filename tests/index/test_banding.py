@@ -3,10 +3,8 @@ import pytest
 
 from stream_dedup import Sketcher
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.index import _filter
-from stream_dedup.index._table import Table
-from stream_dedup.index.banding import choose_banding
-from stream_dedup.index.lines import new_lines
+from stream_dedup.index._native import BandTable, fill_bloom, new_lines, pass_bloom
+from stream_dedup.index.sizing import choose_banding
 from tests.dedup.streams import SKETCHER, open_engine
 
 
@@ -32,11 +30,11 @@ def test_a_pair_at_the_threshold_is_a_candidate(threshold, subset):
     for stored, sought in sides, sides[::-1]:
         with open_engine(None, Rule(threshold)) as engine:
             engine.judge(scopes, stored, scopes)
-            batch = engine._batch(scopes, sought, scopes, None)
+            batch = engine._columns(scopes, sought, scopes, None, None)
             index = engine._index()
             search = index.search(batch.sketches, batch.scopes, np.zeros(pairs, int))
             # Three standard errors under 97%.
-            assert len(search.candidates(index.prefilter)) >= 954
+            assert len(search.candidates(index.prefilter, False)) >= 954
 
 
 @pytest.mark.parametrize(("folded", "most_false"), [(False, 0.0005), (True, 0.013)])
@@ -44,17 +42,17 @@ def test_a_filter_passes_all_its_keys_and_few_others(folded, most_false):
     keys = np.random.default_rng(1).integers(1, 2**40, 400_000, dtype=np.uint64) << np.uint64(24)
     present, absent = np.split(keys, 2)
     lines = new_lines(len(present) * 20 // 1024 * 2)
-    _filter.fill(present, lines, len(lines), 0)
+    fill_bloom(present, lines, len(lines), 0)
     if folded:
         lines = lines[::2] | lines[1::2]
-    assert len(_filter.passing(present, lines, len(lines), 0)) == len(present)
-    assert len(_filter.passing(absent, lines, len(lines), 0)) < most_false * len(absent)
+    assert len(pass_bloom(present, lines, len(lines), 0)) == len(present)
+    assert len(pass_bloom(absent, lines, len(lines), 0)) < most_false * len(absent)
 
 
 def test_a_table_drains_in_order_with_the_newest_seventeen_of_each_key():
     keys = np.random.default_rng(1).integers(1, 2**40, 500).tolist()
     last = 2**40 - 1  # its entries spill from the last line into the first
     entries = [key << 24 | place for place, key in enumerate([last] * 30 + keys)]
-    table = Table(700)
+    table = BandTable(700)
     table.add(np.array(entries, np.uint64))
     assert table.drain().tolist() == sorted(entries[13:])

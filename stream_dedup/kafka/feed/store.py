@@ -18,7 +18,7 @@ import msgspec
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DiskFullError
 from stream_dedup.index.database import DEFAULT, Database
-from stream_dedup.index.folder import Folder, folder_bytes
+from stream_dedup.index.folder import DATABASE, Folder, folder_bytes
 
 _FORMAT_VERSION = 1
 _BOOKMARK, _DOCUMENT = b"b", b"d"
@@ -43,10 +43,12 @@ class FeedStore:
     def __init__(self, state: Path, feed: str) -> None:
         self._path = state / "feed"  # of its own, so that nothing takes it for an index
         with ExitStack() as opened:
-            folder = Folder(self._path, {"feed": feed, "feed format": _FORMAT_VERSION})
+            folder = Folder(
+                self._path, {"feed": feed, "feed format": _FORMAT_VERSION}, _FORMAT_VERSION
+            )
             opened.callback(folder.release)
             self._database = Database(
-                folder.database,
+                folder.path / DATABASE,
                 cache_bytes=_CACHE_BYTES,
                 write_buffer_bytes=_WRITE_BUFFER_BYTES,
                 random_keys=True,

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from faust.types import Message
 
-from stream_dedup.dedup.deduplicator import LATEST_SECONDS, Deduplicator, Time
+from stream_dedup.dedup.deduplicator import LATEST_SECONDS, Deduplicator, Time, checked_ids
+from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document
@@ -41,19 +42,23 @@ class Judge:
     def verdicts(self, deliveries: Sequence[Delivery]) -> list[Verdict]:
         """Raises only if the index fails, and then remembers nothing."""
         notes = [VerdictNote(delivery.message) for delivery in deliveries]
-        with self.deduplicator._transaction() as engine:
+
+        def judge_new(engine: Engine) -> tuple[list[Verdict], dict[str, bytes]]:
             first = [note.first_verdict(engine) for note in notes]
             new = [at for at, verdict in enumerate(first) if verdict is None]
             fresh: dict[int, Verdict] = {}
             if new:
                 batch = self._prepare([deliveries[at] for at in new])
                 fresh = dict(zip(new, engine.judge(*batch), strict=True))
-                engine.commit({notes[at].name: notes[at].encode(fresh[at]) for at in new})
-        return [verdict or fresh[at] for at, verdict in enumerate(first)]
+            verdicts = [verdict or fresh[at] for at, verdict in enumerate(first)]
+            return verdicts, {notes[at].name: notes[at].encode(fresh[at]) for at in new}
+
+        return self.deduplicator._change(judge_new)
 
     def _prepare(self, deliveries: list[Delivery]) -> Any:
         def prepare(entries: list[_Entry]) -> Any:
-            return self.deduplicator._prepare(*zip(*entries, strict=True))
+            ids, *others = zip(*entries, strict=True)
+            return checked_ids(ids), *self.deduplicator._prepare(*others)
 
         entries = list(map(self._entry, deliveries))
         try:

@@ -4,9 +4,10 @@ Each is a note in the index, committed with the record's own entry. Format 1:
 
     faust-1:TOPIC:PARTITION:SLOT    [digest, status, duplicate_of, similarity, cluster], as JSON
 
-The slot is the offset modulo REMEMBERED_OFFSETS, so new notes replace old ones. The digest
-covers offset, timestamp, key and value: it tells a record from others in its slot, and from its
-namesake in a topic that was deleted and created again.
+A match by containment has its share as a sixth member. The slot is the offset modulo
+REMEMBERED_OFFSETS, so new notes replace old ones. The digest covers offset, timestamp, key and
+value: it tells a record from others in its slot, and from its namesake in a topic that was deleted
+and created again.
 """
 
 import json
@@ -16,7 +17,7 @@ from faust.types import Message
 from xxhash import xxh3_64
 
 from stream_dedup.dedup.engine import Engine
-from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.dedup.verdict import Verdict, verdict_from
 
 REMEMBERED_OFFSETS = 100_000
 
@@ -36,7 +37,7 @@ class VerdictNote:
         if self._has_offset and (note := engine.note(self.name)):
             digest, *members = json.loads(note)
             if digest == self._digest:
-                return Verdict(*members)
+                return verdict_from(members)
         return None
 
     def encode(self, verdict: Verdict) -> bytes:

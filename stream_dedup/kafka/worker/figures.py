@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from stream_dedup.dedup.stats import Stats
+from stream_dedup.dedup.engine import Stats
 
 STATUSES = ("original", "duplicate", "empty", "tombstone", "rejected")
 STAGES = ("sketch", "match")

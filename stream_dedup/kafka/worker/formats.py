@@ -53,13 +53,13 @@ class Progress(msgspec.Struct, array_like=True):
 
     version: Version
     sketched: int
-    mark: int
+    end: int
 
 
 class Bookmark(msgspec.Struct, array_like=True):
     """Stored with every commit of a shard's index, as MessagePack: the next offset in each topic.
 
-    `milestones` holds the (offset, mark) of some changelog messages, to find where to trim.
+    `milestones` holds the (offset, end) of some changelog messages, to find where to trim.
     """
 
     version: Version

@@ -28,7 +28,7 @@ class Output:
     """
 
     def __init__(self, transaction: Transaction) -> None:
-        self._batch = transaction
+        self._transaction = transaction
         self._topic = transaction.topics.output
         self._aligned = self._topic.partitions == transaction.topics.input.partitions
 
@@ -80,7 +80,7 @@ class Output:
             partition = envelope.partition % count
         else:
             partition = (murmur2(key) & 0x7FFFFFFF) % count if count > 1 else 0  # as Java does
-        self._batch.outbox.add(self._topic, partition, key, value, headers, timestamp)
+        self._transaction.outbox.add(self._topic, partition, key, value, headers, timestamp)
         return None
 
 

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import msgspec
 
-from stream_dedup.dedup.engine import Engine
-from stream_dedup.dedup.stats import Stats
+from stream_dedup.dedup.engine import Engine, Stats
 from stream_dedup.index.folder import erase_state
 from stream_dedup.kafka.client.topic import Headers, Record
 from stream_dedup.kafka.worker.formats import PROGRESS_HEADER, Bookmark, Decoder, Progress
@@ -69,8 +68,8 @@ class Shard:
         """Adds the changelog to the outbox too: at least one record, to carry the offset."""
         judge(transaction, self.engine, self._pipeline.settings)
         messages: Sequence[tuple[int, bytes | None]] = self.engine.changelog() or [(0, None)]
-        for mark, message in messages:
-            progress = Progress(1, transaction.next_offset, mark)
+        for end, message in messages:
+            progress = Progress(1, transaction.next_offset, end)
             headers: Headers = [(PROGRESS_HEADER, msgspec.msgpack.encode(progress))]
             transaction.outbox.add(
                 transaction.topics.changelog, self._number, None, message, headers
@@ -99,7 +98,7 @@ class Shard:
         stones = self.bookmark.milestones
         spacing = (offset - stones[0][0]) // _MILESTONES if stones else 0
         if holds_message and (not stones or offset > stones[-1][0] + spacing):
-            stones.append((offset, progress.mark))
+            stones.append((offset, progress.end))
 
     def _commit(self) -> None:
         self.engine.commit({_NOTE: msgspec.msgpack.encode(self.bookmark)})
@@ -109,7 +108,7 @@ class Shard:
         self.resize(self._wanted_memory)
         self.stats = self.engine.stats()
         # The last expired milestone stays in the log, so that there is always a message.
-        stones, expired = self.bookmark.milestones, self.engine.expired_mark
+        stones, expired = self.bookmark.milestones, self.engine.first_live
         while len(stones) > 1 and stones[1][1] <= expired:
             del stones[0]
         if stones and stones[0][1] <= expired:

@@ -10,7 +10,7 @@ from typing import Self
 import msgspec
 
 from stream_dedup.errors import StateError, StateInUseError, StateMismatchError
-from stream_dedup.index.failures import explained
+from stream_dedup.index.database import explained
 from stream_dedup.index.folder import erase_state, holds_state
 from stream_dedup.kafka.worker.formats import FolderLabel
 
@@ -84,3 +84,9 @@ class StateFolder:
             new = self._path / f"{_LABEL}.new"
             new.write_bytes(msgspec.json.encode(self._label) + b"\n")
             new.rename(self._path / _LABEL)
+
+
+def is_of_a_worker(path: Path) -> bool:
+    """Whether this is a worker's --state, or one of the shards in it."""
+    is_shard = path.resolve().name.startswith("shard-")
+    return (path / _LABEL).exists() or (is_shard and (path.resolve().parent / _LABEL).exists())

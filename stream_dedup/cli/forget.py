@@ -1,0 +1,46 @@
+"""`stream-dedup forget`."""
+
+from pathlib import Path
+
+import click
+
+from stream_dedup.errors import StateError
+from stream_dedup.records.printable import printable
+from stream_dedup.units import parse_size
+
+
+@click.command("forget")
+@click.option(
+    "--state",
+    required=True,
+    metavar="DIR",
+    type=click.Path(path_type=Path),
+    help="The state folder of `run` or the library. It must not be in use.",
+)
+@click.option("--memory", metavar="SIZE", default="1GB", help="The index's memory budget.")
+@click.argument("ids", metavar="ID...", nargs=-1, required=True)
+def command(state: Path, memory: str, ids: tuple[str, ...]) -> None:
+    """Make sure that the originals with these ids never match again."""
+    from stream_dedup.dedup.engine import Engine
+    from stream_dedup.dedup.rule import Rule
+    from stream_dedup.index.index import summarise
+    from stream_dedup.kafka.worker.state_folder import is_of_a_worker
+    from stream_dedup.sketch.settings import SketchSettings
+
+    if is_of_a_worker(state):
+        raise StateError(
+            f"state {state} is a worker's copy of its changelog, so what was forgotten here would "
+            "come back; forget works on the state of `run` or the library"
+        )
+    summary = summarise(state)
+    with Engine(
+        SketchSettings.from_description(summary.settings),
+        Rule(summary.threshold),  # with another, the segments would be built again
+        recorded=summary.settings,
+        state=state,
+        memory=parse_size(memory, "--memory"),
+    ) as engine:
+        forgotten = engine.forget(ids)
+        engine.commit(sync=True)
+    for id in dict.fromkeys(ids):
+        click.echo(printable(f"{'forgot' if id in forgotten else 'no original has the id'} {id}"))
