@@ -16,9 +16,22 @@ from stream_dedup.records.options import Options
 from stream_dedup.records.printable import printable
 
 if TYPE_CHECKING:
+    from stream_dedup.files.formats.table_rows import Quoting
     from stream_dedup.files.inputs import Inputs
 
-FORMATS = ("auto", "jsonl", "json", "csv", "tsv", "lines", "text", "html", "warc")
+FORMATS = (
+    "auto",
+    "jsonl",
+    "json",
+    "csv",
+    "tsv",
+    "parquet",
+    "lines",
+    "text",
+    "html",
+    "warc",
+    "wacz",
+)
 
 
 def format_options(callback: Callback) -> Callback:
@@ -34,16 +47,29 @@ def format_options(callback: Callback) -> Callback:
 
 
 def input_options(callback: Callback) -> Callback:
-    """Adds INPUT..., --format and --encoding, and passes `inputs: Inputs` in place of `options`.
+    """Adds INPUT... and the flags for reading them, and passes `inputs` in place of `options`.
 
     It goes below `shared_options`.
     """
 
     @click.argument("paths", metavar="[INPUT]...", nargs=-1)
     @format_options
+    @click.option(
+        "--quoting",
+        type=click.Choice(["auto", "csv", "none"]),
+        default="auto",
+        show_default=True,
+        help="In a table, a cell that starts with a quote runs to the closing one (csv), or a "
+        "quote is text (none). auto finds out for tabs, and is csv otherwise.",
+    )
     @functools.wraps(callback)
     def with_inputs(
-        paths: tuple[str, ...], format: str, encoding: str | None, options: Options, **values: Any
+        paths: tuple[str, ...],
+        format: str,
+        encoding: str | None,
+        quoting: "Quoting",
+        options: Options,
+        **values: Any,
     ) -> Any:
         from stream_dedup.files.inputs import Inputs
 
@@ -55,7 +81,9 @@ def input_options(callback: Callback) -> Callback:
         # Unwinds like Ctrl-C, so that unfinished files are removed.
         before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
         click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))
-        inputs = Inputs(paths, options, format=format, encoding=encoding, warn=warn)
+        inputs = Inputs(
+            paths, options, format=format, encoding=encoding, quoting=quoting, warn=warn
+        )
         return callback(inputs=inputs, **values)
 
     return with_inputs
@@ -73,7 +101,7 @@ def progress_bar(inputs: "Inputs", *, is_wanted: bool = True) -> Iterator[Callab
         return
     from rich import console, progress
 
-    total = None if inputs.has_stream else sum(s.status.st_size for s in inputs.sources)
+    total = None if inputs.has_stream else inputs.size
     with progress.Progress(
         progress.BarColumn(),
         progress.TaskProgressColumn(),

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 @click.command("run")
 @click.option(
     "--output",
-    metavar="FILE",
+    metavar="FILE|FOLDER/",
     default="-",
-    help="Where the records go; compressed if it ends in .gz, .zst, .bz2 or .xz.  "
-    "[default: standard output]",
+    help="Where the records go, in the format and compression that the name says. "
+    "A folder gets a file for each input.  [default: standard output]",
 )
 @click.option("--rejects", metavar="FILE", help="Set bad records aside here, and go on.")
 @click.option(
@@ -30,13 +30,22 @@ if TYPE_CHECKING:
     type=click.Path(file_okay=False, path_type=Path),
     help="Remember the originals in this folder, for later runs.",
 )
+@click.option(
+    "--jobs",
+    metavar="N",
+    type=click.IntRange(min=1),
+    help="Cores to use. The output is the same with any number.  [default: all]",
+)
 @shared_options()
 @input_options
-def command(inputs: "Inputs", output: str, rejects: str | None, state: Path | None) -> None:
+def command(
+    inputs: "Inputs", output: str, rejects: str | None, state: Path | None, jobs: int | None
+) -> None:
     """Filter files, folders or standard input.
 
-    An INPUT is JSON Lines, JSON, CSV, TSV, WARC, WET, or a folder of .txt and .html files, plain
-    or compressed. The first of several near-duplicates is the original.
+    An INPUT is JSON Lines, JSON, CSV, TSV, Parquet, WARC, WET or WACZ, plain or compressed, or a
+    folder of those or of .txt and .html files. The first of several near-duplicates is the
+    original.
     """
     from stream_dedup.files.run import run
 
@@ -44,5 +53,7 @@ def command(inputs: "Inputs", output: str, rejects: str | None, state: Path | No
     click.get_current_context().call_on_close(gc.unfreeze)
     records_fill_terminal = output in ("-", "/dev/stdout") and os.isatty(1)
     with progress_bar(inputs, is_wanted=not records_fill_terminal) as on_progress:
-        summary = run(inputs, output=output, rejects=rejects, state=state, on_progress=on_progress)
+        summary = run(
+            inputs, output=output, rejects=rejects, state=state, jobs=jobs, on_progress=on_progress
+        )
     click.echo("\n".join(map(printable, summary.split("\n"))), err=True)

@@ -1,4 +1,4 @@
-"""A page's bytes to text."""
+"""Tells the encoding of bytes: those of a web page, and those of any other input."""
 
 import codecs
 import re
@@ -7,11 +7,23 @@ from contextlib import suppress
 
 from stream_dedup.features.html import require_extractor
 
+FALLBACK = "cp1252"
+"""For text that is not UTF-8 and does not say what it is."""
+
 _MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+_WIDE_STARTS = (
+    (rb"([\t-~]\0\0\0){2}", "utf-32-le"),
+    (rb"(\0\0\0[\t-~]){2}", "utf-32-be"),
+    (rb"([\t-~]\0){2}", "utf-16-le"),
+    (rb"(\0[\t-~]){2}", "utf-16-be"),
+)
+_LONG_RUN = re.compile(rb"[\x80-\xff]{5,}")
 _HTML_START = re.compile(
     rb"(\xef\xbb\xbf)?\s*(<\?xml[^>]*>\s*)?(?><!--.*?-->\s*)*<(!doctype\s+html|html|head|body)\b",
     re.IGNORECASE | re.DOTALL,
@@ -24,6 +36,27 @@ _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 _DECLARATION_BYTES = 2**16  # the standard says 1,024, but archives put their own scripts first
 
 
+def byte_order_mark(head: bytes) -> tuple[bytes, str | None]:
+    """The mark that `head` starts with and its encoding, or b"" and None."""
+    return next((pair for pair in _MARKS if head.startswith(pair[0])), (b"", None))
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """Without a mark, UTF-16 and UTF-32 show in the zero bytes of the first characters."""
+    return next((name for pattern, name in _WIDE_STARTS if re.match(pattern, head)), None)
+
+
+def is_mostly_utf8(content: bytes) -> bool:
+    """Allows a few stray bytes, as from a template in another encoding. False for plain ASCII."""
+    text = content.decode(errors="ignore")
+    return max(1, 2 * (len(content) - len(text.encode()))) <= _not_ascii(text)
+
+
+def is_western(content: bytes) -> bool:
+    """Whether FALLBACK may be right. Other scripts have whole words of bytes beyond ASCII."""
+    return all(len(set(run)) < 3 for run in _LONG_RUN.findall(content))
+
+
 def looks_like_html(content: bytes) -> bool:
     return bool(_HTML_START.match(content, 0, _DECLARATION_BYTES))
 
@@ -34,34 +67,26 @@ def decode_page(content: bytes, declared: str | None = None, *, is_html: bool = 
     UTF-8 comes early because other text is almost never valid as it, and because pages that
     were converted often keep their old declaration.
     """
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return content.decode(encoding, "replace")
-    if content[:2] in (b"<\0", b"\0<"):
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
+    mark, marked = byte_order_mark(content)
+    if certain := marked or wide_encoding(content):
+        return content[len(mark) :].decode(certain, "replace")
     # ISO-2022-JP and UTF-16 can be valid UTF-8 too.
     if b"\x1b$" not in content and b"\0" not in content[:16]:
         with suppress(UnicodeDecodeError):
             return content.decode()
-    if _is_nearly_utf8(content):
-        return _STRAY_BYTES.sub(_as_windows_1252, content.decode(errors="surrogateescape"))
+    if is_mostly_utf8(content):
+        return _STRAY_BYTES.sub(_in_fallback, content.decode(errors="surrogateescape"))
     require_extractor()
     for encoding in _candidates(content, declared, is_html):
         with suppress(LookupError, ValueError):
             text = content.decode(encoding, "replace")
             if text.count("\ufffd") <= 1 + _not_ascii(text) // 10:
                 return text
-    return content.decode("cp1252", "replace")
+    return content.decode(FALLBACK, "replace")
 
 
-def _is_nearly_utf8(content: bytes) -> bool:
-    """But for a few stray bytes, as from a template in another encoding."""
-    text = content.decode(errors="ignore")
-    return 0 < 2 * (len(content) - len(text.encode())) <= _not_ascii(text)
-
-
-def _as_windows_1252(stray: re.Match[str]) -> str:
-    return stray[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+def _in_fallback(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode(FALLBACK, "replace")
 
 
 def _not_ascii(text: str) -> int:
@@ -77,4 +102,4 @@ def _candidates(content: bytes, declared: str | None, is_html: bool) -> Iterator
         encoding = label and (map_encoding_to_html5(label, fallback_utf8=False) or label)
         if encoding and (b"\0" in content or not encoding.lower().startswith("utf")):
             yield encoding
-    yield detect_encoding(content) or "cp1252"
+    yield detect_encoding(content) or FALLBACK

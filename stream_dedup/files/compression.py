@@ -5,10 +5,13 @@ import lzma
 import re
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
-from stream_dedup.files.blocks import BLOCK_BYTES, Blocks, peek
+from stream_dedup.files.blocks import BLOCK_BYTES, Blocks, peek, read_up_to
 from stream_dedup.files.errors import UnreadableError
 
 if sys.version_info >= (3, 14):
@@ -18,6 +21,17 @@ else:
 
 _SLICE_BYTES = 2**17  # what follows a member's end is copied, and a WARC has a member per record
 _MOST_LAYERS = 3
+_DICTIONARY_FRAME = b"\x5d\x2a\x4d\x18"  # the skippable frame that may start a .warc.zst
+_MOST_DICTIONARY_BYTES = 2**25
+
+
+class TruncatedError(UnreadableError):
+    """Compressed data ends within a member."""
+
+
+def _zstd_decompressor(dictionary: Any = None) -> Any:
+    # Large dumps are packed with `--long=31`, which a decoder refuses unless asked.
+    return zstd.ZstdDecompressor(dictionary, {zstd.DecompressionParameter.window_log_max: 31})
 
 
 class Codec(NamedTuple):
@@ -40,8 +54,7 @@ CODECS = (
         "zstd",
         ".zst",
         rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
-        # Large dumps are packed with `--long=31`, which a decoder refuses unless asked.
-        lambda: zstd.ZstdDecompressor(options={zstd.DecompressionParameter.window_log_max: 31}),
+        _zstd_decompressor,
         zstd.ZstdCompressor,
     ),
     Codec("bzip2", ".bz2", rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2Decompressor, bz2.BZ2Compressor),
@@ -51,6 +64,10 @@ CODECS = (
 
 def codec_for_name(name: str) -> Codec | None:
     return next((codec for codec in CODECS if name.lower().endswith(codec.suffix)), None)
+
+
+def codec_for_content(head: bytes, codecs: Iterable[Codec] = CODECS) -> Codec | None:
+    return next((codec for codec in codecs if re.match(codec.magic, head)), None)
 
 
 def plain_suffix(name: str) -> str:
@@ -64,15 +81,32 @@ def unpacked(blocks: Blocks) -> Blocks:
     """The stream without its compression, if it has any. Downloads are sometimes packed twice."""
     for _ in range(_MOST_LAYERS):
         head, blocks = peek(blocks, lambda head: len(head) >= 10 or head.endswith(b"\n"))
-        codec = next((codec for codec in CODECS if re.match(codec.magic, head)), None)
+        codec = codec_for_content(head)
         if codec is None:
             break
-        blocks = _decompressed(blocks, codec)
+        if head.startswith(_DICTIONARY_FRAME):
+            codec, blocks = _with_dictionary(codec, head, blocks)
+        blocks = decompressed(blocks, codec)
     return blocks
 
 
-def _decompressed(blocks: Blocks, codec: Codec) -> Blocks:
-    """Reads any number of members, in blocks of bounded size however well they are packed."""
+def _with_dictionary(codec: Codec, head: bytes, blocks: Blocks) -> tuple[Codec, Blocks]:
+    """A codec that uses the dictionary in the stream's first frame, and the whole stream again."""
+    size = min(int.from_bytes(head[4:8], "little"), _MOST_DICTIONARY_BYTES)
+    start = read_up_to(blocks, 8 + size)
+    content = start[8 : 8 + size]
+    if codec_for_content(content) is codec:
+        content = read_up_to(decompressed(iter([content]), codec), _MOST_DICTIONARY_BYTES)
+    with suppress(ValueError):  # the frame holds something else, and is skipped like any other
+        codec = codec._replace(decompressor=partial(_zstd_decompressor, zstd.ZstdDict(content)))
+    return codec, chain([start], blocks)
+
+
+def decompressed(blocks: Blocks, codec: Codec, *, allows_trailer: bool = False) -> Blocks:
+    """Reads any number of members, in blocks of bounded size however well they are packed.
+
+    With `allows_trailer`, bytes after a member that do not begin another are the end of the data.
+    """
     member = None
     for block in blocks:
         ready = bytearray()
@@ -83,6 +117,10 @@ def _decompressed(blocks: Blocks, codec: Codec) -> Blocks:
                     data = data.lstrip(b"\0")  # padding
                     if not data:
                         break
+                    following = data[:10] + block[start + _SLICE_BYTES : start + _SLICE_BYTES + 10]
+                    if allows_trailer and not re.match(codec.magic, following):
+                        yield bytes(ready)
+                        return
                     member = codec.decompressor()
                 try:
                     output = member.decompress(data, BLOCK_BYTES)
@@ -100,4 +138,4 @@ def _decompressed(blocks: Blocks, codec: Codec) -> Blocks:
         if ready:
             yield bytes(ready)
     if member is not None:
-        raise UnreadableError(f"the {codec.name} data is truncated")
+        raise TruncatedError(f"the {codec.name} data is truncated")

@@ -1,28 +1,13 @@
 """Text in any encoding to UTF-8."""
 
 import codecs
-import re
 from collections.abc import Callable
 from contextlib import suppress
 
 from stream_dedup.errors import SettingsError
+from stream_dedup.features.charset import FALLBACK, byte_order_mark, is_mostly_utf8, wide_encoding
 from stream_dedup.files.blocks import Blocks, has_line, peek, skip
 from stream_dedup.files.errors import UnreadableError
-
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
-# Without a mark, wide encodings show in the zero bytes of the first characters.
-_UNMARKED = (
-    (rb"([\t-~]\0\0\0){2}", "utf-32-le"),
-    (rb"(\0\0\0[\t-~]){2}", "utf-32-be"),
-    (rb"([\t-~]\0){2}", "utf-16-le"),
-    (rb"(\0[\t-~]){2}", "utf-16-be"),
-)
 
 
 def check_encoding(name: str) -> str:
@@ -42,14 +27,17 @@ class Decoding:
     def __init__(self, given: str | None, warn: Callable[[str], None]) -> None:
         self.encoding = given
         self.has_mark = False
-        self._warn = warn
-        self._has_guessed = False
+        self.has_guessed = False
+        self.warn = warn
+
+    def __getstate__(self) -> dict[str, object]:
+        """A child process only parses, and has nothing to warn of."""
+        return {**vars(self), "warn": None}
 
     def convert(self, blocks: Blocks) -> Blocks:
         """The stream in UTF-8 if its encoding is known. If not, `repair` each of its records."""
         head, blocks = peek(blocks, lambda head: len(head) >= 8 or head.endswith(b"\n"))
-        mark, marked = next((m for m in _MARKS if head.startswith(m[0])), (b"", None))
-        unmarked = next((name for pattern, name in _UNMARKED if re.match(pattern, head)), None)
+        (mark, marked), unmarked = byte_order_mark(head), wide_encoding(head)
         if self.encoding in ("utf-16", "utf-32"):
             self.encoding = unmarked or f"{self.encoding}-le"
         self.encoding = marked or self.encoding or unmarked
@@ -66,19 +54,17 @@ class Decoding:
         return [r if self.encoding or r.isascii() else self._guess(r) for r in records]
 
     def _guess(self, record: bytes) -> bytes:
-        readable = record.decode(errors="ignore")
-        stray_bytes = len(record) - len(readable.encode())
-        if self._has_guessed:
-            if not stray_bytes:
-                return record
-        elif len(readable) - len(readable.encode("ascii", "ignore")) >= stray_bytes:
+        if not self.has_guessed and is_mostly_utf8(record):
             self.encoding = "utf-8"
             return record
+        with suppress(UnicodeDecodeError):
+            record.decode()
+            return record
         with suppress(UnicodeDecodeError):  # left as it is, the record is rejected
-            record = record.decode("cp1252").encode()
-            if not self._has_guessed:
-                self._has_guessed = True
-                self._warn("not UTF-8, so read as Windows-1252; --encoding settles it")
+            record = record.decode(FALLBACK).encode()
+            if not self.has_guessed:
+                self.has_guessed = True
+                self.warn("not UTF-8, so read as Windows-1252; --encoding settles it")
         return record
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from stream_dedup.files.errors import InputError
-from stream_dedup.files.formats.reader import Batch
-from stream_dedup.records.fields import excerpt, suggestion
+from stream_dedup.files.formats.reader import Batch, Reader
+from stream_dedup.records.fields import excerpt, has_field, suggestion
 from stream_dedup.records.options import Options
 
 Item = TypeVar("Item")
@@ -17,7 +17,10 @@ _MOST_LISTED = 30
 
 
 class FieldCheck:
-    """Fails if none of the first thousand records has the text. Warns of other absent fields.
+    """Fails if none of an input's first thousand records has the text. Warns of other fields.
+
+    One of several inputs that is shorter than that gets a warning, since its few records may well
+    be without text. The run still fails if no input has any.
 
     With `may_wait`, batches are held back until it is known, so that a failure writes nothing.
     """
@@ -25,65 +28,97 @@ class FieldCheck:
     def __init__(self, warn: Callable[[str], None], *, may_wait: bool) -> None:
         self._warn = warn
         self._may_wait = may_wait
-        self._seen: dict[str, None] = {}
-        self._count = 0
-        self._first: Batch | None = None
+        self._has_text = False  # in any input so far
+        self._without_text: list[str] = []  # a message for each input, until one has text
+        self._warned_of: set[str] = set()
 
     def checked(self, items: Iterable[Item], batch_of: Callable[[Item], Batch]) -> Iterator[Item]:
-        items = iter(items)
-        held, held_bytes = [], 0
+        survey: _InputFields | None = None
+        held: list[Item] = []
+        held_bytes = 0
         for item in items:
             batch = batch_of(item)
+            if survey is None or survey.reader is not batch.reader:
+                if survey and not survey.is_complete:
+                    self._conclude(survey)
+                survey, held_bytes = _InputFields(batch.reader), held_bytes if held else 0
             held.append(item)
-            held_bytes += sum(map(len, batch.chunk.raw))
-            if self._look_at(batch):
-                break
-            is_known = self._has_content(batch.reader.parser.options) or batch.parsed.rejected
-            if is_known or not self._may_wait or held_bytes > _MOST_HELD_BYTES:
-                yield from held
-                held.clear()
-        self._conclude()
+            if not survey.is_complete:
+                survey.look_at(batch)
+                if survey.is_complete:
+                    self._conclude(survey)
+                elif self._may_wait and not (survey.has_text or batch.parsed.rejected):
+                    held_bytes += batch.chunk.size
+                    if held_bytes <= _MOST_HELD_BYTES:
+                        continue
+            yield from held
+            held.clear()
+        if survey and not survey.is_complete:
+            self._conclude(survey)
+        if self._without_text:
+            raise InputError(self._without_text[0])
         yield from held
-        yield from items
 
-    def _look_at(self, batch: Batch) -> bool:
-        """Whether enough has been seen."""
-        parser = batch.reader.parser
-        wanted = {*dict(parser.options.content_fields), parser.options.id_field}
-        awaited = wanted - {Options.id_field}
-        for position in range(len(batch.chunk.records)):
-            if record := batch.reader.whole(batch, position):
-                self._first = self._first or batch
-                for path in parser.paths_in(record):
-                    if len(self._seen) < _MOST_REMEMBERED or path in wanted:
-                        self._seen[path] = None
-                self._count += 1
-                if self._seen.keys() >= awaited or self._count == _RECORDS_CHECKED:
-                    return True
-        return False
+    def _conclude(self, survey: "_InputFields") -> None:
+        if survey.has_text:
+            self._has_text = True
+            for path, message in survey.absent().items():
+                # Records need no id, so the default's absence is news only if it looks like a slip.
+                is_news = path != Options.id_field or suggestion(path, survey.seen)
+                if is_news and path not in self._warned_of:
+                    self._warned_of.add(path)
+                    self._warn(message)
+        elif survey.count == _RECORDS_CHECKED:
+            raise InputError(survey.no_text())
+        elif survey.count:
+            self._without_text.append(survey.no_text())
+        while self._has_text and self._without_text:
+            self._warn(self._without_text.pop(0))
 
-    def _has_content(self, options: Options) -> bool:
-        return any(path in self._seen for path, _ in options.content_fields)
 
-    def _conclude(self) -> None:
-        if self._first is None:
-            return
-        reader = self._first.reader
+class _InputFields:
+    """The fields in the first records of one input."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader = reader
+        self.seen: dict[str, None] = {}
+        self.count = 0
+        self.is_complete = False
         options = reader.parser.options
-        records = "its one record" if self._count == 1 else f"the first {self._count:,} records"
-        absent = {
-            path: f"{reader.source}: no field {path!r} in {records}{suggestion(path, self._seen)}"
-            for path in [*dict(options.content_fields), options.id_field]
-            if path not in self._seen
+        self._text_paths = [path for path, _ in options.content_fields]
+        self._wanted = [*self._text_paths, options.id_field]
+
+    @property
+    def has_text(self) -> bool:
+        return any(path in self.seen for path in self._text_paths)
+
+    def look_at(self, batch: Batch) -> None:
+        awaited = set(self._wanted) - {Options.id_field}
+        for position in range(len(batch.chunk.lines)):
+            if record := self.reader.whole(batch, position):
+                for path in self.reader.parser.paths_in(record):
+                    if len(self.seen) < _MOST_REMEMBERED or path in self._wanted:
+                        self.seen[path] = None
+                self.seen |= {path: None for path in self._wanted if has_field(record, path)}
+                self.count += 1
+                if self.seen.keys() >= awaited or self.count == _RECORDS_CHECKED:
+                    self.is_complete = True
+                    return
+
+    def absent(self) -> dict[str, str]:
+        """A message for each field that the options name and no record had."""
+        records = "its one record" if self.count == 1 else f"the first {self.count:,} records"
+        source = self.reader.source
+        return {
+            path: f"{source}: no field {path!r} in {records}{suggestion(path, self.seen)}"
+            for path in self._wanted
+            if path not in self.seen
         }
-        if not self._has_content(options):
-            listed = [excerpt(path) for path in list(self._seen)[:_MOST_LISTED]]
-            raise InputError(
-                f"{next(iter(absent.values()))} (Fields seen: {', '.join(listed)}"
-                f"{', ...' if len(self._seen) > _MOST_LISTED else ''}. "
-                "Name one with --text-field, --html-field or --features-field.)"
-            )
-        for path, message in absent.items():
-            # Records need no id, so the default's absence is news only if it looks like a slip.
-            if path != Options.id_field or suggestion(path, self._seen):
-                self._warn(message)
+
+    def no_text(self) -> str:
+        listed = [excerpt(path) for path in list(self.seen)[:_MOST_LISTED]]
+        return (
+            f"{next(iter(self.absent().values()))} (Fields seen: {', '.join(listed)}"
+            f"{', ...' if len(self.seen) > _MOST_LISTED else ''}. "
+            "Name one with --text-field, --html-field or --features-field.)"
+        )

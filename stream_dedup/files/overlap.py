@@ -2,6 +2,7 @@
 
 import os
 import stat
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,12 +11,15 @@ from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sink import descriptor_named
 
 
-def refuse_overlap(inputs: Inputs, outputs: dict[str, str | None]) -> None:
-    """`outputs` holds each path under its flag. Links and redirections are seen through."""
+def refuse_overlap(inputs: Inputs, outputs: Mapping[str, str | list[str] | None]) -> None:
+    """`outputs` holds the paths under their flags. Links and redirections are seen through."""
     taken = {_file(source.status): f"the input {source.name}" for source in inputs.sources}
     if inputs.options.idf:
         taken[_identity(str(inputs.options.idf))] = "the --idf table"
-    for flag, path in outputs.items():
+    listed = {
+        flag: paths if isinstance(paths, list) else [paths] for flag, paths in outputs.items()
+    }
+    for flag, path in ((flag, path) for flag, paths in listed.items() for path in paths):
         if path == "":
             raise SettingsError(f"{flag} needs a file name")
         if path is None or (identity := _identity(path)) is None:

@@ -1,6 +1,5 @@
-"""Work on every core, results in order."""
+"""Work on several threads, results in order."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -11,37 +10,38 @@ from typing import Generic, TypeVar
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_MOST_THREADS = 8  # judging is serial, so more would only wait
 _READ_AHEAD = 2
+_TASKS_A_THREAD = 3  # under way at once, so that one slow task does not leave the others idle
 
 
 def map_in_order(
-    begin: Callable[[Task], Callable[[], Result]], tasks: Iterable[Task]
+    work: Callable[[Task], Result], tasks: Iterable[Task], threads: int, *, may_block: bool
 ) -> Generator[Result, None, None]:
-    """`begin` runs on the caller's thread, and the function that it returns on another.
+    """Without `threads`, all is done on the caller's.
 
-    A result is given as soon as it is ready, even while `tasks` blocks.
+    A result is given as soon as it is ready, even while `tasks` blocks. Unless it `may_block` for
+    good, as a pipe may, it is no longer being read when the generator has been closed.
     """
-    threads = min(_usable_cores(), _MOST_THREADS)
-    if threads == 1:
-        yield from (begin(task)() for task in tasks)
+    if not threads:
+        yield from map(work, tasks)
         return
-    pool, ahead = ThreadPoolExecutor(threads), _ReadAhead(tasks)
+    executor, ahead = ThreadPoolExecutor(threads), _ReadAhead(tasks)
     running: deque[Future[Result]] = deque()
     try:
         while True:
-            if running and (len(running) > threads or not ahead.has_come()):
+            if running and (len(running) >= _TASKS_A_THREAD * threads or not ahead.has_come()):
                 yield running.popleft().result()
             elif (task := ahead.take()) is not None:
-                running.append(pool.submit(begin(task)))
+                running.append(executor.submit(work, task))
             else:
                 break
-        yield from (future.result() for future in running)
+        while running:
+            yield running.popleft().result()
         if ahead.error:
             raise ahead.error
     finally:
-        ahead.stop()
-        pool.shutdown(cancel_futures=True)
+        executor.shutdown(wait=False, cancel_futures=True)
+        ahead.stop(wait=not may_block)
 
 
 class _ReadAhead(Generic[Task]):
@@ -52,7 +52,8 @@ class _ReadAhead(Generic[Task]):
         self._queue: SimpleQueue[Task | None] = SimpleQueue()
         self._room = threading.Semaphore(_READ_AHEAD)
         self._is_stopped = False
-        threading.Thread(target=self._read, args=[tasks], daemon=True).start()
+        self._thread = threading.Thread(target=self._read, args=[tasks], daemon=True)
+        self._thread.start()
 
     def has_come(self) -> bool:
         return not self._queue.empty()
@@ -63,9 +64,11 @@ class _ReadAhead(Generic[Task]):
         self._room.release()
         return task
 
-    def stop(self) -> None:
+    def stop(self, *, wait: bool) -> None:
         self._is_stopped = True
         self._room.release()
+        if wait:
+            self._thread.join()
 
     def _read(self, tasks: Iterable[Task]) -> None:
         try:
@@ -77,9 +80,3 @@ class _ReadAhead(Generic[Task]):
         except BaseException as error:
             self.error = error
         self._queue.put(None)
-
-
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

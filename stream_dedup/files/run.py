@@ -1,23 +1,32 @@
-"""The `run` loop: read ahead, sketch on every core, judge and write in order."""
+"""The `run` loop: read ahead, parse and sketch on every core, judge and write in order."""
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.files.field_check import FieldCheck
-from stream_dedup.files.formats.reader import Batch, PendingBatch
+from stream_dedup.files.formats.reader import Batch, Objects, PendingBatch
 from stream_dedup.files.inputs import Inputs
-from stream_dedup.files.overlap import refuse_overlap
+from stream_dedup.files.outputs import FileOutput, FolderOutput, choose_output
 from stream_dedup.files.parallel import map_in_order
 from stream_dedup.files.receipt import is_already_done, receipt_note
-from stream_dedup.files.sink import Sink, is_replaceable
+from stream_dedup.files.sink import Sink
 from stream_dedup.files.tally import Tally
-from stream_dedup.files.writers import OutputWriter, RejectsWriter
+from stream_dedup.files.writers import RejectsWriter
+from stream_dedup.records.parser import Parsed
+from stream_dedup.records.pool import Pool, usable_cores
 from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.sketch.sketches import Sketches
+
+_LEAST_BYTES_TO_FORK = 2**18
+_LEAST_BYTES_TO_SEND = 2**14  # of plain records, which are parsed in less time than sending takes
 
 
 def run(
@@ -26,14 +35,16 @@ def run(
     output: str,
     rejects: str | None,
     state: Path | None,
+    jobs: int | None = None,
     on_progress: Callable[[int], None],
 ) -> str:
     """Returns the summary. Over files it counts whole or not at all; on a stream, by batch."""
-    refuse_overlap(inputs, {"--output": output, "--rejects": rejects})
+    out = choose_output(output, rejects, inputs)
     options, is_atomic = inputs.options, not inputs.has_stream
-    has_receipt = state is not None and is_atomic and is_replaceable(output)
+    has_receipt = state is not None and out.is_atomic
     sketcher = options.sketcher()
     with ExitStack() as stack:
+        pool = stack.enter_context(Pool(sketcher, _children(inputs, jobs or usable_cores())))
         engine = stack.enter_context(
             Engine(
                 sketcher.settings,
@@ -43,17 +54,23 @@ def run(
                 memory=options.memory_bytes,
             )
         )
-        if has_receipt and is_already_done(engine, inputs, output):
+        if has_receipt and is_already_done(engine, inputs, out):
             return f"Already done: an earlier run wrote {output} from these inputs. Left alone."
-        output_sink = stack.enter_context(Sink(output, is_atomic=is_atomic))
+        stack.enter_context(out)
         rejects_sink = stack.enter_context(Sink(rejects, is_atomic=is_atomic)) if rejects else None
         loop = _Loop(
             engine,
-            OutputWriter(output_sink, options.mode),
+            out,
             RejectsWriter(rejects_sink) if rejects_sink else None,
-            commits_each_batch=not is_atomic or state is None,
+            is_stream=inputs.has_stream,
+            is_durable=state is not None,
         )
-        prepared = map_in_order(partial(_begin, sketcher), inputs.pending_batches())
+        prepared = map_in_order(
+            partial(_prepare, pool),
+            inputs.pending_batches(),
+            pool.size,
+            may_block=inputs.has_stream,
+        )
         stack.enter_context(closing(prepared))
         check = FieldCheck(inputs.warn, may_wait=is_atomic)
         for batch, sketches in check.checked(prepared, itemgetter(0)):
@@ -61,17 +78,34 @@ def run(
             on_progress(loop.tally.counts.total())
 
         # The order matters. Until the commit, a repeat of the command writes the same files again.
-        for sink in filter(None, (rejects_sink, output_sink)):
-            sink.finish(sync=state is not None)
-        notes = receipt_note(inputs, output_sink.digest.intdigest()) if has_receipt else {}
-        engine.commit(notes, sync=state is not None)
-        return loop.tally.summary(engine.stats())
+        if rejects_sink:
+            rejects_sink.finish(sync=state is not None)
+        out.finish(sync=state is not None)
+        engine.commit(receipt_note(inputs, out) if has_receipt else {}, sync=state is not None)
+        return loop.tally.summary(engine.stats(), out.revisits.restored)
 
 
-def _begin(sketcher: Sketcher, parse: PendingBatch) -> Callable[[], tuple[Batch, Sketches]]:
-    """Parsing holds the GIL, so on another thread it would only make the judge wait for it."""
-    batch = parse()
-    return lambda: (batch, sketcher.sketch_many(batch.parsed.documents))
+def _children(inputs: Inputs, jobs: int) -> int:
+    is_small = not inputs.has_stream and inputs.size < _LEAST_BYTES_TO_FORK
+    return 0 if jobs == 1 or is_small else jobs
+
+
+def _prepare(pool: Pool, pending: PendingBatch) -> tuple[Batch, Sketches]:
+    reader = pending.reader
+    has_pages = reader.reads_pages or reader.parser.options.html_field
+    if has_pages or pending.chunk.size >= _LEAST_BYTES_TO_SEND:
+        parsed, objects, rows = pool.call(_parse_and_sketch, pending.parse)
+    else:
+        parsed, objects, rows = _parse_and_sketch(pool.sketcher, pending.parse)
+    return Batch(reader, pending.chunk, parsed, objects), Sketches(pool.sketcher.settings, rows)
+
+
+def _parse_and_sketch(
+    sketcher: Sketcher, parse: Callable[[], tuple[Parsed, Objects]]
+) -> tuple[Parsed, Objects, NDArray[np.uint8]]:
+    """Runs in a child process. The documents stay there, since only their sketches are needed."""
+    parsed, objects = parse()
+    return replace(parsed, documents=()), objects, sketcher.sketch_many(parsed.documents).rows
 
 
 class _Loop:
@@ -80,16 +114,18 @@ class _Loop:
     def __init__(
         self,
         engine: Engine,
-        output: OutputWriter,
+        output: FileOutput | FolderOutput,
         rejects: RejectsWriter | None,
         *,
-        commits_each_batch: bool,
+        is_stream: bool,
+        is_durable: bool,
     ) -> None:
         self.tally = Tally()
         self._engine = engine
         self._output = output
         self._rejects = rejects
-        self._commits_each_batch = commits_each_batch
+        self._is_stream = is_stream
+        self._is_durable = is_durable
 
     def take(self, batch: Batch, sketches: Sketches) -> None:
         if batch.parsed.rejected:
@@ -107,6 +143,7 @@ class _Loop:
         parsed = batch.parsed
         verdicts = self._engine.judge(parsed.ids, sketches, parsed.scopes, parsed.times)
         self._output.write(batch, verdicts)
-        if self._commits_each_batch:
+        # Originals must not outlast the run unless their records have reached the output.
+        if not self._is_durable or (self._is_stream and self._output.is_readable_unfinished):
             self._engine.commit()
         self.tally.add(batch, verdicts)

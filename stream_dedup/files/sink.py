@@ -40,12 +40,11 @@ class Sink:
 
     def __init__(self, path: str, *, is_atomic: bool) -> None:
         self.name = "stdout" if path == STDOUT else path
-        self.digest = xxhash.xxh3_128()
         self._codec = codec_for_name(path)
         self._compressor: Any = None
         self._is_empty = True
         self._partial: Path | None = None
-        with self._named_errors():
+        with write_errors(self.name):
             if (descriptor := descriptor_named(path)) is not None:
                 self._file = FileIO(descriptor, "w", closefd=False)
             elif is_atomic and is_replaceable(path):
@@ -58,6 +57,13 @@ class Sink:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def is_terminal(self) -> bool:
+        return self._file.isatty()
+
+    def close(self) -> None:
         if self._partial:
             self._partial.unlink(missing_ok=True)
         self._file.close()
@@ -70,9 +76,8 @@ class Sink:
             if not unfinished:
                 data, self._compressor = data + self._compressor.flush(), None
         self._is_empty = False
-        self.digest.update(data)
         rest = memoryview(data)
-        with self._named_errors():
+        with write_errors(self.name):
             while rest:
                 written = self._file.write(rest)
                 if written is None:  # some parents hand down a pipe that does not block
@@ -82,17 +87,17 @@ class Sink:
     def finish(self, *, sync: bool) -> None:
         if self._is_empty:
             self.write(b"")  # an empty file is not a valid compressed one
-        with self._named_errors():
+        with write_errors(self.name):
             if sync and stat.S_ISREG(os.fstat(self._file.fileno()).st_mode):
                 os.fsync(self._file)
             if self._partial:
                 self._partial.replace(self._target)
                 self._partial = None
                 if sync:
-                    _sync_folder(self._target.parent)
+                    sync_path(self._target.parent)
 
     def _open_partial(self) -> None:
-        partial = self._target.with_name(f".{self._target.name[:60]}.{self._name_digest()}.partial")
+        partial = self._target.with_name(partial_name(self._target))
         descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)
         self._file = FileIO(descriptor, "w")
         try:
@@ -109,22 +114,24 @@ class Sink:
         if self._target.exists():
             partial.chmod(stat.S_IMODE(self._target.stat().st_mode) | stat.S_IWUSR)
 
-    def _name_digest(self) -> str:
-        """Keeps apart long names that begin alike."""
-        return xxhash.xxh32_hexdigest(os.fsencode(self._target.name))
 
-    @contextmanager
-    def _named_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            raise OutputError(f"cannot write {self.name}: {error.strerror}") from None
+def partial_name(target: Path) -> str:
+    """The digest keeps apart long names that begin alike."""
+    return f".{target.name[:60]}.{xxhash.xxh32_hexdigest(os.fsencode(target.name))}.partial"
 
 
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
+@contextmanager
+def write_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise OutputError(f"cannot write {name}: {error.strerror}") from None
+
+
+def sync_path(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:

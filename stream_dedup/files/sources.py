@@ -1,6 +1,7 @@
 """The files, folders and streams that a command was given."""
 
 import os
+import re
 import select
 import stat
 from collections.abc import Callable, Iterator, Sequence
@@ -13,17 +14,23 @@ import xxhash
 from stream_dedup.files.blocks import BLOCK_BYTES, Blocks
 from stream_dedup.files.compression import plain_suffix
 from stream_dedup.files.errors import InputError
-from stream_dedup.files.formats.detect import DOCUMENT_SUFFIXES
+from stream_dedup.files.formats.detect import DOCUMENT_SUFFIXES, SHARD_SUFFIXES
 
 STDIN = "-"
+
+_NOTE = re.compile(r"(read_?me|licen[cs]e|copying|notice|citation|changelog)(\..*)?", re.I)
+_DESCRIPTION = re.compile(r"(dataset_\w+|state|metadata|manifest|datapackage)\.json", re.I)
 
 
 @dataclass
 class Source:
     path: str
     status: os.stat_result
-    format: str | None = None  # set for a file found in a folder
-    digest: int = field(default=0, init=False)  # of the content, once it has all been read
+    format: str | None = None  # set for a document found in a folder
+    folder: str | None = None  # the argument under which it was found
+    digest: int | None = field(
+        default=None, init=False
+    )  # of the content, once it has all been read
 
     @property
     def name(self) -> str:
@@ -50,6 +57,16 @@ class Source:
         self.digest = content.intdigest()
 
 
+def file_digest(path: Path) -> int | None:
+    """None if there is no such file."""
+    if not path.is_file():
+        return None
+    source = Source(str(path.absolute()), path.stat())
+    for _ in source.blocks():
+        pass
+    return source.digest
+
+
 def _read_ready(file: FileIO) -> bytes:
     """Waits for the first bytes only. A pipe gives few at a time, and small batches are slow."""
     select.select([file], [], [])
@@ -61,32 +78,66 @@ def _read_ready(file: FileIO) -> bytes:
     return bytes(block)
 
 
-def find_sources(paths: Sequence[str], warn: Callable[[str], None]) -> list[Source]:
-    """No path means standard input. A folder stands for its texts and pages, sorted by path."""
+def find_sources(paths: Sequence[str], format: str, warn: Callable[[str], None]) -> list[Source]:
+    """No path means standard input. A folder stands for its documents or shards, sorted by path."""
     sources = []
     for path in paths or [STDIN]:
         try:
             status = os.fstat(0) if path == STDIN else Path(path).stat()
             is_folder = stat.S_ISDIR(status.st_mode)
-            sources += _folder_sources(path, warn) if is_folder else [Source(path, status)]
+            sources += _folder_sources(path, format, warn) if is_folder else [Source(path, status)]
         except OSError as error:
             raise InputError(f"{error.filename or path}: {error.strerror}") from None
     return sources
 
 
-def _folder_sources(folder: str, warn: Callable[[str], None]) -> list[Source]:
-    sources, skipped = [], []
-    for path in _walk(Path(folder)):
-        kind = DOCUMENT_SUFFIXES.get(plain_suffix(path.name))
-        if kind and path.is_file():
-            sources.append(Source(str(path), path.stat(), kind))
-        else:
-            skipped.append(path)
-    if not sources:
-        raise InputError(f"{folder}: no .txt or .html files here; name other files one by one")
+def _folder_sources(folder: str, format: str, warn: Callable[[str], None]) -> list[Source]:
+    """A folder is of documents or of shards, whichever it has more of. Notes do not count."""
+    paths = list(_walk(Path(folder)))
+    files = [path for path in paths if path.is_file()]
+    documents = [path for path in files if plain_suffix(path.name) in DOCUMENT_SUFFIXES]
+    data = [path for path in files if not _is_note(path.relative_to(folder))]
+    shards = _shards(data, format)
+    # Saved pages often have a .json each beside them.
+    votes = sum(path.suffix.lower() != ".json" for path in shards)
+    rivals = len(set(documents).intersection(data))
+    if shards and (votes > rivals or not rivals or format != "auto"):
+        sources = [Source(str(path), path.stat(), None, folder) for path in shards]
+        skipped, kind = sorted(set(data) - set(shards)), "not shards"
+    elif documents:
+        formats = (DOCUMENT_SUFFIXES[plain_suffix(path.name)] for path in documents)
+        pairs = zip(documents, formats, strict=True)
+        sources = [Source(str(path), path.stat(), name, folder) for path, name in pairs]
+        skipped, kind = sorted(set(paths) - set(documents)), "not .txt or .html"
+    else:
+        raise InputError(
+            f"{folder}: no .txt or .html files here, and no JSON Lines, CSV, Parquet or WARC; "
+            "name other files one by one, or give --format"
+        )
     if skipped:
-        warn(f"{folder}: skipped {len(skipped):,} not .txt or .html, such as {skipped[0]}")
+        warn(f"{folder}: skipped {len(skipped):,} {kind}, such as {skipped[0]}")
     return sources
+
+
+def _shards(files: list[Path], format: str) -> list[Path]:
+    """A plain .json beside shards of another kind is taken to describe them."""
+    if format in ("lines", "text", "html"):
+        return []
+    shards = [path for path in files if plain_suffix(path.name) in SHARD_SUFFIXES]
+    if format != "auto":
+        kind = SHARD_SUFFIXES[f".{format}"]
+        named = [path for path in shards if SHARD_SUFFIXES[plain_suffix(path.name)] == kind]
+        shards = named or [path for path in files if not plain_suffix(path.name)]
+    others = [path for path in shards if path.suffix.lower() != ".json"]
+    return others if others and format != "json" else shards
+
+
+def _is_note(path: Path) -> bool:
+    """Whether a file is about the data: a README, say, or Spark's _SUCCESS and _temporary/."""
+    is_data = plain_suffix(path.name) in SHARD_SUFFIXES
+    if any(part.startswith("_") for part in (path.parent if is_data else path).parts):
+        return True
+    return bool((_DESCRIPTION if is_data else _NOTE).fullmatch(path.name))
 
 
 def _walk(folder: Path) -> Iterator[Path]:

@@ -7,12 +7,13 @@ from operator import attrgetter
 
 from stream_dedup.dedup.engine import Stats
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.files.formats.reader import Batch
+from stream_dedup.files.formats.reader import UNDATED, Batch
 
 
 class Tally:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
+        self._undated = 0
         self._started = time.monotonic()
 
     def add(self, batch: Batch, verdicts: Sequence[Verdict]) -> None:
@@ -20,9 +21,10 @@ class Tally:
             rejected = len(batch.parsed.rejected)
             self.counts.update(map(attrgetter("status"), verdicts))
             self.counts["rejected"] += rejected
-            self.counts["other"] += len(batch.chunk.records) - len(verdicts) - rejected
+            self.counts["other"] += len(batch.chunk.lines) - len(verdicts) - rejected
+            self._undated += (batch.parsed.times or []).count(UNDATED)
 
-    def summary(self, stats: Stats) -> str:
+    def summary(self, stats: Stats, restored: int) -> str:
         counts, seconds = self.counts, time.monotonic() - self._started
         other = f", {counts['other']:,} not pages" if counts["other"] else ""
         lines = [
@@ -32,7 +34,12 @@ class Tally:
             f"({seconds:.1f} s, {counts.total() / seconds:,.0f} records/s)"
         ]
         remarks = (
-            (stats.future_times, "with a time in the future, which did not move the clock"),
+            (restored, "written though a duplicate, for a revisit record that refers to it"),
+            (self._undated, "without a date, which did not move the clock"),
+            (
+                stats.future_times - self._undated,
+                "with a time in the future, which did not move the clock",
+            ),
             (stats.late_times, "late by more than the window"),
             (stats.crowded, "in crowded buckets, so not compared with every candidate"),
         )

@@ -2,53 +2,168 @@
 
 import base64
 from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
 from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.errors import SettingsError
+from stream_dedup.files.compression import plain_suffix
 from stream_dedup.files.errors import InputError
-from stream_dedup.files.formats.reader import JSON_LINES, Batch, Form, encode_object
+from stream_dedup.files.formats.detect import SHARD_SUFFIXES
+from stream_dedup.files.formats.reader import (
+    JSON_ARRAY,
+    JSON_LINES,
+    Batch,
+    Form,
+    Reader,
+    encode_object,
+)
+from stream_dedup.files.formats.revisits import Revisits
+from stream_dedup.files.formats.table import FEED_FORMS, feed_row
 from stream_dedup.files.sink import Sink
-from stream_dedup.records.events import feed_event
+from stream_dedup.records.events import feed_event, tag_lines
 from stream_dedup.records.options import Mode
+
+if TYPE_CHECKING:
+    from stream_dedup.files.formats.parquet import ParquetWriter
+
+_FEED_FORMS = {"jsonl": JSON_LINES, "parquet": Form("parquet", "Parquet"), **FEED_FORMS}
+_UNWRITTEN_SUFFIXES = (
+    *(".arrow", ".avro", ".db", ".feather", ".ods", ".orc", ".sqlite", ".xls", ".xlsx", ".xml"),
+    *(".7z", ".br", ".lz4", ".rar", ".snappy", ".tar", ".tgz", ".wacz", ".zip"),
+)
+
+
+def named_format(flag: str, path: str) -> str | None:
+    """The format that an output's name promises, if any. Raises if it is never written."""
+    suffix = plain_suffix(path)
+    named = SHARD_SUFFIXES.get(suffix)
+    if suffix in _UNWRITTEN_SUFFIXES or (flag == "--rejects" and named not in (None, "jsonl")):
+        others = "" if flag == "--rejects" else ", or the suffix of the inputs"
+        raise SettingsError(f"{flag} {path}: cannot write {suffix}; end the name in .jsonl{others}")
+    return named
 
 
 class OutputWriter:
-    def __init__(self, sink: Sink, mode: Mode) -> None:
+    """Writes one file: in the `named` format, or without one in that of the inputs.
+
+    With `keeps_arrays`, a JSON array is written as one, and not as JSON Lines.
+    """
+
+    def __init__(
+        self,
+        sink: Sink,
+        mode: Mode,
+        revisits: Revisits,
+        named: str | None = None,
+        *,
+        keeps_arrays: bool = False,
+    ) -> None:
         self._sink = sink
         self._mode = mode
+        self._revisits = revisits
+        self._named = named
+        self._keeps_arrays = keeps_arrays
         self._form: Form | None = None
+        self._parquet: ParquetWriter | None = None
+        self._has_records = False
+        if mode == "feed":
+            if named == "warc":
+                raise SettingsError(f"{sink.name}: a feed is JSON Lines, CSV or Parquet, not WARC")
+            self._begin(_FEED_FORMS[named or "jsonl"], None)
+
+    @property
+    def is_parquet(self) -> bool:
+        return self._parquet is not None
 
     def write(self, batch: Batch, verdicts: Sequence[Verdict]) -> None:
-        if self._mode == "feed":
-            form, records = JSON_LINES, list(map(feed_event, batch.parsed.ids, verdicts))
-        elif self._mode == "tag":
-            form = batch.reader.tag_form
-            records = [batch.reader.tagged(batch, verdicts)] if verdicts else []
-        else:
-            form, records = batch.reader.filter_form, _kept(batch, verdicts)
-        self._begin(form, batch.reader.source)
-        if form.is_packed_by_record:
-            for record in records:
+        form = self._settle_form(batch.reader)
+        positions = kept(batch, verdicts) if self._mode == "filter" else batch.parsed.positions
+        if self._parquet:
+            self._parquet.write(batch, verdicts, positions)
+        elif form.format == "warc":
+            # One at a time, so that each is compressed alone and an index can point at it.
+            for record in self._revisits.records(batch, positions):
                 self._sink.write(record, unfinished=batch.chunk.unfinished)
-        elif records:
-            self._sink.write(b"\n".join([*records, b""]))
+        elif verdicts and (lines := self._lines(form, batch, verdicts, positions)):
+            if form == JSON_ARRAY:
+                comma = b"," if self._has_records else b""
+                self._sink.write(comma + b"\n" + lines.replace(b"\n", b",\n"))
+            else:
+                self._sink.write(lines + b"\n")
+            self._has_records = True
 
-    def _begin(self, form: Form, source: str) -> None:
+    def finish(self) -> None:
+        if self._parquet:
+            self._parquet.finish()
+        elif self._form == JSON_ARRAY:
+            self._sink.write(b"\n]\n")
+        elif self._form is None and self._named == "parquet":
+            raise InputError(f"{self._sink.name}: the inputs are empty, and Parquet needs columns")
+
+    def _lines(
+        self, form: Form, batch: Batch, verdicts: Sequence[Verdict], positions: Sequence[int]
+    ) -> bytes:
+        reader = batch.reader
+        if self._mode == "feed":
+            event = feed_event if form == JSON_LINES else partial(feed_row, form.format)
+            return b"\n".join(map(event, batch.parsed.ids, verdicts))
+        is_converted = form == JSON_LINES and form != self._own_form(reader)
+        if self._mode == "tag":
+            if is_converted:
+                return tag_lines(reader.as_json(batch, positions), verdicts)
+            return reader.tagged(batch, verdicts)
+        if is_converted:
+            documents = set(batch.parsed.positions)  # a WARC's other records have no JSON form
+            return b"\n".join(reader.as_json(batch, [at for at in positions if at in documents]))
+        return b"\n".join(reader.untouched(batch, positions))
+
+    def _own_form(self, reader: Reader) -> Form:
+        if self._keeps_arrays and reader.is_json_array:
+            return JSON_ARRAY
+        return reader.tag_form if self._mode == "tag" else reader.filter_form
+
+    def _settle_form(self, reader: Reader) -> Form:
+        if self._mode == "feed" and self._form:
+            return self._form
+        form = self._own_form(reader)
+        # Tabs in a .csv, or lines in a .jsonl, are what the input was called too.
+        is_named_alike = plain_suffix(reader.source) == plain_suffix(self._sink.name)
+        is_excused = is_named_alike and form.format in ("csv", "tsv", "lines")
+        if self._named not in (None, form.format) and not is_excused:
+            if self._named != "jsonl":
+                raise SettingsError(
+                    f"{self._sink.name}: in {self._mode} mode {reader.source} is written as "
+                    f"{form.format} or jsonl, not as {self._named}; change the output's suffix"
+                )
+            form = JSON_LINES
         if self._form is None:
-            self._form = form
-            if form.header:
-                self._sink.write(form.header)
+            self._begin(form, reader)
         elif form != self._form:
             raise InputError(
-                f"{source} would be written as {form.name}, but the inputs before it as "
-                f"{self._form.name}; use --mode feed, or a run for each with one --state"
+                f"{reader.source} would be written as {form.name}, but the inputs before it as "
+                f"{self._form.name}; use --mode feed, or --output FOLDER/ for a file each"
             )
+        return form
+
+    def _begin(self, form: Form, reader: Reader | None) -> None:
+        self._form = form
+        if form.format == "parquet":
+            from stream_dedup.files.formats.parquet import ParquetWriter
+
+            if self._sink.is_terminal:
+                raise SettingsError("Parquet is not for a terminal; give --output, or --mode feed")
+            self._parquet = ParquetWriter(self._sink, reader)
+        elif form.header:
+            self._sink.write(form.header)
 
 
-def _kept(batch: Batch, verdicts: Sequence[Verdict]) -> list[bytes]:
+def kept(batch: Batch, verdicts: Sequence[Verdict]) -> list[int]:
+    """The positions of what filter mode writes: all but duplicates and bad records."""
     judged = zip(batch.parsed.positions, verdicts, strict=True)
     dropped = {position for position, verdict in judged if verdict.status == "duplicate"}
     dropped.update(position for position, _ in batch.parsed.rejected)
-    return [record for at, record in enumerate(batch.reader.untouched(batch)) if at not in dropped]
+    return [at for at in range(len(batch.chunk.lines)) if at not in dropped]
 
 
 class RejectsWriter:

@@ -1,6 +1,7 @@
 import base64
 import gzip
 import io
+import zipfile
 import zlib
 
 import brotli
@@ -14,10 +15,11 @@ from tests.files.running import finish, json_lines, jsonl, run, story
 PAGE = article(1).encode()
 
 
-def record(kind, url, body, content_type="", date="2025-03-01T00:00:00Z"):
+def record(kind, url, body, content_type="", date="2025-03-01T00:00:00Z", more=()):
     head = (
         f"WARC/1.0\r\nWARC-Type: {kind}\r\nWARC-Target-URI: {url}\r\nWARC-Date: {date}\r\n"
-        f"Content-Type: {content_type}\r\nContent-Length: {len(body)}\r\n\r\n"
+        + "".join(f"WARC-{header}\r\n" for header in more)
+        + f"Content-Type: {content_type}\r\nContent-Length: {len(body)}\r\n\r\n"
     )
     return head.encode() + body + b"\r\n\r\n"
 
@@ -53,6 +55,15 @@ def test_tag_mode_writes_url_time_and_text(tmp_path):
         (zlib.compress(PAGE, wbits=-15), ["Content-Encoding: deflate"]),
         (brotli.compress(PAGE), ["Content-Encoding: br"]),
         (zstd.compress(PAGE), ["Content-Encoding: zstd"]),
+        *[
+            (packer.compress(PAGE[:900]) + packer.compress(PAGE[900:]) + b"\r\n", [header])
+            for packer, header in [
+                (gzip, "Content-Encoding: gzip"),
+                (zlib, "Content-Encoding: deflate"),
+                (zstd, "Content-Encoding: zstd"),
+                (gzip, "X-Archive-Orig-Content-Encoding: gzip"),
+            ]
+        ],
         (gzip.compress(PAGE)[:-30], ["Content-Encoding: gzip"]),
         (PAGE, ["Transfer-Encoding: chunked", "Content-Encoding: gzip"]),
         (PAGE, ["Content-Encoding: br"]),
@@ -122,9 +133,27 @@ def test_warcio_reads_what_is_filtered_from_what_it_wrote(tmp_path):
         (response("b", gzip.compress(b"x" * 2**21), "Content-Encoding: gzip"), "larger than 1MB"),
         (response("b", brotli.compress(b"x" * 2**21, quality=1), "Content-Encoding: br"), "1MB"),
         (response("b", b"\x1f\x8b\x08\xff\x00\x01", "Content-Encoding: gzip"), "damaged"),
+        (response("b", gzip.compress(PAGE) + b"\x1f\x8b\0\0", "Content-Encoding: gzip"), "damaged"),
         (response("b", b"<div>" * 600), "nested deeper"),
+        (FIRST.replace(b"</html>", b"</html>ab"), "Content-Length is wrong"),
+        (FIRST.replace(b"<title>News</title>", b""), "Content-Length is wrong"),
+        (FIRST.replace(b"Length: ", b"Length: 9"), "Content-Length is wrong"),
+        (FIRST.replace(b"Length: ", b"Length: -"), "no valid Content-Length"),
+        (FIRST.replace(b"News", b"x" * 2**22), "Content-Length is wrong"),
     ],
-    ids=["large", "gzip bomb", "brotli bomb", "damaged", "deep"],
+    ids=[
+        "large",
+        "gzip bomb",
+        "brotli bomb",
+        "damaged",
+        "second member damaged",
+        "deep",
+        "short length",
+        "long length",
+        "length past the end",
+        "no length",
+        "far too short",
+    ],
 )
 def test_a_bad_page_is_set_aside_whole(tmp_path, bad, cause):
     options = "--mode=filter", "--max-record-size=1MB", "--rejects", tmp_path / "rejects"
@@ -137,15 +166,73 @@ def test_a_bad_page_is_set_aside_whole(tmp_path, bad, cause):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (FIRST + FIRST[:-100], "truncated in record 2"),
-        (FIRST + FIRST[:30], "truncated in record 2"),
-        (FIRST.replace(b"News", b"Longer than it was") + FIRST, "record 2 does not begin with"),
-        (FIRST.replace(b"Length: ", b"Length: -"), "record 1 has no valid Content-Length"),
+        (FIRST + FIRST[:-100], ": truncated in record 2"),
+        (FIRST + FIRST[:30], ": truncated in record 2"),
+        (
+            FIRST.replace(b"News", b"Longer than it was") + FIRST,
+            ":1: the record's Content-Length is wrong",
+        ),
+        (FIRST.replace(b"Length: ", b"Length: -"), ":1: the record has no valid Content-Length"),
     ],
     ids=["body", "headers", "length", "no length"],
 )
 def test_a_broken_warc_is_named(tmp_path, content, cause):
-    assert f"crawl.warc: {cause}" in run(tmp_path, content, name="crawl.warc").stderr
+    assert f"crawl.warc{cause}" in run(tmp_path, content, name="crawl.warc").stderr
+
+
+def test_undated_pages_do_not_start_the_clock(tmp_path):
+    dates = ["", "", "2020-01-01T00:00:00Z", "2020-02-01T00:00:00Z"]
+    result = run(tmp_path, b"".join(response(f"u{n}", PAGE, date=d) for n, d in enumerate(dates)))
+    assert result.outcomes == ["original", *["duplicate of u0"] * 2, "original"]
+    assert result.stderr.endswith("\n2 records without a date, which did not move the clock\n")
+
+
+@pytest.mark.parametrize(
+    ("url", "reference"),
+    [
+        ("c", ["Refers-To: <urn:b>"]),
+        ("c", ["Refers-To-Target-URI: <b>", "Refers-To-Date: 2025-03-01T00:00:00.000Z"]),
+        ("c", ["Payload-Digest: sha1:B"]),
+        ("b", []),
+    ],
+)
+def test_a_duplicate_that_a_revisit_refers_to_is_kept_once(tmp_path, url, reference):
+    page = response("b", PAGE, more=["Record-ID: <urn:b>", "Payload-Digest: sha1:B"])
+    revisit, dropped = record("revisit", url, b"", more=reference), response("d", PAGE)
+    result = run(tmp_path, FIRST + page + dropped + revisit * 2, "--mode=filter")
+    assert result.output == FIRST + page + revisit * 2
+    assert "1 record written though a duplicate" in result.stderr
+    assert run(tmp_path, FIRST + revisit + page, "--mode=filter").output == FIRST + revisit + page
+
+
+def test_a_revisit_that_a_kept_page_answers_restores_nothing(tmp_path):
+    page = response("a", PAGE, more=["Payload-Digest: sha1:A"])
+    revisit = record("revisit", "a", b"", more=["Payload-Digest: sha1:A"])
+    assert run(tmp_path, page + page + revisit, "--mode=filter").output == page + revisit
+
+
+@pytest.mark.parametrize("pack", [bytes, zstd.compress])
+def test_a_zstd_dictionary_is_read_from_the_first_frame(tmp_path, pack):
+    dictionary = zstd.train_dict([response("a", article(n).encode()) for n in range(20)], 4000)
+    stored = pack(dictionary.dict_content)
+    frame = b"\x5d\x2a\x4d\x18" + len(stored).to_bytes(4, "little") + stored
+    content = frame + zstd.compress(FIRST, zstd_dict=dictionary) * 2
+    assert run(tmp_path, content, "--mode=filter").output == FIRST
+
+
+def test_wacz(tmp_path):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as package:
+        package.writestr("pages/pages.jsonl", '{"text": "no page"}')
+        package.writestr("archive/b.warc", response("b", PAGE))
+        package.writestr("archive/a.warc.gz", gzip.compress(FIRST))
+    result = run(tmp_path, content.getvalue(), name="no-suffix")
+    assert result.outcomes == ["original", "duplicate of http://a.example/1"]
+    assert run(tmp_path, content.getvalue(), "--mode=filter", name="in.wacz").output == FIRST
+    assert (
+        "in.wacz: the WACZ cannot be"
+        in run(tmp_path, content.getvalue()[:-30], name="in.wacz").stderr
+    )
 
 
 def test_html_field(tmp_path):

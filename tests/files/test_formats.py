@@ -177,3 +177,49 @@ def test_inputs_of_different_forms_share_only_a_feed(tmp_path):
     assert "use --mode feed" in invoke(*command).stderr
     assert invoke(*command, "--mode=feed").exit_code == 0
     assert json_lines((tmp_path / "out").read_bytes())[3]["duplicate_of"] == "b"
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (b"ORC\ttext\n1\towl\n", []),
+        (b"PAR1\ttext\n1\towl\n", []),
+        (b"GIF89a is a format\n", ["--format=lines"]),
+        (b"%PDF-1.7 is another\n", ["--format=lines"]),
+    ],
+)
+def test_text_that_starts_like_another_format(tmp_path, content, options):
+    assert run(tmp_path, content, "--mode=feed", *options, name="in").outcomes == ["original"]
+
+
+def test_another_script_is_never_written_as_windows_1252(tmp_path):
+    line = '{"text": "Паром уходит"}\n'.encode("cp1251")
+    assert run(tmp_path, line * 2, "--mode=filter").output == line
+    for options in [], ["--format=lines"], ["--format=text", "--mode=filter"]:
+        refused = run(tmp_path, line, *options, output="other")
+        assert (refused.status, refused.output) == (1, None)
+        assert "it would be garbled; name its encoding with --encoding" in refused.stderr
+    assert run(tmp_path, line, "--encoding=cp1251").records[0]["text"] == "Паром уходит"
+
+
+@pytest.mark.parametrize(
+    ("flag", "name"),
+    [
+        *[("--output", name) for name in ["o.parquet", "o.csv.gz", "o.TSV", "o.warc", "o.xlsx"]],
+        ("--rejects", "r.csv"),
+    ],
+)
+def test_json_lines_never_get_another_formats_name(tmp_path, flag, name):
+    result = run(tmp_path, CLEAN, flag, tmp_path / name)
+    assert (result.status, name in result.stderr) == (2, True)
+    assert [path.name for path in tmp_path.iterdir()] == ["in.jsonl"]
+
+
+@pytest.mark.parametrize(
+    ("content", "options"), [(b"text\nowl\nowl\n", []), (b"owl\nowl\n", ["--format=lines"])]
+)
+def test_any_input_becomes_json_lines_if_the_name_says_so(tmp_path, content, options):
+    kept = run(
+        tmp_path, content, "--mode=filter", *options, name="in.csv", output="o.jsonl"
+    ).records
+    assert [record["text"] for record in kept] == ["owl"]

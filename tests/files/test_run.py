@@ -86,6 +86,19 @@ def test_the_text_field_must_come_within_a_thousand_records(tmp_path, before, st
     assert run(tmp_path, jsonl([{"id": 1}] * before) + GOOD).status == status
 
 
+def test_every_input_is_checked_for_the_text_field(tmp_path):
+    (tmp_path / "second").write_bytes(jsonl([{"body": "owl"}] * 1000))
+    result = run(tmp_path, GOOD, tmp_path / "second")
+    assert (result.status, result.output) == (1, None)
+    assert "second: no field 'text' in the first 1,000 records" in result.stderr
+
+
+def test_the_fields_seen_include_those_in_lists(tmp_path):
+    content = jsonl([{"messages": [{"content": "owl"}]}])
+    assert "'messages.content'" in run(tmp_path, content).stderr
+    assert run(tmp_path, content, "--text-field=messages.0.content").outcomes == ["original"]
+
+
 def test_other_absent_fields_get_a_warning(tmp_path):
     content = jsonl([{"ID": "a", "body": "owl"}])
     result = run(tmp_path, content, "--text-field", "titel", "--text-field", "body")
@@ -104,14 +117,12 @@ def test_the_summary_counts_odd_times_only_when_there_are_some(tmp_path):
     assert run(tmp_path, jsonl(records[:1]), "--time-field", "at").stderr.count("\n") == 1
 
 
-def test_verdicts_do_not_depend_on_threads_or_batches(tmp_path, monkeypatch):
+def test_verdicts_do_not_depend_on_jobs_or_batches(tmp_path, monkeypatch):
     content = corpus(1500)
-    monkeypatch.setattr("stream_dedup.files.parallel._usable_cores", lambda: 1)
-    alone = run(tmp_path, content)
+    alone = run(tmp_path, content, "--jobs=1")
     assert sum(outcome != "original" for outcome in alone.outcomes) == 300
-    monkeypatch.setattr("stream_dedup.files.parallel._usable_cores", lambda: 4)
-    monkeypatch.setattr("stream_dedup.files.sources.BLOCK_BYTES", 7001)
-    assert run(tmp_path, content).output == alone.output
+    monkeypatch.setattr("stream_dedup.files.sources.BLOCK_BYTES", 17001)
+    assert run(tmp_path, content, "--jobs=4").output == alone.output
 
 
 @pytest.mark.parametrize("content", [SAMPLE, b""])

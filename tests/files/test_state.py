@@ -1,6 +1,8 @@
 """With --state, a run over files counts whole or not at all."""
 
 import signal
+import tarfile
+from pathlib import Path
 
 import pytest
 
@@ -104,6 +106,22 @@ def test_a_retry_leaves_the_output_alone_even_after_other_runs(tmp_path):
     changed = run(tmp_path, PAIR, *options, "--threshold", "0.9")
     assert (changed.status, changed.output) == (1, PAIR)
     assert "another --threshold" in changed.stderr
+
+
+@pytest.mark.parametrize("option", ["--encoding=cp1251", "--format=json", "--quoting=none"])
+def test_a_retry_that_reads_the_inputs_otherwise_is_not_called_done(tmp_path, option):
+    run(tmp_path, PAIR, "--state", tmp_path / "state")
+    changed = run(tmp_path, PAIR, "--state", tmp_path / "state", option)
+    assert changed.status == 1
+    assert f"another {option.partition('=')[0]}" in changed.stderr
+
+
+def test_a_receipt_of_the_first_release_is_honoured(tmp_path):
+    with tarfile.open(Path(__file__).with_name("receipt-1.tar.gz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    options = "--state", tmp_path / "state"
+    assert "Already done" in run(tmp_path, None, *options, "--mode=filter").stderr
+    assert "another --mode" in run(tmp_path, None, *options).stderr
 
 
 def test_other_inputs_of_the_same_size_are_no_retry(tmp_path):

@@ -99,3 +99,68 @@ def test_a_header_that_will_not_do(tmp_path, header, message):
     result = run(tmp_path, header + b"\na;owl\n", name="in.csv")
     assert (result.status, result.output) == (1, None)
     assert message in result.stderr
+
+
+@pytest.mark.parametrize("block_bytes", [7, 2**19])
+@pytest.mark.parametrize(
+    "texts",
+    [
+        ['"Come in, she said.', "owl", "owl", 'Shut the door."', "owl"],
+        ['"Never closed', "owl", "fox"],
+        ["owl", '"Open', 'A 5" nail', '"Hi" she said', "fox"],
+        ['"', '"Hi" she said', "owl"],
+    ],
+)
+def test_in_unquoted_tsv_a_quote_is_text(tmp_path, monkeypatch, texts, block_bytes):
+    monkeypatch.setattr("stream_dedup.files.sources.BLOCK_BYTES", block_bytes)
+    for row in "{n}\t{text}\n", "{n}\t{text}\tx\r\n":
+        content = row.format(n="id", text="text")
+        content += "".join(row.format(n=n, text=text) for n, text in enumerate(texts))
+        records = run(tmp_path, content.encode(), name="in.tsv", output="out.jsonl").records
+        assert [record["text"] for record in records] == texts
+
+
+@pytest.mark.parametrize("text", ["two\nlines", "def f():\n\treturn 1", 'a "b"\nc\td', "a\tb"])
+def test_in_quoted_tsv_a_cell_may_hold_anything(tmp_path, text):
+    content = table([["id", "text"], ["a", text], ["b", "owl"]], "\t")
+    result = run(tmp_path, content, name="in.tsv", output="out.jsonl")
+    assert [record["text"] for record in result.records] == [text, "owl"]
+    assert "Warning" not in result.stderr
+
+
+def test_where_both_readings_fit_it_warns_and_quoting_settles_it(tmp_path):
+    content = b'id\ttext\na\t"owl\nb\tfox"\n'
+    for options, count in ([], 2), (["--quoting=none"], 2), (["--quoting=csv"], 1):
+        result = run(tmp_path, content, "--mode=feed", *options, name="in.tsv")
+        assert (len(result.records), "--quoting csv" in result.stderr) == (count, not options)
+    commas = content.replace(b"\t", b",")
+    assert len(run(tmp_path, commas, "--mode=feed", "--quoting=none", name="in.csv").records) == 2
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "tagged"),
+    [
+        (b"text,a,b", b' one; two, "x"', b' one; two, "x",,original,'),
+        (b"text,a", b'"a,b", c|d,,""', b'"a,b", c|d,original,'),
+        (b"text,dedup_status,a", b'"a,b",old, c', b'"a,b", c,original,'),
+        (b"text\ta\tb", b'"Hi" she said\tc,d', b'"Hi" she said\tc,d\t\toriginal\t'),
+    ],
+)
+def test_tagging_respells_no_cell(tmp_path, header, row, tagged):
+    output = run(tmp_path, b"%b\n%b\n" % (header, row), name="in.csv").output
+    assert output.splitlines()[1].startswith(tagged)
+
+
+def test_a_guessed_encoding_changes_no_byte(tmp_path):
+    content = "id,text,имя\nпервый,Паром уходит,\nb,Паром уходит,\n".encode("cp1251")
+    header, _, copy = run(tmp_path, content, name="in.csv").output.decode("cp1251").splitlines()
+    assert header.startswith("id,text,имя,dedup_status")
+    assert copy.startswith("b,Паром уходит,,duplicate,первый,")
+
+
+def test_a_feed_is_a_table_if_its_name_says_so(tmp_path):
+    rows = cells(
+        run(tmp_path, b"id,text\n=1,owl\nb,owl", "--mode=feed", output="o.csv", name="i").output
+    )
+    assert rows[0] == ["id", "status", "duplicate_of", "similarity", "cluster"]
+    assert [row[:3] for row in rows[1:]] == [["'=1", "original", ""], ["b", "duplicate", "'=1"]]

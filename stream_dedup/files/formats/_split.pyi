@@ -17,6 +17,8 @@ class Splitter:
 class RowSplitter(Splitter):
     """Splits at line feeds outside quoted cells, counting from `line`."""
 
+    has_quotes: bool  # if not, a quote is text. It may be changed between rows
+
     def __init__(self, separator: str, line: int) -> None: ...
 
 class JsonSplitter(Splitter):

@@ -69,15 +69,19 @@ cdef enum Cell:
 
 
 cdef class RowSplitter(Splitter):
+    cdef public bint has_quotes
     cdef char separator
     cdef Cell cell
 
     def __init__(self, str separator, Py_ssize_t line):
         self.separator = ord(separator)
         self.line = line
+        self.has_quotes = True
 
     cdef Py_ssize_t find_end(self, const char* text, Py_ssize_t at, Py_ssize_t size) noexcept:
         cdef char c
+        if not self.has_quotes:
+            return Splitter.find_end(self, text, at, size)
         for at in range(at, size):
             c = text[at]
             self.line += c == c'\n'

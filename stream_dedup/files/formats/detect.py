@@ -9,34 +9,59 @@ from stream_dedup.files.formats._split import JsonSplitter
 from stream_dedup.files.formats.table_header import SEPARATORS, find_header
 
 DOCUMENT_SUFFIXES = {".txt": "text", ".html": "html", ".htm": "html", ".xhtml": "html"}
+SHARD_SUFFIXES = {
+    **dict.fromkeys([".jsonl", ".ndjson", ".json"], "jsonl"),
+    **dict.fromkeys([".warc", ".wet", ".wacz"], "warc"),
+    **dict.fromkeys([".parquet", ".pq"], "parquet"),
+    ".csv": "csv",
+    ".tsv": "tsv",
+}
 
-_JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*["}]|\s*\[\s*\]\s*\Z|\s*[\[{]\s*\Z')
-_UNSUPPORTED = (
-    (rb"PAR1[\x00-\x1f]", "a Parquet file"),
+_CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x1a]")
+_PARQUET = "a Parquet file"
+_ZIP = "a ZIP archive"
+_WACZ_START = re.compile(rb"PK\x03\x04.{26}(archive/|indexes/|pages/|datapackage)", re.DOTALL)
+# A text may start with the same letters, so these count only if a control byte is near.
+_BINARY_FORMATS = (
+    (rb"PAR1[\x00-\x08\x0e-\x1f]", _PARQUET),
     (rb"ARROW1\0|\xff\xff\xff\xff..\0\0", "an Arrow file"),
     (rb"ORC[\x00-\x1f]", "an ORC file"),
     (rb"Obj\x01", "an Avro file"),
     (rb"PK\x03\x04.{26}(\[Content_Types|_rels/|docProps/|xl/|mimetype)", "an office document"),
-    (rb"PK\x03\x04|PK\x05\x06", "a ZIP archive"),
+    (rb"PK\x03\x04|PK\x05\x06", _ZIP),
     (rb"\xd0\xcf\x11\xe0", "an Excel or Word document"),
-    (rb".{257}ustar[\0 ]", "a tar archive"),
+    (rb".{148}[0-7 \0]{8}.{101}ustar[\0 ]", "a tar archive"),
     (rb"7z\xbc\xaf", "a 7-Zip archive"),
     (rb"Rar!\x1a", "a RAR archive"),
     (rb"\x04\x22\x4d\x18", "LZ4 data"),
     (rb"\xff\x06\0\0sNaPpY", "Snappy data"),
     (rb"SQLite format 3\0", "an SQLite database"),
-    (rb"%PDF-", "a PDF document"),
-    (rb"\{\\rtf", "an RTF document"),
-    (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a", "an image"),
+    (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP", "an image"),
+)
+_TEXTUAL_FORMATS = (
+    (rb"%PDF-[12]\.", "a PDF document"),
+    (rb"\{\\rtf[0-9]", "an RTF document"),
     (rb"filedesc://", "an ARC file"),
 )
 
 
-def refuse_unsupported(head: bytes) -> None:
-    for pattern, name in _UNSUPPORTED:
-        if re.match(pattern, head, re.DOTALL):
-            raise _unsupported(name)
+def detect_container(head: bytes, suffix: str, given: str | None) -> str | None:
+    """The formats that have their table of contents at the end."""
+    found = foreign_format(head)
+    if given == "parquet" or (given is None and found == _PARQUET):
+        return "parquet"
+    is_named_wacz = given == "warc" or (given is None and suffix == ".wacz")
+    if given == "wacz" or (found == _ZIP and is_named_wacz):
+        return "wacz"
+    return "wacz" if given is None and _WACZ_START.match(head) else None
+
+
+def foreign_format(head: bytes, *, only_binary: bool = False) -> str | None:
+    """What the input is, if it is neither text nor a WARC."""
+    is_binary = _CONTROL_BYTE.search(head, 0, 1024)
+    formats = (_BINARY_FORMATS if is_binary else ()) + (() if only_binary else _TEXTUAL_FORMATS)
+    return next((name for pattern, name in formats if re.match(pattern, head, re.DOTALL)), None)
 
 
 def detect_unconverted(head: bytes, suffix: str) -> str | None:
@@ -53,8 +78,8 @@ def detect_text(head: bytes, suffix: str, content_fields: Collection[str]) -> st
     if _JSON_START.match(head):
         return "jsonl" if _is_one_value_a_line(head) else "json"
     if head.lstrip().startswith(b"<?xml"):
-        raise _unsupported("XML")
-    if suffix in _JSON_SUFFIXES:
+        raise unsupported("XML")
+    if SHARD_SUFFIXES.get(suffix) == "jsonl":
         return "json" if suffix == ".json" and head.lstrip().startswith(b"[") else "jsonl"
     if suffix in (".csv", ".tsv"):
         return "csv"
@@ -78,7 +103,9 @@ def _is_one_value_a_line(head: bytes) -> bool:
     return rest.lstrip(b"\r\n").startswith(b"{") or not (rest or first.rstrip().endswith(b"{"))
 
 
-def _unsupported(name: str) -> UnreadableError:
+def unsupported(name: str) -> UnreadableError:
+    if name == _PARQUET:
+        return UnreadableError(f"this is {name}; leave --format out")
     return UnreadableError(
         f"this is {name}, which is not supported; unpack it, or convert it to JSON Lines or CSV"
     )

@@ -7,13 +7,22 @@ from contextlib import suppress
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.html import require_extractor
 from stream_dedup.files.blocks import HEAD_BYTES
-from stream_dedup.files.compression import zstd
+from stream_dedup.files.compression import (
+    CODECS,
+    Codec,
+    TruncatedError,
+    codec_for_content,
+    decompressed,
+)
+from stream_dedup.files.errors import UnreadableError
 from stream_dedup.records.decoding import too_large
 from stream_dedup.records.fields import excerpt
 
 _BLANK_LINE = re.compile(rb"\n\r?\n")
 _INTERIM = re.compile(rb"HTTP/\S+ +1[0-9][0-9]\b")
 _CHUNK_SIZE = re.compile(rb"(?:\r?\n)?([0-9a-fA-F]{1,15})[ \t]*(?:;[^\n]{0,1000})?\r?\n")
+_ZLIB = Codec("deflate", "", rb"\x78[\x01\x5e\x9c\xda]", zlib.decompressobj, zlib.compressobj)
+_CODINGS = ("gzip", "x-gzip", "deflate", "zstd", "br")
 
 
 def split_headers(message: bytes | bytearray) -> tuple[dict[str, str], int | None]:
@@ -40,17 +49,28 @@ def decode_body(body: bytes, headers: dict[str, str], limit: int) -> bytes:
     for coding in reversed(named.lower().replace(",", " ").split()[:8]):
         if coding == "chunked":
             body = _dechunked(body)
-        elif coding in _DECODERS:
-            # Many crawlers store the decoded body under the headers that came with it.
-            decoded = _DECODERS[coding](body, limit)
-            if decoded is None and not _is_text(body):
-                raise DocumentError(f"the page's {coding} data is damaged")
-            body = body if decoded is None else decoded
-            if len(body) > limit:
-                raise DocumentError(f"decompressed, {too_large(limit)}")
-        elif not _is_text(body):
+        elif coding in _CODINGS:
+            body = _decoded(body, coding, limit)
+        elif not (_is_text(body) or codec_for_content(body)):
             raise DocumentError(f"the page's encoding {excerpt(coding)} is not supported")
-    return body
+    # Archives rename the header or leave it out, and some servers pack a body twice.
+    codec = codec_for_content(body)
+    return _decoded(body, codec.name, limit) if codec else body
+
+
+def _decoded(body: bytes, coding: str, limit: int) -> bytes:
+    if codec := codec_for_content(body, CODECS if coding == "br" else [*CODECS, _ZLIB]):
+        content = _unpack(body, codec, limit)
+    else:
+        content = _unbrotli(body, limit) if coding == "br" else _inflate(body, limit)
+    if content is None:
+        # Many crawlers store the decoded body under the headers that came with it.
+        if not _is_text(body):
+            raise DocumentError(f"the page's {coding} data is damaged")
+        return body
+    if len(content) > limit:
+        raise DocumentError(f"decompressed, {too_large(limit)}")
+    return content
 
 
 def _is_text(body: bytes) -> bool:
@@ -68,22 +88,29 @@ def _dechunked(body: bytes) -> bytes:
     return bytes(joined) + body[at:]
 
 
+def _unpack(body: bytes, codec: Codec, limit: int) -> bytes | None:
+    content = bytearray()
+    try:
+        for block in decompressed(iter([body]), codec, allows_trailer=True):
+            content += block
+            if len(content) > limit:
+                break
+    except TruncatedError:
+        pass
+    except UnreadableError:
+        return None
+    return bytes(content)
+
+
 def _inflate(body: bytes, limit: int) -> bytes | None:
-    gzip_or_zlib, bare = 47, -15
-    with suppress(zlib.error):
-        return zlib.decompressobj(gzip_or_zlib).decompress(body, limit + 1)
-    with suppress(zlib.error):
-        inflater = zlib.decompressobj(bare)
-        content = inflater.decompress(body, limit + 1)
-        # With no magic number, a short text can pass for the start of such a stream.
-        if inflater.eof or not _is_text(body):
-            return content
-    return None
-
-
-def _unzstd(body: bytes, limit: int) -> bytes | None:
-    with suppress(zstd.ZstdError):
-        return zstd.ZstdDecompressor().decompress(body, limit + 1)
+    """Deflate with an unusual header, or with none."""
+    for window_bits in zlib.MAX_WBITS, -zlib.MAX_WBITS:
+        with suppress(zlib.error):
+            inflater = zlib.decompressobj(window_bits)
+            content = inflater.decompress(body, limit + 1)
+            # With no magic number, a short text can pass for the start of such a stream.
+            if inflater.eof or not _is_text(body):
+                return content
     return None
 
 
@@ -97,12 +124,3 @@ def _unbrotli(body: bytes, limit: int) -> bytes | None:
         if decompressor.is_finished() or not _is_text(body):
             return content
     return None
-
-
-_DECODERS = {
-    "gzip": _inflate,
-    "x-gzip": _inflate,
-    "deflate": _inflate,
-    "zstd": _unzstd,
-    "br": _unbrotli,
-}

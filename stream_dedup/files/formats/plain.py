@@ -1,7 +1,7 @@
 """Inputs without fields: a text on each line, or a whole file that is one text or one page."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.charset import decode_page
@@ -10,23 +10,25 @@ from stream_dedup.features.html import main_content
 from stream_dedup.files.blocks import Blocks, read_up_to
 from stream_dedup.files.formats._split import Splitter
 from stream_dedup.files.formats.reader import (
+    JSON_LINES,
     Batch,
+    ByteReader,
     Chunk,
     Form,
+    Objects,
     PendingBatch,
-    Reader,
-    encode_object,
 )
 from stream_dedup.records.decoding import Object, check_size, decode_text, too_large
+from stream_dedup.records.parser import Parsed
 
 
-class LinesReader(Reader):
-    filter_form = Form("plain lines")
+class LinesReader(ByteReader):
+    filter_form = Form("lines", "plain lines")
 
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]:
         return self.split(blocks, Splitter())
 
-    def parse(self, chunk: Chunk) -> Batch:
+    def parse(self, chunk: Chunk) -> tuple[Parsed, Objects]:
         ids = [self.place(line) for line in chunk.lines]
         objects: list[Object | DocumentError] = []
         for name, record in zip(ids, chunk.records, strict=True):
@@ -35,30 +37,32 @@ class LinesReader(Reader):
                 objects.append({"id": name, "text": self._text(record)})
             except DocumentError as error:
                 objects.append(error)
-        return Batch(self, chunk, self.parser.parse_objects(objects, ids.__getitem__), objects)
+        return self.parser.parse_objects(objects, ids.__getitem__), objects
 
     def _text(self, record: bytes) -> str | Fields:
         return decode_text(record).removesuffix("\r")
 
 
 class TextFileReader(LinesReader):
-    filter_form = Reader.filter_form
+    is_one_document = True
+    filter_form = JSON_LINES
 
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]:
         content = read_up_to(blocks, self.max_bytes)
         if len(content) <= self.max_bytes:
-            yield partial(self.parse, Chunk([1], [content], self._repaired(content)))
-            return
-        cause = too_large(self.max_bytes)
-        yield self.rejecting(1, content, cause, unfinished=True)
+            yield self.pending(Chunk([1], [content], self._repaired(content)))
+        else:
+            yield from self.reject(chain([content], blocks), too_large(self.max_bytes))
+
+    def reject(self, blocks: Blocks, cause: str) -> Iterator[PendingBatch]:
         yield from (self.rejecting(1, block, cause, unfinished=True) for block in blocks)
         yield self.rejecting(1, b"", cause, unfinished=False)
 
     def place(self, line: int) -> str:
         return self.source
 
-    def untouched(self, batch: Batch) -> list[bytes]:
-        return [encode_object(self.whole(batch, at)) for at in range(len(batch.chunk.records))]
+    def untouched(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+        return self.as_json(batch, positions)
 
     def _repaired(self, content: bytes) -> list[bytes]:
         return self.decoding.repair([content])

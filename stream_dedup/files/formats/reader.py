@@ -3,15 +3,16 @@
 import codecs
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import cast
+from typing import Any, Self
 
 import msgspec
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
+from stream_dedup.features.charset import is_western
 from stream_dedup.features.document import Fields
 from stream_dedup.files.blocks import Blocks
 from stream_dedup.files.encoding import Decoding
@@ -21,30 +22,46 @@ from stream_dedup.records.decoding import Object, too_large
 from stream_dedup.records.events import tag_lines
 from stream_dedup.records.parser import Parsed, Parser
 
+Objects = Sequence[Object | DocumentError | None]
+"""By position, where a reader made them and they would cost much to make again."""
+
+UNDATED = 2**60
+"""The time of a page without a date. A time in the future is judged without moving the clock."""
+
 
 @dataclass(frozen=True)
 class Form:
     """What an output is. Inputs can share one only if their forms are equal."""
 
-    name: str
+    format: str  # as in --format
+    name: str  # for messages
     header: bytes = field(default=b"", compare=False)
-    is_packed_by_record: bool = False  # no line feeds are added, and each is compressed alone
 
 
-JSON_LINES = Form("JSON Lines")
+JSON_LINES = Form("jsonl", "JSON Lines")
+JSON_ARRAY = Form("json", "a JSON array", b"[")
 
 
 @dataclass
 class Chunk:
-    """Records of one input, not yet parsed. `records` is `raw` made fit for the output.
+    """Records of one input, not yet parsed. `records` is `raw` as UTF-8, if that took a guess.
 
     A record too large to hold comes in pieces, a chunk each, all but the last `unfinished`.
     """
 
     lines: Sequence[int]
-    raw: list[bytes]
-    records: list[bytes]
+    raw: Sequence[bytes]
+    records: Sequence[bytes]
     unfinished: bool = False
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.raw))
+
+    def first(self, count: int) -> Self:
+        return replace(
+            self, lines=self.lines[:count], raw=self.raw[:count], records=self.records[:count]
+        )
 
 
 @dataclass
@@ -54,7 +71,7 @@ class Batch:
     reader: "Reader"
     chunk: Chunk
     parsed: Parsed
-    objects: Sequence[Object | DocumentError | None] = ()  # by position, if the reader made any
+    objects: Objects = ()
 
     def first_rejection(self) -> InputError:
         position, cause = self.parsed.rejected[0]
@@ -67,12 +84,12 @@ class Batch:
         return InputError(f"{place}: {cause} ({advice})")
 
     def before_first_rejection(self) -> "Batch":
-        parsed, chunk = self.parsed, self.chunk
+        parsed = self.parsed
         position, _ = parsed.rejected[0]
         count = bisect_left(parsed.positions, position)
         return replace(
             self,
-            chunk=Chunk(chunk.lines[:position], chunk.raw[:position], chunk.records[:position]),
+            chunk=self.chunk.first(position),
             parsed=Parsed(
                 parsed.positions[:count],
                 parsed.ids[:count],
@@ -82,15 +99,36 @@ class Batch:
             ),
         )
 
+    def refuse_garbled(self, positions: Sequence[int]) -> None:
+        """To be called before writing text as UTF-8, in case its encoding was guessed wrongly."""
+        raw, records = self.chunk.raw, self.chunk.records
+        if raw is not records:
+            for at in positions:
+                if raw[at] is not records[at] and not is_western(raw[at]):
+                    raise InputError(
+                        f"{self.reader.place(self.chunk.lines[at])}: not UTF-8, and as "
+                        "Windows-1252 it would be garbled; name its encoding with --encoding"
+                    )
 
-# Reading may block, and so has its own thread. It leaves parsing to whoever calls this.
-PendingBatch = Callable[[], Batch]
+
+@dataclass
+class PendingBatch:
+    """Reading may block, and has its own thread. `parse` pickles, to run in another process."""
+
+    reader: "Reader"
+    chunk: Chunk
+    parse: Callable[[], tuple[Parsed, Objects]]
+
+    def batch(self) -> Batch:
+        return Batch(self.reader, self.chunk, *self.parse())
 
 
-class Reader(ABC):
+class Reader:
     """Reads one input, and says how its records are written in tag and in filter mode."""
 
     reads_pages = False  # if so it finds their encodings and their text itself
+    is_one_document = False
+    is_json_array = False
     tag_form = JSON_LINES
     filter_form = JSON_LINES
 
@@ -100,12 +138,6 @@ class Reader(ABC):
         self.decoding = decoding
         self.max_bytes = parser.options.max_record_bytes
 
-    @abstractmethod
-    def read(self, blocks: Blocks) -> Iterator[PendingBatch]: ...
-
-    @abstractmethod
-    def parse(self, chunk: Chunk) -> Batch: ...
-
     def place(self, line: int) -> str:
         return f"{self.source}:{line}"
 
@@ -114,18 +146,38 @@ class Reader(ABC):
         record = batch.objects[position] if batch.objects else None
         return record if isinstance(record, dict) else {}
 
-    def tagged(self, batch: Batch, verdicts: Sequence[Verdict]) -> bytes:
-        """The good records with their verdicts, joined by line feeds."""
-        objects = (cast(Object, batch.objects[at]) for at in batch.parsed.positions)
-        return tag_lines(list(map(encode_object, objects)), verdicts)
+    def as_json(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+        """These records as JSON objects, each on one line."""
+        batch.refuse_garbled(positions)
+        return [encode_object(self.whole(batch, at)) for at in positions]
 
-    def untouched(self, batch: Batch) -> list[bytes]:
-        """What filter mode writes for the record at each position, if it keeps it."""
-        return batch.chunk.records
+    def tagged(self, batch: Batch, verdicts: Sequence[Verdict]) -> bytes:
+        """The good records with their verdicts, in `tag_form`, joined by line feeds."""
+        return tag_lines(self.as_json(batch, batch.parsed.positions), verdicts)
+
+    def untouched(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+        """These records in `filter_form`."""
+        return [batch.chunk.raw[at] for at in positions]
+
+    def unparsed(self, chunk: Chunk, cause: str | None = None) -> PendingBatch:
+        """A chunk without documents. With a `cause`, its one record is rejected."""
+        return PendingBatch(self, chunk, partial(_nothing_parsed, cause))
 
     def rejecting(self, line: int, raw: bytes, cause: str, unfinished: bool) -> PendingBatch:
-        parsed = Parsed([], [], [], None, None, [(0, cause)])
-        return partial(Batch, self, Chunk([line], [raw], [raw], unfinished), parsed)
+        return self.unparsed(Chunk([line], [raw], [raw], unfinished), cause)
+
+
+class ByteReader(Reader, ABC):
+    """For the formats whose records are runs of bytes, which is all but Parquet."""
+
+    @abstractmethod
+    def read(self, blocks: Blocks) -> Iterator[PendingBatch]: ...
+
+    @abstractmethod
+    def parse(self, chunk: Chunk) -> tuple[Parsed, Objects]: ...
+
+    def pending(self, chunk: Chunk) -> PendingBatch:
+        return PendingBatch(self, chunk, partial(self.parse, chunk))
 
     def split(self, blocks: Blocks, splitter: Splitter) -> Iterator[PendingBatch]:
         """Cuts a text into records, and never holds much more than the largest allowed."""
@@ -135,23 +187,48 @@ class Reader(ABC):
             if is_oversized and records:
                 is_oversized = False
                 yield self.rejecting(lines.pop(0), records.pop(0), cause, unfinished=False)
-            yield from self._pending(lines, records)
+            yield from self._chunks(lines, records)
             if is_oversized or splitter.held_bytes > self.max_bytes:
                 is_oversized = True
                 yield self.rejecting(splitter.held_line, splitter.take_held(), cause, True)
         if is_oversized:
             yield self.rejecting(splitter.held_line, b"", cause, unfinished=False)
         elif splitter.is_open:
-            yield from self._pending([splitter.held_line], [splitter.take_held()])
+            yield from self._chunks([splitter.held_line], [splitter.take_held()])
 
-    def _pending(self, lines: list[int], raw: list[bytes]) -> Iterator[PendingBatch]:
+    def without_blanks(self, lines: list[int], raw: list[bytes]) -> tuple[list[int], list[bytes]]:
         if any_blank_or_marked(raw):
             # Files joined with `cat` have byte-order marks in the middle.
             raw = [record.removeprefix(codecs.BOM_UTF8) for record in raw]
             lines = [line for line, record in zip(lines, raw, strict=True) if record.strip()]
             raw = [record for record in raw if record.strip()]
+        return lines, raw
+
+    def _chunks(self, lines: list[int], raw: list[bytes]) -> Iterator[PendingBatch]:
+        lines, raw = self.without_blanks(lines, raw)
         if raw:
-            yield partial(self.parse, Chunk(lines, raw, self.decoding.repair(raw)))
+            yield self.pending(Chunk(lines, raw, self.decoding.repair(raw)))
+
+
+def parse_columns(
+    parser: Parser,
+    source: str,
+    lines: Sequence[int],
+    columns: Mapping[str, list[Any]],
+    errors: Mapping[int, str],
+) -> tuple[Parsed, Objects]:
+    """For Parquet, but kept out of its module so that child processes need not load pyarrow."""
+    rows: list[Any] = [{} for _ in lines]
+    for name, values in columns.items():
+        for row, value in zip(rows, values, strict=True):
+            row[name] = value
+    for position, cause in errors.items():
+        rows[position] = DocumentError(cause)
+    return parser.parse_objects(rows, lambda at: f"{source}:{lines[at]}"), ()
+
+
+def _nothing_parsed(cause: str | None) -> tuple[Parsed, Objects]:
+    return Parsed([], [], [], None, None, [] if cause is None else [(0, cause)]), ()
 
 
 def encode_object(record: Object) -> bytes:

@@ -5,8 +5,12 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from stream_dedup.features.charset import FALLBACK
+
 SEPARATORS = ",\t;|"
 _MOST_TITLE_LINES = 20
+
+csv.field_size_limit(2**31 - 1)  # rows have a limit of their own
 
 
 @dataclass(frozen=True)
@@ -65,5 +69,5 @@ def _loose_cells(row: bytes, separator: str) -> list[str]:
     try:
         text = row.decode()
     except UnicodeDecodeError:
-        text = row.decode("cp1252", "replace")
+        text = row.decode(FALLBACK, "replace")
     return split_cells(text.replace("\r", "").replace("\n", " "), separator)

@@ -1,0 +1,294 @@
+"""Parquet, read and written a row group at a time. Only this module imports pyarrow."""
+
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import IO, Any, overload
+
+import msgspec
+import numpy as np
+
+from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.errors import SettingsError
+from stream_dedup.files.blocks import BLOCK_BYTES
+from stream_dedup.files.errors import OutputError, UnreadableError
+from stream_dedup.files.formats.reader import (
+    Batch,
+    Chunk,
+    Form,
+    PendingBatch,
+    Reader,
+    parse_columns,
+)
+from stream_dedup.files.sink import Sink
+from stream_dedup.records.decoding import Object, too_large
+
+try:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+except ImportError:
+    raise SettingsError(
+        "Parquet needs the parquet extra: pip install 'stream-dedup[parquet]', "
+        "or '.[parquet]' in a clone"
+    ) from None
+
+_MOST_ROWS = 8192  # in a batch. A column of repeated values is far larger than the file says
+_ROW_GROUP_BYTES = 2**25
+_VERDICT = pa.struct(
+    [
+        ("status", pa.string()),
+        ("duplicate_of", pa.string()),
+        ("similarity", pa.float64()),
+        ("cluster", pa.string()),
+    ]
+)
+_FEED = pa.schema([("id", pa.string()), *_VERDICT])
+_encode = msgspec.json.Encoder(enc_hook=str).encode
+
+
+class _Rows(Sequence[bytes]):
+    """An Arrow batch. A row becomes JSON only if it is asked for, as for --rejects."""
+
+    def __init__(self, table: Any) -> None:
+        self.table = table
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @overload
+    def __getitem__(self, index: int) -> bytes: ...
+    @overload
+    def __getitem__(self, index: slice) -> "_Rows": ...
+    def __getitem__(self, index: int | slice) -> "bytes | _Rows":
+        if isinstance(index, slice):
+            return _Rows(self.table[index])
+        return _encode(self.object(range(len(self))[index]))
+
+    def object(self, position: int) -> Object:
+        return _objects(self.table.slice(position, 1))[0]
+
+
+class _RowChunk(Chunk):
+    raw: _Rows
+
+    @property
+    def size(self) -> int:
+        return int(self.raw.table.nbytes)
+
+
+class ParquetReader(Reader):
+    """A row's place is its number in the file, counted from 1."""
+
+    def read(self, file: IO[bytes]) -> Iterator[PendingBatch]:
+        with _read_errors():
+            # Times of the old INT96 type would overflow as nanoseconds outside 1677 to 2262.
+            parquet = pq.ParquetFile(
+                file, buffer_size=BLOCK_BYTES, pre_buffer=False, coerce_int96_timestamp_unit="us"
+            )
+            self._adopt(parquet)
+            # A file without rows still has its schema written.
+            yield self._pending(pa.RecordBatch.from_pylist([], self.schema), 1)
+            columns = self._needed if self.parser.options.mode == "feed" else None
+            number = 1
+            for group in range(parquet.num_row_groups):
+                rows = _rows_in_a_batch(parquet.metadata.row_group(group))
+                for table in parquet.iter_batches(rows, [group], columns, use_threads=False):
+                    yield self._pending(table, number)
+                    number += len(table)
+
+    def whole(self, batch: Batch, position: int) -> Object:
+        return {**dict.fromkeys(self.schema.names), **_rows(batch).object(position)}
+
+    def as_json(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+        objects = _objects(_rows(batch).table)
+        return [_encode(objects[at]) for at in positions]
+
+    def _adopt(self, parquet: Any) -> None:
+        self.schema = parquet.schema_arrow
+        names, paths = self.schema.names, self.parser.options.field_paths
+        wanted = {path if path in names else path.partition(".")[0] for path in paths}
+        self._needed = [name for name in names if name in wanted]
+        for name in self._needed:
+            if names.count(name) > 1:
+                raise UnreadableError(f"more than one column is named {name!r}")
+        columns = ", ".join(f"{field.name}: {field.type}" for field in self.schema)
+        # A list's type also prints a name for its elements, on which writers differ.
+        columns = columns.replace("<item: ", "<").replace("<element: ", "<")
+        self.tag_form = self.filter_form = Form("parquet", f"Parquet of ({columns})")
+        stored = parquet.metadata.row_group(0) if parquet.num_row_groups else None
+        chunks = [stored.column(at) for at in range(stored.num_columns)] if stored else []
+        codec = chunks[0].compression if chunks else "SNAPPY"
+        self.write_options = {
+            "compression": codec if codec in ("ZSTD", "GZIP", "BROTLI", "LZ4") else "SNAPPY",
+            "use_deprecated_int96_timestamps": any(c.physical_type == "INT96" for c in chunks),
+        }
+
+    def _pending(self, table: Any, number: int) -> PendingBatch:
+        lines, rows = range(number, number + len(table)), _Rows(table)
+        columns = {name: _values(table[name]) for name in self._needed}
+        errors = {}
+        if table.nbytes > self.max_bytes:
+            needed, cause = table.select(self._needed), too_large(self.max_bytes)
+            sizes = (needed.slice(at, 1).nbytes for at in range(len(table)))
+            errors = {at: cause for at, size in enumerate(sizes) if size > self.max_bytes}
+        parse = partial(parse_columns, self.parser, self.source, lines, columns, errors)
+        return PendingBatch(self, _RowChunk(lines, rows, rows), parse)
+
+
+class ParquetWriter:
+    """Writes the rows of Parquet inputs, or the feed of any input."""
+
+    def __init__(self, sink: Sink, reader: Reader | None) -> None:
+        """`reader` is that of the first input, or None for a feed."""
+        self._mode = reader.parser.options.mode if reader else "feed"
+        self._schema, options = _FEED, {}
+        if isinstance(reader, ParquetReader):
+            self._schema, options = reader.schema, reader.write_options
+        if self._mode == "tag":
+            kept = [field for field in self._schema if field.name != "dedup"]
+            self._schema = pa.schema([*kept, ("dedup", _VERDICT)], self._schema.metadata)
+        self._sink = sink
+        self._held: list[Any] = []
+        self._held_bytes = 0
+        self._written = _Outbox()
+        with self._write_errors():
+            self._writer = pq.ParquetWriter(self._written, self._schema, **options)
+
+    def write(self, batch: Batch, verdicts: Sequence[Verdict], positions: Sequence[int]) -> None:
+        if self._mode == "feed":
+            columns = [pa.array(batch.parsed.ids, pa.string()), *_verdict_columns(verdicts)]
+        elif self._mode == "filter":
+            columns = _taken(_rows(batch).table, positions).columns
+        else:
+            table = _taken(_rows(batch).table, positions)
+            named = zip(table.schema.names, table.columns, strict=True)
+            columns = [column for name, column in named if name != "dedup"]
+            columns.append(pa.StructArray.from_arrays(_verdict_columns(verdicts), fields=_VERDICT))
+        with self._write_errors():
+            self._held.append(pa.RecordBatch.from_arrays(columns, schema=self._schema))
+        self._held_bytes += self._held[-1].nbytes
+        if self._held_bytes >= _ROW_GROUP_BYTES:
+            self._write_row_group()
+
+    def finish(self) -> None:
+        self._write_row_group()
+        self._writer.close()
+        self._sink.write(self._written.take())
+
+    def _write_row_group(self) -> None:
+        if any(map(len, self._held)):
+            with self._write_errors():
+                self._writer.write_table(pa.Table.from_batches(self._held, self._schema))
+            self._sink.write(self._written.take())
+        self._held, self._held_bytes = [], 0
+
+    @contextmanager
+    def _write_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except pa.ArrowException as error:
+            raise OutputError(f"cannot write {self._sink.name}: {error}") from None
+
+
+class _Outbox(io.RawIOBase):
+    """Where pyarrow writes. Given the sink itself, it would finish the file of a failed run."""
+
+    def __init__(self) -> None:
+        self._pieces: list[bytes] = []
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self._pieces.append(bytes(data))
+        return len(data)
+
+    def take(self) -> bytes:
+        pieces, self._pieces = self._pieces, []
+        return b"".join(pieces)
+
+
+@contextmanager
+def _read_errors() -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        raise UnreadableError(f"the Parquet file is truncated or damaged ({error})") from None
+
+
+def _rows(batch: Batch) -> _Rows:
+    assert isinstance(batch.chunk.raw, _Rows)
+    return batch.chunk.raw
+
+
+def _rows_in_a_batch(group: Any) -> int:
+    return int(min(_MOST_ROWS, 1 + BLOCK_BYTES * group.num_rows // (1 + group.total_byte_size)))
+
+
+def _taken(table: Any, positions: Sequence[int]) -> Any:
+    if len(positions) == len(table):
+        return table
+    # Slices of consecutive rows, because `take` is not there for every type.
+    rows = np.asarray(positions, np.int64)
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1) if len(rows) else []
+    return pa.concat_batches([table[:0], *(table.slice(run[0], len(run)) for run in runs)])
+
+
+def _verdict_columns(verdicts: Sequence[Verdict]) -> list[Any]:
+    return [
+        pa.array([getattr(verdict, field.name) for verdict in verdicts], field.type)
+        for field in _VERDICT
+    ]
+
+
+def _objects(table: Any) -> list[Object]:
+    columns = dict(zip(table.schema.names, map(_values, table.columns), strict=True))
+    return [{name: values[at] for name, values in columns.items()} for at in range(len(table))]
+
+
+def _values(column: Any) -> list[Any]:
+    """What the same column would give as JSON, but that times stay datetimes."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    kind = column.type
+    if pa.types.is_floating(kind):
+        return [value if value == value else None for value in column.to_pylist()]
+    if pa.types.is_struct(kind):
+        members = [_values(member) for member in column.flatten()]
+        rows = zip(column.is_valid().to_pylist(), *members, strict=True)
+        # A null member is one that the record did not have.
+        return [
+            {f.name: v for f, v in zip(kind, row, strict=True) if v is not None}
+            if is_there
+            else None
+            for is_there, *row in rows
+        ]
+    if pa.types.is_timestamp(kind):
+        column = column.cast(pa.timestamp("us", kind.tz and "UTC"), safe=False)
+    try:
+        values: list[Any] = column.to_pylist(maps_as_pydicts="lossy" if kind.num_fields else None)
+    except (ValueError, OverflowError):
+        values = list(map(_awkward_value, column))
+    if pa.types.is_decimal(kind) or kind == pa.uuid():
+        return [None if value is None else str(value) for value in values]
+    if "binary" in str(kind):
+        return list(map(_text_if_utf8, values))
+    return values
+
+
+def _awkward_value(scalar: Any) -> Any:
+    """For a column with a string that is not UTF-8, or a time that Python has no room for."""
+    try:
+        return scalar.as_py()
+    except (ValueError, OverflowError):
+        if hasattr(scalar, "as_buffer"):
+            return scalar.as_buffer().to_pybytes()
+        return _values(scalar.values) if hasattr(scalar, "values") else scalar.value
+
+
+def _text_if_utf8(value: Any) -> Any:
+    """Older writers store text as binary."""
+    with suppress(AttributeError, UnicodeDecodeError):
+        return value.decode()
+    return value

@@ -1,0 +1,240 @@
+"""Where `run` puts its records: in one file or stream, or in a folder with a file for each input.
+
+Either is written beside its place and moved there by `finish`, unless the inputs are a stream.
+"""
+
+import fcntl
+import os
+import shutil
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Self
+
+import xxhash
+
+from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.errors import SettingsError
+from stream_dedup.files.compression import codec_for_name, plain_suffix
+from stream_dedup.files.errors import OutputError
+from stream_dedup.files.formats.detect import DOCUMENT_SUFFIXES, SHARD_SUFFIXES
+from stream_dedup.files.formats.reader import Batch
+from stream_dedup.files.formats.revisits import Revisits
+from stream_dedup.files.inputs import Inputs
+from stream_dedup.files.overlap import refuse_overlap
+from stream_dedup.files.sink import Sink, is_replaceable, partial_name, sync_path, write_errors
+from stream_dedup.files.sources import Source, file_digest
+from stream_dedup.files.writers import OutputWriter, kept, named_format
+
+
+class FileOutput:
+    """Nothing is opened until it is entered."""
+
+    def __init__(self, path: str, inputs: Inputs) -> None:
+        self.path = path
+        self.files = [path]
+        self.is_atomic = not inputs.has_stream and is_replaceable(path)
+        self._named = named_format("--output", path)
+        self._inputs = inputs
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            self.revisits = Revisits()
+            stack.callback(self.revisits.close)
+            self._sink = stack.enter_context(Sink(self.path, is_atomic=self.is_atomic))
+            mode = self._inputs.options.mode
+            self._writer = OutputWriter(self._sink, mode, self.revisits, self._named)
+            self._close = stack.pop_all().close
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close()
+
+    @property
+    def is_readable_unfinished(self) -> bool:
+        """Not so Parquet, which is nothing without its footer."""
+        return not self._writer.is_parquet
+
+    def write(self, batch: Batch, verdicts: Sequence[Verdict]) -> None:
+        self._writer.write(batch, verdicts)
+
+    def finish(self, *, sync: bool) -> None:
+        self._writer.finish()
+        self._sink.finish(sync=sync)
+
+    def digest(self) -> int | None:
+        """Of what stands at the path now, if anything does."""
+        return file_digest(Path(self.path))
+
+
+class FolderOutput:
+    """Mirrors the inputs' names and formats. Other files in the folder are left alone."""
+
+    is_atomic = True
+    is_readable_unfinished = False
+
+    def __init__(self, path: str, inputs: Inputs) -> None:
+        if inputs.has_stream:
+            raise SettingsError(f"--output {path} is a folder, and a stream has no name to give")
+        self.path = path
+        self._folder = Path(os.path.realpath(path))
+        for source in inputs.sources:
+            if source.folder and self._folder.is_relative_to(os.path.realpath(source.folder)):
+                raise SettingsError(
+                    f"--output {path} is within the input {source.folder}; write to another folder"
+                )
+        self._mode = inputs.options.mode
+        self._sources = {source.name: source for source in inputs.sources}
+        self._names = dict(zip(self._sources, _mirrored_names(inputs), strict=True))
+        self.files = [str(Path(path, name)) for name in self._names.values()]
+        self._begun: set[str] = set()
+        self._open: tuple[Sink, OutputWriter] | None = None
+
+    def __enter__(self) -> Self:
+        # Inside a folder that exists, since it may be a mount point, and a rename cannot cross one.
+        self._is_new = not self._folder.exists()
+        home = self._folder.parent if self._is_new else self._folder
+        self._partial = home / partial_name(self._folder)
+        with ExitStack() as stack, write_errors(self.path):
+            self._partial.mkdir(parents=True, exist_ok=True)
+            lock = os.open(self._partial, os.O_RDONLY | os.O_NOFOLLOW)
+            stack.callback(os.close, lock)
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise OutputError(
+                    f"{self.path}: another run is writing it; wait for that one to end"
+                ) from None
+            for left in self._partial.iterdir():  # by a run that was killed
+                shutil.rmtree(left) if left.is_dir() else left.unlink()
+            stack.callback(shutil.rmtree, self._partial, ignore_errors=True)
+            self.revisits = Revisits()
+            stack.callback(self.revisits.close)
+            self._close = stack.pop_all().close
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._open:
+            self._open[0].close()
+        self._close()
+
+    def write(self, batch: Batch, verdicts: Sequence[Verdict]) -> None:
+        source = batch.reader.source
+        if self._mode == "filter" and batch.reader.is_one_document:
+            self._begun.add(source)
+            if kept(batch, verdicts):
+                with write_errors(self.path):
+                    shutil.copyfile(self._sources[source].path, self._staged(source))
+            return
+        if source not in self._begun:
+            self._begin(source)
+        assert self._open
+        self._open[1].write(batch, verdicts)
+
+    def finish(self, *, sync: bool) -> None:
+        for source in self._names.keys() - self._begun:  # empty inputs
+            self._begin(source)
+        self._finish_file()
+        with write_errors(self.path):
+            for staged in [*self._partial.rglob("*"), self._partial] if sync else []:
+                sync_path(staged)
+            if self._is_new:
+                self._partial.rename(self._folder)
+                changed = {self._folder.parent}
+            else:
+                changed = self._move_each()
+            for folder in changed if sync else []:
+                sync_path(folder)
+
+    def digest(self) -> int | None:
+        """Of what stands under the mirrored names now, if the folder does."""
+        if not self._folder.is_dir():
+            return None
+        digests = [file_digest(self._folder / name) for name in self._names.values()]
+        return xxhash.xxh3_128_intdigest(repr(digests).encode())
+
+    def _begin(self, source: str) -> None:
+        self._finish_file()
+        self._begun.add(source)
+        sink = Sink(str(self._staged(source)), is_atomic=False)
+        sink.name = str(Path(self.path, self._names[source]))
+        self._open = sink, OutputWriter(sink, self._mode, self.revisits, keeps_arrays=True)
+
+    def _finish_file(self) -> None:
+        if self._open:
+            sink, writer = self._open
+            writer.finish()
+            sink.finish(sync=False)
+            sink.close()
+            self._open = None
+
+    def _staged(self, source: str) -> Path:
+        staged = self._partial / self._names[source]
+        with write_errors(self.path):
+            staged.parent.mkdir(parents=True, exist_ok=True)
+        return staged
+
+    def _move_each(self) -> set[Path]:
+        """Gives the folders that have changed."""
+        changed = set()
+        for name in self._names.values():
+            staged, target = self._partial / name, self._folder / name
+            if staged.exists():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                staged.replace(target)
+            elif target.exists():
+                target.unlink()  # a document that an earlier run kept, and this one dropped
+            else:
+                continue
+            changed |= {self._folder / parent for parent in name.parents}
+        return changed
+
+
+def choose_output(path: str, rejects: str | None, inputs: Inputs) -> FileOutput | FolderOutput:
+    """Raises SettingsError for a name that will not do, before anything is written."""
+    is_folder = path != "-" and (path.endswith("/") or (path != "" and Path(path).is_dir()))
+    output = FolderOutput(path, inputs) if is_folder else FileOutput(path, inputs)
+    if rejects:
+        named_format("--rejects", rejects)
+    refuse_overlap(inputs, {"--output": output.files, "--rejects": rejects})
+    return output
+
+
+def _mirrored_names(inputs: Inputs) -> list[Path]:
+    """Each input's name within its folder, or as much of its path as tells it from the others."""
+    sources = inputs.sources
+    names = [Path(s.path).relative_to(s.folder or Path(s.path).parent) for s in sources]
+    if len(set(names)) < len(names):
+        paths = [Path(os.path.normpath(Path(source.path).absolute())) for source in sources]
+        common = os.path.commonpath([path.parent for path in paths])
+        names = [path.relative_to(common) for path in paths]
+    pairs = zip(names, sources, strict=True)
+    renamed = [_with_suffix(name, _new_suffix(source, inputs)) for name, source in pairs]
+    for name, count in Counter(renamed).items():
+        if count > 1:
+            first, second, *_ = (s.name for s, n in zip(sources, renamed, strict=True) if n == name)
+            raise SettingsError(f"{first} and {second} would both be written to {name}")
+    return renamed
+
+
+def _new_suffix(source: Source, inputs: Inputs) -> str | None:
+    """None if the input is written in its own format."""
+    mode, suffix = inputs.options.mode, plain_suffix(source.path)
+    format = inputs.format
+    if format == "auto":
+        format = DOCUMENT_SUFFIXES.get(suffix) or SHARD_SUFFIXES.get(suffix, "auto")
+    if mode == "feed" or (mode == "tag" and format in ("lines", "text", "html", "warc", "wacz")):
+        return ".jsonl"
+    return ".warc.gz" if suffix == ".wacz" else None
+
+
+def _with_suffix(name: Path, suffix: str | None) -> Path:
+    """A shard's suffix is replaced. A document's stays, since a.txt may have an a.html by it."""
+    if suffix is None:
+        return name
+    codec = codec_for_name(name.name)
+    stem = name.name[: -len(codec.suffix)] if codec else name.name
+    if plain_suffix(stem) in SHARD_SUFFIXES:
+        stem = stem.rpartition(".")[0]
+    return name.with_name(stem + suffix + (codec.suffix if codec and suffix == ".jsonl" else ""))

@@ -1,0 +1,63 @@
+"""Small inputs after public bug reports. Each folder in cases/ has its command in case.json."""
+
+import io
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from warcio import ArchiveIterator
+
+from tests.files.running import Result, invoke, json_lines
+
+CASES = Path(__file__).with_name("cases")
+EXPECTED = {
+    path.parent.name: case["expect"]
+    for path in sorted(CASES.glob("*/case.json"))
+    if "expect" in (case := json.loads(path.read_text()))
+}
+
+
+@pytest.fixture
+def run_case(tmp_path, monkeypatch):
+    def run_case(name, *options, output="out"):
+        monkeypatch.chdir(shutil.copytree(CASES / name, tmp_path / name, dirs_exist_ok=True))
+        arguments = json.loads(Path("case.json").read_text())["args"]
+        result = invoke("run", *arguments, "--output", output, *options)
+        assert result.exit_code == 0, result.stderr
+        return Result(0, result.stderr, Path(output).read_bytes())
+
+    return run_case
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_statuses(run_case, name):
+    assert [event["status"] for event in run_case(name, "--mode=feed").records] == EXPECTED[name]
+
+
+def test_legacy_bytes_are_kept(run_case):
+    assert run_case("legacy-bytes").output == "id,text\n1,Паром уходит в полдень\n".encode("cp1251")
+
+
+def test_a_second_input_without_the_field_is_named(run_case):
+    message = "b.jsonl: no field 'text' in the first 2 records (Fields seen: 'id', 'content'."
+    assert message in run_case("second-has-other-field").stderr
+
+
+def test_a_warc_with_a_zstd_dictionary_is_read(run_case):
+    result = run_case("warc-dictionary")
+    assert result.records and all(page["text"] for page in result.records)
+    assert " 0 rejected" in result.stderr
+
+
+def test_a_revisit_keeps_its_page(run_case):
+    output = run_case("warc-revisit", output="out.warc").output
+    assert output == Path("in.warc").read_bytes()
+    assert len(list(ArchiveIterator(io.BytesIO(output)))) == 3
+
+
+def test_reading_goes_on_after_a_wrong_length(run_case):
+    outcomes = run_case("warc-short-length").outcomes
+    assert outcomes == ["original", "duplicate of http://example.org/b"]
+    (rejected,) = json_lines(Path("rejects.jsonl").read_bytes())
+    assert (rejected["line"], rejected["error"]) == (1, "the record's Content-Length is wrong")

@@ -1,0 +1,126 @@
+"""Folders of shards, in and out."""
+
+import gzip
+import json
+import signal
+
+import pytest
+
+from tests.files.running import finish, invoke, json_lines, jsonl, run, story
+from tests.files.test_crawls import FIRST
+from tests.files.test_parquet import parquet, read
+from tests.files.test_state import SIGNAL_AT
+
+A, B = (jsonl([{"id": name, "text": story(name)}]) for name in "ab")
+
+
+def make(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+    return folder
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+@pytest.mark.parametrize(
+    ("names", "options", "taken"),
+    [
+        (["1.jsonl", "x/0.jsonl", "README.txt", "LICENSE.txt", "_temporary/2.jsonl"], [], [0, 1]),
+        (["0.jsonl", "1.jsonl", "checksums.txt", "stats.json"], [], [0, 1]),
+        (["0.json", "dataset_info.json", "README.md", "_SUCCESS"], [], [0]),
+        (["README.txt", "a.txt", "index.csv"], [], [0, 1]),
+        (["a.txt", "a.json", "all.json"], [], [0]),
+        (["part-0", "part-1", "_SUCCESS"], ["--format=jsonl"], [0, 1]),
+    ],
+)
+def test_which_files_a_folder_stands_for(tmp_path, names, options, taken):
+    make(tmp_path / "in", dict.fromkeys(names, b'{"text": "owl"}'))
+    events = run(tmp_path, None, "--mode=feed", *options, name="in").records
+    read_from = [event["id"].removesuffix(":1") for event in events]
+    assert read_from == [f"{tmp_path}/in/{names[at]}" for at in taken]
+
+
+SHARDS = {
+    "0.jsonl.gz": gzip.compress(A + A),
+    "more/1.csv": f"id,text\r\nc,{story('a')}\r\nd,owl\r\n".encode(),
+    "more/2.parquet": parquet({"id": ["e", "f"], "text": ["owl", "fox"]}),
+    "more/3.warc": FIRST + FIRST,
+    "more/4.jsonl": b"",
+    "more/5.json.gz": gzip.compress(b'[{"text": "fox"}, {"text": "elk"}, {"text": "ant"}]'),
+}
+
+
+def test_an_output_folder_mirrors_names_and_formats(tmp_path):
+    command = "run", make(tmp_path / "in", SHARDS), "--output", f"{tmp_path}/out/"
+    assert invoke(*command, "--mode=filter").exit_code == 0
+    written = contents(tmp_path / "out")
+    assert written.keys() == SHARDS.keys()
+    assert gzip.decompress(written["0.jsonl.gz"]) == A
+    assert written["more/1.csv"] == b"id,text\r\nd,owl\r\n"
+    assert read(written["more/2.parquet"]).to_pylist() == [{"id": "f", "text": "fox"}]
+    assert (written["more/3.warc"], written["more/4.jsonl"]) == (FIRST, b"")
+    array = json.loads(gzip.decompress(written["more/5.json.gz"]))
+    assert array == [{"text": "elk"}, {"text": "ant"}]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out"]
+
+
+def test_a_name_changes_with_the_format(tmp_path):
+    make(tmp_path / "in", SHARDS)
+    invoke("run", tmp_path / "in", "--output", f"{tmp_path}/tag/")
+    assert contents(tmp_path / "tag").keys() == SHARDS.keys() ^ {"more/3.warc", "more/3.jsonl"}
+    invoke("run", tmp_path / "in", "--output", f"{tmp_path}/feed/", "--mode=feed")
+    feed = json_lines(contents(tmp_path / "feed")["more/2.jsonl"])
+    assert [event["duplicate_of"] for event in feed] == ["d", None]
+
+
+def test_documents_are_copied_and_an_earlier_copy_of_a_duplicate_goes(tmp_path):
+    kept = {"a.txt": "A red fox".encode("utf-16"), "c/d.html.gz": gzip.compress(b"<p>owl")}
+    make(tmp_path / "in", kept | {"b.txt": b"a red fox"})
+    make(tmp_path / "out", {"b.txt": b"a red fox", "mine": b"stays"})
+    invoke("run", tmp_path / "in", "--output", tmp_path / "out", "--mode=filter")
+    assert contents(tmp_path / "out") == kept | {"mine": b"stays"}
+
+
+def test_inputs_of_one_name_keep_their_folders(tmp_path):
+    make(tmp_path, {"x/0.jsonl": A, "y/0.jsonl": A + B})
+    invoke("run", tmp_path / "x", tmp_path / "y", "--output", f"{tmp_path}/o/", "--mode=filter")
+    assert contents(tmp_path / "o") == {"x/0.jsonl": A, "y/0.jsonl": B}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["in", "--output=in/out/"], "is within the input in"),
+        (["in/0.jsonl", "--output=in"], "is also the input"),
+        (["in", "--output=out/", "--mode=feed"], "would both be written to 0.jsonl"),
+        (["in/0.jsonl", "in/0.jsonl", "--output=out/"], "would both be written to 0.jsonl"),
+        (["/dev/null", "--output=out/"], "a stream has no name"),
+    ],
+)
+def test_a_folder_that_will_not_do(tmp_path, monkeypatch, arguments, message):
+    monkeypatch.chdir(make(tmp_path, {"in/0.jsonl": A, "in/0.csv": b"text\n"}))
+    result = invoke("run", *arguments)
+    assert (result.exit_code, message in result.stderr) == (2, True), result.stderr
+    assert contents(tmp_path).keys() == {"in/0.jsonl", "in/0.csv"}
+
+
+@pytest.mark.parametrize("before", [{}, {"0.jsonl": b"old"}])
+def test_a_folder_counts_whole_or_not_at_all(tmp_path, before):
+    make(tmp_path / "in", {"0.jsonl": A, "1.jsonl": A + B + b"oops"})
+    out = make(tmp_path / "out", before)
+    command = "run", tmp_path / "in", f"--output={out}/", "--mode=filter", "--state", tmp_path / "s"
+    assert invoke(*command).exit_code == 1
+    assert (out.exists(), contents(out)) == (bool(before), before)
+
+    make(tmp_path / "in", {"1.jsonl": A + B})
+    kill = SIGNAL_AT.format(method="Engine.judge", call=2, after=True, number=signal.SIGKILL.value)
+    assert finish(*command, setup=kill).status == -signal.SIGKILL
+    assert not (out / "1.jsonl").exists()
+    assert "3 records" in invoke(*command).stderr
+    assert "Already done" in invoke(*command).stderr
+    assert contents(out) == {"0.jsonl": A, "1.jsonl": B}
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out", "s"]
