@@ -3,5 +3,6 @@ class Survey:
 
     depth: int
     steps: int
+    has_self_closed_text: bool  # such as <iframe/>, of the elements that hold only text
 
     def __init__(self, page: bytes, max_depth: int, max_steps: int) -> None: ...

@@ -46,6 +46,7 @@ cdef enum:
 
 cdef class Survey:
     cdef readonly Py_ssize_t depth, steps
+    cdef readonly bint has_self_closed_text
     cdef list open_names, open_tags
     cdef set reopened  # formatting that was left open, which the parser repeats in each block
     cdef Py_ssize_t options, root_attributes, open_drawings
@@ -84,6 +85,7 @@ cdef class Survey:
             self.end(name)
         elif name in RAW_TEXT and not self.open_drawings:
             self.steps += NODE_STEPS
+            self.has_self_closed_text |= text[at - 1] == c'/'
             return raw_text_end(text, at, size, name)
         else:
             self.start(name, text[start:at] if name in FORMATTING else None, text[at - 1] == c'/')

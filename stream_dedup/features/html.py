@@ -1,29 +1,91 @@
-"""The main content of a web page."""
+"""What is compared of a web page.
+
+An extractor guesses the page's story. On shops, forums and listings it sometimes takes a notice or
+a menu for it, so its guess never decides alone. The headline always has a share of the weight, and
+where the story is in doubt, the rest of the page is compared too.
+"""
 
 import importlib.util
 import re
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import cache
 from html import unescape
+from typing import TYPE_CHECKING
 
 from stream_dedup.errors import DocumentError, SettingsError
+from stream_dedup.features._extract import Extractor
 from stream_dedup.features._html import Survey
 from stream_dedup.features.document import Fields
+from stream_dedup.features.html_headline import Headline, find_headline, headline_features
+from stream_dedup.features.text_options import PLAIN
 
-# Lengths are in characters.
+if TYPE_CHECKING:
+    from resiliparse.parse.html import ElementNode, HTMLTree
+
+# Of the text's weight. One text under two headlines is then 1 / (1 + 2 * 0.17) = 0.75 similar,
+# under the default threshold. It is 0.85 similar to the bare text that an older state holds.
+_HEADLINE_SHARE = 0.17
+
+# Lengths, in characters.
 _SURE_STORY = 1000
 _SHORT = 250
 _PLACEHOLDER = 50
-_LINKS = ["a[href]"]
-_FURNITURE = ["nav", "aside", "footer", ".footer", "#footer"]
+_SHORT_IN_WORDS = 40
+
+_BY_WORD = Extractor(1, "count", PLAIN)
+
+_LINKS = "a[href]"
+_FURNITURE = (
+    "nav, footer, .footer, #footer, select, dialog, [role=navigation], [role=banner], "
+    "[role=contentinfo], [role=dialog], [role=alertdialog]"
+)
 _ADVERTS = (  # the extractor keeps those that stand inside the story
     ".ad, .ads, .advert, .advertisement, .advertising, .adsbygoogle, .ad-banner, .ad-container, "
     ".ad-slot, .ad-unit, .ad-wrapper, [id^=div-gpt-ad], [id^=google_ads], [data-ad-slot]"
 )
 
+# A notice asks for consent or for scripts. Most languages borrow "cookie" and "JavaScript".
+_NOTICE_SUBJECTS = "cookie", "javascript"
+_NOTICE_REQUEST = re.compile(
+    r"consent|privac|a[ck][cz]?ept|agree|partner|zustimm|einwillig|uses? cookies|"
+    r"enable|disable|turn on|a[ck]tiv|browser|navigat|navega"
+)
+# HTML ignores the slash of <iframe/>, and takes all that follows for the element's own text.
+_SELF_CLOSED = re.compile(rb"<(iframe|script|textarea|title)(\s[^<>]*)?/>", re.IGNORECASE)
 _MARKUP = re.compile(
     r"<(script|style)\b.*?(?:</\1[^>]*>?|\Z)|<!--.*?(?:-->|\Z)|<[a-z/!?][^>]*>?|&#[0-9]{10,}",
     re.DOTALL | re.IGNORECASE,
 )
+
+
+@dataclass(frozen=True, init=False)
+class Page(Fields):
+    """A web page as a document. Its parts are its texts, then the features of its headline."""
+
+    story: str
+    rest: str  # the page's other text, or "" if the story is trusted
+    headline: tuple[str, ...]
+
+    def __init__(self, story: str, rest: str, headline: tuple[str, ...]) -> None:
+        in_story, in_rest = _count_words(story), _count_words(rest)
+        # The rest counts as much as a doubtful story, unless it is only a few stray words. And the
+        # story may be a short post among boilerplate, so it keeps at least a fifth of the weight.
+        story_weight = max(1, in_rest / 4 / max(in_story, 1))
+        rest_weight = max(1, in_story / max(in_rest, _SHORT_IN_WORDS))
+        texts = [(story, story_weight, in_story), (rest, rest_weight, in_rest)]
+        total = sum(weight * count for _, weight, count in texts)
+        features = headline_features(headline)
+        super().__init__(
+            [(text, weight) for text, weight, count in texts if count]
+            + [(feature, _HEADLINE_SHARE * total / len(features)) for feature in features]
+        )
+        object.__setattr__(self, "story", story)
+        object.__setattr__(self, "rest", rest)
+        object.__setattr__(self, "headline", headline)
+
+    @property
+    def text(self) -> str:
+        return "\n\n".join(filter(None, [self.story, self.rest]))
 
 
 @cache
@@ -35,47 +97,151 @@ def require_extractor() -> None:
         )
 
 
-def main_content(page: str, max_depth: int) -> str | Fields:
-    """The text to compare, or "" if there is none to speak of. Raises DocumentError.
-
-    Where it gives Fields, the first is the page's text.
-    """
+def main_content(page: str, max_depth: int) -> str | Page:
+    """What to compare, or "" if there is no text to speak of. Raises DocumentError."""
     require_extractor()
     encoded = page.encode(errors="replace")  # the parser refuses lone surrogates
     max_steps = min(2_000_000 + 8 * len(encoded), 20_000_000)
     survey = Survey(encoded, max_depth, max_steps)
+    if survey.has_self_closed_text:
+        encoded = _SELF_CLOSED.sub(rb"<\1\2></\1>", encoded)
+        survey = Survey(encoded, max_depth, max_steps)
     if survey.depth > max_depth:
         raise DocumentError(f"HTML nested deeper than {max_depth} levels (--max-depth)")
     if survey.steps > max_steps:
-        return unescape(_MARKUP.sub(" ", page))
+        return unescape(_MARKUP.sub(" ", encoded.decode()))
     return _extracted(encoded.decode())
 
 
-def _extracted(page: str) -> str | Fields:
-    from resiliparse.extract.html2text import extract_plain_text
+def _extracted(html: str) -> str | Page:
     from resiliparse.parse.html import HTMLTree
 
-    tree = HTMLTree.parse(page)
-    text_of = partial(extract_plain_text, tree, list_bullets=False, alt_texts=False, comments=False)
-    main = text_of(main_content=True).strip()
-    if tree.body and tree.body.query_selector(_ADVERTS):
-        story = text_of(main_content=True, skip_elements=[_ADVERTS]).strip()
-        # Where adverts are most of the page, as in classifieds, they are its content.
-        main = story if len(story) >= max(_SHORT, len(main) / 2) else main
-    if len(main) >= _SURE_STORY:
-        return main
+    tree = HTMLTree.parse(html)
+    # To iterate over the list itself would take quadratic time.
+    tags = tree.head.query_selector_all("meta[property]").values() if tree.head else []
+    open_graph = {tag["property"]: tag.getattr("content") or "" for tag in tags}
+    headline = find_headline(tree, open_graph)
+    is_article = open_graph.get("og:type") == "article"
 
-    prose = text_of(skip_elements=_LINKS + _FURNITURE).strip()
-    if len(prose) < _SHORT:
-        # A menu or a footer that is never closed takes the story in.
-        unlinked = text_of(skip_elements=_LINKS).strip()
-        prose = unlinked if len(unlinked) >= _SURE_STORY else prose
-    if not prose and len(main) < _SHORT:
+    story = _story(tree, html)
+    if not is_article:  # the extractor is made for articles, and trims other pages less well
+        story = _from_heading(story, headline.heading)
+    is_on_topic = headline.is_subject_of(story)
+    remainder = _without_notices(story)
+    # A wall may have only one line that gives it away, but then it is not about the headline.
+    is_walled = len(remainder) < len(story) * (0.5 if is_on_topic else 1)
+    if is_walled:
+        story, is_on_topic = remainder, headline.is_subject_of(remainder)
+    elif is_on_topic and len(story) >= _SHORT and (is_article or _fills_the_content(tree, story)):
+        return Page(story, "", headline.lines(is_story_trusted=True))
+
+    rest = _rest(tree, story)
+    if (
+        not _count_words(f"{story} {rest}")
+        or (is_walled and not is_on_topic and len(rest) < _SHORT)
+        or (len(story) < _SHORT and _is_shell(tree, headline))
+    ):
         return ""
-    if max(len(main), len(prose)) < _PLACEHOLDER and "<script" in page.lower():
-        return ""  # "Loading...": the content would have come by script
-    if len(prose) <= len(main) * (3 if len(main) < _SHORT else 20):
-        return main
-    # Either the extractor found a scrap, or this is a short post among boilerplate. The prose
-    # tells pages apart in the first case, and the extract's added weight in the second.
-    return Fields([(prose, 1), (main, len(prose) / len(main) / 4)]) if main else prose
+    lines = headline.lines(is_story_trusted=False)
+    return Page(story, rest, lines) if rest or lines else story
+
+
+def _story(tree: "HTMLTree", html: str) -> str:
+    story = _text(tree, main_content=True)
+    if tree.body and tree.body.query_selector(_ADVERTS):
+        without_adverts = _text(tree, _ADVERTS, main_content=True)
+        # Where adverts are most of the page, as in classifieds, they are its content.
+        if len(without_adverts) >= max(_SHORT, len(story) / 2):
+            story = without_adverts
+    if len(story) >= _SHORT:
+        return story
+    # The extractor found next to nothing. A menu or footer that is never closed takes the story in.
+    is_unclosed = any(html.count(f"<{tag}") > html.count(f"</{tag}") for tag in ("nav", "footer"))
+    if is_unclosed or not story:
+        prose = _text(tree, _LINKS, *([] if is_unclosed else [_FURNITURE, "aside"]))
+        return prose if len(prose) >= _SURE_STORY else story
+    return story
+
+
+def _from_heading(story: str, heading: str) -> str:
+    """Without the banners and menus above the heading, unless they are most of the text."""
+    start = story.find(f"\n{heading}\n") if heading else -1
+    return story[start + 1 :] if start < len(story) / 2 else story
+
+
+def _fills_the_content(tree: "HTMLTree", story: str) -> bool:
+    """False if the story only introduces links or replies, or lies outside the main element."""
+    main, is_long = _main(tree), len(story) >= _SURE_STORY
+    if main is None:
+        return is_long or len(_all_text(tree)) <= 4 * len(story)
+    most = len(story) * (4 if is_long else 2)
+    size = len(main.text or "")  # quick, but it counts scripts and spaces too
+    return not _lies_outside(story, main) and (size <= most or len(_all_text(main.html)) <= most)
+
+
+def _lies_outside(story: str, main: "ElementNode") -> bool:
+    """A lone <article> may be a mere teaser, so it proves nothing."""
+    return main.tag != "article" and len(main.text or "") < len(story) / 2
+
+
+def _rest(tree: "HTMLTree", story: str) -> str:
+    """The lines that the story lacks: of the main element, or if that is short, of the body."""
+    main = _main(tree)
+    in_main = _all_text(main.html) if main else ""
+    known = set(_lines(story))
+    if main and _lies_outside(story, main):  # which would drown it out
+        known -= set(_lines(in_main))
+    text = in_main if len(in_main) >= _SHORT else _all_text(tree)
+    return "\n".join(line for line in _lines(text) if line not in known)
+
+
+def _is_shell(tree: "HTMLTree", headline: Headline) -> bool:
+    """Whether the content would have come by script, in place of a "Loading..." among menus."""
+    if not (tree.document and tree.document.query_selector("script")):
+        return False
+    main = _main(tree)
+    text = _all_text(main.html) if main else ""
+    text = max(text, _all_text(tree, _LINKS), key=len)
+    return len(text) < (_PLACEHOLDER if headline.is_subject_of(text) else _SHORT)
+
+
+def _main(tree: "HTMLTree") -> "ElementNode | None":
+    """The element that the page itself marks as its content."""
+    if tree.body is None:
+        return None
+    articles = tree.body.query_selector_all("article")
+    only_article = articles[0] if len(articles) == 1 else None
+    return tree.body.query_selector("main, [role=main]") or only_article
+
+
+def _all_text(source: "HTMLTree | str", *skipped: str) -> str:
+    """Also that of comments, links, asides, images and <noscript>."""
+    text = _text(source, _FURNITURE, _ADVERTS, *skipped, alt_texts=True, noscript=True)
+    return _without_notices(text)
+
+
+def _text(source: "HTMLTree | str", *skipped: str, **switches: bool) -> str:
+    from resiliparse.extract.html2text import extract_plain_text
+
+    switches = {"list_bullets": False, "alt_texts": False, "comments": False} | switches
+    return extract_plain_text(source, skip_elements=skipped, **switches).strip()
+
+
+def _without_notices(text: str) -> str:
+    def has_subject(lowered: str) -> bool:
+        return any(subject in lowered for subject in _NOTICE_SUBJECTS)
+
+    def is_notice(line: str) -> bool:
+        return has_subject(line) and _NOTICE_REQUEST.search(line) is not None
+
+    if not has_subject(text.lower()):
+        return text
+    return "\n".join(line for line in text.split("\n") if not is_notice(line.lower()))
+
+
+def _lines(text: str) -> list[str]:
+    return list(filter(None, map(str.strip, text.splitlines())))
+
+
+def _count_words(text: str) -> int:
+    return int(_BY_WORD.weighted_set(text).weights.sum())

@@ -6,6 +6,7 @@ from typing import Any
 
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document, Fields, check_weights
+from stream_dedup.features.html import Page
 from stream_dedup.records.decoding import Number, Object, kind_of
 from stream_dedup.records.fields import as_text, column, excerpt
 from stream_dedup.records.options import Options
@@ -28,6 +29,7 @@ def documents(records: Sequence[Object], options: Options) -> Sequence[Document]
     weights = [weight for _, weight in fields]
     if weights == [1.0]:
         return texts[0]
+    texts = [[each.text if type(each) is Page else each for each in field] for field in texts]
     return [Fields(zip(row, weights, strict=True)) for row in zip(*texts, strict=True)]
 
 
@@ -56,9 +58,9 @@ def times(records: Sequence[Object], path: str) -> list[int]:
 
 def _texts(records: Sequence[Object], path: str) -> list[Any]:
     values = column(records, path)
-    if set(map(type, values)) <= {str, type(None), Fields}:  # pages may give Fields
+    if set(map(type, values)) <= {str, type(None), Page}:
         return values
-    return [value if type(value) is Fields else as_text(value, path) for value in values]
+    return [value if type(value) is Page else as_text(value, path) for value in values]
 
 
 def _features(value: Any, path: str) -> Document:

@@ -1,3 +1,6 @@
+import pickle
+from pathlib import Path
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,6 +14,8 @@ from stream_dedup.features.html import main_content
 from tests.features.pages import article, page, paragraphs
 from tests.files.running import story
 
+CASES = Path(__file__).with_name("different_pages")
+
 
 def similarity(first, second):
     return Sketcher().exact_similarity(main_content(first, 512), main_content(second, 512))
@@ -18,7 +23,7 @@ def similarity(first, second):
 
 def test_surroundings_neither_hide_a_copy_nor_join_two_stories():
     assert similarity(article(1, site=1), article(1, site=2)) == 1
-    assert similarity(article(1), article(2)) == 0
+    assert similarity(article(1), article(2)) < 0.1  # they share a title
 
 
 def test_adverts_inside_a_story_are_left_out_unless_they_are_most_of_it():
@@ -47,6 +52,88 @@ def test_short_posts_among_much_boilerplate_are_told_apart():
     assert similarity(first, second) < 0.75
 
 
+@pytest.mark.parametrize("case", sorted(CASES.iterdir()), ids=lambda case: case.name)
+def test_different_pages_that_were_once_taken_for_copies(case):
+    first, second = (path.read_text() for path in sorted(case.iterdir()))
+    assert similarity(first, second) < 0.7
+
+
+HINT = f"<div>{paragraphs('hint')}</div>"
+INTRODUCTION = f"<h1>Ferry times</h1><p>On the ferry and its times: {story('introduction', 40)}</p>"
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        HINT + '<div id="comments">{}</div>',
+        HINT + "<aside>{}</aside>",
+        HINT + "<noscript>{}</noscript>",
+        HINT + '<ul><li><a href="/more">{}</a></li></ul>',
+        HINT + '<iframe src="/count"/><main>{}</main>',
+        f'<main>{INTRODUCTION}<div id="comments">{{}}</div></main>',
+        f'<main>{INTRODUCTION}<ul><li><a href="/more">{{}}</a></li></ul></main>',
+        "<div>" + "<p>Accept cookies from partner 7.</p>" * 200 + "</div><aside>{}</aside>",
+    ],
+    ids=["comments", "aside", "noscript", "links", "iframe", "replies", "listing", "consent"],
+)
+def test_content_is_compared_wherever_it_lies_even_under_one_headline(layout):
+    first, second = (layout.format(story(seed, 100)) for seed in (1, 2))
+    assert similarity(page(first), page(second)) < 0.5
+    assert similarity(page(first, site=1), page(first, site=2)) == 1
+
+
+DESCRIPTION = f"<p>Acme sells this kettle, teapot and more, in blue or red.</p>{paragraphs('shop')}"
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "<title>{0} | Acme</title><main><h1>{0}</h1>",
+        "<title>{0}</title><main>",
+        "<title>Acme</title><main><h1>{0}</h1>",
+        "<title>Acme</title><h1>{0}</h1><main>",
+        '<title>Acme</title><meta property="og:title" content="{0}"><main>',
+        '<title>Acme</title><meta property="og:title" content="{0}"><h1>Acme</h1><main>',
+        "<title>{0}</title><main><h1>Acme</h1>",
+        "<title>{0} | Acme Kitchen Supplies</title><h1>Acme Kitchen Supplies</h1><main>",
+        '<title>Acme</title><h1><a href="/">Acme</a></h1><h1>{0}</h1><main>',
+    ],
+)
+def test_one_text_under_two_headlines_is_two_pages(layout):
+    first, second = (layout.format(name) + DESCRIPTION for name in ("Blue kettle", "Red teapot"))
+    assert similarity(first, second) < 0.76
+
+
+def titled(headline):
+    return f"<title>{headline} - Acme</title><main><h1>{headline}</h1>{DESCRIPTION}"
+
+
+def test_a_reworded_headline_is_a_copy_but_not_an_exact_one():
+    assert (
+        0.83 < similarity(titled("Blue kettle with a lid"), titled("Blue pot with no lid")) < 0.95
+    )
+
+
+def test_a_page_still_matches_the_bare_text_that_an_older_state_holds():
+    html = titled("Blue kettle")
+    bare = extract_plain_text(html, main_content=True)
+    assert Sketcher().exact_similarity(main_content(html, 512), bare) > 0.85
+
+
+def test_a_page_can_come_from_another_process():
+    document = main_content(titled("Blue kettle"), 512)
+    assert pickle.loads(pickle.dumps(document)) == document
+    assert document.headline == ("Blue kettle",)
+
+
+def test_links_and_images_are_the_text_of_a_feed_summary():
+    link = '<a href="/{0}">{0} wins a prize</a> submitted by a reader'
+    image = '<img src="a.png" alt="{0} on a roof"><p>New comic!</p>'
+    for summary in link, image:
+        assert similarity(summary.format("Rye loaf"), summary.format("Grey cat")) < 0.6
+    assert similarity(*['<a href="/x">Ferry leaves earlier</a>'] * 2) == 1
+
+
 @pytest.mark.parametrize(
     "html",
     [
@@ -55,9 +142,13 @@ def test_short_posts_among_much_boilerplate_are_told_apart():
         '<frameset><frame src="a"></frameset>',
         page('<div id="app"></div>'),
         page('<div id="app">Loading...</div>'),
-        '<a href="/">Home</a> <img alt="Logo">',
+        page(
+            "<div>Please wait. If nothing happens, turn on JavaScript and reload this page.</div>"
+        ),
+        page("<div>Attendez un instant, nous préparons votre contenu. Merci de patienter.</div>"),
+        f"<title>Before you go on</title><p>We use cookies to:</p>{paragraphs('purposes')}",
     ],
-    ids=["nothing", "scripts", "frames", "shell", "placeholder", "link"],
+    ids=["nothing", "scripts", "frames", "shell", "placeholder", "notice", "French", "wall"],
 )
 def test_a_page_without_real_text_is_empty(html):
     assert main_content(html, 512) == ""

@@ -17,7 +17,9 @@ _CHARSET = re.compile(r"""charset\s*=\s*["']?([\w.:-]+)""", re.IGNORECASE)
 
 
 @dataclass
-class Page:
+class Capture:
+    """A page as it was fetched."""
+
     warc: dict[str, str]
     http: dict[str, str]  # for a record that is no HTTP response, the WARC's headers again
     body: bytes
@@ -40,7 +42,7 @@ class Page:
         }
 
 
-def find_page(record: bytes) -> Page | None:
+def find_page(record: bytes) -> Capture | None:
     """HTML or plain text that was fetched with success, stored as a resource, or converted."""
     warc, start = split_headers(record)
     kind, http, body = warc.get("warc-type", "").lower(), warc, record[start:]
@@ -58,7 +60,8 @@ def find_page(record: bytes) -> Page | None:
     declared = http.get("content-type") or warc.get("warc-identified-payload-type", "")
     media_type = re.split(r"[;,\s]", declared.lower(), maxsplit=1)[0]
     is_html = media_type in _HTML_TYPES or (not media_type and looks_like_html(body))
-    return Page(warc, http, body, is_html) if is_html or media_type == "text/plain" else None
+    is_page = is_html or media_type == "text/plain"
+    return Capture(warc, http, body, is_html) if is_page else None
 
 
 def _host(url: str) -> str:
