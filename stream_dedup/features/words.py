@@ -21,7 +21,7 @@ LONGEST_SORTED_MARKS = 30
 
 _ENTITY = re.compile(r"(?:#([0-9]{1,8})|#[xX]([0-9a-fA-F]{1,8})|([0-9a-zA-Z]{1,31}));")
 # A link ends at the first character that is not ASCII, since Chinese may follow without a space.
-_LINK = re.compile(
+LINK = re.compile(
     r"(?:https?://|ftp://|(?<![a-z0-9])www\.)[-a-z0-9!#$%&'*+,./:;=?@_~]*", re.IGNORECASE | re.ASCII
 )
 _WORD = r"(?:(?<![^ ])[-+](?=[0-9]))?[^-+# ]+(?:[+#]+(?![^- ]))?"
@@ -76,7 +76,7 @@ def _folded(text: str, options: TextOptions) -> str:
     if "entities" in options.fold:
         text = _decode_entities(text)
     if "links" in options.fold:
-        text = _LINK.sub(" ", text)
+        text = LINK.sub(" ", text)
     return text.translate(_replacements(options.symbols, "accents" in options.fold))
 
 
