@@ -9,6 +9,7 @@ import click
 
 from stream_dedup.cli.options import shared_options
 from stream_dedup.cli.reading import input_options, progress_bar
+from stream_dedup.errors import SettingsError
 from stream_dedup.records.printable import printable
 
 if TYPE_CHECKING:
@@ -31,15 +32,25 @@ if TYPE_CHECKING:
     help="Remember the originals in this folder, for later runs.",
 )
 @click.option(
+    "--read-only",
+    is_flag=True,
+    help="Compare each record with the --state alone, and leave that as it is.",
+)
+@click.option(
     "--jobs",
     metavar="N",
     type=click.IntRange(min=1),
     help="Cores to use. The output is the same with any number.  [default: all]",
 )
-@shared_options()
+@shared_options(upsert=True)
 @input_options
 def command(
-    inputs: "Inputs", output: str, rejects: str | None, state: Path | None, jobs: int | None
+    inputs: "Inputs",
+    output: str,
+    rejects: str | None,
+    state: Path | None,
+    read_only: bool,
+    jobs: int | None,
 ) -> None:
     """Filter files, folders or standard input.
 
@@ -49,11 +60,23 @@ def command(
     """
     from stream_dedup.files.run import run
 
+    if read_only and state is None:
+        raise SettingsError("--read-only needs a --state to judge against")
+    if inputs.options.upsert and read_only:
+        raise SettingsError("--upsert changes the state, so it cannot go with --read-only")
+    if inputs.options.upsert and inputs.format == "lines":
+        raise SettingsError("--upsert needs records with ids, and --format lines has none")
     gc.freeze()  # the loop makes many short-lived objects, and the modules need no looking at
     click.get_current_context().call_on_close(gc.unfreeze)
     records_fill_terminal = output in ("-", "/dev/stdout") and os.isatty(1)
     with progress_bar(inputs, is_wanted=not records_fill_terminal) as on_progress:
         summary = run(
-            inputs, output=output, rejects=rejects, state=state, jobs=jobs, on_progress=on_progress
+            inputs,
+            output=output,
+            rejects=rejects,
+            state=state,
+            read_only=read_only,
+            jobs=jobs,
+            on_progress=on_progress,
         )
     click.echo("\n".join(map(printable, summary.split("\n"))), err=True)

@@ -1,10 +1,13 @@
 """Notices a misspelled field, which would let every record pass as empty."""
 
+import json
+import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats.reader import Batch, Reader
+from stream_dedup.records.decoding import Object
 from stream_dedup.records.fields import excerpt, has_field, suggestion
 from stream_dedup.records.options import Options
 
@@ -14,6 +17,7 @@ _RECORDS_CHECKED = 1000
 _MOST_HELD_BYTES = 2**25
 _MOST_REMEMBERED = 1000
 _MOST_LISTED = 30
+_PROSE = re.compile(r"\S \S+ \S|[^\0-\x7f]{8}")  # three words, or a run in a script without spaces
 
 
 class FieldCheck:
@@ -21,6 +25,9 @@ class FieldCheck:
 
     One of several inputs that is shorter than that gets a warning, since its few records may well
     be without text. The run still fails if no input has any.
+
+    With --upsert a record without text is a deletion, so an input may consist of those. But a
+    misspelled field would delete everything, so it is still refused if any other field has prose.
 
     With `may_wait`, batches are held back until it is known, so that a failure writes nothing.
     """
@@ -47,7 +54,7 @@ class FieldCheck:
                 survey.look_at(batch)
                 if survey.is_complete:
                     self._conclude(survey)
-                elif self._may_wait and not (survey.has_text or batch.parsed.rejected):
+                elif not survey.has_text and self._waits(survey, batch):
                     held_bytes += batch.chunk.size
                     if held_bytes <= _MOST_HELD_BYTES:
                         continue
@@ -59,6 +66,11 @@ class FieldCheck:
             raise InputError(self._without_text[0])
         yield from held
 
+    def _waits(self, survey: "_InputFields", batch: Batch) -> bool:
+        if survey.reader.parser.options.upsert:  # even on a stream, where a deletion lasts at once
+            return not survey.may_be_deletions
+        return self._may_wait and not batch.parsed.rejected
+
     def _conclude(self, survey: "_InputFields") -> None:
         if survey.has_text:
             self._has_text = True
@@ -68,7 +80,9 @@ class FieldCheck:
                 if is_news and path not in self._warned_of:
                     self._warned_of.add(path)
                     self._warn(message)
-        elif survey.count == _RECORDS_CHECKED:
+        elif survey.may_be_deletions:
+            pass
+        elif survey.count == _RECORDS_CHECKED or survey.reader.parser.options.upsert:
             raise InputError(survey.no_text())
         elif survey.count:
             self._without_text.append(survey.no_text())
@@ -85,6 +99,7 @@ class _InputFields:
         self.count = 0
         self.is_complete = False
         options = reader.parser.options
+        self.may_be_deletions = options.upsert
         self._text_paths = [path for path, _ in options.content_fields]
         self._wanted = [*self._text_paths, options.id_field]
 
@@ -101,9 +116,16 @@ class _InputFields:
                         self.seen[path] = None
                 self.seen |= {path: None for path in self._wanted if has_field(record, path)}
                 self.count += 1
+                self.may_be_deletions = self.may_be_deletions and not self._has_prose(record)
                 if self.seen.keys() >= awaited or self.count == _RECORDS_CHECKED:
                     self.is_complete = True
                     return
+
+    def _has_prose(self, record: Object) -> bool:
+        named = self.reader.parser.options.field_paths
+        others = [value for key, value in record.items() if key not in named]
+        spelled = json.dumps(others, ensure_ascii=False, separators=(",", ":"), default=str)
+        return bool(_PROSE.search(spelled))
 
     def absent(self) -> dict[str, str]:
         """A message for each field that the options name and no record had."""

@@ -43,8 +43,9 @@ class FileOutput:
             self.revisits = Revisits()
             stack.callback(self.revisits.close)
             self._sink = stack.enter_context(Sink(self.path, is_atomic=self.is_atomic))
-            mode = self._inputs.options.mode
-            self._writer = OutputWriter(self._sink, mode, self.revisits, self._named)
+            self._writer = OutputWriter(
+                self._sink, self._inputs.options, self.revisits, self._named
+            )
             self._close = stack.pop_all().close
         return self
 
@@ -84,7 +85,7 @@ class FolderOutput:
                 raise SettingsError(
                     f"--output {path} is within the input {source.folder}; write to another folder"
                 )
-        self._mode = inputs.options.mode
+        self._options = inputs.options
         self._sources = {source.name: source for source in inputs.sources}
         self._names = dict(zip(self._sources, _mirrored_names(inputs), strict=True))
         self.files = [str(Path(path, name)) for name in self._names.values()]
@@ -121,7 +122,7 @@ class FolderOutput:
 
     def write(self, batch: Batch, verdicts: Sequence[Verdict]) -> None:
         source = batch.reader.source
-        if self._mode == "filter" and batch.reader.is_one_document:
+        if self._options.mode == "filter" and batch.reader.is_one_document:
             self._begun.add(source)
             if kept(batch, verdicts):
                 with write_errors(self.path):
@@ -159,7 +160,7 @@ class FolderOutput:
         self._begun.add(source)
         sink = Sink(str(self._staged(source)), is_atomic=False)
         sink.name = str(Path(self.path, self._names[source]))
-        self._open = sink, OutputWriter(sink, self._mode, self.revisits, keeps_arrays=True)
+        self._open = sink, OutputWriter(sink, self._options, self.revisits, keeps_arrays=True)
 
     def _finish_file(self) -> None:
         if self._open:

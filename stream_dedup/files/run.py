@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
 from pathlib import Path
@@ -35,13 +35,15 @@ def run(
     output: str,
     rejects: str | None,
     state: Path | None,
+    read_only: bool = False,
     jobs: int | None = None,
     on_progress: Callable[[int], None],
 ) -> str:
     """Returns the summary. Over files it counts whole or not at all; on a stream, by batch."""
     out = choose_output(output, rejects, inputs)
     options, is_atomic = inputs.options, not inputs.has_stream
-    has_receipt = state is not None and out.is_atomic
+    is_durable = state is not None and not read_only
+    has_receipt = is_durable and out.is_atomic
     sketcher = options.sketcher()
     with ExitStack() as stack:
         pool = stack.enter_context(Pool(sketcher, _children(inputs, jobs or usable_cores())))
@@ -52,19 +54,16 @@ def run(
                 recorded=options.recorded(sketcher),
                 state=state,
                 memory=options.memory_bytes,
+                read_only=read_only,
+                warn=inputs.warn,
             )
         )
         if has_receipt and is_already_done(engine, inputs, out):
             return f"Already done: an earlier run wrote {output} from these inputs. Left alone."
         stack.enter_context(out)
         rejects_sink = stack.enter_context(Sink(rejects, is_atomic=is_atomic)) if rejects else None
-        loop = _Loop(
-            engine,
-            out,
-            RejectsWriter(rejects_sink) if rejects_sink else None,
-            is_stream=inputs.has_stream,
-            is_durable=state is not None,
-        )
+        rejects_writer = RejectsWriter(rejects_sink) if rejects_sink else None
+        loop = _Loop(engine, out, rejects_writer, read_only, is_durable, inputs.has_stream)
         prepared = map_in_order(
             partial(_prepare, pool),
             inputs.pending_batches(),
@@ -79,9 +78,10 @@ def run(
 
         # The order matters. Until the commit, a repeat of the command writes the same files again.
         if rejects_sink:
-            rejects_sink.finish(sync=state is not None)
-        out.finish(sync=state is not None)
-        engine.commit(receipt_note(inputs, out) if has_receipt else {}, sync=state is not None)
+            rejects_sink.finish(sync=is_durable)
+        out.finish(sync=is_durable)
+        if is_durable:
+            engine.commit(receipt_note(inputs, out) if has_receipt else {}, sync=is_durable)
         return loop.tally.summary(engine.stats(), out.revisits.restored)
 
 
@@ -108,42 +108,37 @@ def _parse_and_sketch(
     return replace(parsed, documents=()), objects, sketcher.sketch_many(parsed.documents).rows
 
 
+@dataclass
 class _Loop:
-    """The part of the loop that must see the batches in order."""
+    """The part of a run that must see the batches in order."""
 
-    def __init__(
-        self,
-        engine: Engine,
-        output: FileOutput | FolderOutput,
-        rejects: RejectsWriter | None,
-        *,
-        is_stream: bool,
-        is_durable: bool,
-    ) -> None:
-        self.tally = Tally()
-        self._engine = engine
-        self._output = output
-        self._rejects = rejects
-        self._is_stream = is_stream
-        self._is_durable = is_durable
+    engine: Engine
+    output: FileOutput | FolderOutput
+    rejects: RejectsWriter | None
+    read_only: bool
+    is_durable: bool
+    is_stream: bool
+    tally: Tally = field(default_factory=Tally)
 
     def take(self, batch: Batch, sketches: Sketches) -> None:
         if batch.parsed.rejected:
-            if self._rejects is None:
+            if self.rejects is None:
                 # What precedes a bad record is answered, wherever its batch happened to begin.
                 good = batch.before_first_rejection()
-                self._answer(
-                    good, Sketches(sketches.settings, sketches.rows[: len(good.parsed.ids)])
-                )
+                self._answer(good, sketches[: len(good.parsed.ids)])
                 raise batch.first_rejection()
-            self._rejects.write(batch)
+            self.rejects.write(batch)
         self._answer(batch, sketches)
 
     def _answer(self, batch: Batch, sketches: Sketches) -> None:
         parsed = batch.parsed
-        verdicts = self._engine.judge(parsed.ids, sketches, parsed.scopes, parsed.times)
-        self._output.write(batch, verdicts)
-        # Originals must not outlast the run unless their records have reached the output.
-        if not self._is_durable or (self._is_stream and self._output.is_readable_unfinished):
-            self._engine.commit()
+        if self.read_only:
+            verdicts = self.engine.check(sketches, parsed.scopes, parsed.times)
+        else:
+            verdicts = self.engine.judge(parsed.ids, sketches, parsed.scopes, parsed.times)
+        self.output.write(batch, verdicts)
+        # Originals may outlast the run only once their records can be read from the output.
+        is_delivered = self.is_stream and self.output.is_readable_unfinished
+        if not self.read_only and (is_delivered or not self.is_durable):
+            self.engine.commit()
         self.tally.add(batch, verdicts)

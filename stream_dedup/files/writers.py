@@ -19,15 +19,14 @@ from stream_dedup.files.formats.reader import (
     encode_object,
 )
 from stream_dedup.files.formats.revisits import Revisits
-from stream_dedup.files.formats.table import FEED_FORMS, feed_row
+from stream_dedup.files.formats.table import feed_header, feed_row
 from stream_dedup.files.sink import Sink
 from stream_dedup.records.events import feed_event, tag_lines
-from stream_dedup.records.options import Mode
+from stream_dedup.records.options import Options
 
 if TYPE_CHECKING:
     from stream_dedup.files.formats.parquet import ParquetWriter
 
-_FEED_FORMS = {"jsonl": JSON_LINES, "parquet": Form("parquet", "Parquet"), **FEED_FORMS}
 _UNWRITTEN_SUFFIXES = (
     *(".arrow", ".avro", ".db", ".feather", ".ods", ".orc", ".sqlite", ".xls", ".xlsx", ".xml"),
     *(".7z", ".br", ".lz4", ".rar", ".snappy", ".tar", ".tgz", ".wacz", ".zip"),
@@ -53,24 +52,26 @@ class OutputWriter:
     def __init__(
         self,
         sink: Sink,
-        mode: Mode,
+        options: Options,
         revisits: Revisits,
         named: str | None = None,
         *,
         keeps_arrays: bool = False,
     ) -> None:
         self._sink = sink
-        self._mode = mode
+        self._options = options
+        self._mode = options.mode
         self._revisits = revisits
         self._named = named
         self._keeps_arrays = keeps_arrays
         self._form: Form | None = None
         self._parquet: ParquetWriter | None = None
         self._has_records = False
-        if mode == "feed":
+        if self._mode == "feed":
             if named == "warc":
                 raise SettingsError(f"{sink.name}: a feed is JSON Lines, CSV or Parquet, not WARC")
-            self._begin(_FEED_FORMS[named or "jsonl"], None)
+            header = feed_header(named, options) if named in ("csv", "tsv") else b""
+            self._begin(Form(named or "jsonl", "a feed", header), None)
 
     @property
     def is_parquet(self) -> bool:
@@ -106,7 +107,8 @@ class OutputWriter:
     ) -> bytes:
         reader = batch.reader
         if self._mode == "feed":
-            event = feed_event if form == JSON_LINES else partial(feed_row, form.format)
+            row = partial(feed_row, form.format, self._options)
+            event = feed_event if form.format == "jsonl" else row
             return b"\n".join(map(event, batch.parsed.ids, verdicts))
         is_converted = form == JSON_LINES and form != self._own_form(reader)
         if self._mode == "tag":
@@ -153,7 +155,7 @@ class OutputWriter:
 
             if self._sink.is_terminal:
                 raise SettingsError("Parquet is not for a terminal; give --output, or --mode feed")
-            self._parquet = ParquetWriter(self._sink, reader)
+            self._parquet = ParquetWriter(self._sink, self._options, reader)
         elif form.header:
             self._sink.write(form.header)
 

@@ -146,6 +146,8 @@ class Parser:
         good = cast(Sequence[Object], chosen)
         ids = columns.names(good, options.id_field)
         if "" in ids:
+            if options.upsert:  # a place would make it a version of whatever stood there before
+                raise columns.MissingFieldError("id", options.id_field)
             ids = [given or default_id(at) for given, at in zip(ids, positions, strict=True)]
         return Parsed(
             positions,

@@ -35,6 +35,16 @@ def test_statuses(run_case, name):
     assert [event["status"] for event in run_case(name, "--mode=feed").records] == EXPECTED[name]
 
 
+def test_a_reference_set_is_only_read(run_case, tmp_path):
+    state = tmp_path / "reference/seen"
+    state.parent.mkdir()
+    invoke("run", CASES / "reference/ref.jsonl", "--state", state, "--output", tmp_path / "o")
+    before = {path: path.read_bytes() for path in state.rglob("*") if path.is_file()}
+    for _ in range(2):
+        assert run_case("reference").outcomes == ["duplicate of a", "original", "original"]
+    assert before == {path: path.read_bytes() for path in state.rglob("*") if path.is_file()}
+
+
 def test_legacy_bytes_are_kept(run_case):
     assert run_case("legacy-bytes").output == "id,text\n1,Паром уходит в полдень\n".encode("cp1251")
 

@@ -158,3 +158,17 @@ def test_without_the_extra_it_says_how_to_get_it():
     refused = finish("run", stdin_bytes=parquet(TABLE), setup=setup)
     assert refused.status == 2
     assert "pip install 'stream-dedup[parquet]'" in refused.stderr
+
+
+def test_containment_gets_a_member_and_a_column(tmp_path):
+    texts = [story(1, 200), story(1, 130)]
+    tagged = read(run(tmp_path, parquet({"text": texts}), "--contained=0.9").output)
+    first, second = (verdict["contained"] for verdict in tagged["dedup"].to_pylist())
+    assert first is None and second >= 0.9
+    table = "\n".join(["text", *texts]).encode()
+    for mode, column in ("tag", b",dedup_contained"), ("feed", b",contained"):
+        options = "--contained=0.9", f"--mode={mode}"
+        header, _, row = run(
+            tmp_path, table, *options, name="i.csv", output="o.csv"
+        ).output.splitlines()
+        assert header.endswith(column) and row.endswith(f",{second}".encode())

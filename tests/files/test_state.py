@@ -154,3 +154,36 @@ def test_the_library_shares_a_state_but_not_at_the_same_time(tmp_path):
     changed = "--threshold", "0.9", "--window", "1d", "--memory", "64MB"
     result = run(tmp_path, PAIR, "--state", tmp_path / "state", *changed)
     assert result.outcomes == ["duplicate of first", "original"]
+
+
+def test_upsert_keeps_a_version_replaces_it_and_deletes_it(tmp_path):
+    options = "--upsert", "--state", tmp_path / "state"
+    run(tmp_path, PAIR, *options)
+    versions = jsonl([{"id": "a", "text": story(1)}, {"id": "b", "text": story(3)}])
+    assert (
+        run(tmp_path, versions + jsonl([{"id": "c", "text": story(2)}]), *options).outcomes
+        == ["original"] * 3
+    )
+    assert run(tmp_path, jsonl([{"id": "a", "deleted": True}]), *options).outcomes == ["empty"]
+    copies = jsonl([{"id": "d", "text": story(1)}, {"id": "e", "text": story(3)}])
+    assert run(tmp_path, copies, *options).outcomes == ["original", "duplicate of b"]
+
+
+def test_upsert_takes_no_slip_for_a_deletion_or_a_place_for_an_id(tmp_path):
+    options = "--upsert", "--state", tmp_path / "state"
+    run(tmp_path, PAIR, *options)
+    assert "no field 'txt'" in run(tmp_path, PAIR, *options, "--text-field=txt", output="o").stderr
+    assert finish("run", *options, "--text-field=txt", stdin_bytes=PAIR).status == 1
+    assert "the id field 'id' is missing" in run(tmp_path, b'{"text": "owl"}', *options).stderr
+    copy = jsonl([{"id": "c", "text": story(1)}])
+    assert run(tmp_path, copy, *options).outcomes == ["duplicate of a"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [["--read-only"], ["--read-only", "--state=s", "--upsert"], ["--upsert", "--format=lines"]],
+)
+def test_options_that_contradict_each_other(tmp_path, monkeypatch, options):
+    monkeypatch.chdir(tmp_path)
+    assert run(tmp_path, PAIR, *options).status == 2
+    assert [path.name for path in tmp_path.iterdir()] == ["in.jsonl"]

@@ -4,6 +4,7 @@ import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from operator import attrgetter
 from typing import IO, Any, overload
 
 import msgspec
@@ -21,8 +22,10 @@ from stream_dedup.files.formats.reader import (
     Reader,
     parse_columns,
 )
+from stream_dedup.files.formats.table import verdict_members
 from stream_dedup.files.sink import Sink
 from stream_dedup.records.decoding import Object, too_large
+from stream_dedup.records.options import Options
 
 try:
     import pyarrow as pa
@@ -35,15 +38,7 @@ except ImportError:
 
 _MOST_ROWS = 8192  # in a batch. A column of repeated values is far larger than the file says
 _ROW_GROUP_BYTES = 2**25
-_VERDICT = pa.struct(
-    [
-        ("status", pa.string()),
-        ("duplicate_of", pa.string()),
-        ("similarity", pa.float64()),
-        ("cluster", pa.string()),
-    ]
-)
-_FEED = pa.schema([("id", pa.string()), *_VERDICT])
+_NUMERIC_MEMBERS = ("similarity", "contained")
 _encode = msgspec.json.Encoder(enc_hook=str).encode
 
 
@@ -119,7 +114,7 @@ class ParquetReader(Reader):
         stored = parquet.metadata.row_group(0) if parquet.num_row_groups else None
         chunks = [stored.column(at) for at in range(stored.num_columns)] if stored else []
         codec = chunks[0].compression if chunks else "SNAPPY"
-        self.write_options = {
+        self.write_settings = {
             "compression": codec if codec in ("ZSTD", "GZIP", "BROTLI", "LZ4") else "SNAPPY",
             "use_deprecated_int96_timestamps": any(c.physical_type == "INT96" for c in chunks),
         }
@@ -139,32 +134,38 @@ class ParquetReader(Reader):
 class ParquetWriter:
     """Writes the rows of Parquet inputs, or the feed of any input."""
 
-    def __init__(self, sink: Sink, reader: Reader | None) -> None:
+    def __init__(self, sink: Sink, options: Options, reader: Reader | None) -> None:
         """`reader` is that of the first input, or None for a feed."""
-        self._mode = reader.parser.options.mode if reader else "feed"
-        self._schema, options = _FEED, {}
+        self._mode = options.mode
+        self._verdict = pa.struct(
+            (name, pa.float64() if name in _NUMERIC_MEMBERS else pa.string())
+            for name in verdict_members(options)
+        )
+        self._schema, settings = pa.schema([("id", pa.string()), *self._verdict]), {}
         if isinstance(reader, ParquetReader):
-            self._schema, options = reader.schema, reader.write_options
+            self._schema, settings = reader.schema, reader.write_settings
         if self._mode == "tag":
             kept = [field for field in self._schema if field.name != "dedup"]
-            self._schema = pa.schema([*kept, ("dedup", _VERDICT)], self._schema.metadata)
+            self._schema = pa.schema([*kept, ("dedup", self._verdict)], self._schema.metadata)
         self._sink = sink
         self._held: list[Any] = []
         self._held_bytes = 0
         self._written = _Outbox()
         with self._write_errors():
-            self._writer = pq.ParquetWriter(self._written, self._schema, **options)
+            self._writer = pq.ParquetWriter(self._written, self._schema, **settings)
 
     def write(self, batch: Batch, verdicts: Sequence[Verdict], positions: Sequence[int]) -> None:
         if self._mode == "feed":
-            columns = [pa.array(batch.parsed.ids, pa.string()), *_verdict_columns(verdicts)]
+            columns = [pa.array(batch.parsed.ids, pa.string()), *self._members(verdicts)]
         elif self._mode == "filter":
             columns = _taken(_rows(batch).table, positions).columns
         else:
             table = _taken(_rows(batch).table, positions)
             named = zip(table.schema.names, table.columns, strict=True)
             columns = [column for name, column in named if name != "dedup"]
-            columns.append(pa.StructArray.from_arrays(_verdict_columns(verdicts), fields=_VERDICT))
+            columns.append(
+                pa.StructArray.from_arrays(self._members(verdicts), fields=self._verdict)
+            )
         with self._write_errors():
             self._held.append(pa.RecordBatch.from_arrays(columns, schema=self._schema))
         self._held_bytes += self._held[-1].nbytes
@@ -175,6 +176,12 @@ class ParquetWriter:
         self._write_row_group()
         self._writer.close()
         self._sink.write(self._written.take())
+
+    def _members(self, verdicts: Sequence[Verdict]) -> list[Any]:
+        return [
+            pa.array(list(map(attrgetter(field.name), verdicts)), field.type)
+            for field in self._verdict
+        ]
 
     def _write_row_group(self) -> None:
         if any(map(len, self._held)):
@@ -233,13 +240,6 @@ def _taken(table: Any, positions: Sequence[int]) -> Any:
     rows = np.asarray(positions, np.int64)
     runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1) if len(rows) else []
     return pa.concat_batches([table[:0], *(table.slice(run[0], len(run)) for run in runs)])
-
-
-def _verdict_columns(verdicts: Sequence[Verdict]) -> list[Any]:
-    return [
-        pa.array([getattr(verdict, field.name) for verdict in verdicts], field.type)
-        for field in _VERDICT
-    ]
 
 
 def _objects(table: Any) -> list[Object]:

@@ -17,14 +17,12 @@ from stream_dedup.files.formats.reader import Batch, ByteReader, Chunk, Form, Ob
 from stream_dedup.files.formats.table_header import SEPARATORS, Header, find_header, first_row
 from stream_dedup.files.formats.table_rows import Dialect, Quoting
 from stream_dedup.records.decoding import Object, check_size, decode_text
+from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Parsed, Parser
 
-VERDICT_COLUMNS = ("dedup_status", "dedup_duplicate_of", "dedup_similarity", "dedup_cluster")
-FEED_FORMS = {
-    "csv": Form("csv", "CSV", b"id,status,duplicate_of,similarity,cluster\n"),
-    "tsv": Form("tsv", "TSV", b"id\tstatus\tduplicate_of\tsimilarity\tcluster\n"),
-}
-
+_MEMBERS = ("status", "duplicate_of", "similarity", "cluster", "contained")
+_VERDICT_COLUMNS = [f"dedup_{member}" for member in _MEMBERS]
+_FEED_SEPARATORS = {"csv": ",", "tsv": "\t"}
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 # Any separator, since a spreadsheet may split on another than ours.
 _NEEDS_QUOTES = re.compile(rf'["\r\n{SEPARATORS}]|^ ')
@@ -39,6 +37,7 @@ class TableReader(ByteReader):
         super().__init__(source, parser, decoding)
         self._separators = separators
         self._quoting = quoting
+        self._added = len(verdict_members(parser.options))
 
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]:
         wanted = [path for path, _ in self.parser.options.content_fields]
@@ -76,7 +75,7 @@ class TableReader(ByteReader):
 
     def tagged(self, batch: Batch, verdicts: Sequence[Verdict]) -> bytes:
         return b"\n".join(
-            self._extended(batch.chunk.raw[at], _verdict_cells(verdict))
+            self._extended(batch.chunk.raw[at], _verdict_cells(verdict)[: self._added])
             for at, verdict in zip(batch.parsed.positions, verdicts, strict=True)
         )
 
@@ -96,13 +95,13 @@ class TableReader(ByteReader):
         for path in self.parser.options.field_paths:
             if self._names.count(path) > 1:
                 raise UnreadableError(f"more than one column is named {path!r}")
-        self._earlier_verdict = {at for at, n in enumerate(self._names) if n in VERDICT_COLUMNS}
+        self._earlier_verdict = {at for at, n in enumerate(self._names) if n in _VERDICT_COLUMNS}
         # Excel takes a file for UTF-8 only if it has the mark.
         title = (codecs.BOM_UTF8 if self.decoding.has_mark else b"") + header.title
         format = "tsv" if separator == "\t" else "csv"
         name = f"a table of {separator.join(self._names)!r}"
         self.filter_form = Form(format, name, title + header.row + b"\n")
-        tagged_row = self._extended(header.row, VERDICT_COLUMNS)
+        tagged_row = self._extended(header.row, _VERDICT_COLUMNS[: self._added])
         self.tag_form = Form(format, name, title + tagged_row + b"\n")
 
     def _has_data(self, row: bytes) -> bool:
@@ -153,16 +152,24 @@ class TableReader(ByteReader):
         return _quoted(cell)
 
 
-def feed_row(format: str, document_id: str, verdict: Verdict) -> bytes:
-    """A row under the header of FEED_FORMS[format]."""
-    separator = "\t" if format == "tsv" else ","
-    cells = [_no_formula(document_id), *_verdict_cells(verdict)]
-    return separator.join(map(_quoted, cells)).encode()
+def verdict_members(options: Options) -> Sequence[str]:
+    """Those that get a column, in a table or in Parquet."""
+    return _MEMBERS if options.contained else _MEMBERS[:-1]
+
+
+def feed_header(format: str, options: Options) -> bytes:
+    return _FEED_SEPARATORS[format].join(["id", *verdict_members(options)]).encode() + b"\n"
+
+
+def feed_row(format: str, options: Options, document_id: str, verdict: Verdict) -> bytes:
+    cells = [_no_formula(document_id), *_verdict_cells(verdict)[: len(verdict_members(options))]]
+    return _FEED_SEPARATORS[format].join(map(_quoted, cells)).encode()
 
 
 def _verdict_cells(verdict: Verdict) -> list[str]:
     original = _no_formula(verdict.duplicate_of or "")
-    return [verdict.status, original, str(verdict.similarity or ""), verdict.cluster or ""]
+    similarity, contained = str(verdict.similarity or ""), str(verdict.contained or "")
+    return [verdict.status, original, similarity, verdict.cluster or "", contained]
 
 
 def _no_formula(cell: str) -> str:
