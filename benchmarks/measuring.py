@@ -9,9 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 
-def read_texts(path: Path, field: str = "text") -> list[str]:
+def read_records(path: Path) -> list[dict]:
     with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as lines:
-        return [json.loads(line).get(field) or "" for line in lines if line.strip()]
+        return [json.loads(line) for line in lines if line.strip()]
+
+
+def read_texts(path: Path, field: str = "text") -> list[str]:
+    return [record.get(field) or "" for record in read_records(path)]
 
 
 def write_texts(path: Path, texts: Iterable[str]) -> None:

@@ -31,7 +31,7 @@ def command(inputs: "Inputs", output: str, rejects: str | None) -> None:
     """Build a table for --idf from a sample of documents.
 
     With it, features that many documents share, such as a site's boilerplate, count for little.
-    Give the same fields, --shingle and text options as the filter will get.
+    Give the same fields, --preset, --shingle and text options as the filter will get.
     """
     from stream_dedup.files.idf import write_table
 

@@ -7,19 +7,25 @@ from pathlib import Path
 from typing import Any, get_args
 
 import click
+from click.core import ParameterSource
 
+from stream_dedup.dedup.presets import PRESETS
 from stream_dedup.features.text_options import FOLDS, GUARDS, UNITS
 from stream_dedup.records.options import Mode, Options, Weights
 
 Callback = Callable[..., Any]
 
-_NONE = "none"  # empties a list that the environment, a config file or a preset would fill
+_NONE = "none"  # undoes what the environment, a config file or a preset would set
 
 
 def _names(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> tuple[str, ...]:
     if _NONE in names and len(set(names)) > 1:
         raise click.BadParameter(f"{_NONE} cannot be combined with another value")
     return tuple(sorted(set(names) - {_NONE}))
+
+
+def _share(spelling: str) -> float | None:
+    return None if spelling == _NONE else click.FLOAT(spelling)
 
 
 # Defaults are those of Options.
@@ -44,8 +50,9 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
     "contained": {
         "metavar": "SHARE",
-        "type": float,
-        "help": "Also a duplicate if this share of it, from 0.5 to 1, lies inside an original.",
+        "type": _share,
+        "help": "Also a duplicate if this share of it, from 0.5 to 1, lies inside an original. "
+        "Or none.",
     },
     "memory": {"metavar": "SIZE", "help": "The index's memory budget."},
     "text_field": {
@@ -94,6 +101,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "max_record_size": {"metavar": "SIZE", "help": "A larger record is rejected."},
     "max_depth": {"metavar": "N", "help": "JSON or HTML that nests deeper is rejected."},
 }
+_preset_flag = click.option(
+    "--preset",
+    type=click.Choice([*PRESETS, _NONE]),
+    help="A bundle of the options below, for one kind of text. An option that is given beats it.",
+)
 SHARED = tuple(field.name for field in fields(Options))
 
 
@@ -110,8 +122,12 @@ def shared_options(
     def decorate(callback: Callback) -> Callback:
         @functools.wraps(callback)
         def with_options(*arguments: Any, **values: Any) -> Any:
-            options = Options(**{name: values.pop(name) for name in names})
-            return callback(*arguments, options=options, **values)
+            source_of = click.get_current_context().get_parameter_source
+            chosen = {name: values.pop(name) for name in names}
+            for name, value in PRESETS.get(values.pop("preset"), {}).items():
+                if source_of(name) is ParameterSource.DEFAULT:  # None if the command lacks it
+                    chosen[name] = value
+            return callback(*arguments, options=Options(**chosen), **values)
 
         for name in reversed(names):
             flag, default = "--" + name.replace("_", "-"), getattr(Options, name)
@@ -120,6 +136,6 @@ def shared_options(
             click.option(flag, default=default, show_default=bool(default), **_FLAGS[name])(
                 with_options
             )
-        return with_options
+        return _preset_flag(with_options)
 
     return decorate

@@ -6,9 +6,10 @@ from datetime import UTC, datetime, timedelta
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
-from typing import Any, NoReturn, Self, TypeVar, cast
+from typing import NoReturn, Self, TypeVar, cast
 
 from stream_dedup.dedup.engine import Engine
+from stream_dedup.dedup.presets import with_preset
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError, SettingsError, StateError
@@ -47,12 +48,13 @@ class Deduplicator:
 
     Documents are compared by runs of `shingle` words, three by default. That, `unit`, `symbols`,
     `fold` and `require` go to the Sketcher. For any other choice of features or sketch, pass a
-    `sketcher` instead. Safe to share between threads.
+    `sketcher` instead. A `preset`, such as "news", fills in the options that are not given: `False`
+    or `()` switches one off. Without it the threshold is 0.8. Safe to share between threads.
     """
 
     def __init__(
         self,
-        threshold: float = 0.8,
+        threshold: float | None = None,
         window: str | timedelta = "7d",
         state: str | PathLike[str] | None = None,
         *,
@@ -60,6 +62,7 @@ class Deduplicator:
         renew: bool = False,
         upsert: bool = False,
         read_only: bool = False,
+        preset: str | None = None,
         contained: float | None = None,
         shingle: int | None = None,
         unit: str | None = None,
@@ -68,16 +71,20 @@ class Deduplicator:
         require: Names | None = None,
         sketcher: Sketcher | None = None,
     ) -> None:
-        given = _given(shingle=shingle, unit=unit, symbols=symbols, fold=fold, require=require)
+        given = with_preset(preset, threshold=threshold, contained=contained, shingle=shingle, unit=unit, symbols=symbols, fold=fold, require=require)
+        share = given.pop("contained", None)
+        rule = Rule(given.pop("threshold", Rule.threshold), parse_window(window), renew, upsert, None if share is False else share)
         if sketcher is None:
             sketcher = Sketcher(**given)
+        elif preset:
+            raise SettingsError("a preset chooses its own Sketcher: give one or the other")
         elif given:
             raise SettingsError(f"give {' and '.join(given)} to the Sketcher, not to both")
         self._sketcher = sketcher
         self._lock = threading.Lock()
         self._engine = Engine(
             sketcher.settings,
-            Rule(threshold, parse_window(window), renew, upsert, contained),
+            rule,
             recorded=sketcher.describe(),
             state=None if state is None else Path(state),
             memory=parse_size(memory, "memory"),
@@ -194,10 +201,6 @@ class Deduplicator:
     def _refuse_if_forked(self) -> None:
         if self._engine.is_inherited:
             raise StateError(f"a Deduplicator cannot be used in a forked child; {_PROCESS_ADVICE}")
-
-
-def _given(**keywords: object) -> dict[str, Any]:
-    return {name: value for name, value in keywords.items() if value is not None}
 
 
 def _many(values: Iterable[_Value], name: str) -> Iterable[_Value]:
