@@ -103,16 +103,20 @@ static inline size_t slide_window(Buffer *out, size_t at, Window *window) {
     return at + length;
 }
 
+/* Inlined with constants for `width` and `plain`, so that options cost nothing when off. */
 static inline __attribute__((always_inline)) size_t fold_unicode(const Characters *characters,
                                                                  const void *data, size_t length,
-                                                                 int width, Buffer *out) {
+                                                                 int width, bool plain,
+                                                                 Buffer *out) {
+    const bool with_symbols = !plain && characters->with_symbols;
+    const bool without_accents = !plain && characters->without_accents;
+    const bool by_character = !plain && characters->by_character;
     static const uint32_t NO_MORE = 0;
     const uint32_t *entries = characters->entries, *pending = &NO_MORE;
     Marks marks = {0};
     Window window = {0};
     enum kind open = SEPARATOR; /* the kind of the last character written, marks aside */
     uint32_t base = 0;          /* and that character */
-    const bool with_symbols = characters->with_symbols;
     uint8_t *bytes = out->u8;
     size_t at = 1, room = out->bytes - FOLD_SLACK;
     for (size_t i = 0; i < length || *pending;) {
@@ -132,11 +136,11 @@ static inline __attribute__((always_inline)) size_t fold_unicode(const Character
         enum kind kind = entry & 0xFF;
         if (kind == LETTER || kind == SIGN) {
             if (!spaced) bytes[at++] = ' ';
-        } else if (kind == WORD || (kind == UNSPACED && characters->by_character)) {
+        } else if (kind == WORD || (kind == UNSPACED && by_character)) {
             bytes[at++] = ' ';
         } else if (kind == MARK) {
             bool is_stray = open == SEPARATOR || open == SIGN;
-            bool is_optional = characters->without_accents && open == LETTER && is_accented(base);
+            bool is_optional = without_accents && open == LETTER && is_accented(base);
             if (!is_stray && !is_optional) at = put_mark(bytes, at, &marks, c, entry >> 8);
             continue;
         } else if (kind == UNSPACED) {
@@ -170,10 +174,13 @@ static inline size_t fold(const Characters *characters, Text text, Buffer *out) 
         const uint8_t *restrict from = text.data;
         uint8_t *restrict to = out->u8 + 1;
         for (size_t i = 0; i < text.length; i++) to[i] = fold_ascii(from[i]);
+    } else if (characters->with_symbols || characters->without_accents ||
+               characters->by_character) {
+        length = fold_unicode(characters, text.data, text.length, text.width, false, out);
     } else {
-        length = text.width <= 1   ? fold_unicode(characters, text.data, text.length, 1, out)
-                 : text.width == 2 ? fold_unicode(characters, text.data, text.length, 2, out)
-                                   : fold_unicode(characters, text.data, text.length, 4, out);
+        length = text.width == 1   ? fold_unicode(characters, text.data, text.length, 1, true, out)
+                 : text.width == 2 ? fold_unicode(characters, text.data, text.length, 2, true, out)
+                                   : fold_unicode(characters, text.data, text.length, 4, true, out);
     }
     return length && reserve(out, length + FOLD_SLACK, 1) ? length : 0;
 }

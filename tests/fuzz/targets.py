@@ -9,14 +9,15 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from stream_dedup import Sketcher
+from stream_dedup import Fields, Sketcher
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.errors import DocumentError, SettingsError, StateError
-from stream_dedup.features import specification
+from stream_dedup.features.text_options import FOLDS, GUARDS, UNITS
 from stream_dedup.index.database import DEFAULT, Database, number_key
 from stream_dedup.index.folder import DATABASE
+from stream_dedup.sketch.guards import guarded_row
 from tests.dedup.streams import mixed_stream, open_engine
-from tests.features.texts import TRICKY
+from tests.features.texts import PIECES, TRICKY
 
 RULE = Rule(window_ms=60, renew=True)
 EXTREMES = [
@@ -42,13 +43,19 @@ def tokeniser(rng: random.Random) -> None:
     highest = rng.choice([0x7F, 0xFF, 0x3000, 0xFFFF, 0x1FFFF, sys.maxunicode])
     alphabet = [chr(rng.randint(0, highest)) for _ in range(rng.randint(1, 10))]
     alphabet += [character for character in rng.sample(TRICKY, 12) if ord(character) <= highest]
+    alphabet += [piece for piece in rng.sample(PIECES, 12) if ord(max(piece)) <= highest]
     often = [rng.random() ** 4 for _ in alphabet]
     text = "".join(rng.choices(alphabet, often, k=rng.randint(0, rng.choice([5, 70, 1000]))))
-    sketcher = Sketcher(shingle=rng.randint(1, 4))
-    found = sketcher.weighted_set(text)
-    expected = specification.weighted_set(text, sketcher.settings.shingle, "count")
-    assert found.hashes.tolist() == expected.hashes.tolist(), ascii(text)
-    assert sketcher.sketch(text).total_weight == expected.weights.sum(), ascii(text)
+    options = {
+        "unit": rng.choice(UNITS),
+        "symbols": rng.random() < 0.5,
+        "fold": rng.sample(FOLDS, rng.randint(0, 3)),
+        "require": rng.sample(GUARDS, rng.randint(0, 2)),
+    }
+    sketcher = Sketcher(shingle=rng.randint(1, 4), **rng.choice([{}, options]))
+    cut = rng.randint(0, len(text))
+    document = rng.choice([text, Fields([(text[:cut], 2), (text[cut:], 1)])])
+    assert sketcher.sketch(document).row == guarded_row(document, sketcher.settings), ascii(text)
 
 
 def sketch_decoder(rng: random.Random) -> None:
