@@ -19,6 +19,7 @@ CHOICES = {
     "--unit char --shingle 5": {"unit": "char", "shingle": 5},
     "--require figures": {"require": "figures"},
     "--require each-field": {"require": "each-field"},
+    "--contained 0.9": {"contained": 0.9},
     **{f"--preset {name}": {"preset": name} for name in PRESETS},
 }
 BATCH = 1000

@@ -8,6 +8,7 @@ DATA holds the files that docs/presets.md names. A set whose file is missing is 
 import argparse
 from collections import Counter
 from collections.abc import Sequence
+from datetime import datetime
 from pathlib import Path
 
 from benchmarks.measuring import print_header, print_row, read_records
@@ -23,12 +24,14 @@ CLUSTERED = {
 RULE_OPTIONS = ("threshold", "contained")
 
 
-def drops(documents: Sequence, seed: int, preset: str | None = None, **given) -> dict[int, int]:
+def drops(
+    documents: Sequence, seed: int, preset=None, *, window="forever", times=None, **given
+) -> dict[int, int]:
     """Each duplicate's position, and its original's. Seed 0 is what the commands use."""
     options = with_preset(preset, **given)
     rule = {name: options.pop(name) for name in RULE_OPTIONS if name in options}
-    with Deduplicator(window="forever", sketcher=Sketcher(seed=seed, **options), **rule) as dedup:
-        verdicts = dedup.add_many(range(len(documents)), documents)
+    with Deduplicator(window=window, sketcher=Sketcher(seed=seed, **options), **rule) as dedup:
+        verdicts = dedup.add_many(range(len(documents)), documents, times=times)
     return {at: int(v.duplicate_of) for at, v in enumerate(verdicts) if v.status == "duplicate"}
 
 
@@ -54,20 +57,29 @@ def clusters(data: Path, seeds: range) -> None:
             print_row(name, len(texts), copies, choice, with_range(f1, ".3f"), with_range(wrong))
 
 
+def time_of(date: str) -> datetime:
+    """Reads "26-FEB-1987 15:01:01.79". One story's hour is 605, and counts as midnight."""
+    day, clock = date.split(".")[0].split()
+    return datetime.strptime(f"{day} {clock if len(clock) == 8 else '00:00:00'}", "%d-%b-%Y %X")
+
+
 def news(data: Path, seeds: range) -> None:
     stories = read_records(data / "text/reuters21578.jsonl.gz")
     pairs = read_records(data / "labelled/reuters_pairs_model_labelled.jsonl.gz")
     texts = [story["text"] for story in stories]
     place = {story["id"]: at for at, story in enumerate(stories)}
 
-    def dropped_by_kind(seed: int, preset: str | None) -> Counter:
-        dropped = drops(texts, seed, preset)
+    times = [time_of(story["date"]) for story in stories]
+
+    def dropped_by_kind(seed: int, preset: str | None, window: str) -> Counter:
+        dropped = drops(texts, seed, preset, window=window, times=times)
         found = Counter(pair["kind"] for pair in pairs if place[pair["later"]] in dropped)
         return found + Counter({"all stories": len(dropped)})
 
-    runs = [[dropped_by_kind(seed, preset) for seed in seeds] for preset in (None, "news")]
+    choices = (None, "forever"), ("news", "forever"), ("news", "48h")
+    runs = [[dropped_by_kind(seed, *choice) for seed in seeds] for choice in choices]
     kinds = Counter(pair["kind"] for pair in pairs) + Counter({"all stories": len(texts)})
-    print_header("later story", "labelled", "dropped by the defaults", "by news")
+    print_header("later story", "labelled", "dropped by the defaults", "by news", "within 48 hours")
     for kind, count in kinds.most_common():
         print_row(kind, count, *(with_range([run[kind] for run in each]) for each in runs))
 

@@ -71,9 +71,24 @@ class Deduplicator:
         require: Names | None = None,
         sketcher: Sketcher | None = None,
     ) -> None:
-        given = with_preset(preset, threshold=threshold, contained=contained, shingle=shingle, unit=unit, symbols=symbols, fold=fold, require=require)
+        given = with_preset(
+            preset,
+            threshold=threshold,
+            contained=contained,
+            shingle=shingle,
+            unit=unit,
+            symbols=symbols,
+            fold=fold,
+            require=require,
+        )
         share = given.pop("contained", None)
-        rule = Rule(given.pop("threshold", Rule.threshold), parse_window(window), renew, upsert, None if share is False else share)
+        rule = Rule(
+            given.pop("threshold", Rule.threshold),
+            parse_window(window),
+            renew,
+            upsert,
+            None if share is False else share,
+        )
         if sketcher is None:
             sketcher = Sketcher(**given)
         elif preset:

@@ -19,14 +19,14 @@ def test_thousands_of_near_misses_are_kept_and_their_repeats_found(tmp_path):
 
 def test_a_refused_original_does_not_hide_an_allowed_one():
     with Deduplicator(require="figures") as dedup:
-        dedup.add_many("ab", [f"{STORY} 1", f"{STORY} and some more words 2"])
+        dedup.add_many(["a", "b"], [f"{STORY} 1", f"{STORY} and some more words 2"])
         assert dedup.add("c", f"{STORY} 2 3").duplicate_of == "b"
 
 
 def test_equal_sets_that_a_guard_tells_apart_have_their_own_clusters():
     swapped = [Fields([(a, 1), (b, 1)]) for a, b in (("cat", "dog"), ("dog", "cat"))]
     with Deduplicator(1, require="each-field") as dedup:
-        a, b, c = dedup.add_many("abc", [*swapped, swapped[1]])
+        a, b, c = dedup.add_many(["a", "b", "c"], [*swapped, swapped[1]])
     assert (b.status, c.duplicate_of) == ("original", "b")
     assert a.cluster != b.cluster == c.cluster
 
