@@ -54,3 +54,9 @@ def test_the_first_scale_is_the_lowest_with_enough_items(weight, alpha, tau):
 def test_the_type_of_a_number_is_no_part_of_a_setting():
     assert SketchSettings(redundancy=4).digest == SketchSettings(redundancy=4.0).digest
     assert SketchSettings(seed=np.int64(4)).digest == SketchSettings(seed=4).digest
+
+
+def test_settings_can_be_read_back_from_their_description():
+    options = {"unit": "char", "symbols": True, "fold": ["links", "accents"], "require": "figures"}
+    for sketcher in Sketcher(), Sketcher(**options):
+        assert SketchSettings.from_description(sketcher.describe()) == sketcher.settings
