@@ -4,14 +4,14 @@ A message is a version byte, then a MessagePack array with the members of `_Mess
 lacks `deletions`, the clock's cutoff, and sources in its blocks.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Annotated
 
 import msgspec
 
 from stream_dedup.errors import StateDamagedError, StateMismatchError
-from stream_dedup.index._native import unpack_blocks
+from stream_dedup.index._native import count_in_block, unpack_blocks
 from stream_dedup.index.index import Update
 from stream_dedup.index.manifest import Clock
 from stream_dedup.index.originals import Originals
@@ -31,6 +31,9 @@ class _Message(msgspec.Struct, array_like=True):
     clock: Annotated[tuple[_Time, ...], msgspec.Meta(min_length=2, max_length=3)]
     first_live: _Number
     deletions: list[_Number] = []
+
+
+_DECODER = msgspec.msgpack.Decoder(_Message)
 
 
 def encode(update: Update) -> Iterator[tuple[int, bytes]]:
@@ -54,21 +57,43 @@ def encode(update: Update) -> Iterator[tuple[int, bytes]]:
         yield end, bytes([VERSION]) + msgspec.msgpack.encode(message)
 
 
-def decode(message: bytes, width: int) -> Update:
+def decode(messages: Iterable[bytes], width: int) -> Iterator[Update]:
+    """Joins those that follow on from each other: one update is far cheaper than many."""
+    try:
+        run: list[_Message] = []
+        end = 0
+        for message in map(_decode_one, messages):
+            if run and message.first != end:
+                yield _join(run, width)
+                run = []
+            run.append(message)
+            end = message.first + sum(count_in_block(block, width) for block in message.blocks)
+            if max(message.deletions, default=-1) >= end:
+                raise ValueError("it deletes an original that is yet to come")
+        if run:
+            yield _join(run, width)
+    except ValueError as error:
+        raise StateDamagedError(f"a changelog message is corrupt: {error}") from None
+
+
+def _decode_one(message: bytes) -> _Message:
     if message and not 1 <= message[0] <= VERSION:
         raise StateMismatchError(
             f"the changelog has a message of format version {message[0]}, and this release reads "
             f"up to version {VERSION}; upgrade stream-dedup"
         )
-    try:
-        found = msgspec.msgpack.decode(memoryview(message)[1:], type=_Message)
-        originals = Originals(*unpack_blocks(found.blocks, width))
-        if max(found.deletions, default=-1) >= found.first + len(originals):
-            raise ValueError("it deletes an original that is yet to come")
-    except ValueError as error:
-        raise StateDamagedError(f"a changelog message is corrupt: {error}") from None
-    clock = Clock(*found.clock)
-    return Update(found.first, originals, found.renewals, found.deletions, clock, found.first_live)
+    return _DECODER.decode(memoryview(message)[1:])
+
+
+def _join(run: list[_Message], width: int) -> Update:
+    return Update(
+        run[0].first,
+        Originals(*unpack_blocks([block for each in run for block in each.blocks], width)),
+        {number: time for each in run for number, time in each.renewals.items()},
+        [number for each in run for number in each.deletions],
+        Clock(*run[-1].clock),
+        run[-1].first_live,
+    )
 
 
 def _split(originals: Originals) -> list[Originals]:

@@ -131,19 +131,25 @@ class Engine:
         columns = self._columns([""] * len(sketches), sketches, scopes, times, None)
         return [each for step in self._steps(columns, remember=False) for each in step.verdicts]
 
-    def forget(self, ids: Sequence[str]) -> set[str]:
-        """Deletes the originals with these ids, in every scope. Returns the ids that had any."""
-        index = self._writable_index()
-        wanted = {id.encode("utf-8", "surrogatepass"): id for id in ids}
-        numbers = index.find_ids(list(wanted))
-        stored = (id for originals in index.store.scan(numbers) for id in originals.ids)
-        found = {n: wanted[id] for n, id in zip(numbers, stored, strict=True) if id in wanted}
+    def known(self, ids: Sequence[str]) -> set[str]:
+        """Those of the ids that have an original in the window."""
+        return {id for id, _ in self._find(ids).values()}
+
+    def forget(self, ids: Sequence[str], sources: Sequence[str] | None = None) -> set[str]:
+        """Deletes the originals with these ids, in every scope. Returns the ids that had any.
+
+        With `sources`, only those that came from one of them.
+        """
+        index, found = self._writable_index(), self._find(ids)
+        if sources is not None:
+            hashes = set(_hashes(sources, len(sources)).tolist())
+            found = {number: each for number, each in found.items() if each[1] in hashes}
         if found:
             now = index.manifest
             self._apply(
                 Update(now.end, index.store.nothing, {}, [*found], now.clock, now.first_live)
             )
-        return set(found.values())
+        return {id for id, _ in found.values()}
 
     def commit(
         self, notes: Mapping[str, bytes | None] = {}, *, sync: bool = False, token: object = None
@@ -181,11 +187,16 @@ class Engine:
             raise ValueError("this engine was opened without a journal")
         return [message for update in self._journal for message in changelog.encode(update)]
 
-    def replay(self, message: bytes) -> None:
-        """Applies the next message. An empty index can start at any."""
+    def replay(self, *messages: bytes) -> None:
+        """Applies the next messages, fastest many at a time. An empty index can start at any."""
         index = self._writable_index()
         self._uncommitted = True
-        index.apply(changelog.decode(message, index.store.width))
+        for update in changelog.decode(messages, index.store.width):
+            index.apply(update)
+
+    @property
+    def clock(self) -> int:
+        return self._index().manifest.clock.now
 
     @property
     def first_live(self) -> int:
@@ -239,6 +250,18 @@ class Engine:
                 f"state {self._folder.path} is open read-only; use check or check_many"
             )
         return self._index()
+
+    def _find(self, ids: Sequence[str]) -> dict[int, tuple[str, int]]:
+        """The id and the source's hash of each original with one of these ids, by its number."""
+        index, wanted = self._index(), {id.encode("utf-8", "surrogatepass"): id for id in ids}
+        numbers = index.find_ids(list(wanted))
+        stored = (
+            each
+            for originals in index.store.scan(numbers)
+            for each in zip(originals.ids, originals.sources.tolist(), strict=True)
+        )
+        found = zip(numbers, stored, strict=True)
+        return {number: (wanted[id], source) for number, (id, source) in found if id in wanted}
 
     def _steps(self, columns: Columns, *, remember: bool) -> Iterator[Step]:
         index, counters = self._index(), self._counters

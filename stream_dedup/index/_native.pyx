@@ -120,7 +120,7 @@ def pack_blocks(
 
 def unpack_blocks(list blocks, Py_ssize_t width):
     """All their rows, ids and sources. Raises ValueError if one is not a block."""
-    counts = np.array([count_in(block, width) for block in blocks], np.int64)
+    counts = np.array([count_in_block(block, width) for block in blocks], np.int64)
     starts = np.repeat(counts.cumsum() - counts, counts)
     which = np.repeat(np.arange(len(blocks)), counts)
     return pick_from_blocks(blocks, width, which, np.arange(len(starts)) - starts)
@@ -139,7 +139,7 @@ def pick_from_blocks(
     cdef bytes block
     for i in range(positions.shape[0]):
         block, position = blocks[which[i]], positions[i]
-        count, data = count_in(block, width), PyBytes_AS_STRING(block)
+        count, data = count_in_block(block, width), PyBytes_AS_STRING(block)
         if position >= count:
             raise ValueError("it holds too few originals")
         ends_at = U32_BYTES + count * width
@@ -188,7 +188,7 @@ cdef bytes pack_block(
     return block
 
 
-cdef Py_ssize_t count_in(bytes block, Py_ssize_t width) except -1:
+cpdef Py_ssize_t count_in_block(bytes block, Py_ssize_t width) except -1:
     cdef Py_ssize_t count = u32_at(PyBytes_AS_STRING(block)) if len(block) >= U32_BYTES else 0
     if U32_BYTES + count * (width + U32_BYTES) > len(block):
         raise ValueError("it is cut short")

@@ -32,6 +32,9 @@ def test_a_gap_or_a_repeat_is_damage(order):
         engine.replay(messages[order[0]])
         with pytest.raises(StateDamagedError, match="ends at original 1"):
             engine.replay(messages[order[1]])
+        engine.rollback()
+        with pytest.raises(StateDamagedError, match="ends at original 1"):
+            engine.replay(*(messages[at] for at in order))
 
 
 def test_a_cut_message_is_damage():
@@ -57,3 +60,15 @@ def test_many_deletions_follow_their_originals_in_small_messages():
             engine.replay(message)
         statuses = [each.status for each in engine.check(versions.sketches, None, versions.times)]
     assert statuses == ["original"] * 2499 + ["duplicate"]
+
+
+def test_one_of_an_ids_originals_can_be_forgotten_by_its_source():
+    stream = plain_stream(range(3))
+    stream.ids, stream.sources = ["a", "a", "b"], ["t:0:0", "t:0:1", "t:0:2"]
+    with open_engine(None, journal=True) as first, open_engine(None) as second:
+        stream.through(first)
+        assert first.forget(["a", "b"], ["t:0:1", "t:0:2"]) == {"a", "b"}
+        second.replay(*(message for _, message in first.changelog()))
+        assert second.known(["a", "b", "c"]) == {"a"}
+        verdicts = second.check(stream.sketches, None, stream.times)
+    assert [each.duplicate_of for each in verdicts] == ["a", None, None]

@@ -151,8 +151,9 @@ def test_an_index_rebuilt_from_a_trimmed_changelog_gives_the_same_verdicts(seed,
             first.forget(ids_to_forget(stream, rng))
             log += first.changelog()
             first.commit()
-        for _, message in [m for m in log[:-1] if m[0] > first.first_live] + log[-1:]:
-            second.replay(message)
+        kept = [message for end, message in log[:-1] if end > first.first_live] + [log[-1][1]]
+        for some in batches(kept, rng):
+            second.replay(*some)
         assert second.stats().originals == first.stats().originals
         assert stream[450:].through(second) == stream[450:].through(first)
 

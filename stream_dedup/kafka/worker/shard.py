@@ -57,10 +57,9 @@ class Shard:
         self._review()
 
     def replay(self, records: list[Record]) -> None:
+        self.engine.replay(*(record.value for record in records if record.value is not None))
         for record in records:
             progress = self._decode_progress(dict(record.headers).get(PROGRESS_HEADER))
-            if record.value is not None:
-                self.engine.replay(record.value)
             self._advance(record.offset, progress, holds_message=record.value is not None)
         self._commit()
 
