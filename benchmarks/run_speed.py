@@ -1,12 +1,14 @@
-"""`stream-dedup run` on one core and on two, beside `add_many`, all with durable state.
+"""`stream-dedup run` on one core and on two, for JSON Lines, Parquet and web pages.
 
-    python -m benchmarks.run_speed CORPUS.jsonl[.gz]
+    python -m benchmarks.run_speed CORPUS.jsonl[.gz] [--pages FOLDER]
 
 The corpus is repeated, each time with its letters in another cipher, so that the repeats are new
-texts. Times are of the whole process, start-up included, tagging a plain file to /dev/null.
+texts. The folder's HTML files are repeated as they are, in one WARC. Times are of the whole process
+with --state, start-up included, tagging to /dev/null. `add_many` is there for comparison.
 """
 
 import argparse
+import gzip
 import random
 import string
 import subprocess
@@ -15,7 +17,9 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.filters import with_stream_dedup
+import pyarrow.json
+import pyarrow.parquet
+
 from benchmarks.measuring import (
     best_seconds,
     cores,
@@ -24,6 +28,7 @@ from benchmarks.measuring import (
     read_texts,
     write_texts,
 )
+from stream_dedup import Deduplicator
 
 COMMAND = Path(sys.executable).with_name("stream-dedup")
 
@@ -34,9 +39,19 @@ def enciphered(texts: list[str], seed: int) -> list[str]:
     return [text.translate(table) for text in texts]
 
 
+def write_warc(path: Path, pages: list[bytes], repeats: int) -> None:
+    head = b"WARC/1.1\r\nWARC-Type: resource\r\nWARC-Target-URI: page:%d\r\n"
+    head += b"WARC-Date: 2025-03-01T00:00:00Z\r\nContent-Type: text/html\r\n"
+    head += b"Content-Length: %d\r\n\r\n"
+    records = (head % (at, len(page)) + page + b"\r\n\r\n" for at, page in enumerate(pages))
+    path.write_bytes(b"".join(map(gzip.compress, records)) * repeats)
+
+
 def add_many(texts: list[str]) -> None:
-    with cores(1):
-        with_stream_dedup(texts)
+    with tempfile.TemporaryDirectory() as state, cores(1), Deduplicator(state=state) as dedup:
+        for start in range(0, len(texts), 1000):
+            batch = texts[start : start + 1000]
+            dedup.add_many(range(start, start + len(batch)), batch)
 
 
 def run(corpus: Path, count: int, mode: str = "tag", keep: bool = False) -> bytes:
@@ -49,34 +64,43 @@ def run(corpus: Path, count: int, mode: str = "tag", keep: bool = False) -> byte
         ).stdout
 
 
+def compare_cores(inputs: dict[str, Path], count: int, rounds: int) -> None:
+    """The inputs hold the same `count` records."""
+    verdicts = {run(path, n, "feed", keep=True) for path in inputs.values() for n in (1, 2)}
+    if len(verdicts) > 1:
+        sys.exit("the verdicts depend on the cores or the format")
+    calls = {f"{name} {n}": partial(run, path, n) for name, path in inputs.items() for n in (1, 2)}
+    seconds = best_seconds(calls, rounds)
+    for name in inputs:
+        one, two = seconds[f"{name} 1"], seconds[f"{name} 2"]
+        print_row(
+            name, f"{count:,}", f"{count / one:,.0f}", f"{count / two:,.0f}", f"{one / two:.2f}"
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("corpus", type=Path)
-    parser.add_argument("--repeats", type=int, default=15)
+    parser.add_argument("corpus", type=Path, nargs="?")
+    parser.add_argument("--pages", type=Path)
+    parser.add_argument("--repeats", type=int, default=10)
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    once = read_texts(options.corpus)
-    texts = [text for seed in range(options.repeats) for text in enciphered(once, seed)]
+    print_header("Input", "Records", "One core, a second", "Two cores", "Gain")
     with tempfile.TemporaryDirectory() as folder:
-        corpus = Path(folder, "corpus.jsonl")
-        write_texts(corpus, texts)
-        if run(corpus, 1, "feed", keep=True) != run(corpus, 2, "feed", keep=True):
-            sys.exit("one core and two gave different verdicts")
-        calls = {
-            "add_many, one core": partial(add_many, texts),
-            "run, one core": partial(run, corpus, 1),
-            "run, two cores": partial(run, corpus, 2),
-        }
-        seconds = best_seconds(calls, rounds=3)
-    print(f"{len(texts):,} documents, with the same verdicts on one core and on two")
-    print_header("", "documents/s", "times the row above")
-    above = None
-    for name, took in seconds.items():
-        print_row(name, f"{len(texts) / took:,.0f}", f"{above / took:.2f}" if above else "")
-        above = took
-    help_seconds = best_seconds(
-        {"help": partial(subprocess.check_output, [COMMAND, "run", "--help"])}, 5
-    )
-    print(f"\n`run --help` takes {help_seconds['help']:.2f} s")
+        if options.corpus:
+            once = read_texts(options.corpus)
+            texts = [text for seed in range(options.repeats) for text in enciphered(once, seed)]
+            lines, parquet = Path(folder, "corpus.jsonl"), Path(folder, "corpus.parquet")
+            write_texts(lines, texts)
+            pyarrow.parquet.write_table(pyarrow.json.read_json(lines), parquet)
+            compare_cores({"JSON Lines": lines, "Parquet": parquet}, len(texts), options.rounds)
+            took = best_seconds({"": partial(add_many, texts)}, options.rounds)[""]
+            print_row("`add_many`", f"{len(texts):,}", f"{len(texts) / took:,.0f}", "", "")
+        if options.pages:
+            files = sorted(options.pages.rglob("*.html*"))
+            pages = [(gzip.open if f.suffix == ".gz" else open)(f, "rb").read() for f in files]
+            write_warc(warc := Path(folder, "pages.warc.gz"), pages, options.repeats)
+            compare_cores({"Web pages": warc}, len(pages) * options.repeats, options.rounds)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _READ_AHEAD = 2
-_TASKS_A_THREAD = 3  # under way at once, so that one slow task does not leave the others idle
+_TASKS_A_THREAD = 4  # under way at once, so that one slow task does not leave the others idle
 
 
 def map_in_order(

@@ -2,6 +2,7 @@
 
 import gc
 import math
+import mmap
 import multiprocessing
 import os
 import pickle
@@ -24,6 +25,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _LENGTH = struct.Struct("<Q")
+_SHARED_BYTES = 2**22  # holds a usual batch, or its sketches
+_NICENESS = 5  # the parent's work is serial, so it should not have to wait for a core
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
@@ -42,6 +45,42 @@ def usable_cores() -> int:
     return cores
 
 
+class _Channel:
+    """One end of a line between two processes, which take turns to send.
+
+    A message goes through their shared memory if it fits, and the socket only announces it. That
+    saves three copies, and the waits for a socket's small buffer to drain.
+    """
+
+    def __init__(self, end: socket.socket, memory: mmap.mmap) -> None:
+        self._socket = end
+        self._memory = memory
+
+    def send(self, message: object) -> None:
+        self._memory.seek(0)
+        try:
+            pickle.dump(message, self._memory, pickle.HIGHEST_PROTOCOL)
+            overflow = b""
+        except ValueError:
+            overflow = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+        self._socket.sendall(_LENGTH.pack(len(overflow)) + overflow)
+
+    def receive(self) -> Any:
+        (length,) = _LENGTH.unpack(self._read(_LENGTH.size))
+        return pickle.loads(self._read(length) if length else self._memory)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _read(self, length: int) -> bytes:
+        content = b""
+        while len(content) < length:
+            if not (more := self._socket.recv(length - len(content), socket.MSG_WAITALL)):
+                raise EOFError
+            content += more
+        return content
+
+
 class Pool:
     """Calls functions in `size` children, for any number of threads. With none, in the caller.
 
@@ -56,9 +95,9 @@ class Pool:
     def __init__(self, sketcher: "Sketcher", size: int) -> None:
         self.sketcher = sketcher
         self.size = size
-        self._children: dict[socket.socket, BaseProcess] = {}
+        self._children: dict[_Channel, BaseProcess] = {}
         # Last in, first out: children that are not needed stay asleep, and take little memory.
-        self._idle: LifoQueue[socket.socket] = LifoQueue()
+        self._idle: LifoQueue[_Channel] = LifoQueue()
         try:
             for _ in range(size):
                 self._fork()
@@ -81,17 +120,15 @@ class Pool:
         """Waits for `function(sketcher, ...)`. All but the sketcher must pickle."""
         if not self.size:
             return function(self.sketcher, *arguments, **keywords)
-        request = _framed((function, arguments, keywords))
-        line = self._idle.get()
-        try:
-            line.sendall(request)
-            reply = _receive(line)
-        except (EOFError, OSError):
-            raise _died(self._children[line]) from None
-        finally:
-            self._idle.put(line)
+        channel = self._idle.get()
         result: Result
-        result, error = pickle.loads(reply)
+        try:
+            channel.send((function, arguments, keywords))
+            result, error = channel.receive()
+        except (EOFError, OSError):
+            raise _died(self._children[channel]) from None
+        finally:
+            self._idle.put(channel)
         if error is not None:
             raise error
         return result
@@ -99,60 +136,43 @@ class Pool:
     def close(self) -> None:
         for child in self._children.values():
             child.kill()
-        for line, child in self._children.items():
+        for channel, child in self._children.items():
             child.join()
-            line.close()
+            channel.close()
 
     def _fork(self) -> None:
-        line, childs_end = socket.socketpair()
+        memory = mmap.mmap(-1, _SHARED_BYTES)
+        channel, childs_end = (_Channel(end, memory) for end in socket.socketpair())
         child = multiprocessing.get_context("fork").Process(
-            target=_serve, args=(self.sketcher, childs_end, [line, *self._children])
+            target=_serve, args=(self.sketcher, childs_end, [channel, *self._children])
         )
         # Held back until the child ignores them, and until the parent knows whom to stop.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
         try:
             child.start()
-            self._children[line] = child
-            self._idle.put(line)
+            self._children[channel] = child
+            self._idle.put(channel)
         finally:
             childs_end.close()
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def _serve(sketcher: "Sketcher", line: socket.socket, parents_ends: list[socket.socket]) -> None:
+def _serve(sketcher: "Sketcher", channel: _Channel, parents_ends: list[_Channel]) -> None:
     for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     for end in parents_ends:
-        end.close()  # so that a line reads as closed once the parent has gone
+        end.close()  # so that a channel reads as closed once the parent has gone
+    os.nice(_NICENESS)
     gc.freeze()  # a collection would copy the memory that is shared with the parent
     with suppress(EOFError, OSError):
         while True:
-            request = _receive(line)
+            function, arguments, keywords = channel.receive()
             try:
-                function, arguments, keywords = pickle.loads(request)
-                reply = _framed((function(sketcher, *arguments, **keywords), None))
+                reply = function(sketcher, *arguments, **keywords), None
             except Exception as error:
-                reply = _framed((None, error))
-            line.sendall(reply)
-
-
-def _framed(message: Any) -> bytes:
-    content = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-    return _LENGTH.pack(len(content)) + content
-
-
-def _receive(line: socket.socket) -> bytes:
-    (length,) = _LENGTH.unpack(_read(line, _LENGTH.size))
-    return _read(line, length)
-
-
-def _read(line: socket.socket, length: int) -> bytes:
-    content = b""
-    while len(content) < length:
-        if not (more := line.recv(length - len(content), socket.MSG_WAITALL)):
-            raise EOFError
-        content += more
-    return content
+                channel.send((None, error))
+            else:
+                channel.send(reply)
 
 
 def _died(child: BaseProcess) -> ChildDiedError:

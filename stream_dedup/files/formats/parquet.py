@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from operator import attrgetter
@@ -79,11 +80,12 @@ class ParquetReader(Reader):
         with _read_errors():
             # Times of the old INT96 type would overflow as nanoseconds outside 1677 to 2262.
             parquet = pq.ParquetFile(
-                file, buffer_size=BLOCK_BYTES, pre_buffer=False, coerce_int96_timestamp_unit="us"
+                file, buffer_size=2**16, pre_buffer=False, coerce_int96_timestamp_unit="us"
             )
             self._adopt(parquet)
             # A file without rows still has its schema written.
-            yield self._pending(pa.RecordBatch.from_pylist([], self.schema), 1)
+            nothing = [pa.nulls(0, field.type) for field in self.schema]
+            yield self._pending(pa.RecordBatch.from_arrays(nothing, schema=self.schema), 1)
             columns = self._needed if self.parser.options.mode == "feed" else None
             number = 1
             for group in range(parquet.num_row_groups):
@@ -151,44 +153,53 @@ class ParquetWriter:
         self._held: list[Any] = []
         self._held_bytes = 0
         self._written = _Outbox()
+        # Compressing frees the GIL, so a row group is written while the next one is judged.
+        self._thread = ThreadPoolExecutor(1)
+        self._writing: Future[None] | None = None
         with self._write_errors():
             self._writer = pq.ParquetWriter(self._written, self._schema, **settings)
 
     def write(self, batch: Batch, verdicts: Sequence[Verdict], positions: Sequence[int]) -> None:
+        if not positions:
+            return
         if self._mode == "feed":
-            columns = [pa.array(batch.parsed.ids, pa.string()), *self._members(verdicts)]
+            columns = [_array(batch.parsed.ids, pa.string()), *self._members(verdicts)]
         elif self._mode == "filter":
             columns = _taken(_rows(batch).table, positions).columns
         else:
             table = _taken(_rows(batch).table, positions)
             named = zip(table.schema.names, table.columns, strict=True)
             columns = [column for name, column in named if name != "dedup"]
-            columns.append(
-                pa.StructArray.from_arrays(self._members(verdicts), fields=self._verdict)
-            )
+            members = self._members(verdicts)
+            columns.append(pa.StructArray.from_arrays(members, fields=self._verdict))
         with self._write_errors():
             self._held.append(pa.RecordBatch.from_arrays(columns, schema=self._schema))
         self._held_bytes += self._held[-1].nbytes
         if self._held_bytes >= _ROW_GROUP_BYTES:
-            self._write_row_group()
+            self._begin_row_group()
 
     def finish(self) -> None:
-        self._write_row_group()
+        self._begin_row_group()
+        self._deliver()
         self._writer.close()
-        self._sink.write(self._written.take())
+        self._deliver()
+        self._thread.shutdown()
 
     def _members(self, verdicts: Sequence[Verdict]) -> list[Any]:
-        return [
-            pa.array(list(map(attrgetter(field.name), verdicts)), field.type)
-            for field in self._verdict
-        ]
+        return [_array(list(map(attrgetter(f.name), verdicts)), f.type) for f in self._verdict]
 
-    def _write_row_group(self) -> None:
-        if any(map(len, self._held)):
+    def _begin_row_group(self) -> None:
+        self._deliver()
+        if self._held:
+            table = pa.Table.from_batches(self._held, self._schema)
+            self._writing = self._thread.submit(self._writer.write_table, table)
+            self._held, self._held_bytes = [], 0
+
+    def _deliver(self) -> None:
+        if self._writing:
             with self._write_errors():
-                self._writer.write_table(pa.Table.from_batches(self._held, self._schema))
-            self._sink.write(self._written.take())
-        self._held, self._held_bytes = [], 0
+                self._writing.result()
+        self._sink.write(self._written.take())
 
     @contextmanager
     def _write_errors(self) -> Iterator[None]:
@@ -238,8 +249,19 @@ def _taken(table: Any, positions: Sequence[int]) -> Any:
         return table
     # Slices of consecutive rows, because `take` is not there for every type.
     rows = np.asarray(positions, np.int64)
-    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1) if len(rows) else []
-    return pa.concat_batches([table[:0], *(table.slice(run[0], len(run)) for run in runs)])
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    return pa.concat_batches([table.slice(run[0], len(run)) for run in runs])
+
+
+def _array(values: list[Any], kind: Any) -> Any:
+    """Of strings or floats. `pa.array` would import pandas, which takes a third of a second."""
+    buffers: list[Any] = [np.packbits([value is not None for value in values], bitorder="little")]
+    if kind == pa.string():
+        encoded = [value.encode() if value else b"" for value in values]
+        buffers += [np.cumsum([0, *map(len, encoded)], dtype=np.int32), b"".join(encoded)]
+    else:
+        buffers.append(np.array([value or 0 for value in values], np.float64))
+    return pa.Array.from_buffers(kind, len(values), list(map(pa.py_buffer, buffers)))
 
 
 def _objects(table: Any) -> list[Object]:
