@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import NoReturn, Self, TypeVar, cast
 
+from stream_dedup.dedup.dataframes import plain_values
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.presets import with_preset
 from stream_dedup.dedup.rule import Rule
@@ -141,7 +142,10 @@ class Deduplicator:
         times: Iterable[Time] | None = None,
         sources: Iterable[str | None] | None = None,
     ) -> list[Verdict]:
-        """The same verdicts as from `add`, one by one, many times faster."""
+        """The same verdicts as from `add`, one by one, many times faster.
+
+        Each argument may be a column of pandas, Polars or Arrow. NaN and null are as None.
+        """
         batch = (
             checked_ids(ids),
             *self._prepare(documents, scopes, times),
@@ -191,7 +195,9 @@ class Deduplicator:
     ) -> tuple[Sketches, list[str | None] | None, list[int] | None]:
         """Sketches, scopes and times as the engine takes them. Needs no lock."""
         sketches = self._sketcher.sketch_many(_many(documents, "documents"))
-        moments = None if times is None else [_milliseconds(t, at) for at, t in enumerate(times)]
+        moments = None
+        if times is not None:
+            moments = [_milliseconds(time, at) for at, time in enumerate(_many(times, "times"))]
         return sketches, _names(scopes, "scope"), moments
 
     def _change(self, work: Callable[[Engine], tuple[_Result, Mapping[str, bytes]]]) -> _Result:
@@ -221,7 +227,7 @@ class Deduplicator:
 def _many(values: Iterable[_Value], name: str) -> Iterable[_Value]:
     if isinstance(values, str | bytes | Mapping):
         raise TypeError(f"{name} must be a sequence, not one {type(values).__name__}")
-    return values
+    return plain_values(values, name)
 
 
 def checked_ids(ids: Iterable[str | int]) -> list[str]:
