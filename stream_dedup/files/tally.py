@@ -7,7 +7,8 @@ from operator import attrgetter
 
 from stream_dedup.dedup.engine import Stats
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.files.formats.reader import UNDATED, Batch
+from stream_dedup.files.formats.reader import Batch
+from stream_dedup.records.times import UNDATED
 
 
 class Tally:

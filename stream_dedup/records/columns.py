@@ -1,7 +1,7 @@
 """Decoded records to the columns that the sketcher and the engine take."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 from stream_dedup.errors import DocumentError
@@ -10,7 +10,7 @@ from stream_dedup.features.html import Page
 from stream_dedup.records.decoding import Number, Object, kind_of
 from stream_dedup.records.fields import as_text, column, excerpt
 from stream_dedup.records.options import Options
-from stream_dedup.records.times import parse_time
+from stream_dedup.records.times import UNDATED, parse_time
 
 LONGEST_NAME = 16_000  # characters in an id or a scope, so under 64 KB of UTF-8
 
@@ -45,15 +45,30 @@ def names(records: Sequence[Object], path: str) -> list[str]:
     return values
 
 
-def scopes(records: Sequence[Object], path: str) -> list[str]:
+def deletions(documents: Sequence[Document]) -> set[int]:
+    """The positions of those without text, which under --upsert only delete their id."""
+    return {
+        at
+        for at, document in enumerate(documents)
+        if not (
+            any(text for text, _ in document.parts) if isinstance(document, Fields) else document
+        )
+    }
+
+
+def scopes(records: Sequence[Object], path: str, optional: Container[int]) -> list[str]:
+    """A record at an `optional` position may be without one."""
     values = names(records, path)
-    if "" in values:
+    if "" in values and not all(value or at in optional for at, value in enumerate(values)):
         raise MissingFieldError("scope", path)
     return values
 
 
-def times(records: Sequence[Object], path: str) -> list[int]:
-    return [_time(value, path) for value in column(records, path)]
+def times(records: Sequence[Object], path: str, optional: Container[int]) -> list[int]:
+    return [
+        UNDATED if at in optional and value in (None, "") else _time(value, path)
+        for at, value in enumerate(column(records, path))
+    ]
 
 
 def _texts(records: Sequence[Object], path: str) -> list[Any]:

@@ -69,7 +69,7 @@ class Parser:
         if records is None:
             records = [self._decode(value) for value in values]
         if keys is not None and KAFKA_KEY in self.options.field_paths:
-            _add_member(records, KAFKA_KEY, [key and key_text(key) for key in keys])
+            _add_member(records, KAFKA_KEY, [key_text(key) if key else None for key in keys])
         if timestamps is not None and KAFKA_TIMESTAMP in self.options.field_paths:
             _add_member(records, KAFKA_TIMESTAMP, timestamps)
         parsed = self.parse_objects(records, default_id, lambda at: self.whole(values[at]))
@@ -149,12 +149,14 @@ class Parser:
             if options.upsert:  # a place would make it a version of whatever stood there before
                 raise columns.MissingFieldError("id", options.id_field)
             ids = [given or default_id(at) for given, at in zip(ids, positions, strict=True)]
+        documents = columns.documents(good, options)
+        deletions = columns.deletions(documents) if options.upsert else ()
         return Parsed(
             positions,
             ids,
-            columns.documents(good, options),
-            columns.scopes(good, options.scope_field) if options.scope_field else None,
-            columns.times(good, options.time_field) if options.time_field else None,
+            documents,
+            columns.scopes(good, options.scope_field, deletions) if options.scope_field else None,
+            columns.times(good, options.time_field, deletions) if options.time_field else None,
         )
 
 

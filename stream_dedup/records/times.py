@@ -7,6 +7,9 @@ they drop a zone that they do not know, and take the offset in 2025-03-01+09:00 
 import re
 from datetime import UTC, date, datetime, time, timedelta, timezone
 
+UNDATED = 2**60
+"""For a record that may be without a time. One in the future is judged without moving the clock."""
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 _YEAR_5138 = 10**11  # in seconds; as milliseconds it is 1973

@@ -8,7 +8,7 @@ from stream_dedup import Sketcher
 from stream_dedup.errors import SettingsError
 from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Parser
-from stream_dedup.records.times import parse_time
+from stream_dedup.records.times import UNDATED, parse_time
 
 MARCH = 1_740_787_200_000
 
@@ -141,6 +141,19 @@ def test_whole_values_with_kafka_fields(value_format, value):
     assert (parsed.positions, parsed.times) == ([1, 3], [2, 4])
     assert parsed.ids == parsed.scopes == ["k", "\\xff"]
     assert list(parsed.documents) == ["owl", "owl"]
+
+
+def test_an_empty_kafka_key_is_a_missing_one():
+    parsed = Parser(Options(id_field="kafka:key")).parse([b"{}"] * 2, str, [b"", None])
+    assert parsed.ids == ["0", "1"]
+
+
+@pytest.mark.parametrize("text_field", [("text",), ("title", "text")])
+def test_a_deletion_needs_neither_scope_nor_time(text_field):
+    values = b'{"id": 1}', b'{"id": 2, "text": "owl", "at": 1}', b'{"id": 3, "text": "owl", "s": 1}'
+    parsed = parse(*values, upsert=True, scope_field="s", time_field="at", text_field=text_field)
+    assert (parsed.ids, parsed.scopes, parsed.times) == (["1"], [""], [UNDATED])
+    assert [cause.split()[1] for _, cause in parsed.rejected] == ["scope", "time"]
 
 
 def test_a_whole_value_has_no_fields():

@@ -25,9 +25,6 @@ from stream_dedup.records.parser import Parsed, Parser
 Objects = Sequence[Object | DocumentError | None]
 """By position, where a reader made them and they would cost much to make again."""
 
-UNDATED = 2**60
-"""The time of a page without a date. A time in the future is judged without moving the clock."""
-
 
 @dataclass(frozen=True)
 class Form:

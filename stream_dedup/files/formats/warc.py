@@ -14,7 +14,6 @@ from stream_dedup.files.compression import plain_suffix, unpacked
 from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats.http import split_headers
 from stream_dedup.files.formats.reader import (
-    UNDATED,
     ByteReader,
     Chunk,
     Form,
@@ -24,7 +23,7 @@ from stream_dedup.files.formats.reader import (
 from stream_dedup.files.formats.warc_page import find_page
 from stream_dedup.records.decoding import Object, check_size, too_large
 from stream_dedup.records.parser import Parsed
-from stream_dedup.records.times import parse_time
+from stream_dedup.records.times import UNDATED, parse_time
 
 _RECORD_START = re.compile(rb"WARC/[01]\.[0-9]{1,2}\r?\n[\w-]{1,50}:")
 _RECORD_END = b"\r\n\r\n"
