@@ -117,9 +117,7 @@ def _extracted(html: str) -> str | Page:
     from resiliparse.parse.html import HTMLTree
 
     tree = HTMLTree.parse(html)
-    # To iterate over the list itself would take quadratic time.
-    tags = tree.head.query_selector_all("meta[property]").values() if tree.head else []
-    open_graph = {tag["property"]: tag.getattr("content") or "" for tag in tags}
+    open_graph = _open_graph(tree)
     headline = find_headline(tree, open_graph)
     is_article = open_graph.get("og:type") == "article"
 
@@ -144,6 +142,13 @@ def _extracted(html: str) -> str | Page:
         return ""
     lines = headline.lines(is_story_trusted=False)
     return Page(story, rest, lines) if rest or lines else story
+
+
+def _open_graph(tree: "HTMLTree") -> dict[str, str]:
+    """From the body too, since a stray element ends the head early. The first of a name wins."""
+    # To iterate over the list of nodes itself would take quadratic time.
+    tags = tree.document.query_selector_all("meta[property]").values() if tree.document else []
+    return {tag["property"]: tag.getattr("content") or "" for tag in reversed(tags)}
 
 
 def _story(tree: "HTMLTree", html: str) -> str:
@@ -172,9 +177,10 @@ def _from_heading(story: str, heading: str) -> str:
 def _fills_the_content(tree: "HTMLTree", story: str) -> bool:
     """False if the story only introduces links or replies, or lies outside the main element."""
     main, is_long = _main(tree), len(story) >= _SURE_STORY
-    if main is None:
-        return is_long or len(_all_text(tree)) <= 4 * len(story)
     most = len(story) * (4 if is_long else 2)
+    if main is None:  # then menus are not marked either, and only their short lines give them away
+        lines = [] if is_long else _lines(_all_text(tree))
+        return sum(len(line) for line in lines if len(line) > _PLACEHOLDER) <= most + len(story)
     size = len(main.text or "")  # quick, but it counts scripts and spaces too
     return not _lies_outside(story, main) and (size <= most or len(_all_text(main.html)) <= most)
 

@@ -94,6 +94,7 @@ DESCRIPTION = f"<p>Acme sells this kettle, teapot and more, in blue or red.</p>{
         "<title>Acme</title><h1>{0}</h1><main>",
         '<title>Acme</title><meta property="og:title" content="{0}"><main>',
         '<title>Acme</title><meta property="og:title" content="{0}"><h1>Acme</h1><main>',
+        '<title>Acme</title><br><meta property="og:title" content="{0}"><main>',
         "<title>{0}</title><main><h1>Acme</h1>",
         "<title>{0} | Acme Kitchen Supplies</title><h1>Acme Kitchen Supplies</h1><main>",
         '<title>Acme</title><h1><a href="/">Acme</a></h1><h1>{0}</h1><main>',
