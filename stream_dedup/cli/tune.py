@@ -15,11 +15,11 @@ if TYPE_CHECKING:
 
 
 @click.command("tune")
-@click.option("--report", metavar="FILE", required=True, help="Where the HTML page goes.")
+@click.option("--report", metavar="FILE", required=True, help="Where the HTML report goes.")
 @click.option(
     "--label-field",
     metavar="PATH",
-    help="Records with one value here are true copies. Finds the best threshold and shingle size.",
+    help="Records with one value here are true copies. Finds the options that fit them best.",
 )
 @click.option(
     "--limit",
@@ -35,9 +35,9 @@ if TYPE_CHECKING:
 def command(
     inputs: "Inputs", report: str, label_field: str | None, limit: int, rejects: str | None
 ) -> None:
-    """Report what each threshold would drop from a sample.
+    """Report what each threshold would drop from a sample, and which drops to doubt.
 
-    The report is one page that works offline. It quotes the sample's texts, so share it as you
+    The report is one file that works offline. It quotes the sample's texts, so share it as you
     would share them.
     """
     from stream_dedup.files.overlap import refuse_overlap
@@ -50,7 +50,7 @@ def command(
 
     refuse_overlap(inputs, {"--report": report, "--rejects": rejects})
     with ExitStack() as stack:
-        page = stack.enter_context(Sink(report, is_atomic=True))
+        output = stack.enter_context(Sink(report, is_atomic=True))
         set_aside = stack.enter_context(Sink(rejects, is_atomic=True)) if rejects else None
         with progress_bar(inputs) as on_read:
             writer = RejectsWriter(set_aside) if set_aside else None
@@ -61,8 +61,8 @@ def command(
             set_aside.finish(sync=False)
         with _runs_bar() as on_run:
             found = study(sample, inputs.options, on_run)
-        page.write(render_report(found, [source.name for source in inputs.sources]).encode())
-        page.finish(sync=False)
+        output.write(render_report(found, [source.name for source in inputs.sources]).encode())
+        output.finish(sync=False)
     for caution in found.cautions:
         warn(caution)
     is_stdout_taken = any(path and descriptor_named(path) == 1 for path in (report, rejects))
@@ -70,11 +70,12 @@ def command(
 
 
 @contextmanager
-def _runs_bar() -> Iterator[Callable[[int, int], None]]:
+def _runs_bar() -> Iterator[Callable[[], None]]:
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import BarColumn, Progress, TextColumn
 
     is_hidden = not sys.stderr.isatty()
-    with Progress(console=Console(stderr=True), transient=True, disable=is_hidden) as bar:
-        task = bar.add_task("Trying thresholds", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    columns = TextColumn("Trying options"), BarColumn(), TextColumn("{task.completed} runs")
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=is_hidden) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda: bar.advance(task)

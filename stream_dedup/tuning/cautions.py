@@ -13,14 +13,17 @@ _WORDS_PER_SHINGLE_WORD = 16
 
 
 def cautions(sample: Sample, options: Options) -> Iterator[str]:
-    if not options.features_field and (caution := _short_texts(sample, options.shingle)):
+    has_word_shingles = options.unit == "word" and not options.features_field
+    if has_word_shingles and (caution := _short_texts(sample, options)):
         yield caution
     if unlabelled := sample.labels.count(""):
         yield f"{counted(unlabelled, 'record')} without a label: to drop one counts as a mistake."
 
 
-def _short_texts(sample: Sample, shingle: int) -> str | None:
-    words = median_low(filter(None, (count_words(text_of(each)) for each in sample.documents)))
+def _short_texts(sample: Sample, options: Options) -> str | None:
+    shingle, text = options.shingle, options.text
+    counts = (count_words(text_of(document), text) for document in sample.documents)
+    words = median_low(filter(None, counts))
     if shingle == 1 or words >= _WORDS_PER_SHINGLE_WORD * shingle:
         return None
     features = max(1, words - shingle + 1)

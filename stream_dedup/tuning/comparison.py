@@ -1,19 +1,27 @@
 """Two documents: how similar they are, and what the filter makes of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.features.document import Document
+from stream_dedup.features.html import Page
 from stream_dedup.records.options import Options
 from stream_dedup.tuning.diff import Diff, word_diff
+from stream_dedup.tuning.differences import differences, own_figures, unlike_fields
+from stream_dedup.views.numbers import similarity
 
 MOST_WORDS = 100_000
+_FIGURES_SHOWN = 5
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """`verdict` is that of B, arriving after A. `estimate` is None where the sketches give none."""
+    """`verdict` is that of B, arriving after A. `estimate` is None where the sketches give none.
+
+    `guard` is the one that kept B, with what it saw. `doubts` are ways in which a B that was
+    dropped differs from A, each with the flag that would keep it, or "".
+    """
 
     exact: float
     estimate: float | None
@@ -22,11 +30,41 @@ class Comparison:
     verdict: Verdict
     empty: list[str]
     diff: Diff
+    guard: tuple[str, str] | None
+    doubts: dict[str, str]
+    pages: dict[str, Page]
 
 
 def compare(a: Document, b: Document, options: Options) -> Comparison:
     sketcher = options.sketcher()
     sketches = sketcher.sketch_many([a, b])
+    verdict = _verdict(a, b, options)
+    pages = {name: each for name, each in (("A", a), ("B", b)) if isinstance(each, Page)}
+    guard, doubts = None, {}
+    if verdict.status == "duplicate":
+        for kind in differences(options, has_pages=bool(pages)):
+            if kind.test(a, b):
+                helps = kind.remedy and _verdict(a, b, kind.remedy).status != "duplicate"
+                doubts[kind.name] = kind.flag if helps else ""
+    elif name := sketcher.refusing_guard(sketches[0], sketches[1], options.threshold):
+        is_decisive = _verdict(a, b, replace(options, require=())).status == "duplicate"
+        guard = (name, _objection(name, a, b, options)) if is_decisive else None
+    return Comparison(
+        sketcher.exact_similarity(a, b),
+        sketcher.similarity(*sketches),
+        sketcher.standard_error(*sketches),
+        options.threshold,
+        verdict,
+        [name for name, sketch in zip("AB", sketches, strict=True) if not sketch.total_weight],
+        word_diff(a, b, MOST_WORDS, options.text),
+        guard,
+        doubts,
+        pages,
+    )
+
+
+def _verdict(a: Document, b: Document, options: Options) -> Verdict:
+    sketcher = options.sketcher()
     with Engine(
         sketcher.settings,
         options.rule,
@@ -34,13 +72,19 @@ def compare(a: Document, b: Document, options: Options) -> Comparison:
         state=None,
         memory=options.memory_bytes,
     ) as engine:
-        verdicts = engine.judge("AB", sketches)
-    return Comparison(
-        sketcher.exact_similarity(a, b),
-        sketcher.similarity(*sketches),
-        sketcher.standard_error(*sketches),
-        options.threshold,
-        verdicts[1],
-        [name for name, verdict in zip("AB", verdicts, strict=True) if verdict.status == "empty"],
-        word_diff(a, b, MOST_WORDS),
-    )
+        return engine.judge("AB", sketcher.sketch_many([a, b]))[1]
+
+
+def _objection(guard: str, a: Document, b: Document, options: Options) -> str:
+    """A guard goes by a summary, and refuses where that leaves it in doubt."""
+    if guard == "figures":
+        own = own_figures(a, b, options.text)
+        if not all(own):
+            return "one adds more numbers than the guard can check"
+        in_a, in_b = (
+            " ".join(each[:_FIGURES_SHOWN]) + " …" * (len(each) > _FIGURES_SHOWN) for each in own
+        )
+        return f"only A has {in_a}, and only B has {in_b}"
+    unlike = unlike_fields(a, b, options, options.sketcher())
+    listed = ", ".join(f"{path} is {similarity(alike)} similar" for path, alike in unlike.items())
+    return listed or "a field's estimate is under the threshold"

@@ -1,4 +1,4 @@
-"""Word by word, where two documents differ. Case and punctuation are no difference."""
+"""Word by word, where two documents differ. What the filter ignores is no difference."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from stream_dedup.features.document import Document
+from stream_dedup.features.text_options import PLAIN, TextOptions
 from stream_dedup.tuning.alignment import align
 from stream_dedup.tuning.tokens import Token, tokens
 
@@ -37,8 +38,8 @@ class Passage(NamedTuple):
     end: str = ""
 
 
-def word_diff(a: Document, b: Document, most_words: int) -> Diff:
-    left, right = (list(islice(tokens(document), most_words + 1)) for document in (a, b))
+def word_diff(a: Document, b: Document, most_words: int, options: TextOptions = PLAIN) -> Diff:
+    left, right = (list(islice(tokens(each, options), most_words + 1)) for each in (a, b))
     is_complete = max(len(left), len(right)) <= most_words
     hunks = list(_hunks(left[:most_words], right[:most_words]))
     if min(len(left), len(right)) > most_words and len(hunks) > 1 and not hunks[-1].is_same:

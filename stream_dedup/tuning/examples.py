@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_dedup.sketch.sketcher import Sketcher
+from stream_dedup.records.options import Options
 from stream_dedup.tuning.diff import Diff, shortened, word_diff
 from stream_dedup.tuning.sample import Sample
 from stream_dedup.tuning.sweep import Outcome
 from stream_dedup.tuning.tokens import tokens
 from stream_dedup.views.chart import SIMILARITY_STEPS
 
-_PAIRS_PER_RANGE = 3
+_PAIRS_SHOWN = 3
 _MOST_WORDS = 10_000
 _CLUSTERS = 10
 _IDS_PER_CLUSTER = 3
@@ -64,16 +64,33 @@ def histogram(best: Outcome) -> list[int]:
     return [len(places) for places in _by_range(best, SIMILARITY_STEPS)]
 
 
-def ranges(
-    sample: Sample, best: Outcome, thresholds: Sequence[float], sketcher: Sketcher
-) -> list[Range]:
+def ranges(sample: Sample, best: Outcome, thresholds: Sequence[float]) -> list[Range]:
     """From each threshold to the next, the most similar first."""
     found = []
     bounds = pairwise([*thresholds, 1.0])
     for (low, high), places in zip(bounds, _by_range(best, thresholds), strict=True):
-        pairs = [_pair(sample, best, place, sketcher) for place in _spread(best, places)]
-        found.append(Range(low, high, len(places), pairs))
+        found.append(Range(low, high, len(places), some_pairs(sample, best, places, best.options)))
     return found[::-1]
+
+
+def some_pairs(
+    sample: Sample, outcome: Outcome, places: NDArray[np.int64], reading: Options
+) -> list[Pair]:
+    """A few of these records, each beside its original. `reading` is for the diffs."""
+    sketcher, labels, pairs = outcome.options.sketcher(), sample.labels, []
+    for place in _spread(outcome, places):
+        original = int(outcome.originals[place])
+        a, b = sample.documents[original], sample.documents[place]
+        pair = Pair(
+            sample.ids[original],
+            sample.ids[place],
+            float(outcome.similarities[place]),
+            sketcher.exact_similarity(a, b),
+            labels[original] == labels[place] != "" if labels else None,
+            word_diff(a, b, _MOST_WORDS, reading.text),
+        )
+        pairs.append(pair)
+    return pairs
 
 
 def largest_clusters(sample: Sample, outcome: Outcome) -> list[Cluster]:
@@ -99,18 +116,5 @@ def _spread(best: Outcome, places: NDArray[np.int64]) -> list[int]:
     """A few, evenly from the most similar to the least, each with another original."""
     _, firsts = np.unique(best.originals[places], return_index=True)
     ordered = sorted(places[firsts].tolist(), key=lambda place: -best.similarities[place])
-    chosen = np.linspace(0, len(ordered) - 1, min(len(ordered), _PAIRS_PER_RANGE))
+    chosen = np.linspace(0, len(ordered) - 1, min(len(ordered), _PAIRS_SHOWN))
     return [ordered[round(at)] for at in chosen]
-
-
-def _pair(sample: Sample, best: Outcome, place: int, sketcher: Sketcher) -> Pair:
-    original, labels = int(best.originals[place]), sample.labels
-    a, b = sample.documents[original], sample.documents[place]
-    return Pair(
-        sample.ids[original],
-        sample.ids[place],
-        float(best.similarities[place]),
-        sketcher.exact_similarity(a, b),
-        labels[original] == labels[place] != "" if labels else None,
-        word_diff(a, b, _MOST_WORDS),
-    )

@@ -1,16 +1,15 @@
-"""A study as one HTML page."""
+"""A study as one HTML file."""
 
 from collections.abc import Sequence
 from dataclasses import fields
-from functools import partial
 from operator import attrgetter
 
 from stream_dedup.files.tally import counted
 from stream_dedup.records.options import Options
 from stream_dedup.tuning import examples
 from stream_dedup.tuning.diff import shortened
-from stream_dedup.tuning.scoring import Score
 from stream_dedup.tuning.study import Study
+from stream_dedup.tuning.trials import Trials, spelled
 from stream_dedup.views.chart import (
     Chart,
     Line,
@@ -31,7 +30,9 @@ def render_report(study: Study, sources: Sequence[str]) -> str:
     return View("stream_dedup.tuning", "report").render(
         study=study,
         sources=sources,
-        flags=_flags(options),
+        flags=spelled(
+            options, [f.name for f in fields(options) if f.name != "threshold"], Options()
+        ),
         dropped=dropped,
         empty=empty,
         unmatched=len(sample) - empty - len(best.dropped),
@@ -39,22 +40,12 @@ def render_report(study: Study, sources: Sequence[str]) -> str:
         histogram=similarity_histogram(
             "Similarity to the best match", examples.histogram(best), options.threshold
         ),
-        score_chart=partial(_score_chart, study.scores),
-        ranges=examples.ranges(sample, best, list(study.outcomes), options.sketcher()),
+        score_chart=_score_chart,
+        ranges=examples.ranges(sample, best, list(study.outcomes)),
+        some_pairs=examples.some_pairs,
         clusters=examples.largest_clusters(sample, study.chosen),
         shortened=shortened,
     )
-
-
-def _flags(options: Options) -> list[str]:
-    """The options that differ from the defaults, but for the threshold."""
-    flags = []
-    for field in fields(options):
-        value, flag = getattr(options, field.name), "--" + field.name.replace("_", "-")
-        if value != field.default and field.name != "threshold":
-            values = value if isinstance(value, tuple) else [value]
-            flags += [flag if each is True else f"{flag} {each}" for each in values]
-    return flags
 
 
 def _dropped_chart(dropped: dict[float, int], records: int, threshold: float) -> Chart:
@@ -66,14 +57,15 @@ def _dropped_chart(dropped: dict[float, int], records: int, threshold: float) ->
     return Chart(similarity_axis("Threshold"), y, [Line("Dropped", points)], threshold=threshold)
 
 
-def _score_chart(scores: Sequence[Score], measure: str) -> Chart:
-    by_shingle: dict[int, list[Point]] = {}
-    for score in sorted(scores, key=attrgetter("shingle", "threshold")):
-        value = getattr(score, measure)
-        place = f"Shingle {score.shingle} at {similarity(score.threshold)}"
-        point = Point(score.threshold, value, f"{place}: {measure} {percent(value)}")
-        by_shingle.setdefault(score.shingle, []).append(point)
-    lowest = min(getattr(score, measure) for score in scores)
+def _score_chart(trials: Trials, measure: str) -> Chart:
+    by_shingle: dict[str, list[Point]] = {}
+    for trial in sorted(trials.by_shingle, key=attrgetter("options.shingle", "options.threshold")):
+        options, value = trial.options, getattr(trial.overall, measure)
+        place = f"Shingle {options.shingle} at {similarity(options.threshold)}"
+        point = Point(options.threshold, value, f"{place}: {measure} {percent(value)}")
+        size = counted(options.shingle, "word" if options.unit == "word" else "character")
+        by_shingle.setdefault(size, []).append(point)
+    lowest = min(getattr(trial.overall, measure) for trial in trials.by_shingle)
     y = share_axis(f"{measure.capitalize()} by shingle size", 1, min(lowest, 0.95))
-    lines = [Line(counted(shingle, "word"), points) for shingle, points in by_shingle.items()]
+    lines = [Line(size, points) for size, points in by_shingle.items()]
     return Chart(similarity_axis("Threshold"), y, lines)

@@ -1,22 +1,20 @@
 """Outcomes against labels. Records with one label, in one scope, are copies of one another."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stream_dedup.tuning.sample import Sample
 from stream_dedup.tuning.sweep import Outcome
 
-SAFE_PRECISION = 0.99
+Selection = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class Score:
     """A drop is `right` if the original has the same label. `copies` repeat an earlier label."""
 
-    shingle: int
-    threshold: float
     right: int
     dropped: int
     copies: int
@@ -45,19 +43,23 @@ class Truth:
         for place in np.flatnonzero(~outcome.is_empty).tolist():
             if label := sample.labels[place]:
                 self._firsts[place] = first.setdefault((label, sample.scopes[place]), place)
-        self.copies = int(np.sum(self._firsts != places))
+        self._is_copy = self._firsts != places
+        self.copies = int(self._is_copy.sum())
 
-    def score(self, outcome: Outcome) -> Score:
-        dropped = outcome.dropped
+    def halves(self) -> tuple[Selection, Selection] | None:
+        """Two random halves, with all of a label's records in one. None unless both have copies."""
+        with_copies = np.unique(self._firsts[self._is_copy])
+        if len(with_copies) < 2:
+            return None
+        generator = np.random.default_rng(0)
+        groups = with_copies, np.setdiff1d(self._firsts, with_copies)
+        second = np.concatenate([generator.permutation(firsts)[1::2] for firsts in groups])
+        is_in_second = np.isin(self._firsts, second)
+        return ~is_in_second, is_in_second
+
+    def score(self, outcome: Outcome, among: Selection | None = None) -> Score:
+        """Of the verdicts on some records, or on all. Their originals may be anywhere."""
+        among = np.ones_like(self._is_copy) if among is None else among
+        dropped = outcome.dropped[among[outcome.dropped]]
         right = int(np.sum(self._firsts[dropped] == self._firsts[outcome.originals[dropped]]))
-        return Score(outcome.shingle, outcome.threshold, right, len(dropped), self.copies)
-
-
-def best_options(scores: Sequence[Score], shingle: int) -> dict[str, Score]:
-    """By what each is best at. On a tie, the higher threshold and the shingle nearest this one."""
-    ranked = sorted(scores, key=lambda score: (-score.threshold, abs(score.shingle - shingle)))
-    best = {"Best F1": max(ranked, key=lambda score: score.f1)}
-    if safe := [score for score in ranked if score.right and score.precision >= SAFE_PRECISION]:
-        name = f"Best recall at {SAFE_PRECISION:.0%} precision"
-        best[name] = max(safe, key=lambda score: (score.recall, score.precision))
-    return best
+        return Score(right, len(dropped), int(self._is_copy[among].sum()))

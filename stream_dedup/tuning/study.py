@@ -1,64 +1,49 @@
 """Everything that is found out about a sample."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from stream_dedup.files.errors import InputError
 from stream_dedup.records.options import Options
 from stream_dedup.tuning.cautions import cautions
+from stream_dedup.tuning.findings import Finding, findings
 from stream_dedup.tuning.sample import Sample
-from stream_dedup.tuning.scoring import Score, Truth, best_options
+from stream_dedup.tuning.scoring import Truth
 from stream_dedup.tuning.sweep import Outcome, sweep, thresholds_for
-
-_SHINGLES = (1, 2, 3, 5)
+from stream_dedup.tuning.trials import Trials
 
 
 @dataclass(frozen=True)
 class Study:
-    """`outcomes` are by threshold, with the options' own shingle. `scores` need labels."""
+    """`outcomes` are those of the given options, by threshold. `trials` need labels."""
 
     sample: Sample
     options: Options
     outcomes: dict[float, Outcome]
-    scores: list[Score]
+    findings: list[Finding]
+    trials: Trials | None
     cautions: list[str]
 
     @property
     def chosen(self) -> Outcome:
         return self.outcomes[self.options.threshold]
 
-    @property
-    def recommended(self) -> dict[str, Score]:
-        """The best options, and the given ones beside them. Nothing without labels."""
-        if not self.scores:
-            return {}
-        own = self.options.shingle, self.options.threshold
-        [given] = [score for score in self.scores if (score.shingle, score.threshold) == own]
-        return best_options(self.scores, self.options.shingle) | {"As given": given}
 
-    def flags(self, score: Score) -> str:
-        shingle = "" if self.options.features_field else f"--shingle {score.shingle} "
-        return f"{shingle}--threshold {score.threshold:g}"
-
-
-def study(sample: Sample, options: Options, on_progress: Callable[[int, int], None]) -> Study:
-    """`on_progress` gets the number of runs that are done, and that of all."""
-    thresholds = thresholds_for(options)
-    # An IDF table holds for one shingle size, and given features have none.
-    may_vary = sample.labels and not (options.idf or options.features_field)
-    shingles = [options.shingle, *(n for n in _SHINGLES if may_vary and n != options.shingle)]
-    outcomes: list[Outcome] = []
-    for shingle in shingles:
-        for outcome in sweep(sample, replace(options, shingle=shingle), thresholds):
-            if outcome.is_empty.all():
-                raise InputError("no record has any words, so there is nothing to report")
-            outcomes.append(outcome)
-            on_progress(len(outcomes), len(shingles) * len(thresholds))
-    warnings, scores = list(cautions(sample, options)), []
+def study(sample: Sample, options: Options, on_run: Callable[[], None]) -> Study:
+    """`on_run` is called as runs of the filter finish."""
+    outcomes = {}
+    for outcome in sweep(sample, options, thresholds_for(options)):
+        if outcome.is_empty.all():
+            raise InputError("no record has any words, so there is nothing to report")
+        outcomes[outcome.options.threshold] = outcome
+        on_run()
+    warnings, trials = list(cautions(sample, options)), None
     if sample.labels:
-        truth = Truth(sample, outcomes[0])
-        if truth.copies:
-            scores = [truth.score(outcome) for outcome in outcomes]
-        else:
+        truth = Truth(sample, outcomes[options.threshold])
+        if not truth.copies:
             warnings.append("No two records have the same label, so there is nothing to score.")
-    return Study(sample, options, dict(zip(thresholds, outcomes, strict=False)), scores, warnings)
+        else:
+            trials = Trials(sample, options, outcomes.values(), truth, on_run)
+            if not trials.has_held_out:
+                warnings.append("Only one label repeats, so no records are held out for scoring.")
+    return Study(sample, options, outcomes, findings(sample, options, outcomes), trials, warnings)

@@ -15,8 +15,12 @@ def summary(study: Study) -> Iterator[str]:
         f"({percent(dropped / len(sample))})"
         + (f"; {sample.rejected:,} rejected" if sample.rejected else "")
     )
-    for name, score in study.recommended.items():
-        yield (
-            f"{name}: {study.flags(score)} (precision {percent(score.precision)}, "
-            f"recall {percent(score.recall)}, F1 {percent(score.f1)})"
-        )
+    yield from (finding.sentence for finding in study.findings if len(finding.places))
+    if study.trials:
+        where = " on the held-out half" if study.trials.has_held_out else ""
+        for name, trial in study.trials.recommended.items():
+            score = trial.held_out
+            yield (
+                f"{name}: {trial.flags} (precision {percent(score.precision)}, "
+                f"recall {percent(score.recall)}, F1 {percent(score.f1)}{where})"
+            )

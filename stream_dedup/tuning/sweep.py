@@ -18,11 +18,11 @@ from stream_dedup.views.chart import SIMILARITY_STEPS
 class Outcome:
     """For each record, its original's place in the sample and their similarity, or -1 and 0."""
 
-    shingle: int
-    threshold: float
+    options: Options
     originals: NDArray[np.int64]
     similarities: NDArray[np.float64]
     is_empty: NDArray[np.bool_]
+    is_contained: NDArray[np.bool_]
 
     @property
     def dropped(self) -> NDArray[np.int64]:
@@ -59,6 +59,12 @@ def sweep(sample: Sample, options: Options, thresholds: Sequence[float]) -> Iter
             verdicts = engine.judge(places, sketches, sample.scopes, sample.times)
         originals = np.array([int(verdict.duplicate_of or -1) for verdict in verdicts])
         similarities = np.array([verdict.similarity or 0.0 for verdict in verdicts])
-        return Outcome(options.shingle, threshold, originals, similarities, is_empty)
+        is_contained = np.array([verdict.contained is not None for verdict in verdicts])
+        used = replace(options, threshold=threshold)
+        return Outcome(used, originals, similarities, is_empty, is_contained)
 
     return map(run, thresholds)
+
+
+def run_once(sample: Sample, options: Options) -> Outcome:
+    return next(sweep(sample, options, [options.threshold]))

@@ -2,15 +2,19 @@
 
 import re
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from stream_dedup.features.document import LONGEST_SHINGLE, Document, Fields
+from stream_dedup.features.html import Page
+from stream_dedup.features.text_options import PLAIN, TextOptions
+from stream_dedup.features.words import LINK
 from stream_dedup.sketch.sketcher import Sketcher
 
-_BY_WORD, _BY_PHRASE = Sketcher(shingle=1), Sketcher(shingle=LONGEST_SHINGLE)
 # Over the roles of characters. Punctuation stays with the word that it touches.
 _TOKEN = re.compile(r"(?:L[LM]*+|WM*+)(?:[SM ]* |S*)")
+_ENTITY = re.compile(r"&(?:amp;)*#?\w{1,31};", re.ASCII)
+_DECIMAL_POINT = re.compile(r"(?<![^\W\d])\.(?=\d)")
 
 
 class Token(NamedTuple):
@@ -21,14 +25,16 @@ class Token(NamedTuple):
 
 
 def text_of(document: Document) -> str:
+    if isinstance(document, Page):
+        return "\n".join([*document.headline, document.text])
     if isinstance(document, Fields):
-        return "\n".join(text for text, _ in document.parts)
+        return "\n".join(text for text, _ in document.parts if text)
     if isinstance(document, str | None):
         return document or ""
     return "".join(token.spelling for token in tokens(document))
 
 
-def tokens(document: Document) -> Iterator[Token]:
+def tokens(document: Document, options: TextOptions = PLAIN) -> Iterator[Token]:
     """Their spellings add up to `text_of(document)`. A mapping has one for each feature."""
     if not isinstance(document, str | Fields | None):
         for name, weight in sorted(document.items()):
@@ -36,36 +42,51 @@ def tokens(document: Document) -> Iterator[Token]:
                 yield Token((name, weight), f"{name}: {str(weight).removesuffix('.0')}\n")
         return
     text, start = text_of(document), 0
-    for match in _TOKEN.finditer(text.translate(_ROLES)):
+    for match in _TOKEN.finditer(_roles(text, options)):
         spelling, start = text[start : match.end()], match.end()
-        yield Token(_key(spelling), spelling)
+        yield Token(_key(spelling, options), spelling)
     if rest := text[start:]:
-        yield Token(_key(rest), rest)
+        yield Token(_key(rest, options), rest)
 
 
-def count_words(text: str) -> int:
-    return int(_BY_WORD.weighted_set(text).weights.sum())
+def count_words(text: str, options: TextOptions = PLAIN) -> int:
+    return int(_sketcher(1, options).weighted_set(text).weights.sum())
+
+
+def _roles(text: str, options: TextOptions) -> str:
+    """For each character: Letter, Mark, Word by itself, Separator or space."""
+    roles = list(text.translate({ord(each): _role(each, options) for each in set(text)}))
+    if options.symbols:
+        for match in _DECIMAL_POINT.finditer(text):
+            roles[match.start()] = "W"
+    if "entities" in options.fold:
+        for match in _ENTITY.finditer(text):
+            role = _role(match[0], options)
+            filler = "S" if role == "S" else "M"
+            roles[match.start() : match.end()] = role.ljust(len(match[0]), filler)
+    if "links" in options.fold:
+        for match in LINK.finditer(text):
+            roles[match.start() : match.end()] = " " * len(match[0])
+    return "".join(roles)
 
 
 @lru_cache(maxsize=2**16)
-def _key(spelling: str) -> bytes:
-    return _BY_PHRASE.weighted_set(spelling).hashes.tobytes()
+def _role(character: str, options: TextOptions) -> str:
+    """Found by asking the tokeniser."""
+    if character.isspace():
+        return " "
+    alone, between = count_words(character, options), count_words(f"a{character}a", options)
+    if between == 1:
+        return "L" if alone else "M"
+    return "W" if alone else "S"
 
 
-class _Roles(dict[int, str]):
-    """Letter, Mark, Word by itself, Separator or space. Found by asking the tokeniser."""
-
-    def __missing__(self, point: int) -> str:
-        character = chr(point)
-        alone, between = count_words(character), count_words(f"a{character}a")
-        if character.isspace():
-            role = " "
-        elif between == 1:
-            role = "L" if alone else "M"
-        else:
-            role = "W" if alone else "S"
-        self[point] = role
-        return role
+@lru_cache(maxsize=2**16)
+def _key(spelling: str, options: TextOptions) -> bytes:
+    return _sketcher(LONGEST_SHINGLE, options).weighted_set(spelling).hashes.tobytes()
 
 
-_ROLES = _Roles()
+@cache
+def _sketcher(shingle: int, options: TextOptions) -> Sketcher:
+    """Always by word: with `--unit char`, shingles are made of the same words' characters."""
+    return Sketcher(shingle=shingle, symbols=options.symbols, fold=options.fold)

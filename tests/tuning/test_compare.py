@@ -72,6 +72,43 @@ def test_files_of_every_kind_give_what_their_texts_give(tmp_path):
     assert json.loads(stream_dedup("compare", "--json", "-", B, input=A).stdout) == expected
 
 
+def test_it_says_what_a_dropped_text_differs_in_and_when_a_guard_keeps_it():
+    pair = f"{A} up 4.5", f"{A} up 700"
+    assert "They differ in    figures: --require figures keeps B" in invoke(*pair).stdout
+    guarded = invoke(*pair, "--preset", "news").stdout
+    assert (
+        "kept at --threshold 0.80, by --require figures: only A has 4.5, and only B has 700"
+        in guarded
+    )
+    assert figures(*pair, "--require", "figures")["guard"] == "figures"
+    assert "guard" not in figures("up 4.5", "up 700", "--require", "figures")
+
+
+def test_it_names_the_field_that_keeps_a_record(tmp_path):
+    for question in "who", "when":
+        (tmp_path / f"{question}.json").write_text(json.dumps({"context": A, "question": question}))
+    options = "--text-field=context", "--text-field=question", "--require=each-field"
+    shown = invoke("who.json", "when.json", *options).stdout
+    assert "by --require each-field: question is 0.00 similar" in shown
+
+
+def test_it_says_when_a_text_is_dropped_as_part_of_another():
+    arguments = A, A[: A.index("w30")], "--contained", "0.9"
+    assert "dropped at --threshold 0.80, by --contained: " in invoke(*arguments).stdout
+    assert figures(*arguments)["contained"] > 0.9
+
+
+def test_it_shows_what_was_compared_of_two_pages(tmp_path):
+    for name in "Kettle", "Teapot":
+        html = f"<title>{name}</title><nav>Home</nav><p>{A}</p><aside>A fine {name}</aside>"
+        (tmp_path / f"{name}.html").write_text(html)
+    shown = invoke("Kettle.html", "Teapot.html").stdout
+    assert 'Compared of B     the headline "Teapot", a story of 42 words, and since' in shown
+    assert "[-Kettle-]{+Teapot+}\nw0 w1" in shown
+    compared = figures("Kettle.html", "Teapot.html")["pages"]["a"]
+    assert compared == {"headline": ["Kettle"], "story": A, "rest": "A fine Kettle"}
+
+
 def test_a_missing_estimate_is_explained():
     assert "none: no words in A or B\nVerdict           empty" in invoke("", "?!").stdout
     assert "none: one is several times the size" in invoke(A, "w1 w2 w3").stdout

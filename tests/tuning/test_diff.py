@@ -5,12 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_dedup.features.document import Fields
+from stream_dedup.features.text_options import FOLDS, TextOptions
 from stream_dedup.tuning.alignment import align
 from stream_dedup.tuning.diff import shortened, word_diff
 
 
-def changes(a, b, most_words=1000):
-    hunks = word_diff(a, b, most_words).hunks
+def changes(a, b, most_words=1000, **options):
+    hunks = word_diff(a, b, most_words, TextOptions(**options)).hunks
     return [("".join(h.a).strip(), "".join(h.b).strip()) for h in hunks if not h.is_same]
 
 
@@ -37,9 +38,28 @@ def test_it_marks_the_words_that_the_filter_takes_for_different(a, b, expected):
     assert changes(a, b) == expected
 
 
-@given(*[st.text(st.sampled_from("ab1 \n.,-+é\u0301雨ก\u200d\ud800😀½"), max_size=60)] * 2)
-def test_the_hunks_add_up_to_both_texts(a, b):
-    hunks = word_diff(a, b, 1000).hunks
+@pytest.mark.parametrize(
+    ("a", "b", "options", "expected"),
+    [
+        ("7x + 3 = $4.5", "7x-3=€4 5", {"symbols": True}, [("+", "-"), ("$", "€"), (".", "")]),
+        ("café Noël", "cafe noel", {"fold": "accents"}, []),
+        ("see https://a.example/x-y now", "see now www.b.example", {"fold": "links"}, []),
+        ("AT&amp;T caf&eacute; &#38;c", "AT&T café &c", {"fold": "entities"}, []),
+        ("a &lt; b &bogus;", "a<b c", {"fold": "entities", "symbols": True}, [("&bogus;", "c")]),
+        ("the colour red", "the color red", {"unit": "char"}, [("colour", "color")]),
+    ],
+)
+def test_it_follows_the_text_options(a, b, options, expected):
+    assert changes(a, b, **options) == expected
+
+
+PIECES = [*"ab1 \n.,-+é\u0301雨ก\u200d\ud800😀½", "&amp;", "&eacute;", "http://"]
+TEXTS = st.lists(st.sampled_from(PIECES), max_size=60).map("".join)
+
+
+@given(TEXTS, TEXTS, st.sampled_from([TextOptions(), TextOptions("word", True, FOLDS)]))
+def test_the_hunks_add_up_to_both_texts(a, b, options):
+    hunks = word_diff(a, b, 1000, options).hunks
     assert "".join(word for hunk in hunks for word in hunk.a) == a
     assert "".join(word for hunk in hunks for word in hunk.b) == b
 

@@ -57,6 +57,14 @@ def test_the_report_shows_what_the_filter_does_and_follows_the_slider(tab, tmp_p
     tab.check_is_sealed()
 
 
+def test_the_report_shows_the_pairs_that_differ_in_symbols(tab, tmp_path):
+    printed = open_report(tab, tmp_path, [{"text": f"it costs {sign}40"} for sign in "$€"])
+    findings = tab.page.locator("#findings")
+    expect(findings.locator(".none")).to_have_text("0 drops differ in figures")
+    findings.get_by_text(printed.splitlines()[1]).click()
+    expect(findings.locator("del:visible, ins:visible")).to_have_text(["$", "€"])
+
+
 def test_users_text_is_only_text_and_its_differences_are_marked(tab, tmp_path):
     text = f"{HOSTILE} \x1b[0m \ud800 \u202e {'long' * 40} " + " ".join(
         "abcdefghijklmnopqrstuvwxyz"

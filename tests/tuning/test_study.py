@@ -1,15 +1,23 @@
 import json
+import random
+import re
+from itertools import compress
+from string import ascii_lowercase
 
 import pytest
 
+from stream_dedup.dedup.presets import PRESETS
 from stream_dedup.files.errors import InputError
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.records.options import Options
 from stream_dedup.tuning import examples
 from stream_dedup.tuning.cautions import cautions
 from stream_dedup.tuning.sample import read_sample
-from stream_dedup.tuning.scoring import Score, Truth, best_options
+from stream_dedup.tuning.scoring import Score, Truth
+from stream_dedup.tuning.study import study
+from stream_dedup.tuning.summary import summary
 from stream_dedup.tuning.sweep import sweep, thresholds_for
+from stream_dedup.tuning.trials import Trial, best
 from tests.tuning.command import stream_dedup
 from tests.tuning.notices import notices, write
 
@@ -56,9 +64,9 @@ def test_it_drops_the_very_records_that_run_drops(tmp_path, threshold, flags, op
 def test_a_close_pair_is_not_hidden_behind_a_distant_original(tmp_path):
     texts = [words(0, 200), words(70, 270), words(72, 272), words(72, 272), words(900, 999), ""]
     sample = sample_of(write(tmp_path / "in.jsonl", [{"id": 1, "text": text} for text in texts]))
-    best = examples.best_matches(list(sweep(sample, Options(), [0.25, 0.8, 1])))
-    assert best.originals.tolist() == [-1, 0, 1, 2, -1, -1]
-    counts = examples.histogram(best)
+    matches = examples.best_matches(list(sweep(sample, Options(), [0.25, 0.8, 1])))
+    assert matches.originals.tolist() == [-1, 0, 1, 2, -1, -1]
+    counts = examples.histogram(matches)
     assert (sum(counts), counts[-2:]) == (3, [1, 1])
 
 
@@ -89,11 +97,88 @@ def test_scores_follow_the_labels(tmp_path):
     ]
 
 
+def trial(shingle, threshold, right, dropped):
+    """Its other scores are poor, and must not sway the choice."""
+    poor = Score(100 - right, 100, 100)
+    options = Options(shingle=shingle, threshold=threshold)
+    return Trial(options, None, poor, Score(right, dropped, 100), poor)
+
+
 def test_of_equal_options_the_safer_and_the_more_familiar_wins():
-    loose, safe = Score(1, 0.5, 98, 102, 100), Score(2, 0.7, 90, 90, 100)
-    others = [Score(1, 0.7, 90, 90, 100), Score(3, 0.6, 90, 90, 100), Score(3, 1, 0, 0, 100)]
-    assert list(best_options([*others, loose, safe], shingle=3).values()) == [loose, safe]
-    assert list(best_options([loose, others[-1]], shingle=3).values()) == [loose]
+    loose, safe = trial(1, 0.5, 98, 102), trial(2, 0.7, 90, 90)
+    others = [trial(1, 0.7, 90, 90), trial(3, 0.6, 90, 90), trial(3, 1, 0, 0)]
+    assert list(best([*others, loose, safe], shingle=3).values()) == [loose, safe]
+    assert list(best([loose, others[-1]], shingle=3).values()) == [loose]
+
+
+def test_the_halves_share_no_label_and_their_scores_add_up(tmp_path):
+    sample = sample_of(write(tmp_path / "in.jsonl", notices(200)), label_field="story")
+    [outcome] = sweep(sample, Options(), [0.8])
+    truth = Truth(sample, outcome)
+    first, second = (set(compress(sample.labels, half)) for half in truth.halves())
+    assert first.isdisjoint(second)
+    assert abs(len(first) - len(second)) <= 2
+    a, b = (truth.score(outcome, half) for half in truth.halves())
+    assert truth.score(outcome) == Score(
+        a.right + b.right, a.dropped + b.dropped, a.copies + b.copies
+    )
+
+
+def studied(tmp_path, records, options=Options(), **reading):  # noqa: B008
+    sample = sample_of(write(tmp_path / "in.jsonl", records), options, **reading)
+    return study(sample, options, lambda: None)
+
+
+def test_labels_find_a_guard_and_its_flags_give_what_was_scored(tmp_path):
+    records = [
+        {"label": f"{form} {amount}", "text": f"{letters(form)} costs {amount} {ending}"}
+        for form in range(10)
+        for amount in (5, 7)
+        for ending in ("today", "as of this very morning")
+    ]
+    trials = studied(tmp_path, records, label_field="label").trials
+    winner = trials.recommended["Best F1"]
+    assert "figures" in winner.options.require
+    assert (winner.held_out.f1, winner.held_out.copies) == (1, 10)
+    assert {each.preset for each in trials.all} == {None, *PRESETS}
+    feed = stream_dedup("run", tmp_path / "in.jsonl", "--mode=feed", *winner.flags.split())
+    assert feed.stdout.count('"duplicate"') == winner.overall.dropped == 20
+
+
+def letters(seed, count=100):
+    generator = random.Random(seed)
+    return " ".join("".join(generator.choices(ascii_lowercase, k=6)) for _ in range(count))
+
+
+def test_drops_that_differ_in_what_matters_are_counted_with_the_option_that_keeps_them(tmp_path):
+    texts = [
+        *(f"{letters(1)} up {amount}" for amount in ("1,200", "1200", "1300", "1400")),
+        *(f"{letters(2)} {ending}" for ending in ("up 5", "up 5 in 2020")),
+        *(f"solve 7x {sign} 3y" for sign in "+-+"),
+    ]
+    records = [{"text": text} for text in texts]
+    assert list(summary(studied(tmp_path, records)))[1:] == [
+        "2 drops differ in figures; --require figures keeps 2",
+        "1 drop differs in symbols; --symbols keeps 1",
+    ]
+    records += [{"text": letters(3)}, {"text": letters(3, 70)}]
+    heeding = Options(require=("figures",), symbols=True, contained=0.9)
+    assert list(summary(studied(tmp_path, records, heeding)))[1:] == [
+        "--require figures keeps 2 records",
+        "--contained 0.9 makes 1 of the drops",
+    ]
+
+
+def test_drops_that_differ_in_a_field_or_in_the_headline_are_counted(tmp_path):
+    records = [{"a": letters(1), "b": question} for question in ("who", "when", "Who?")]
+    found = studied(tmp_path, records, Options(text_field=("a", "b")))
+    assert list(summary(found))[1:] == [
+        "1 drop differs in one whole field; --require each-field keeps 1"
+    ]
+    titles = "Blue kettle with a lid", "Red kettle with a lid", "Blue kettle, with a lid"
+    records = [{"html": f"<title>{title}</title><p>{letters(1)}"} for title in titles]
+    [line] = list(summary(studied(tmp_path, records, Options(html_field="html"))))[1:]
+    assert re.fullmatch(r"1 drop differs in the headline; --threshold (0\.95|1\.00) keeps 1", line)
 
 
 def test_short_texts_get_a_warning_that_is_true(tmp_path):
