@@ -34,16 +34,21 @@ class Headline:
     is_heading_in_content: bool = False
 
     def lines(self, *, is_story_trusted: bool) -> tuple[str, ...]:
-        """The heading if it is surely this page's own. Otherwise, both it and the title."""
+        """The heading if it is surely this page's own. Otherwise, the titles too."""
         title, heading, og_title = self.title, self.heading, self.og_title
-        is_no_site_name = len(_words(heading)) > _SITE_NAME_WORDS or _are_alike(heading, og_title)
-        if is_story_trusted and self.is_heading_in_content and is_no_site_name:
+        # Each is a sign that the heading is not the site's name, and two are enough.
+        signs = (
+            self.is_heading_in_content,
+            len(_words(heading)) > _SITE_NAME_WORDS,
+            _are_alike(heading, og_title) and (heading == og_title or heading not in og_title),
+        )
+        if is_story_trusted and sum(signs) >= 2:
             return (heading,)
         if heading and _are_alike(title, og_title):
-            title = og_title  # the same, with less decoration
-        elif og_title and not _are_alike(heading, og_title):
-            heading = og_title if heading in title else f"{heading} {og_title}"
-        return tuple(filter(None, dict.fromkeys([title, heading])))
+            title = ""  # the same, with more decoration
+        elif _are_alike(heading, og_title):
+            og_title = ""
+        return tuple(filter(None, dict.fromkeys([title, og_title, heading])))
 
     def is_subject_of(self, text: str) -> bool:
         """Whether the text takes up the headline's words, apart from quoting it once."""
@@ -55,14 +60,14 @@ class Headline:
 def headline_features(lines: tuple[str, ...]) -> list[str]:
     """Word by word, so that a reworded headline is still partly the same.
 
-    A word that only one of two lines has is paired with such a word of the other. So if either
-    line is replaced, all the features change, and not just half.
+    A word that not every line has is joined to such a word of each other line. So if any one
+    line is replaced, all the features change, and not just its own.
     """
     each = [_words(line) for line in lines]
     shared = set.intersection(*map(set, each)) if each else set()
     unshared = [own for line in each if (own := [word for word in line if word not in shared])]
-    pairs = zip(*map(cycle, unshared), strict=False)
-    return [*sorted(shared), *map(" ".join, islice(pairs, max(map(len, unshared), default=0)))]
+    joined = zip(*map(cycle, unshared), strict=False)
+    return [*sorted(shared), *map(" ".join, islice(joined, max(map(len, unshared), default=0)))]
 
 
 def find_headline(tree: "HTMLTree", open_graph: dict[str, str]) -> Headline:
@@ -72,13 +77,16 @@ def find_headline(tree: "HTMLTree", open_graph: dict[str, str]) -> Headline:
     title = " ".join(title_parts)
     like_the_title = (line for line in headings if _are_alike(line, title))
     heading = next(like_the_title, next(iter(headings), ""))
-    if title_parts[1:] and title_parts[-1] == heading:  # where a site usually signs its name
-        title_parts.pop()
+    is_in_content = headings.get(heading, False)
+    for parts in title_parts, og_parts:
+        if parts[1:] and parts[-1] == heading:  # where a site usually signs its name
+            parts.pop()
+            is_in_content = False
     return Headline(
         max(title_parts, key=len, default=""),
         heading,
         max(og_parts, key=len, default=""),
-        headings.get(heading, False),
+        is_in_content,
     )
 
 

@@ -96,6 +96,8 @@ DESCRIPTION = f"<p>Acme sells this kettle, teapot and more, in blue or red.</p>{
         '<title>Acme</title><meta property="og:title" content="{0}"><h1>Acme</h1><main>',
         '<title>Acme</title><br><meta property="og:title" content="{0}"><main>',
         "<title>{0}</title><main><h1>Acme</h1>",
+        "<title>{0} | Acme sells this and more</title><main><h1>Acme sells this and more</h1>",
+        '<meta property="og:title" content="{0} | Acme, blue or red"><h1>Acme, blue or red</h1>',
         "<title>{0} | Acme Kitchen Supplies</title><h1>Acme Kitchen Supplies</h1><main>",
         '<title>Acme</title><h1><a href="/">Acme</a></h1><h1>{0}</h1><main>',
     ],
