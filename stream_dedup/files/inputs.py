@@ -81,9 +81,11 @@ class Inputs:
         head, blocks = peek(unpacked(self._counted(source.blocks())), has_line)
         if container := detect.detect_container(head, suffix, given):
             with _seekable(source, blocks) as (file, size):
+                self.bytes_read = start
                 for pending in self._read_container(container, source.name, decoding, file):
                     if pending.chunk.lines:  # before the first record, the file's end is read
-                        self.bytes_read = start + source.status.st_size * file.tell() // size
+                        reached = start + source.status.st_size * file.tell() // size
+                        self.bytes_read = max(self.bytes_read, reached)
                     yield pending
             self.bytes_read = start + source.status.st_size
         elif foreign := detect.foreign_format(head, only_binary=self.format not in _WHOLE_FILES):

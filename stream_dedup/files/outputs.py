@@ -75,7 +75,7 @@ class FolderOutput:
     is_atomic = True
     is_readable_unfinished = False
 
-    def __init__(self, path: str, inputs: Inputs) -> None:
+    def __init__(self, path: str, inputs: Inputs, rejects: str | None) -> None:
         if inputs.has_stream:
             raise SettingsError(f"--output {path} is a folder, and a stream has no name to give")
         self.path = path
@@ -85,6 +85,7 @@ class FolderOutput:
                 raise SettingsError(
                     f"--output {path} is within the input {source.folder}; write to another folder"
                 )
+        self._holds_rejects = rejects is not None and Path(rejects).resolve().parent == self._folder
         self._options = inputs.options
         self._sources = {source.name: source for source in inputs.sources}
         self._names = dict(zip(self._sources, _mirrored_names(inputs), strict=True))
@@ -94,7 +95,7 @@ class FolderOutput:
 
     def __enter__(self) -> Self:
         # Inside a folder that exists, since it may be a mount point, and a rename cannot cross one.
-        self._is_new = not self._folder.exists()
+        self._is_new = not (self._folder.exists() or self._holds_rejects)
         home = self._folder.parent if self._is_new else self._folder
         self._partial = home / partial_name(self._folder)
         with ExitStack() as stack, write_errors(self.path):
@@ -195,7 +196,7 @@ class FolderOutput:
 def choose_output(path: str, rejects: str | None, inputs: Inputs) -> FileOutput | FolderOutput:
     """Raises SettingsError for a name that will not do, before anything is written."""
     is_folder = path != "-" and (path.endswith("/") or (path != "" and Path(path).is_dir()))
-    output = FolderOutput(path, inputs) if is_folder else FileOutput(path, inputs)
+    output = FolderOutput(path, inputs, rejects) if is_folder else FileOutput(path, inputs)
     if rejects:
         named_format("--rejects", rejects)
     refuse_overlap(inputs, {"--output": output.files, "--rejects": rejects})

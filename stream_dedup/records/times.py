@@ -39,7 +39,7 @@ _CLOCK = r"""(?:(?:,?\ (?:AT\ )?|[T:_])
     (?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? | \d\d(?:\d\d)? | \d{6}(?:[.,]\d+)?))?"""
 _ZONE = r"""(?:\ ?(?:
       (?:GMT|UTC?)?\ ?(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d)(?::00)?)?
-      (?:(?<=0000)\ (?:GMT|UTC))?
+      (?:\ (?P<label>[A-Z]{3,4}))?
     | (?P<zone>[A-Z]{1,3})
     )(?:\ ?\([A-Z][A-Z\ ]*\)|\[[\w/]+\])?)?"""  # a zone's name may follow its offset
 _SPELLINGS = [
@@ -115,13 +115,17 @@ def _month(spelling: str) -> int:
 
 
 def _offset(parts: dict[str, str]) -> timedelta:
-    if parts["sign"]:
-        offset = timedelta(hours=int(parts["hours"]), minutes=int(parts["minutes"] or 0))
-        return -offset if parts["sign"] == "-" else offset
-    for hours, zones in _ZONES_BY_HOURS_BEHIND.items():
-        if (parts["zone"] or "UTC") in zones.split():
-            return -timedelta(hours=hours)
-    raise ValueError("the zone is unknown")
+    name = parts["zone"] or parts["label"] or "UTC"
+    known = [-hours for hours, zones in _ZONES_BY_HOURS_BEHIND.items() if name in zones.split()]
+    if not parts["sign"]:
+        if not known:
+            raise ValueError("the zone is unknown")
+        return timedelta(hours=known[0])
+    offset = timedelta(hours=int(parts["hours"]), minutes=int(parts["minutes"] or 0))
+    # Other names mean different things in different countries, so there the offset decides.
+    if offset and parts["label"] and known == [0]:
+        raise ValueError("the offset contradicts the zone")
+    return -offset if parts["sign"] == "-" else offset
 
 
 def _milliseconds(moment: datetime) -> int:

@@ -6,6 +6,8 @@ import signal
 
 import pytest
 
+from stream_dedup.files.inputs import Inputs
+from stream_dedup.records.options import Options
 from tests.files.running import finish, invoke, json_lines, jsonl, run, story
 from tests.files.test_crawls import FIRST
 from tests.files.test_parquet import parquet, read
@@ -66,6 +68,22 @@ def test_an_output_folder_mirrors_names_and_formats(tmp_path):
     array = json.loads(gzip.decompress(written["more/5.json.gz"]))
     assert array == [{"text": "elk"}, {"text": "ant"}]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out"]
+
+
+def test_progress_covers_all_shards(tmp_path):
+    texts = [story(number) for number in range(400)]
+    shards = SHARDS | {"1.parquet": parquet({"text": texts}, row_group_size=100)}
+    inputs = Inputs([str(make(tmp_path, shards))], Options(), warn=print)
+    seen = [inputs.bytes_read for _ in inputs.batches()]
+    assert seen == sorted(seen)
+    assert any(0.3 < done / inputs.size < 0.7 for done in seen)
+    assert inputs.bytes_read == inputs.size == sum(map(len, shards.values()))
+
+
+def test_rejects_may_go_in_the_output_folder(tmp_path):
+    make(tmp_path / "in", {"0.jsonl": A + b"oops"})
+    invoke("run", tmp_path / "in", f"--output={tmp_path}/o/", f"--rejects={tmp_path}/o/bad")
+    assert contents(tmp_path / "o").keys() == {"0.jsonl", "bad"}
 
 
 def test_a_name_changes_with_the_format(tmp_path):

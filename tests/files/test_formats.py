@@ -199,6 +199,8 @@ def test_another_script_is_never_written_as_windows_1252(tmp_path):
         refused = run(tmp_path, line, *options, output="other")
         assert (refused.status, refused.output) == (1, None)
         assert "it would be garbled; name its encoding with --encoding" in refused.stderr
+    ends_like_an_escape = '{"text": "表"}'.encode("cp932")
+    assert "--encoding names another" in run(tmp_path, ends_like_an_escape).stderr
     assert run(tmp_path, line, "--encoding=cp1251").records[0]["text"] == "Паром уходит"
 
 

@@ -8,6 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from stream_dedup.files.inputs import Inputs
+from stream_dedup.records.options import Options
 from tests.files.running import corpus, finish, invoke, json_lines, run, story
 
 TEXTS = [story(1), story(2), story(1), None]
@@ -110,6 +112,19 @@ def test_times(tmp_path, kind):
     content = parquet({"text": ["owl"] * 3, "at": days})
     outcomes = run(tmp_path, content, "--mode=feed", "--time-field=at").outcomes
     assert outcomes == ["original", f"duplicate of {tmp_path}/in.jsonl:1", "original"]
+
+
+def test_old_timestamps_keep_their_years(tmp_path):
+    table = {"text": ["owl"], "until": [datetime.datetime(9999, 12, 31)]}
+    output = run(tmp_path, parquet(table, use_deprecated_int96_timestamps=True)).output
+    written = pq.read_table(io.BytesIO(output), coerce_int96_timestamp_unit="us")
+    assert written["until"].to_pylist() == table["until"]
+
+
+def test_a_batch_of_repeated_texts_is_no_larger_than_another(tmp_path):
+    (tmp_path / "in").write_bytes(parquet({"text": ["owl " * 1000] * 2000}))
+    sizes = [b.chunk.size for b in Inputs([str(tmp_path / "in")], Options(), warn=print).batches()]
+    assert sum(sizes) > 8 * 10**6 and max(sizes) < 2**21
 
 
 def test_bad_rows_are_set_aside_as_json(tmp_path):

@@ -37,7 +37,8 @@ except ImportError:
         "or '.[parquet]' in a clone"
     ) from None
 
-_MOST_ROWS = 8192  # in a batch. A column of repeated values is far larger than the file says
+_MOST_ROWS = 2**13  # in a batch
+_MOST_ROWS_DECODED = 2**8  # at once, since repeated values are far larger than the file says
 _ROW_GROUP_BYTES = 2**25
 _NUMERIC_MEMBERS = ("similarity", "contained")
 _encode = msgspec.json.Encoder(enc_hook=str).encode
@@ -89,8 +90,7 @@ class ParquetReader(Reader):
             columns = self._needed if self.parser.options.mode == "feed" else None
             number = 1
             for group in range(parquet.num_row_groups):
-                rows = _rows_in_a_batch(parquet.metadata.row_group(group))
-                for table in parquet.iter_batches(rows, [group], columns, use_threads=False):
+                for table in _batches(parquet, group, columns):
                     yield self._pending(table, number)
                     number += len(table)
 
@@ -240,8 +240,25 @@ def _rows(batch: Batch) -> _Rows:
     return batch.chunk.raw
 
 
-def _rows_in_a_batch(group: Any) -> int:
-    return int(min(_MOST_ROWS, 1 + BLOCK_BYTES * group.num_rows // (1 + group.total_byte_size)))
+def _batches(parquet: Any, group: int, columns: list[str] | None) -> Iterator[Any]:
+    """The rows of one row group, about BLOCK_BYTES at a time."""
+    stored = parquet.metadata.row_group(group)
+    step = min(
+        _MOST_ROWS_DECODED, 1 + BLOCK_BYTES * stored.num_rows // (1 + stored.total_byte_size)
+    )
+    parts, size = [], 0
+    for part in parquet.iter_batches(step, [group], columns, use_threads=False):
+        parts.append(part)
+        size += part.nbytes
+        if size >= BLOCK_BYTES or len(parts) * step >= _MOST_ROWS:
+            yield _joined(parts)
+            parts, size = [], 0
+    if parts:
+        yield _joined(parts)
+
+
+def _joined(parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else pa.concat_batches(parts)
 
 
 def _taken(table: Any, positions: Sequence[int]) -> Any:
@@ -250,7 +267,7 @@ def _taken(table: Any, positions: Sequence[int]) -> Any:
     # Slices of consecutive rows, because `take` is not there for every type.
     rows = np.asarray(positions, np.int64)
     runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
-    return pa.concat_batches([table.slice(run[0], len(run)) for run in runs])
+    return _joined([table.slice(run[0], len(run)) for run in runs])
 
 
 def _array(values: list[Any], kind: Any) -> Any:

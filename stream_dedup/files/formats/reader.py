@@ -74,7 +74,8 @@ class Batch:
         position, cause = self.parsed.rejected[0]
         place = self.reader.place(self.chunk.lines[position])
         advice = "--rejects FILE sets bad records aside"
-        if cause.startswith("not UTF-8"):
+        is_guessed = self.chunk.raw[position] != self.chunk.records[position]
+        if is_guessed or cause.startswith("not UTF-8"):
             advice += "; --encoding names another encoding"
         elif cause.startswith("not JSON") and self.chunk.lines[position] == 1:
             advice += "; --format names another format"
