@@ -125,7 +125,13 @@ def test_in_quoted_tsv_a_cell_may_hold_anything(tmp_path, text):
     content = table([["id", "text"], ["a", text], ["b", "owl"]], "\t")
     result = run(tmp_path, content, name="in.tsv", output="out.jsonl")
     assert [record["text"] for record in result.records] == [text, "owl"]
-    assert "Warning" not in result.stderr
+    could_be_two_rows = "c\td" in text
+    assert ("--quoting none" in result.stderr) == could_be_two_rows
+
+
+def test_a_tsv_of_one_column_may_have_commas(tmp_path):
+    result = run(tmp_path, b"text\nred, fox\n", name="in.tsv", output="out.jsonl")
+    assert result.records[0]["text"] == "red, fox"
 
 
 def test_where_both_readings_fit_it_warns_and_quoting_settles_it(tmp_path):

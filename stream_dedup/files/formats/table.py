@@ -10,6 +10,7 @@ from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.charset import FALLBACK
 from stream_dedup.files.blocks import Blocks, peek, skip
+from stream_dedup.files.compression import plain_suffix
 from stream_dedup.files.encoding import Decoding
 from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats._split import RowSplitter
@@ -35,7 +36,9 @@ class TableReader(ByteReader):
         self, source: str, parser: Parser, decoding: Decoding, separators: str, quoting: Quoting
     ) -> None:
         super().__init__(source, parser, decoding)
-        self._separators = separators
+        # A header of one column has no separator, so there the first is taken.
+        is_tsv = plain_suffix(source) == ".tsv"
+        self._separators = "\t" + separators.replace("\t", "") if is_tsv else separators
         self._quoting = quoting
         self._added = len(verdict_members(parser.options))
 

@@ -94,9 +94,10 @@ class Dialect:
                 return False
         except csv.Error:
             return False
-        if not are_rows or b'""' in lines:
+        if not are_rows:
             return True
-        is_one_row = self.width == 1  # where any line at all has the right number of cells
+        # A doubled quote speaks for CSV, and with one column any line at all looks like a row.
+        is_one_row = b'""' in lines or self.width == 1
         warn(
             "a cell that starts with a quote may span lines or not, so quotes are read as "
             + ("in CSV; --quoting none" if is_one_row else "text; --quoting csv")
