@@ -36,7 +36,7 @@ main()
 
 
 def cost(path: Path, field: str = "text") -> str:
-    command = [sys.executable, "-c", MEASURED, "run", path, FLAGS[field], field]
+    command = [sys.executable, "-c", MEASURED, "run", "--jobs=1", path, FLAGS[field], field]
     runs = [subprocess.run([*command, "--output=/dev/null"], capture_output=True) for _ in range(3)]
     if runs[0].returncode and b"(--max-" not in runs[0].stderr:
         sys.exit(runs[0].stderr.decode())

@@ -1,6 +1,6 @@
 """Peak memory of `stream-dedup run` as a folder of shards grows, at a fixed --memory. Linux only.
 
-    python -m benchmarks.run_memory [--format jsonl] [--rows 1000000 10000000] [--memory 64MB]
+    python -m benchmarks.run_memory [--format jsonl] [--rows 1000000 10000000] [--memory 128MB]
 
 Every row is an original of 20 generated words. The shards are tagged into an output folder, with
 --state. Memory is the greatest total of the run's processes, with pages that they share counted
@@ -59,7 +59,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--format", choices=["parquet", "jsonl"], default="parquet")
     parser.add_argument("--rows", type=int, nargs="+", default=[10**6, 3 * 10**6, 10**7])
-    parser.add_argument("--memory", default="64MB")
+    parser.add_argument("--memory", default="128MB")
     options = parser.parse_args()
     print_header("Rows", f"Peak memory, {options.format}")
     with tempfile.TemporaryDirectory() as folder:

@@ -1,10 +1,10 @@
 """`stream-dedup run` on one core and on two, for JSON Lines, Parquet and web pages.
 
-    python -m benchmarks.run_speed CORPUS.jsonl[.gz] [--pages FOLDER]
+    python -m benchmarks.run_speed [CORPUS.jsonl[.gz]] [--pages FOLDER] [--mode feed]
 
 The corpus is repeated, each time with its letters in another cipher, so that the repeats are new
 texts. The folder's HTML files are repeated as they are, in one WARC. Times are of the whole process
-with --state, start-up included, tagging to /dev/null. `add_many` is there for comparison.
+with --state, start-up included, writing to /dev/null. `add_many` is there for comparison.
 """
 
 import argparse
@@ -64,12 +64,14 @@ def run(corpus: Path, count: int, mode: str = "tag", keep: bool = False) -> byte
         ).stdout
 
 
-def compare_cores(inputs: dict[str, Path], count: int, rounds: int) -> None:
+def compare_cores(inputs: dict[str, Path], count: int, mode: str, rounds: int) -> None:
     """The inputs hold the same `count` records."""
     verdicts = {run(path, n, "feed", keep=True) for path in inputs.values() for n in (1, 2)}
     if len(verdicts) > 1:
         sys.exit("the verdicts depend on the cores or the format")
-    calls = {f"{name} {n}": partial(run, path, n) for name, path in inputs.items() for n in (1, 2)}
+    calls = {
+        f"{name} {n}": partial(run, path, n, mode) for name, path in inputs.items() for n in (1, 2)
+    }
     seconds = best_seconds(calls, rounds)
     for name in inputs:
         one, two = seconds[f"{name} 1"], seconds[f"{name} 2"]
@@ -82,9 +84,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpus", type=Path, nargs="?")
     parser.add_argument("--pages", type=Path)
-    parser.add_argument("--repeats", type=int, default=10)
+    parser.add_argument("--mode", default="tag")
+    parser.add_argument("--repeats", type=int, default=15)
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
+    how = options.mode, options.rounds
     print_header("Input", "Records", "One core, a second", "Two cores", "Gain")
     with tempfile.TemporaryDirectory() as folder:
         if options.corpus:
@@ -93,14 +97,14 @@ def main() -> None:
             lines, parquet = Path(folder, "corpus.jsonl"), Path(folder, "corpus.parquet")
             write_texts(lines, texts)
             pyarrow.parquet.write_table(pyarrow.json.read_json(lines), parquet)
-            compare_cores({"JSON Lines": lines, "Parquet": parquet}, len(texts), options.rounds)
+            compare_cores({"JSON Lines": lines, "Parquet": parquet}, len(texts), *how)
             took = best_seconds({"": partial(add_many, texts)}, options.rounds)[""]
             print_row("`add_many`", f"{len(texts):,}", f"{len(texts) / took:,.0f}", "", "")
         if options.pages:
             files = sorted(options.pages.rglob("*.html*"))
             pages = [(gzip.open if f.suffix == ".gz" else open)(f, "rb").read() for f in files]
             write_warc(warc := Path(folder, "pages.warc.gz"), pages, options.repeats)
-            compare_cores({"Web pages": warc}, len(pages) * options.repeats, options.rounds)
+            compare_cores({"Web pages": warc}, len(pages) * options.repeats, *how)
 
 
 if __name__ == "__main__":

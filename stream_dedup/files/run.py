@@ -81,7 +81,7 @@ def run(
             rejects_sink.finish(sync=is_durable)
         out.finish(sync=is_durable)
         if is_durable:
-            engine.commit(receipt_note(inputs, out) if has_receipt else {}, sync=is_durable)
+            engine.commit(receipt_note(inputs, out) if has_receipt else {}, sync=True)
         return loop.tally.summary(engine.stats(), out.revisits.restored)
 
 
