@@ -39,6 +39,14 @@ def enciphered(texts: list[str], seed: int) -> list[str]:
     return [text.translate(table) for text in texts]
 
 
+def write_formats(folder: Path, texts: list[str]) -> dict[str, Path]:
+    write_texts(lines := folder / "lines", texts)
+    table = pyarrow.json.read_json(lines)
+    for codec in "none", "snappy":
+        pyarrow.parquet.write_table(table, folder / codec, compression=codec)
+    return {"JSON Lines": lines, "Parquet": folder / "none", "Parquet, Snappy": folder / "snappy"}
+
+
 def write_warc(path: Path, pages: list[bytes], repeats: int) -> None:
     head = b"WARC/1.1\r\nWARC-Type: resource\r\nWARC-Target-URI: page:%d\r\n"
     head += b"WARC-Date: 2025-03-01T00:00:00Z\r\nContent-Type: text/html\r\n"
@@ -94,10 +102,7 @@ def main() -> None:
         if options.corpus:
             once = read_texts(options.corpus)
             texts = [text for seed in range(options.repeats) for text in enciphered(once, seed)]
-            lines, parquet = Path(folder, "corpus.jsonl"), Path(folder, "corpus.parquet")
-            write_texts(lines, texts)
-            pyarrow.parquet.write_table(pyarrow.json.read_json(lines), parquet)
-            compare_cores({"JSON Lines": lines, "Parquet": parquet}, len(texts), *how)
+            compare_cores(write_formats(Path(folder), texts), len(texts), *how)
             took = best_seconds({"": partial(add_many, texts)}, options.rounds)[""]
             print_row("`add_many`", f"{len(texts):,}", f"{len(texts) / took:,.0f}", "", "")
         if options.pages:

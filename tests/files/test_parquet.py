@@ -137,6 +137,12 @@ def test_bad_rows_are_set_aside_as_json(tmp_path):
     assert "in.jsonl:2: field 'text' is binary data" in run(tmp_path, None).stderr
 
 
+def test_the_size_limit_is_for_a_row_and_not_for_its_dictionary(tmp_path):
+    content = parquet({"text": pa.array([story(n) for n in range(9)]).dictionary_encode()})
+    result = run(tmp_path, content, "--mode=feed", "--max-record-size=2KB")
+    assert result.outcomes == ["original"] * 9
+
+
 def test_a_missing_column_is_named_with_those_there_are(tmp_path):
     message = run(tmp_path, parquet({"body": ["owl"], "n": [1]}), "--mode=feed").stderr
     assert "no field 'text' in its one record (Fields seen: 'body', 'n'." in message
@@ -152,6 +158,11 @@ def test_from_a_pipe_and_from_gzip_to_json_lines(tmp_path):
     assert tagged.outcomes == OUTCOMES
     assert (tagged.records[0]["price"], tagged.records[0]["vector"]) == ("1.10", [1.5, 2])
     assert finish("run", "--mode=feed", stdin_bytes=parquet(TABLE)).outcomes == OUTCOMES
+
+
+def test_a_parquet_output_is_compressed_whole_if_its_name_says_so(tmp_path):
+    packed = run(tmp_path, parquet(TABLE), output="out.parquet.gz").output
+    assert gzip.decompress(packed) == run(tmp_path, None).output
 
 
 def test_any_input_gives_a_parquet_feed(tmp_path):

@@ -40,6 +40,7 @@ except ImportError:
 _MOST_ROWS = 2**13  # in a batch
 _MOST_ROWS_DECODED = 2**8  # at once, since repeated values are far larger than the file says
 _ROW_GROUP_BYTES = 2**25
+_CODECS = {"UNCOMPRESSED": "none", "ZSTD": "zstd", "GZIP": "gzip", "BROTLI": "brotli", "LZ4": "lz4"}
 _NUMERIC_MEMBERS = ("similarity", "contained")
 _encode = msgspec.json.Encoder(enc_hook=str).encode
 
@@ -117,7 +118,7 @@ class ParquetReader(Reader):
         chunks = [stored.column(at) for at in range(stored.num_columns)] if stored else []
         codec = chunks[0].compression if chunks else "SNAPPY"
         self.write_settings = {
-            "compression": codec if codec in ("ZSTD", "GZIP", "BROTLI", "LZ4") else "SNAPPY",
+            "compression": _CODECS.get(codec, "snappy"),
             "use_deprecated_int96_timestamps": any(c.physical_type == "INT96" for c in chunks),
         }
 
@@ -126,8 +127,8 @@ class ParquetReader(Reader):
         columns = {name: _values(table[name]) for name in self._needed}
         errors = {}
         if table.nbytes > self.max_bytes:
-            needed, cause = table.select(self._needed), too_large(self.max_bytes)
-            sizes = (needed.slice(at, 1).nbytes for at in range(len(table)))
+            sizes = (len(_encode(row)) for row in zip(*columns.values(), strict=True))
+            cause = too_large(self.max_bytes)
             errors = {at: cause for at, size in enumerate(sizes) if size > self.max_bytes}
         parse = partial(parse_columns, self.parser, self.source, lines, columns, errors)
         return PendingBatch(self, _RowChunk(lines, rows, rows), parse)
@@ -199,7 +200,9 @@ class ParquetWriter:
         if self._writing:
             with self._write_errors():
                 self._writing.result()
-        self._sink.write(self._written.take())
+        for piece in self._written.take():
+            self._sink.write(piece, unfinished=True)
+        self._sink.write(b"")
 
     @contextmanager
     def _write_errors(self) -> Iterator[None]:
@@ -222,9 +225,9 @@ class _Outbox(io.RawIOBase):
         self._pieces.append(bytes(data))
         return len(data)
 
-    def take(self) -> bytes:
+    def take(self) -> list[bytes]:
         pieces, self._pieces = self._pieces, []
-        return b"".join(pieces)
+        return pieces
 
 
 @contextmanager
