@@ -35,6 +35,7 @@ _SHORT_IN_WORDS = 40
 _BY_WORD = Extractor(1, "count", PLAIN)
 
 _LINKS = "a[href]"
+_EMPTY_APP = "main:empty, #root:empty, #app:empty, #__next:empty, #__nuxt:empty, app-root:empty"
 _FURNITURE = (
     "nav, footer, .footer, #footer, select, dialog, [role=navigation], [role=banner], "
     "[role=contentinfo], [role=dialog], [role=alertdialog]"
@@ -127,17 +128,17 @@ def _extracted(html: str) -> str | Page:
     is_on_topic = headline.is_subject_of(story)
     remainder = _without_notices(story)
     # A wall may have only one line that gives it away, but then it is not about the headline.
-    is_walled = len(remainder) < len(story) * (0.5 if is_on_topic else 1)
+    is_walled = len(remainder) < len(story) * (0.75 if is_on_topic else 1)
     if is_walled:
-        story, is_on_topic = remainder, headline.is_subject_of(remainder)
+        story = remainder
     elif is_on_topic and len(story) >= _SHORT and (is_article or _fills_the_content(tree, story)):
         return Page(story, "", headline.lines(is_story_trusted=True))
 
     rest = _rest(tree, story)
     if (
         not _count_words(f"{story} {rest}")
-        or (is_walled and not is_on_topic and len(rest) < _SHORT)
-        or (len(story) < _SHORT and _is_shell(tree, headline))
+        or (is_walled and len(rest) < _SHORT and not (is_article or _has_open_content(tree)))
+        or _is_shell(tree, story, headline)
     ):
         return ""
     lines = headline.lines(is_story_trusted=False)
@@ -201,9 +202,20 @@ def _rest(tree: "HTMLTree", story: str) -> str:
     return "\n".join(line for line in _lines(text) if line not in known)
 
 
-def _is_shell(tree: "HTMLTree", headline: Headline) -> bool:
+def _has_open_content(tree: "HTMLTree") -> bool:
+    """Whether a notice only stands beside the main element, and is not what that holds."""
+    main = _main(tree)
+    text = _text(main.html) if main else ""
+    return bool(text) and _without_notices(text) == text
+
+
+def _is_shell(tree: "HTMLTree", story: str, headline: Headline) -> bool:
     """Whether the content would have come by script, in place of a "Loading..." among menus."""
     if not (tree.document and tree.document.query_selector("script")):
+        return False
+    if tree.document.query_selector(_EMPTY_APP) and not tree.document.query_selector("h1, article"):
+        return True
+    if len(story) >= _SHORT:
         return False
     main = _main(tree)
     text = _all_text(main.html) if main else ""

@@ -72,9 +72,20 @@ INTRODUCTION = f"<h1>Ferry times</h1><p>On the ferry and its times: {story('intr
         HINT + '<iframe src="/count"/><main>{}</main>',
         f'<main>{INTRODUCTION}<div id="comments">{{}}</div></main>',
         f'<main>{INTRODUCTION}<ul><li><a href="/more">{{}}</a></li></ul></main>',
+        "<p>Accept cookies from our partners.</p>" * 20 + "<main>{}</main>",
         "<div>" + "<p>Accept cookies from partner 7.</p>" * 200 + "</div><aside>{}</aside>",
     ],
-    ids=["comments", "aside", "noscript", "links", "iframe", "replies", "listing", "consent"],
+    ids=[
+        "comments",
+        "aside",
+        "noscript",
+        "links",
+        "iframe",
+        "replies",
+        "listing",
+        "banner",
+        "consent",
+    ],
 )
 def test_content_is_compared_wherever_it_lies_even_under_one_headline(layout):
     first, second = (layout.format(story(seed, 100)) for seed in (1, 2))
@@ -150,8 +161,22 @@ def test_links_and_images_are_the_text_of_a_feed_summary():
         ),
         page("<div>Attendez un instant, nous préparons votre contenu. Merci de patienter.</div>"),
         f"<title>Before you go on</title><p>We use cookies to:</p>{paragraphs('purposes')}",
+        "<main><h1>Before you continue</h1><p>If you continue, you accept cookies from us and from "
+        f"our partners, which we keep for the purposes below.</p><p>{story('you continue', 30)}",
+        page(f'<div id="root"></div><div>{paragraphs("small print")}</div>'),
     ],
-    ids=["nothing", "scripts", "frames", "shell", "placeholder", "notice", "French", "wall"],
+    ids=[
+        "nothing",
+        "scripts",
+        "frames",
+        "shell",
+        "placeholder",
+        "notice",
+        "French",
+        "wall",
+        "titled wall",
+        "app",
+    ],
 )
 def test_a_page_without_real_text_is_empty(html):
     assert main_content(html, 512) == ""
