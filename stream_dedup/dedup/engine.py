@@ -238,7 +238,7 @@ class Engine:
 
     def _index(self) -> Index:
         if self._opened is None:
-            if not self._folder.release.alive:
+            if not self._folder.is_held:
                 raise ValueError("the index is closed")
             threshold = self._rule.search_threshold
             self._opened = Index(self._folder, self._settings, threshold, self._budget)

@@ -74,8 +74,16 @@ class Folder:
         """Whether this process is a fork of the one that opened the folder."""
         self._lock = None
         self._held = ExitStack()
-        self.release = weakref.finalize(self, self._held.close)
+        self._finalizer = weakref.finalize(self, self._held.close)
         _FOLDERS.add(self)
+
+    @property
+    def is_held(self) -> bool:
+        return self._finalizer.alive
+
+    def release(self) -> None:
+        """It also happens when the last reference to the folder goes."""
+        self._finalizer()
 
     def _temporary_folder(self) -> Path:
         path = Path(tempfile.mkdtemp(prefix="stream-dedup-")).absolute()
@@ -126,7 +134,7 @@ class Folder:
     def _leave_to_parent(self) -> None:
         self.is_inherited = True
         # Closed and not unlocked, since parent and child share the one lock.
-        if self.release.detach() and self._lock is not None:
+        if self._finalizer.detach() and self._lock is not None:
             os.close(self._lock)
 
 

@@ -185,8 +185,8 @@ def test_an_agent_can_be_tested_in_fausts_test_context(dedup):
 
 
 def test_verdict_notes_of_format_1_stay_readable(dedup):
-    with dedup._transaction() as engine:
-        engine.commit({"faust-1:pages:0:7": b'["0387a72833ddaf67", "duplicate", "a", 0.9, "5b"]'})
+    notes = {"faust-1:pages:0:7": b'["0387a72833ddaf67", "duplicate", "a", 0.9, "5b"]'}
+    dedup._change(lambda _: (None, notes))
     assert judge(dedup, ["x"], [100_007], {"document": str}) == ["a"]
 
 
