@@ -1,14 +1,17 @@
 SEED ?= 0
-SOAK_SECONDS ?= 600
+FAULTS ?= 200
 PROMTOOL := $(or $(shell command -v promtool),build/promtool)
 
-.PHONY: demo-kafka soak check-alerts
+.PHONY: demo-kafka soak test-kafka-3.9 check-alerts
 
 demo-kafka: $(VENV)/.installed
 	$(BIN)/python -m examples.through_kafka examples/news.jsonl
 
 soak: $(VENV)/.installed
-	$(BIN)/python -m tests.kafka.soak --seed $(SEED) --seconds $(SOAK_SECONDS)
+	$(BIN)/python -m tests.kafka.soak --seed $(SEED) --faults $(FAULTS)
+
+test-kafka-3.9: $(VENV)/.installed $(VENV)/.extra-test
+	KAFKA_VERSION=3.9.1 $(BIN)/pytest -m kafka
 
 check-alerts: $(PROMTOOL)
 	$(PROMTOOL) check rules ops/alerts.yml

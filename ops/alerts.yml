@@ -36,7 +36,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: Tasks keep restarting. The log has the cause.
+          summary: A relay or a shard keeps restarting. The log has the cause.
 
       - alert: StreamDedupManyRejects
         expr: >

@@ -2,6 +2,7 @@
 """Start or stop a single-node Apache Kafka on loopback, for trials and tests.
 
 Needs Java 17 or later, and Maven to fetch the jars once into ~/.cache/stream-dedup.
+KAFKA_VERSION in the environment chooses another release, such as 3.9.1.
 """
 
 import argparse
@@ -18,11 +19,12 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
-KAFKA_VERSION = "4.4.0"
+KAFKA_VERSION = os.environ.get("KAFKA_VERSION", "4.4.0")
 ARTIFACTS = [
     ("org.apache.kafka", "kafka_2.13", KAFKA_VERSION),
     ("org.apache.kafka", "kafka-tools", KAFKA_VERSION),
-    ("org.apache.logging.log4j", "log4j-slf4j-impl", "2.25.5"),  # without it nothing is logged
+    ("org.apache.logging.log4j", "log4j-slf4j-impl", "2.25.5"),  # without these nothing is logged
+    ("org.apache.logging.log4j", "log4j-core", "2.25.5"),
 ]
 START_SECONDS = 120
 STOP_SECONDS = 30

@@ -1,5 +1,6 @@
 """`stream-dedup worker`."""
 
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,34 @@ from stream_dedup.cli.options import shared_options
 from stream_dedup.cli.service_options import service_options
 
 
+def _pattern(_: click.Context, __: click.Parameter, text: str | None) -> re.Pattern[str] | None:
+    try:
+        return re.compile(text) if text else None
+    except re.error as error:
+        raise click.BadParameter(f"it is not a regular expression: {error}") from None
+
+
+def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    for pair in pairs:
+        if not re.fullmatch(r"[\w.]+=.*", pair):
+            raise click.BadParameter(f"{pair!r} is not KEY=VALUE")
+    return dict(pair.split("=", 1) for pair in pairs)
+
+
 @click.command("worker")
-@click.option("--input", required=True, metavar="TOPIC", help="The topic to read.")
+@click.option(
+    "--input",
+    "inputs",
+    multiple=True,
+    metavar="TOPIC",
+    help="A topic to read. May repeat: all go through one index.",
+)
+@click.option(
+    "--input-pattern",
+    metavar="REGEX",
+    callback=_pattern,
+    help="Read every topic whose whole name matches, new ones too.",
+)
 @click.option("--output", required=True, metavar="TOPIC", help="Created if it is missing.")
 @click.option(
     "--state",
@@ -47,6 +74,20 @@ from stream_dedup.cli.service_options import service_options
     show_default=True,
     help="With text or html the whole value is the document, and the verdict is only in headers.",
 )
+@click.option("--headers-only", is_flag=True, help="Tag mode leaves the value untouched.")
+@click.option(
+    "--jobs",
+    metavar="N",
+    type=click.IntRange(min=1),
+    help="Cores to parse on.  [default: all for web pages, else 1]",
+)
+@click.option(
+    "--topic-config",
+    multiple=True,
+    metavar="KEY=VALUE",
+    callback=_settings,
+    help="A setting for the topics that the worker creates. May repeat.",
+)
 @click.option(
     "--replication-factor",
     type=click.IntRange(1, 2**15 - 1),
@@ -55,7 +96,7 @@ from stream_dedup.cli.service_options import service_options
 )
 @click.option("--allow-compacted", is_flag=True, help="Let filter mode read a compacted topic.")
 @click.option("--listen", metavar="HOST:PORT", help="Serve status, health and metrics there.")
-@shared_options()
+@shared_options(upsert=True)
 def command(
     broker: str | None,
     kafka_config: Path | None,
@@ -63,6 +104,8 @@ def command(
     log_level: str,
     listen: str | None,
     name: str | None,
+    inputs: tuple[str, ...],
+    jobs: int | None,
     **values: Any,
 ) -> None:
     """Filter a Kafka topic into another, exactly once. Stop it with SIGTERM or Ctrl-C."""
@@ -73,6 +116,7 @@ def command(
     from stream_dedup.kafka.worker.figures import Figures
     from stream_dedup.kafka.worker.settings import WorkerSettings
     from stream_dedup.kafka.worker.worker import run_worker
+    from stream_dedup.records.pool import Pool, usable_cores
     from stream_dedup.web.health import health_routes
     from stream_dedup.web.status import status_route
     from stream_dedup.web.worker_metrics import WorkerMetrics
@@ -82,9 +126,12 @@ def command(
     settings = WorkerSettings(
         client=ClientSettings.load(broker, kafka_config),
         name=name or f"{values['output']}-dedup",
+        inputs=tuple(dict.fromkeys(inputs)),
         **values,
     )
     figures = Figures()
     routes = health_routes(figures.why_not_ready, WorkerMetrics(figures))
     routes.append(status_route(figures, settings))
-    host(partial(run_worker, settings, figures), address, routes)
+    jobs = jobs or (usable_cores() if settings.parser.options.html_field else 1)
+    with Pool(settings.sketcher, jobs if jobs > 1 else 0) as pool:
+        host(partial(run_worker, settings, figures, pool), address, routes)

@@ -1,1 +1,1 @@
-"""The worker: two transactional stages, hosted by Faust."""
+"""All that talks to Kafka: the worker, the feed's follower and the Faust operator."""

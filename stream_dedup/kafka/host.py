@@ -17,7 +17,6 @@ from aiohttp.web import AbstractRouteDef
 from faust.web.base import BlueprintManager
 
 from stream_dedup.errors import StreamDedupError
-from stream_dedup.kafka.client.patches import patch_aiokafka
 
 log = logging.getLogger(__name__)
 _FAUST_LOG = logging.getLogger("faust")  # else a subclass would chatter in our log
@@ -32,7 +31,6 @@ def host(
 
     With `listen` it serves these routes and no others. Without, nothing listens.
     """
-    patch_aiokafka()
     # A batch is many thousands of short-lived objects. By default each would set off collections.
     gc.freeze()
     gc.set_threshold(200_000)

@@ -35,7 +35,7 @@ def status_route(figures: Figures, settings: WorkerSettings) -> web.RouteDef:
         # Named one by one: the other settings hold secrets.
         text = view.render(
             name=settings.name,
-            input=settings.input,
+            input=settings.input_label,
             output=settings.output,
             shards=settings.shards,
             options=settings.options,
@@ -48,7 +48,7 @@ def status_route(figures: Figures, settings: WorkerSettings) -> web.RouteDef:
 
 def _view(figures: Figures, threshold: float, now: float) -> dict[str, object]:
     rates = recent_rates(figures, now)
-    tasks: dict[str, dict[int, object]] = {stage: {} for stage in STAGES}
+    tasks: dict[str, dict[int | str, object]] = {stage: {} for stage in STAGES}
     for (stage, partition), task in sorted(figures.tasks.items()):
         tasks[stage][partition] = task
     return {

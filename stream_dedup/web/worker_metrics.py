@@ -44,6 +44,9 @@ class WorkerMetrics(Collector):
         skipped = figures.skipped_offsets
         yield counter(f"{_PREFIX}skipped_offsets", "Input that retention deleted unread.", skipped)
         yield counter(f"{_PREFIX}rebuilds", "Indexes erased as stale or damaged.", figures.rebuilds)
+        updates, seconds = figures.dropped_updates, figures.throttled_seconds
+        yield counter(f"{_PREFIX}dropped_updates", "Dropped, and look like updates.", updates)
+        yield counter(f"{_PREFIX}throttled_seconds", "Waits that a quota imposed.", seconds)
         yield _histogram("similarity", "Of duplicates to their originals.", figures.similarity)
         yield _histogram("delay_seconds", "From a record's timestamp to commit.", figures.delay)
 

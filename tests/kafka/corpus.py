@@ -40,7 +40,7 @@ class Corpus:
 
     def check(self, verdicts):
         """Nothing is lost, invented or forgotten, and nothing is a duplicate of its own replay."""
-        assert verdicts.keys() == self.family_of.keys()
+        assert not verdicts.keys() ^ self.family_of.keys(), verdicts.keys() ^ self.family_of.keys()
         originals = defaultdict(list)
         for name, verdict in verdicts.items():
             if verdict["status"] == "original":

@@ -10,7 +10,10 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic, RecordsToDelete
 from aiokafka.admin.config_resource import ConfigResource
 from aiokafka.protocol.admin import DeleteGroupsRequest
+from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.fetch import FetchRequest
+from aiokafka.protocol.produce import ProduceRequest
+from aiokafka.protocol.types import Array, Boolean, Float64, Int16, Int32, Schema, String
 from aiokafka.record.memory_records import MemoryRecords
 
 PATIENCE = 120
@@ -38,6 +41,33 @@ class Message:
     partition: int | None = None
     timestamp: int | None = None
     headers: list = field(default_factory=list)
+
+
+_TEXT = String("utf-8")
+_ENTITY = "entity", Array(("type", _TEXT), ("name", _TEXT))
+
+
+class _QuotasSet(Response):
+    API_KEY, API_VERSION = 49, 0
+    SCHEMA = Schema(
+        ("throttle", Int32), ("entries", Array(("code", Int16), ("text", _TEXT), _ENTITY))
+    )
+
+
+class _AlterClientQuotas(RequestStruct):
+    API_KEY, API_VERSION, RESPONSE_TYPE = 49, 0, _QuotasSet
+    _CHANGES = "changes", Array(("key", _TEXT), ("value", Float64), ("remove", Boolean))
+    SCHEMA = Schema(("entries", Array(_ENTITY, _CHANGES)), ("validate_only", Boolean))
+
+
+class _SetQuota(Request[_AlterClientQuotas]):
+    API_KEY = 49
+
+    def __init__(self, entries):
+        self._entries = entries
+
+    def build(self, request_struct_class):
+        return request_struct_class(self._entries, False)
 
 
 class Driver:
@@ -95,6 +125,12 @@ class Driver:
         self.admin(lambda admin: admin.alter_configs([ConfigResource("topic", topic, config)]))
         wait_for(lambda: config.items() <= self.config(topic).items(), "the new config")
 
+    def limit_rate(self, client_id, bytes_a_second):
+        """A producer quota, by a request that aiokafka lacks."""
+        quota = [("client-id", client_id)], [("producer_byte_rate", bytes_a_second, False)]
+        [(code, *_)] = self.admin(lambda admin: admin._send_request(_SetQuota([quota]))).entries
+        assert not code
+
     def delete_group(self, group):
         """As if its offsets had expired."""
         request = DeleteGroupsRequest([group])
@@ -124,8 +160,11 @@ class Driver:
 
         return self._run(ask())
 
-    def produce(self, topic, messages, *, outcome=None, **settings):
-        """Takes Messages, or just their values. `outcome` is "commit" or "abort"."""
+    def produce(self, topic, messages, *, outcome=None, marked=0, **settings):
+        """Takes Messages, or just their values. `outcome` is "commit" or "abort".
+
+        A transaction leaves its marker in partition `marked`, even if it has no record for it.
+        """
         if outcome:
             settings.setdefault("transactional_id", unique())
         settings = {"max_request_size": LARGE, "max_batch_size": 2**18, **settings}
@@ -136,13 +175,31 @@ class Driver:
             ) as producer:
                 if outcome:
                     await producer.begin_transaction()
-                    await producer.send_batch(producer.create_batch(), topic, partition=0)
+                    await producer.send_batch(producer.create_batch(), topic, partition=marked)
                 sends = [await _send(producer, topic, message) for message in messages]
                 await asyncio.gather(*sends)
                 if outcome:
                     await getattr(producer, f"{outcome}_transaction")()
 
         self._run(send())
+
+    def produce_batch(self, topic, content):
+        """A record batch as it is, to partition 0."""
+        request = ProduceRequest(None, -1, 30_000, [(topic, [(0, bytes(content))])])
+        [(_, [(_, code, *_)])] = self.admin(lambda admin: admin._send_request(request)).topics
+        assert not code
+
+    def move_offsets(self, group, offsets):
+        """As kafka-consumer-groups.sh --reset-offsets does. The group must have no members."""
+
+        async def commit():
+            async with AIOKafkaConsumer(
+                **self._connection, group_id=group, enable_auto_commit=False
+            ) as consumer:
+                consumer.assign(partitions := [TopicPartition(*each) for each in offsets])
+                await consumer.commit({each: offsets[each] for each in partitions})
+
+        self._run(commit())
 
     def read(self, topic):
         """All that is committed now, by partition and then offset."""

@@ -1,8 +1,9 @@
 """Runs the command line with a failure after steps of the commit order.
 
-    python -m tests.kafka.failing kill|raise STAGE:STEP[,STAGE:STEP...] worker ...
+    python -m tests.kafka.failing kill|raise|freeze ROLE:STEP[,ROLE:STEP...] worker ...
 
-Each failure comes once. The steps are numbered in stream_dedup/kafka/worker/task.py.
+Each failure comes once. The roles are relay and shard, and their steps are numbered in
+stream_dedup/kafka/worker/commit_order.py. "relay:read" is within step 4, before asking.
 """
 
 import os
@@ -10,53 +11,65 @@ import signal
 import sys
 from contextvars import ContextVar
 
-from aiokafka import AIOKafkaProducer
-
 from stream_dedup.cli.main import main
-from stream_dedup.kafka.client.outbox import Outbox
-from stream_dedup.kafka.worker.match_stage import MatchStage
-from stream_dedup.kafka.worker.sketch_stage import SketchStage
-from stream_dedup.kafka.worker.task import Task
+from stream_dedup.kafka.client import retrying
+from stream_dedup.kafka.client.producer import TransactionalProducer
+from stream_dedup.kafka.worker import commit_order, worker
+from stream_dedup.kafka.worker.asker import Asker
+from stream_dedup.kafka.worker.relay import Relay
+from stream_dedup.kafka.worker.shard_keeper import ShardKeeper
 
 how, pending = sys.argv.pop(1), set(sys.argv.pop(1).split(","))
-stage = ContextVar("stage", default=None)
-has_records = ContextVar("has_records", default=False)
+role = ContextVar("role", default=None)
+retrying._LONGEST_PAUSE = retrying._FIRST_PAUSE  # many failures follow each other here
 
 
-def fail_after(owner, method, step):
-    original = getattr(owner, method)
+def fail_after(owner, name, step, when=lambda *_: True):
+    """`step` is one like "relay:2", or a number for each role."""
+    original = getattr(owner, name)
 
-    async def wrapped(self, *arguments):
-        if method == "process":
-            has_records.set(bool(arguments[0].records))
-        result = await original(self, *arguments)
-        point = f"{stage.get()}:{step}"
-        if point in pending and (step <= 2 or has_records.get()):
+    async def wrapped(*arguments):
+        result = await original(*arguments)
+        point = step if isinstance(step, str) else f"{role.get()}:{step.get(role.get())}"
+        if point in pending and when(*arguments):
             pending.remove(point)
             print(f"failing after {point}", file=sys.stderr, flush=True)
-            if how == "kill":
-                os.kill(os.getpid(), signal.SIGKILL)
-            raise ConnectionResetError(point)
+            if how == "raise":
+                raise ConnectionResetError(point)
+            os.kill(os.getpid(), signal.SIGKILL if how == "kill" else signal.SIGSTOP)
         return result
 
-    setattr(owner, method, wrapped)
+    setattr(owner, name, wrapped)
 
 
-def run_knowing_the_stage(task, run=Task.run):
-    async def running():
-        stage.set(task._stage.name)
-        await run(task)
+def play(owner, name, part, when=lambda *_: True):
+    original = getattr(owner, name)
 
-    return running()
+    async def wrapped(*arguments):
+        role.set(part if when(*arguments) else None)
+        return await original(*arguments)
+
+    setattr(owner, name, wrapped)
 
 
-Task.run = run_knowing_the_stage
-fail_after(AIOKafkaProducer, "start", 1)
-fail_after(Outbox, "send", 4)
-fail_after(AIOKafkaProducer, "send_offsets_to_transaction", 5)
-fail_after(AIOKafkaProducer, "commit_transaction", 6)
-for kind in (SketchStage, MatchStage):
-    fail_after(kind, "restore", 2)
-    fail_after(kind, "process", 3)
-    fail_after(kind, "committed", 7)
+def holds_a_sketch(keeper, producer, records):
+    return any(len(record.value) > 400 for record in records)
+
+
+play(commit_order, "_commit_output", "relay")
+play(commit_order, "_commit_verdicts", "shard", holds_a_sketch)
+play(worker, "run_shard", "starting shard")
+fail_after(Relay, "fence_departed", "relay:1")
+fail_after(Relay, "committed_offsets", "relay:2")
+fail_after(commit_order, "_prove_ownership", "relay:3")
+fail_after(Relay, "read", "relay:read", lambda _, fetcher: any(fetcher.positions.values()))
+fail_after(Asker, "ask", "relay:4", lambda _, inquiry: inquiry.records)
+fail_after(Asker, "answered", "relay:5")
+fail_after(TransactionalProducer, "start", "shard:1", lambda _: role.get() == "starting shard")
+fail_after(ShardKeeper, "restore", "shard:2")
+fail_after(ShardKeeper, "judge", {"shard": 3})
+fail_after(ShardKeeper, "keep", {"shard": 7})
+fail_after(TransactionalProducer, "send", {"relay": 6, "shard": 4})
+fail_after(TransactionalProducer, "send_offsets", {"relay": 7, "shard": 5})
+fail_after(TransactionalProducer, "commit", {"relay": 8, "shard": 6})
 main()

@@ -17,15 +17,30 @@ _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class Service:
-    """`launcher` is what follows `python -m`. Both output streams go to `log_file`."""
+    """`launcher` is what follows `python -m`. Both output streams go to `log_file`.
 
-    def __init__(self, arguments, log_file, *, listen=True, launcher=("stream_dedup",), **popen):
+    `checkout` names another copy of the project to run, which has its own .venv.
+    """
+
+    def __init__(
+        self,
+        arguments,
+        log_file,
+        *,
+        listen=True,
+        launcher=("stream_dedup",),
+        checkout=None,
+        **popen,
+    ):
         self.port = free_port() if listen else None
         self._log_file = log_file
-        command = [sys.executable, "-m", *launcher, *map(str, arguments)]
+        python = checkout / ".venv/bin/python" if checkout else sys.executable
+        command = [python, "-m", *launcher, *map(str, arguments)]
         command += ["--listen", f"127.0.0.1:{self.port}"] if listen else []
         with log_file.open("w") as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=_ROOT, **popen)
+            self.process = subprocess.Popen(
+                command, stdout=log, stderr=log, cwd=checkout or _ROOT, **popen
+            )
 
     @property
     def log(self):

@@ -14,9 +14,12 @@ class Rig:
         self.folder = folder
         self.input, self.output = unique("in"), unique("out")
         self.name = f"{self.output}-dedup"
-        self.sketched, self.changelog, self.charter, self.rejects = (
-            f"{self.name}-{role}" for role in ("sketched", "changelog", "pipeline", "rejects")
+        self.requests, self.replies, self.changelog, self.charter, self.rejects, self.sketched = (
+            f"{self.name}-{role}"
+            for role in ("requests", "replies", "changelog", "pipeline", "rejects", "sketched")
         )
+        self.inputs = None
+        """The topics to wait for, if not `input` alone."""
         self.workers = []
         folder.mkdir(exist_ok=True)
         self.properties = folder / "client.properties"
@@ -41,14 +44,15 @@ class Rig:
     def start(self, *options, state="a", **service):
         """Later options win, so any of these can be overridden."""
         arguments = ["worker", "--broker", self.kafka.address, "--kafka-config", self.properties]
-        arguments += ["--input", self.input, "--output", self.output]
+        arguments += ["--input", self.input] if self.inputs is None else []
+        arguments += ["--output", self.output]
         arguments += ["--state", self.folder / state, *options]
         log_file = self.folder / f"worker-{len(self.workers)}.log"
         self.workers.append(Service(arguments, log_file, **service))
         return self.workers[-1]
 
     def settle(self, *workers):
-        """Waits until both stages have committed all there is to read."""
+        """Waits until the workers have committed all there is to read."""
         for worker in workers:
             worker.wait_for(self.drained, "the pipeline drains")
         wait_for(self.drained, "the pipeline to drain")
@@ -56,8 +60,7 @@ class Rig:
     def drained(self):
         if self.charter not in (topics := self.kafka.topics()) or self.output not in topics:
             return False
-        # In this order: once the input is done, nothing more reaches the second stage.
-        return all(map(self._consumed, (self.input, self.sketched))) and self._visible()
+        return all(map(self._consumed, self.inputs or [self.input])) and self._visible()
 
     def _consumed(self, topic):
         offsets = self.kafka.offsets(self.name)

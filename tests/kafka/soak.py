@@ -17,19 +17,25 @@ from tests.kafka.rig import Rig
 HARMS = [Chaos.kill, Chaos.kill, Chaos.stop, Chaos.freeze, Chaos.lose_state, Chaos.corrupt_state]
 
 
-def soak(rig: Rig, broker: Broker, seed: int, seconds: float) -> None:
-    corpus, dice, deadline = Corpus(seed), random.Random(seed), time.monotonic() + seconds
+def soak(rig: Rig, broker: Broker, seed: int, faults: int) -> None:
+    corpus, dice, done = Corpus(seed), random.Random(seed), 0
     rig.create_input(4)
     chaos = Chaos(rig, seed, "abc")
-    while time.monotonic() < deadline:
+
+    def announce(harm: str) -> None:
+        nonlocal done
+        done += 1
+        print(f"fault {done:>3} at {len(corpus.family_of):>9,} records: {harm}", flush=True)
+
+    while done < faults:
         with flowing(rig, corpus, per_turn=100):
-            for harm in dice.choices(HARMS, k=6):
+            for harm in dice.choices(HARMS, k=9):
                 chaos.strike(Chaos.let_work)
-                print(f"{len(corpus.family_of):>9,} records: {harm.__name__}", flush=True)
+                announce(harm.__name__)
                 chaos.strike(harm)
         rig.produce(corpus.take(10_000))
         time.sleep(dice.random())
-        print(f"{len(corpus.family_of):>9,} records: kill the broker", flush=True)
+        announce("kill the broker")
         broker.stop(signal.SIGKILL)
         broker.start()
     rig.settle(*chaos.workers.values())
@@ -41,7 +47,7 @@ def soak(rig: Rig, broker: Broker, seed: int, seconds: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--seconds", type=float, default=600)
+    parser.add_argument("--faults", type=int, default=200)
     arguments = parser.parse_args()
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -50,11 +56,11 @@ def main() -> None:
         Rig(kafka, Path(folder, "workers")) as rig,
     ):
         try:
-            soak(rig, broker, arguments.seed, arguments.seconds)
+            soak(rig, broker, arguments.seed, arguments.faults)
         except BaseException:
             print(rig.logs())
             raise
-    print("every record came out once, with the right verdict")
+    print("every record came out once, with the right verdict, and so did its original")
 
 
 if __name__ == "__main__":

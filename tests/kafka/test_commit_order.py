@@ -10,9 +10,7 @@ from tests.kafka.load import flowing
 
 pytestmark = pytest.mark.kafka
 
-# Steps 2, 3 and 7 store nothing in the sketch stage, so a crash there equals one a step earlier.
-CRASHES = [f"match:{step}" for step in range(1, 8)] + [f"sketch:{step}" for step in (1, 4, 5, 6)]
-EVERY_STEP = [f"{stage}:{step}" for stage in ("sketch", "match") for step in range(1, 8)]
+EVERY_STEP = [f"shard:{step}" for step in range(1, 8)] + [f"relay:{step}" for step in range(1, 9)]
 
 
 def test_a_crash_after_each_step(rig):
@@ -20,7 +18,7 @@ def test_a_crash_after_each_step(rig):
     rig.create_input(2)
     rig.properties.write_text("session.timeout.ms=1500\n")
     with flowing(rig, corpus):
-        for point in CRASHES:
+        for point in EVERY_STEP:
             worker = rig.start(launcher=["tests.kafka.failing", "kill", point])
             assert worker.process.wait(PATIENCE) == -signal.SIGKILL
             assert f"failing after {point}" in worker.log
@@ -39,15 +37,14 @@ def test_an_error_after_each_step(rig):
     assert worker.metric("transaction_retries_total") >= len(EVERY_STEP)
 
 
-def test_a_send_that_the_broker_refuses_is_not_committed(rig):
-    """The worker has not seen the lower limit yet, and aiokafka alone would commit the loss."""
+def test_a_batch_that_the_broker_refuses_goes_in_pieces(rig):
+    """The worker has not seen the lower limit yet, so its batches are too large."""
     rig.create_input()
     rig.properties.write_text("session.timeout.ms=1500\nmetadata.max.age.ms=600000\n")
     worker = rig.start().wait_until_ready()
     rig.kafka.configure(rig.output, {"max.message.bytes": "2000"})
     corpus = Corpus()
     rig.produce(corpus.take(200))
-    worker.wait_for_log("MessageSizeTooLarge")
-    rig.kafka.configure(rig.output, {"max.message.bytes": "2000000"})
     rig.settle(worker)
     corpus.check(rig.verdicts())
+    assert list(rig.verdicts()) == list(corpus.family_of)

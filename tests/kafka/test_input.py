@@ -65,7 +65,7 @@ def test_an_old_backlog_is_taken_oldest_first_and_nothing_expires_by_time(rig):
     assert [verdicts[f"copy{n}"]["duplicate_of"] for n in range(30)] == [
         f"first{n}" for n in range(30)
     ]
-    for topic in (rig.sketched, rig.changelog, rig.charter, rig.rejects, rig.output):
+    for topic in (rig.changelog, rig.charter, rig.rejects, rig.output):
         assert rig.kafka.config(topic)["retention.ms"] == "-1"
 
 
@@ -89,8 +89,73 @@ def test_expired_offsets_need_a_decision(rig):
     rig.kafka.delete_group(rig.name)
     message = rig.start().failure()
     assert "--start latest" in message
-    assert "duplicates of themselves" in message
+    assert "would be written twice" in message
     worker = rig.start("--start", "latest", state="new").wait_until_ready()
     rig.produce([document("b", 1)])
     rig.settle(worker)
     assert {name: v["duplicate_of"] for name, v in rig.verdicts().items()} == {"a": None, "b": "a"}
+
+
+def test_a_backlog_is_paced_by_the_time_field_and_not_by_kafkas_timestamps(rig):
+    start, count = time.time() - 60 * 86400, 2000
+    rig.create_input(2)
+    for partition, name, delay in (1, "first", 0), (0, "copy", 600):
+        times = [start + delay + n * 2400 for n in range(count)]
+        values = (document(f"{name}{n}", n, at=at) for n, at in enumerate(times))
+        rig.produce(Message(value, None, partition) for value in values)
+    rig.run("--window", "15m", "--time-field", "at")
+    verdicts = rig.verdicts()
+    assert all(verdicts[f"copy{n}"]["duplicate_of"] == f"first{n}" for n in range(count))
+    assert len(rig.kafka.read(rig.requests)) < count / 20
+
+
+def test_after_a_rewind_filter_mode_writes_the_originals_again(rig):
+    rig.create_input()
+    rig.produce(Corpus().take(200))
+    rig.run("--mode", "filter")
+    first = [record.value for record in rig.records()]
+    rig.kafka.move_offsets(rig.name, {(rig.input, 0): 0, (rig.requests, 0): 0})
+    rig.run("--mode", "filter", state="new")
+    assert 100 < len(first) < 200
+    assert [record.value for record in rig.records()] == first * 2
+
+
+def test_the_output_inherits_both_limits_on_retention_and_takes_other_settings(rig):
+    rig.create_input(config={"retention.ms": -1, "retention.bytes": 10**9})
+    rig.run("--topic-config", "compression.type=zstd", "--topic-config", "retention.ms=86400000")
+    output, changelog = rig.kafka.config(rig.output), rig.kafka.config(rig.changelog)
+    assert (output["retention.ms"], output["retention.bytes"]) == ("86400000", str(10**9))
+    assert output["compression.type"] == changelog["compression.type"] == "zstd"
+    assert changelog["retention.ms"] == "-1"
+
+
+def test_several_inputs_go_through_one_index(rig):
+    rig.inputs = news, blogs = unique(), unique()
+    rig.kafka.create(news, 2), rig.kafka.create(blogs, 3)
+    rig.kafka.produce(news, [document("a", 1)])
+    rig.run("--input", news)
+    rig.kafka.produce(blogs, [document("b", 1), document("c", 2)])
+    rig.kafka.produce(news, [document("d", 3)])
+    worker = rig.start("--input", blogs, "--input", news).wait_until_ready()
+    rig.settle(worker)
+    found = {name: verdict["duplicate_of"] for name, verdict in rig.verdicts().items()}
+    assert found == {"a": None, "b": "a", "c": None, "d": None}
+    assert f'partition="{blogs}:2"' in worker.get("/metrics")[1]
+    rig.create_input()
+    assert f"{rig.input} here" in rig.start("--input", rig.input, state="b").failure()
+
+
+def test_a_pattern_follows_topics_as_they_come_and_go_but_never_its_own(rig):
+    first, second = (f"{rig.output}-{name}" for name in ("first", "second"))
+    rig.inputs = [first]
+    rig.kafka.create(first)
+    rig.kafka.produce(first, [document("a", 1), b"not JSON"])
+    worker = rig.start("--input-pattern", f"{rig.output}.*").wait_until_ready()
+    rig.settle(worker)
+    rig.kafka.create(second, 2)
+    rig.kafka.produce(second, [document("b", 1)])
+    rig.kafka.delete(first)
+    rig.inputs = [second]
+    rig.settle(worker)
+    assert {name: v["duplicate_of"] for name, v in rig.verdicts().items()} == {"a": None, "b": "a"}
+    assert len(rig.rejected()) == 1

@@ -132,3 +132,34 @@ def test_html_field_compares_the_main_content(rig):
     rig.produce([{"id": n, "page": page} for n, page in enumerate(pages)])
     rig.run("--html-field", "page")
     assert rig.verdicts()[1]["duplicate_of"] == "0"
+
+
+def test_headers_only_leaves_json_untouched(rig):
+    values = [json.dumps(document(name, 1), indent=1).encode() for name in "ab"]
+    rig.create_input()
+    rig.produce(values)
+    rig.run("--headers-only")
+    assert [record.value for record in rig.records()] == values
+    assert header(rig.records()[1], "dedup-duplicate-of") == "a"
+
+
+def test_a_binary_key_is_spelled_alike_in_its_event_and_its_tombstone(rig):
+    rig.create_input()
+    value = {"text": text(1)}
+    rig.produce([Message(value, b"\xff\x01"), Message(None, b"\xff\x01"), Message(value, b"")])
+    rig.run("--mode", "feed", "--id-field", "kafka:key")
+    assert [record.key for record in rig.records()] == [
+        *[b"\\xff\x01"] * 2,
+        f"{rig.input}:0:2".encode(),
+    ]
+
+
+def test_long_ids_are_asked_and_answered_in_several_messages(rig):
+    names = [f"{n}".ljust(15_000, "é") for n in range(80)]
+    rig.create_input()
+    rig.produce([document(name, n) for n, name in enumerate(names)])
+    worker = rig.start().wait_until_ready()
+    rig.settle(worker)
+    rig.produce([document(f"copy{n}", n) for n in range(80)])
+    rig.settle(worker)
+    assert [verdict["duplicate_of"] for verdict in rig.verdicts().values()] == [None] * 80 + names

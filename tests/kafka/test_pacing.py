@@ -1,56 +1,53 @@
-import asyncio
 import time
 from types import SimpleNamespace
 
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_dedup.kafka.worker import pacing
 from stream_dedup.kafka.worker.pacing import Pacer
 
 WINDOW, LEAD = 2000, 100
 
 
-def taken(partitions, *, stuck=()):
-    """The batches of timestamps, in the order that they are admitted."""
-    batches = []
+def released(partitions, per_fetch):
+    """The batches of (partition, offset, time) that a relay would ask about."""
+    pacer, positions, batches = Pacer(WINDOW), [0] * len(partitions), []
 
-    async def drain(pacer, number):
-        waiting = [SimpleNamespace(timestamp=at) for at in partitions[number]]
-        while waiting:
-            count = await pacer.admit(number, waiting)
-            assert count > 0
-            batches.append([record.timestamp for record in waiting[:count]])
-            waiting = waiting[count:]
-            await asyncio.sleep(0)
-        pacer.leave(number)
+    def behind():
+        return [number for number, times in enumerate(partitions) if positions[number] < len(times)]
 
-    async def drain_all():
-        pacer = Pacer(WINDOW)
-        for number in [*range(len(partitions)), *stuck]:
-            pacer.keep_place(number)
-        await asyncio.gather(*(drain(pacer, number) for number in range(len(partitions))))
-
-    asyncio.run(drain_all())
+    while behind():
+        wanted = [number for number in behind() if number not in pacer.held]
+        number, start = wanted[0], positions[wanted[0]]
+        times = enumerate(partitions[number][start : start + per_fetch], start)
+        pacer.add(number, [SimpleNamespace(place=(number, at), time=time) for at, time in times])
+        positions[number] += per_fetch
+        if batch := pacer.release(behind()):
+            batches.append([(*record.place, record.time) for record in batch])
+    assert not pacer.held
     return batches
 
 
-@given(st.lists(st.lists(st.integers(0, 5000)).map(sorted), min_size=1, max_size=4))
-def test_no_record_is_overtaken_by_more_than_the_lead(partitions):
-    order = [at for batch in taken(partitions) for at in batch]
+@given(st.lists(st.lists(st.integers(0, 5000)).map(sorted), max_size=4), st.integers(1, 9))
+def test_no_record_is_overtaken_by_more_than_the_lead(partitions, per_fetch):
+    order = [at for batch in released(partitions, per_fetch) for *_, at in batch]
     assert sorted(order) == sorted(at for partition in partitions for at in partition)
     assert all(max(order[: n + 1]) - at <= LEAD for n, at in enumerate(order))
 
 
-def test_timestamps_in_disorder_still_go_in_large_batches():
-    assert len(taken([[0, 5000] * 100, [2500, 0] * 100])) <= 4
+@given(st.lists(st.lists(st.integers(0, 5000) | st.none()), max_size=4), st.integers(1, 9))
+def test_each_partition_keeps_its_order_whatever_its_times(partitions, per_fetch):
+    order = [record for batch in released(partitions, per_fetch) for record in batch]
+    for number, times in enumerate(partitions):
+        assert [at for each, at, _ in order if each == number] == list(range(len(times)))
 
 
-def test_timestamps_in_the_future_count_as_the_present():
+def test_times_that_are_sparse_or_in_disorder_still_go_in_large_batches():
+    assert len(released([[0, 5000] * 100, [2500, 0] * 100], 100)) <= 4
+    sparse = [list(range(start, 10**6, 5000)) for start in (0, 2500)]
+    assert len(released(sparse, 100)) <= 4
+
+
+def test_times_in_the_future_count_as_the_present():
     future = time.time() * 2000
-    assert len(taken([[future, future * 3], [future * 2, future * 4]])) == 2
-
-
-def test_a_partition_that_has_stopped_moving_is_passed(monkeypatch):
-    monkeypatch.setattr(pacing, "_PATIENCE_SECONDS", 0.1)
-    assert taken([[1, 2]], stuck=[1]) == [[1, 2]]
+    assert len(released([[future, future * 3], [future * 2, future * 4]], 2)) == 1

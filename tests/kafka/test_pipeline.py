@@ -12,7 +12,7 @@ pytestmark = pytest.mark.kafka
 
 def test_a_missing_input_is_named_and_nothing_is_created(rig):
     assert f"input topic {rig.input} does not exist" in rig.start().failure()
-    assert not {rig.input, rig.output, rig.sketched} & rig.kafka.topics()
+    assert not {rig.input, rig.output, rig.requests} & rig.kafka.topics()
 
 
 def test_a_worker_that_disagrees_is_refused_by_name(rig):
@@ -54,7 +54,7 @@ def test_topics_deleted_and_recreated_under_an_old_state_folder(rig):
     rig.kafka.delete(rig.charter)
     assert "left from an earlier pipeline" in rig.start().failure()
 
-    rig.kafka.delete(rig.charter, rig.sketched, rig.changelog)
+    rig.kafka.delete(rig.charter, rig.changelog)  # the old requests must not be judged again
     assert "from before the pipeline was reset" in rig.run().log
     assert rig.verdicts()["new"]["status"] == "original"
 
@@ -96,5 +96,5 @@ def test_an_input_recreated_behind_a_frozen_worker_is_noticed(rig):
 )
 def test_internal_topics_must_be_fit_for_use(rig, options, message):
     rig.create_input()
-    rig.kafka.create(rig.sketched)
+    rig.kafka.create(rig.changelog)
     assert message in rig.start(*options).failure()

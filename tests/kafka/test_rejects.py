@@ -5,7 +5,9 @@ import random
 import time
 
 import pytest
+from aiokafka.record.default_records import _DefaultRecordBatchBuilderPy
 
+from stream_dedup.kafka.client.topic import NO_TIME_LIMIT, Topic
 from tests.kafka.corpus import document, text
 from tests.kafka.driver import Message
 from tests.kafka.rig import header
@@ -91,15 +93,80 @@ def test_records_that_expand_far_beyond_the_inputs_limit(rig):
     assert "only points to it" in header(pointer, "dedup-error")
 
 
-@pytest.mark.parametrize(("scope", "passes"), [("site", False), ("kafka:key", True)])
-def test_with_several_shards_a_tombstone_needs_a_scope(rig, scope, passes):
+@pytest.mark.parametrize("scope", ["site", "kafka:key"])
+def test_with_several_shards_a_tombstone_keeps_its_place(rig, scope):
     rig.create_input()
     keys = [b"k%d" % n for n in range(8)]
-    rig.produce(Message(v, key) for key in keys for v in (document("a", 1, site="s"), None))
+    rig.produce(Message(v, key) for key in keys for v in (document("a", 1, site=str(key)), None))
     rig.run("--shards", "3", "--scope-field", scope)
-    for key in keys:
-        deletions = [record.value is None for record in rig.records() if record.key == key]
-        assert deletions == ([False, True] if passes else [False])
-    causes = [header(record, "dedup-error") for record in rig.rejected()]
-    assert len(causes) == (0 if passes else len(keys))
-    assert all("a tombstone has no scope" in cause for cause in causes)
+    expected = [(key, is_deletion) for key in keys for is_deletion in (False, True)]
+    assert [(record.key, record.value is None) for record in rig.records()] == expected
+    assert not rig.rejected()
+
+
+def test_a_record_over_the_outputs_segment_size_is_rejected(rig):
+    rig.create_input(config={"max.message.bytes": 3_000_000})
+    rig.kafka.create(rig.output, 1, {"max.message.bytes": 3_000_000, "segment.bytes": 2**20})
+    rig.produce([document("large", 1, padding="x" * 1_500_000), document("copy", 1)])
+    rig.run()
+    assert rig.verdicts()["copy"]["status"] == "original"
+    [rejected] = rig.rejected()
+    assert "segment.bytes" in header(rejected, "dedup-error")
+
+
+@pytest.mark.parametrize("mode", ["tag", "filter"])
+def test_whatever_the_broker_refuses_is_rejected_and_suppresses_nothing(rig, mode):
+    """The worker has not seen the new limits, so only the broker knows of them."""
+    rig.create_input()
+    rig.properties.write_text("metadata.max.age.ms=600000\n")
+    worker = rig.start("--mode", mode).wait_until_ready()
+    limits = {"max.message.bytes": "5000", "message.timestamp.before.max.ms": "3600000"}
+    rig.kafka.configure(rig.output, {"cleanup.policy": "compact", **limits})
+    rig.kafka.configure(rig.rejects, {"max.message.bytes": "8000"})
+    bad = {
+        "large": Message(document("large", 1, padding="x" * 5000), b"k"),
+        "keyless": Message(document("keyless", 2)),
+        "ancient": Message(
+            document("ancient", 3), b"k", timestamp=round(time.time() - 7200) * 1000
+        ),
+        "huge": Message(document("huge", 4, padding="x" * 9000), b"k"),
+    }
+    good = [Message(document(f"d{n}", n), b"d%d" % n) for n in range(60)]
+    rig.produce([good[0], *bad.values(), *good[1:]])
+    rig.settle(worker)
+    assert [event["id"] for event in rig.events()] == [f"d{n}" for n in range(60)]
+    assert {header(record, "dedup-status") for record in rig.records()} == {"original"}
+    causes = {header(r, "dedup-source"): header(r, "dedup-error") for r in rig.rejected()}
+    reasons = "MESSAGE_TOO_LARGE", "INVALID_RECORD", "INVALID_TIMESTAMP", "only points to it"
+    assert list(causes) == [f"{rig.input}:0:{offset}" for offset in range(1, 5)]
+    assert all(reason in cause for reason, cause in zip(reasons, causes.values(), strict=True))
+    assert f"such as {rig.input}:0:1" in worker.log
+
+
+def test_an_older_limit_on_timestamps_binds_while_its_successors_show_none():
+    config = dict.fromkeys(
+        ["message.timestamp.before.max.ms", "message.timestamp.after.max.ms"], NO_TIME_LIMIT
+    )
+    topic = Topic("t", 1, {"message.timestamp.difference.max.ms": "60000", **config})
+    assert topic.refusal(0, None, round(time.time() * 1000)) is None
+    assert "message.timestamp.difference.max.ms" in topic.refusal(0, None, 1)
+
+
+@pytest.mark.parametrize("codec", [0, 1])
+def test_a_header_name_that_is_not_utf8_blocks_nothing(rig, codec):
+    class Misnamed(str):
+        def encode(self, *_):
+            return b"a\xff"
+
+    batch = _DefaultRecordBatchBuilderPy(2, codec, 0, -1, -1, -1, 2**20)
+    for n in range(5):
+        headers = [(Misnamed() if n == 2 else "trace", b"1")]
+        batch.append(n, None, None, json.dumps(document(f"d{n}", n)).encode(), headers)
+    rig.create_input()
+    rig.kafka.produce_batch(rig.input, batch.build())
+    rig.run()
+    assert list(rig.verdicts()) == ["d0", "d1", "d3", "d4"]
+    assert {header(record, "trace") for record in rig.records()} == {"1"}
+    [rejected] = rig.rejected()
+    assert (json.loads(rejected.value)["id"], header(rejected, "a\\xff")) == ("d2", "1")
+    assert "not UTF-8" in header(rejected, "dedup-error")

@@ -32,7 +32,7 @@ def test_workers_share_both_stages_and_shards_stay_with_their_state(rig):
         first.wait_for(lambda: first.metric("index_originals", shard="1"))
         second = rig.start(*OPTIONS, state="b")
         [kept], [moved] = share_evenly(first, second)
-        assert f"match task {kept}" not in first.log  # the rebalance did not disturb it
+        assert f"shard {kept}:" not in first.log  # the rebalance did not disturb it
         assert f"restored shard {moved}" in second.log
         assert "shards [0, 1]; a shard may use 512MB" in first.log
         assert f"shards [{kept}]; a shard may use 1GB" in first.log

@@ -1,13 +1,15 @@
 """TLS, SASL and ACLs on a real broker."""
 
+import time
+
 import pytest
 from aiokafka.protocol.admin import CreateAclsRequest
 
 from ops.broker import Broker, free_port
 from tests.kafka.broker import require_java
 from tests.kafka.certificates import KEY_PASSWORD, make_certificates
-from tests.kafka.corpus import Corpus
-from tests.kafka.driver import Driver
+from tests.kafka.corpus import Corpus, document
+from tests.kafka.driver import Driver, Message
 from tests.kafka.rig import QUICK, Rig
 
 pytestmark = pytest.mark.kafka
@@ -147,7 +149,7 @@ def test_wrong_credentials_fail_fast(start, properties, message):
     [
         ("topic", "{rig.input}", "Read"),
         ("topic", "{rig.output}", "Write"),
-        ("topic", "{rig.name}-", "Delete"),
+        ("topic", "{rig.name}-", "Read"),
         ("group", "{rig.name}", "Read"),
         ("transactional id", "{rig.name}-", "Write"),
     ],
@@ -156,3 +158,14 @@ def test_a_missing_permission_is_named_before_any_record_comes(rig, start, kind,
     name = name.format(rig=rig)
     grant(rig, without=(kind, name, operation))
     assert f"denies this user access to {kind} {name}" in start(SCRAM).failure()
+
+
+def test_without_leave_to_delete_records_it_goes_on_and_says_what_that_costs(rig, start):
+    grant(rig, without=("topic", f"{rig.name}-", "Delete"))
+    worker = start(SCRAM).wait_until_ready()
+    for days_ago in 30, 20, 10, 0:
+        at = round(time.time() - days_ago * 86400) * 1000
+        rig.produce([Message(document(f"d{days_ago}", days_ago), timestamp=at)])
+        rig.settle(worker)
+    worker.wait_for_log(f"topic {rig.changelog} keeps what has left the window")
+    assert len(rig.verdicts()) == 4

@@ -62,7 +62,6 @@ def test_internal_topics_are_trimmed_and_renewals_survive_failover(rig):
         rig.settle(worker)
     [(_, changelog_end)] = rig.kafka.bounds(rig.changelog)
     wait_for(lambda: rig.kafka.bounds(rig.changelog)[0][0] > changelog_end // 2, "trimming")
-    wait_for(lambda: not rig.kafka.read(rig.sketched), "trimming")
     worker.kill()
 
     seeds = {"daily-24": "daily", "once-24": "once", "recent": "22-7"}

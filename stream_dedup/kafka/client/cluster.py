@@ -1,100 +1,255 @@
-"""Topics and offsets. The admin client returns most errors, and here they are raised."""
+"""Connections to a cluster's brokers: which one to ask, and when to ask again."""
 
 import asyncio
-from collections.abc import AsyncIterator, Collection
-from contextlib import asynccontextmanager
-from typing import Any
+import ssl
+import time
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Collection, Iterable
+from typing import Any, Self, TypeVar
 
 from aiokafka import TopicPartition, errors
-from aiokafka.admin import AIOKafkaAdminClient, NewTopic, RecordsToDelete
-from aiokafka.admin.config_resource import ConfigResource
+from aiokafka.conn import create_conn
+from aiokafka.protocol.coordination import FindCoordinatorRequest
+from aiokafka.protocol.metadata import MetadataRequest
 
-from stream_dedup.kafka.client.connections import close_quietly, diagnose
-from stream_dedup.kafka.client.settings import ClientSettings
-from stream_dedup.kafka.client.topic import Topic
-from stream_dedup.kafka.errors import TopicError
+from stream_dedup.kafka.client.retrying import TryAgain
+from stream_dedup.kafka.client.settings import ClientSettings, split_address
+from stream_dedup.kafka.errors import AccessError
+
+T = TypeVar("T")
+Address = tuple[str, int]
+Answers = dict[TopicPartition, tuple[Any, ...]]
+"""Each partition's part of a response: its error code, then the rest."""
+
+GROUP, TRANSACTION = 0, 1  # the kinds of coordinator
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.002, 0.25
+_SETTLING = {51: "a transaction is still ending", 88: "a transaction has an offset pending"}
+
+
+class _Settling(errors.KafkaError):  # type: ignore[misc]
+    retriable = True
+
+
+def check(code: int, about: str = "") -> None:
+    """Raises the error that a response's code stands for. `about` names what was asked about."""
+    if code in _SETTLING:
+        raise _Settling(_SETTLING[code])
+    if code:
+        raise errors.for_code(code)(about)
+
+
+def by_topic(rows: Iterable[tuple[TopicPartition, Any]]) -> list[tuple[str, list[Any]]]:
+    """As requests nest them."""
+    topics = defaultdict(list)
+    for partition, row in rows:
+        topics[partition.topic].append(row)
+    return list(topics.items())
 
 
 class Cluster:
-    def __init__(self, admin: Any) -> None:
-        self._admin = admin
+    """For one attempt at one job. After any error, close it and make another.
 
-    async def ask(self, request: Any, coordinator_of: str | None = None) -> Any:
-        """For a request that the admin client has no method for: to any broker, or a group's."""
-        node = await self._admin.find_coordinator(coordinator_of) if coordinator_of else None
-        return await self._admin._send_request(request, node)
+    A broker serves a connection's requests one at a time. So whatever may wait there for long, as
+    a fetch does, names a `lane`, and gets a connection of its own.
+    """
 
-    async def describe(self, names: Collection[str]) -> dict[str, Topic]:
-        """Those of the topics that exist."""
-        counts = {}
-        for topic in await self._admin.describe_topics(list(names)):
-            if topic["error_code"] != errors.UnknownTopicOrPartitionError.errno:
-                _check(topic["error_code"], topic["topic"])
-                counts[topic["topic"]] = len(topic["partitions"])
-        topics = {}
-        for response in await self._admin.describe_configs(
-            [ConfigResource("topic", name) for name in counts]
-        ):
-            for code, _, _, name, entries in response.resources:
-                _check(code, name)
-                config = {key: value for key, value, *_ in entries if value is not None}
-                topics[name] = Topic(name, counts[name], config)
-        return topics
+    def __init__(
+        self, client: ClientSettings, on_throttle: Callable[[float], None] | None = None
+    ) -> None:
+        self.client = client
+        self._on_throttle = on_throttle
+        self._connections: dict[tuple[Address, str], Any] = {}
+        self._connecting: dict[object, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._throttled_until: dict[tuple[Address, str], float] = {}
+        self._reachable: Address | None = None
+        self._leaders: dict[TopicPartition, Address] = {}
+        self._coordinators: dict[tuple[int, str], Address] = {}
 
-    async def create(self, topic: Topic, replication_factor: int | None) -> Topic:
-        """Returns the topic as it is, which is another's if another was quicker."""
-        request = NewTopic(topic.name, topic.partitions, 1, topic_configs=dict(topic.config))
-        request.replication_factor = replication_factor or -1  # the constructor refuses -1
-        [(_, code, message)] = (await self._admin.create_topics([request])).topic_errors
-        error = errors.for_code(code)
-        if error.retriable or error is errors.TopicAuthorizationFailedError:
-            _check(code, topic.name)
-        if code and error is not errors.TopicAlreadyExistsError:
-            raise TopicError(f"cannot create topic {topic.name}: {message or error.__name__}")
-        while not (found := await self.describe([topic.name])):
-            await asyncio.sleep(0.05)
-        return found[topic.name]
+    def __enter__(self) -> Self:
+        return self
 
-    async def committed(
-        self, group: str, partitions: Collection[TopicPartition]
-    ) -> dict[TopicPartition, int]:
-        """The group's offsets, for those of the partitions that have one."""
-        found: dict[TopicPartition, Any] = {}
-        # A coordinator that is still loading answers with nothing, which must not pass for "none".
+    def __exit__(self, *_: object) -> None:
+        while self._connections:
+            self._connections.popitem()[1].close()
+
+    async def insist(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        """Repeats `attempt` after the errors that a change of leader brings, up to the deadline."""
+        pause, give_up = _FIRST_PAUSE, time.monotonic() + self.client.deadline
         while True:
             try:
-                found = await self._admin.list_consumer_group_offsets(group, None, list(partitions))
-            except errors.GroupAuthorizationFailedError:
-                raise errors.GroupAuthorizationFailedError(group) from None
-            except errors.GroupCoordinatorNotAvailableError:
-                pass
-            if found.keys() == set(partitions):
-                return {partition: at.offset for partition, at in found.items() if at.offset >= 0}
-            await asyncio.sleep(0.1)
+                return await attempt()
+            except errors.KafkaError as error:
+                if not error.retriable:
+                    raise
+                if time.monotonic() > give_up:
+                    raise TryAgain(str(error)) from None
+                if not isinstance(error, _Settling):
+                    self._reachable = None
+                    self._leaders.clear()
+                    self._coordinators.clear()
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
 
-    async def trim(self, partition: TopicPartition, before: int) -> None:
+    async def ask(self, request: Any, broker: Address | None = None, lane: str = "") -> Any:
+        """One try, of the given broker or of any."""
+        link = broker or await self.reachable_broker(), lane
+        # A broker that throttles does not read from the connection until that time is over.
+        if (left := self._throttled_until.pop(link, 0) - time.monotonic()) > 0:
+            await asyncio.sleep(left)
         try:
-            await self._admin.delete_records({partition: RecordsToDelete(before)})
-        except errors.TopicAuthorizationFailedError:
-            raise errors.TopicAuthorizationFailedError(partition.topic) from None
-
-
-@asynccontextmanager
-async def open_cluster(client: ClientSettings) -> AsyncIterator[Cluster]:
-    """For a few requests, under one deadline. Raises AccessError for wrong credentials."""
-    admin = AIOKafkaAdminClient(**client.arguments())
-    try:
+            connection = await self._connect(*link)
+        except OSError as error:
+            raise errors.KafkaConnectionError(f"{_spelled(link[0])}: {_problem(error)}") from None
         try:
-            async with asyncio.timeout(client.deadline):
-                await admin.start()
-        except errors.KafkaConnectionError:
-            raise await diagnose(client) from None
-        async with asyncio.timeout(client.deadline):
-            yield Cluster(admin)
-    finally:
-        await close_quietly(admin.close())
+            response = await connection.send(request)
+        except TimeoutError:
+            connection.close()
+            raise
+        if seconds := getattr(response, "throttle_time_ms", 0) / 1000:
+            self._throttled_until[link] = time.monotonic() + seconds
+            if self._on_throttle:
+                self._on_throttle(seconds)
+        return response
+
+    async def ask_coordinator(
+        self, kind: int, name: str, request: Any, accept: Callable[[Any], T]
+    ) -> T:
+        """Asks that of a group or a transactional id. `accept` must `check` the response."""
+
+        async def attempt() -> T:
+            if not (coordinator := self._coordinators.get((kind, name))):
+                found = await self.ask(FindCoordinatorRequest(name, kind))
+                check(found.error_code, name)
+                self._coordinators[kind, name] = coordinator = found.host, found.port
+            return accept(await self.ask(request, coordinator))
+
+        return await self.insist(attempt)
+
+    async def ask_leaders(
+        self,
+        partitions: Collection[TopicPartition],
+        request: Callable[[list[TopicPartition]], Any],
+        lane: str = "",
+    ) -> Answers:
+        """Asks each partition's leader, until none answers with an error that may pass."""
+        answers: Answers = {}
+
+        async def ask_one(leader: Address, led: list[TopicPartition]) -> None:
+            passing = 0, ""
+            for topic, rows in (await self.ask(request(led), leader, lane)).topics:
+                for number, code, *rest in rows:
+                    if code and errors.for_code(code).retriable:
+                        passing = code, topic
+                    else:
+                        answers[TopicPartition(topic, number)] = code, *rest
+            check(*passing)
+
+        async def attempt() -> Answers:
+            leaders = await self.leaders([each for each in partitions if each not in answers])
+            asking = (ask_one(*each) for each in leaders.items())
+            for outcome in await asyncio.gather(*asking, return_exceptions=True):
+                if outcome:
+                    raise outcome
+            return answers
+
+        return await self.insist(attempt)
+
+    async def leaders(
+        self, partitions: Collection[TopicPartition]
+    ) -> dict[Address, list[TopicPartition]]:
+        """One try."""
+        while unknown := {each.topic for each in partitions if each not in self._leaders}:
+            metadata = await self.metadata(unknown)
+            brokers = {node: (host, port) for node, host, port, _ in metadata.brokers}
+            for code, topic, _, rows in metadata.topics:
+                check(code, topic)
+                for _, number, leader, *_ in rows:
+                    if leader in brokers:
+                        self._leaders[TopicPartition(topic, number)] = brokers[leader]
+            for each in partitions:
+                if each.topic in unknown and each not in self._leaders:
+                    raise errors.LeaderNotAvailableError(f"{each.topic}:{each.partition}")
+        led = defaultdict(list)
+        for each in partitions:
+            led[self._leaders[each]].append(each)
+        return led
+
+    async def metadata(self, topics: Collection[str] | None, broker: Address | None = None) -> Any:
+        """Of named topics, which asking does not create. None is all, which can be slow."""
+        names = None if topics is None else list(topics)
+        return await self.ask(MetadataRequest(names, allow_auto_topic_creation=False), broker)
+
+    async def reachable_broker(self) -> Address:
+        """The first of --broker to answer. All are tried at once, since one may never do so."""
+        async with self._connecting[None]:
+            if not self._reachable:
+                self._reachable = await self._race()
+            return self._reachable
+
+    async def _race(self) -> Address:
+        async def greet(address: Address) -> Address:
+            await (await self._connect(address, "")).send(MetadataRequest([]))
+            return address
+
+        addresses = [split_address(each, "--broker") for each in self.client.brokers]
+        greetings = {asyncio.create_task(greet(address)): address for address in addresses}
+        running, failure = set(greetings), None
+        try:
+            while running:
+                done, running = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+                for greeting in done:
+                    if not (error := greeting.exception()):
+                        return greeting.result()
+                    if not isinstance(failure, AccessError):
+                        failure = _diagnose(self.client, greetings[greeting], error)
+            raise failure or AssertionError
+        finally:
+            for greeting in greetings:
+                greeting.cancel()
+
+    async def _connect(self, address: Address, lane: str) -> Any:
+        async with self._connecting[address, lane]:
+            connection = self._connections.get((address, lane))
+            if not (connection and connection.connected()):
+                if connection:
+                    connection.close()
+                connection = await create_conn(*address, **self.client.arguments())
+                self._connections[address, lane] = connection
+            return connection
 
 
-def _check(code: int, topic: str) -> None:
-    if code:
-        raise errors.for_code(code)(topic)
+def _spelled(address: Address) -> str:
+    return f"{address[0]}:{address[1]}"
+
+
+def _diagnose(client: ClientSettings, address: Address, error: BaseException) -> BaseException:
+    """Tells wrong credentials, which waiting will not mend, from a broker that is down."""
+    if not isinstance(error, OSError | errors.KafkaError):
+        return error
+    if refusal := _refusal(client, error) or _refusal(client, error.__cause__):
+        return AccessError(f"{_spelled(address)} {refusal}; check --kafka-config")
+    return ConnectionError(f"no broker at {','.join(client.brokers)} ({_problem(error)})")
+
+
+def _refusal(client: ClientSettings, error: BaseException | None) -> str | None:
+    if isinstance(error, errors.SaslAuthenticationFailed):
+        return "refused the SASL user name or password"
+    if isinstance(error, errors.UnsupportedSaslMechanismError | errors.IllegalSaslStateError):
+        return f"does not offer sasl.mechanism={client.security['sasl_mechanism']}"
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"has a certificate that cannot be trusted ({error.verify_message})"
+    if isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError):
+        return f"refused the TLS handshake ({error.reason})"
+    return None
+
+
+def _problem(error: BaseException) -> str:
+    if isinstance(error, TimeoutError):
+        return "no answer"
+    if isinstance(error, ConnectionRefusedError):
+        return "connection refused"
+    if isinstance(error, errors.KafkaError | ConnectionResetError):
+        # A proxy before a broker that is down does the same, so this is no reason to give up.
+        return "it closed the connection; is security.protocol in --kafka-config right?"
+    return str(error)

@@ -1,10 +1,7 @@
-"""Requests of Kafka's protocol that aiokafka lacks."""
+"""Versions of Kafka's requests that aiokafka lacks. Responses are read only as far as we need."""
 
-import asyncio
-from contextlib import suppress
 from typing import Any
 
-from aiokafka import TopicPartition, errors
 from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.types import (
     Boolean,
@@ -17,104 +14,96 @@ from aiokafka.protocol.types import (
     TaggedFields,
 )
 
-from stream_dedup.kafka.client.cluster import Cluster
-
 _TEXT = CompactString("utf-8")
-_TAGS = ("tags", TaggedFields)
-
-# OffsetFetch version 7 can wait for a transaction's offset. Before Kafka 4 the group's coordinator
-# applies a finished transaction a moment after it ends. An offset read in that moment would be one
-# batch old, and the batch would be sent twice.
-
-_OFFSET = ("partition", Int32), ("offset", Int64), ("epoch", Int32), ("metadata", _TEXT)
+_TAGS = "tags", TaggedFields
+_THROTTLE = "throttle_time_ms", Int32
+_ERROR = "error_code", Int16
+_OFFSET = ("partition", Int32), ("offset", Int64), ("leader_epoch", Int32), ("metadata", _TEXT)
+_TOPIC_ID = "id", Schema(("high", Int64), ("low", Int64))
 
 
-class _Offsets(Response):  # type: ignore[misc]
-    API_KEY, API_VERSION = 9, 7
-    _PARTITIONS = CompactArray(*_OFFSET, ("error_code", Int16), _TAGS)
-    SCHEMA = Schema(
-        ("throttle_time_ms", Int32),
-        ("topics", CompactArray(("name", _TEXT), ("partitions", _PARTITIONS), _TAGS)),
-    )
+NO_TAGS: dict[int, bytes] = {}
 
 
-class _Fetch(RequestStruct):  # type: ignore[misc]
-    API_KEY, API_VERSION, RESPONSE_TYPE, FLEXIBLE_VERSION = 9, 7, _Offsets, True
-    SCHEMA = Schema(
+def tagged(structures: list[Any]) -> list[Any]:
+    """In these versions each structure ends with its tagged fields."""
+    return [(*structure, NO_TAGS) for structure in structures]
+
+
+def _topics(partitions: Any) -> tuple[str, Any]:
+    return "topics", CompactArray(("name", _TEXT), ("partitions", partitions), _TAGS)
+
+
+def _request(name: str, key: int, version: int, fields: list[Any], answer: list[Any]) -> Any:
+    """A class like aiokafka's own, which is called with the value of each field."""
+    api = {"API_KEY": key, "API_VERSION": version}
+    response = type(f"{name}Response", (Response,), api | {"SCHEMA": Schema(*answer)})
+    members = {
+        "SCHEMA": Schema(*fields, _TAGS),
+        "RESPONSE_TYPE": response,
+        "FLEXIBLE_VERSION": True,
+    }
+    struct = type(f"{name}Struct", (RequestStruct,), api | members)
+
+    class Versioned(Request[struct]):  # type: ignore[misc]
+        API_KEY = key
+
+        def __init__(self, *values: Any) -> None:
+            self._values = values
+
+        def build(self, request_struct_class: Any) -> Any:
+            return request_struct_class(*self._values, NO_TAGS)
+
+    return Versioned
+
+
+# Kafka 2.5. With `require_stable` it refuses to answer while a transaction has an offset pending.
+OffsetFetch = _request(
+    "OffsetFetch",
+    9,
+    7,
+    [("group", _TEXT), _topics(CompactArray(Int32)), ("require_stable", Boolean)],
+    [_THROTTLE, _topics(CompactArray(*_OFFSET, _ERROR, _TAGS)), _ERROR],
+)
+
+# Kafka 2.5. The coordinator refuses it unless the member is in the group's present generation.
+TxnOffsetCommit = _request(
+    "TxnOffsetCommit",
+    28,
+    3,
+    [
+        ("transactional_id", _TEXT),
         ("group", _TEXT),
-        ("topics", CompactArray(("name", _TEXT), ("partitions", CompactArray(Int32)), _TAGS)),
-        ("require_stable", Boolean),
-        _TAGS,
-    )
+        ("producer_id", Int64),
+        ("producer_epoch", Int16),
+        ("generation", Int32),
+        ("member_id", _TEXT),
+        ("instance_id", _TEXT),
+        _topics(CompactArray(*_OFFSET, _TAGS)),
+    ],
+    [_THROTTLE, _topics(CompactArray(("partition", Int32), _ERROR, _TAGS))],
+)
 
-
-class _StableFetch(Request[_Fetch]):  # type: ignore[misc]
-    API_KEY = 9
-
-    def __init__(self, group: str, partition: TopicPartition) -> None:
-        self._group, self._partition = group, partition
-
-    def build(self, request_struct_class: Any) -> Any:
-        topic, number = self._partition
-        return request_struct_class(self._group, [(topic, [number], {})], True, {})
-
-
-async def wait_until_stable(cluster: Cluster, group: str, partition: TopicPartition) -> None:
-    """Until no transaction has an offset pending there. Fence the partition's owner first."""
-    with suppress(NotImplementedError):  # before Kafka 2.5
-        while True:
-            answer = await cluster.ask(_StableFetch(group, partition), coordinator_of=group)
-            if [code for _, found, _ in answer.topics for *_, code, _ in found] == [0]:
-                return
-            await asyncio.sleep(0.05)
-
-
-# Metadata version 10, of Kafka 2.8, gives a topic's id, which tells it from an earlier topic of the
-# same name. aiokafka stops at version 5.
-
-_ID = ("id", Schema(("high", Int64), ("low", Int64)))
-_BROKER = ("node", Int32), ("host", _TEXT), ("port", Int32), ("rack", _TEXT), _TAGS
-
-
-class _Answer(Response):  # type: ignore[misc]
-    API_KEY, API_VERSION = 3, 10
-    # One topic is asked about, so all that follows its id can stay unread.
-    SCHEMA = Schema(
-        ("throttle_time_ms", Int32),
-        ("brokers", CompactArray(*_BROKER)),
-        ("cluster_id", _TEXT),
-        ("controller_id", Int32),
-        ("topics", CompactArray(("error_code", Int16), ("name", _TEXT), _ID)),
-    )
-
-
-class _Question(RequestStruct):  # type: ignore[misc]
-    API_KEY, API_VERSION, RESPONSE_TYPE, FLEXIBLE_VERSION = 3, 10, _Answer, True
-    SCHEMA = Schema(
-        ("topics", CompactArray(_ID, ("name", _TEXT), _TAGS)),
+# Kafka 2.8. It gives a topic's id, which tells it from an earlier topic of the same name.
+# Ask about one topic only, since what follows the first id is not read.
+TopicIdMetadata = _request(
+    "Metadata",
+    3,
+    10,
+    [
+        ("topics", CompactArray(_TOPIC_ID, ("name", _TEXT), _TAGS)),
         ("allow_auto_topic_creation", Boolean),
         ("include_cluster_authorized_operations", Boolean),
         ("include_topic_authorized_operations", Boolean),
-        _TAGS,
-    )
-
-
-class _TopicIdRequest(Request[_Question]):  # type: ignore[misc]
-    API_KEY = 3
-
-    def __init__(self, topic: str) -> None:
-        self._topic = topic
-
-    def build(self, request_struct_class: Any) -> Any:
-        return request_struct_class([((0, 0), self._topic, {})], False, False, False, {})
-
-
-async def topic_id(cluster: Cluster, topic: str) -> str | None:
-    """None if the cluster has no topic ids."""
-    try:
-        [(code, _, halves)] = (await cluster.ask(_TopicIdRequest(topic))).topics
-    except NotImplementedError:
-        return None
-    if code:
-        raise errors.for_code(code)(topic)
-    return "".join(f"{half % 2**64:016x}" for half in halves) if any(halves) else None
+    ],
+    [
+        _THROTTLE,
+        (
+            "brokers",
+            CompactArray(("node", Int32), ("host", _TEXT), ("port", Int32), ("rack", _TEXT), _TAGS),
+        ),
+        ("cluster_id", _TEXT),
+        ("controller_id", Int32),
+        ("topics", CompactArray(_ERROR, ("name", _TEXT), _TOPIC_ID)),
+    ],
+)

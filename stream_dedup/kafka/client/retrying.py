@@ -4,8 +4,8 @@ import asyncio
 import logging
 import random
 import time
-from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, TypeVar
 
 from aiokafka import errors
 
@@ -34,7 +34,9 @@ class TryAgain(Exception):
 
 
 async def keep_trying(
-    activity: str, attempt: Callable[[], Awaitable[T]], on_failure: Callable[[], None] | None = None
+    activity: str,
+    attempt: Callable[[], Awaitable[T]],
+    on_failure: Callable[[Exception], None] | None = None,
 ) -> T:
     """Repeats `attempt`, and says why, until it returns or meets a StreamDedupError."""
     pause = _FIRST_PAUSE
@@ -50,7 +52,7 @@ async def keep_trying(
             if (task := asyncio.current_task()) and task.cancelling():
                 raise asyncio.CancelledError from None  # the error came from cleaning up
             if on_failure:
-                on_failure()
+                on_failure(error)
             expected = isinstance(error, errors.KafkaError | OSError | TryAgain)
             log.warning(
                 "%s: %s; waiting to try again", activity, _describe(error), exc_info=not expected
@@ -59,6 +61,31 @@ async def keep_trying(
             pause = _FIRST_PAUSE
         await asyncio.sleep(pause * random.uniform(1, 1.5))
         pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+async def together(*activities: Coroutine[Any, Any, None]) -> None:
+    """Runs them until one ends or raises.
+
+    A TaskGroup would wrap the error and, before Python 3.13, leave the caller marked as cancelled.
+    """
+    tasks = [asyncio.create_task(activity) for activity in activities]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        done.pop().result()
+    finally:
+        await stop(*tasks)
+
+
+async def stop(*tasks: asyncio.Task[None]) -> None:
+    """Cancels them, and waits for them to clean up even if the caller is cancelled meanwhile."""
+    for task in tasks:
+        task.cancel()
+    ending = asyncio.gather(*tasks, return_exceptions=True)
+    try:
+        await asyncio.shield(ending)
+    except asyncio.CancelledError:
+        await ending
+        raise
 
 
 def _final(error: BaseException | None) -> StreamDedupError | None:
@@ -78,6 +105,8 @@ def _final(error: BaseException | None) -> StreamDedupError | None:
 def _describe(error: Exception) -> str:
     if isinstance(error, TimeoutError):
         return "the cluster did not answer in time"
-    if isinstance(error, errors.ProducerFenced):
+    if isinstance(error, errors.InvalidProducerEpoch):
         return "fenced, because another worker took over or the transaction timed out"
+    if isinstance(error, errors.IllegalGenerationError | errors.UnknownMemberIdError):
+        return "the group has shared out the partitions again"
     return str(error.__cause__ or error) or type(error).__name__

@@ -61,13 +61,12 @@ class ClientSettings:
 
     @property
     def deadline(self) -> float:
-        """Seconds to wait for the cluster. Left to itself, aiokafka retries for ever."""
+        """Seconds to wait for the cluster."""
         return self.request_timeout_ms / 1000
 
     def arguments(self) -> dict[str, Any]:
-        """What aiokafka's consumer, producer and admin client all take."""
+        """What aiokafka's connections and its consumer both take."""
         return {
-            "bootstrap_servers": list(self.brokers),
             "client_id": self.client_id,
             "request_timeout_ms": self.request_timeout_ms,
             **self.security,

@@ -4,6 +4,9 @@ import time
 from collections.abc import Mapping
 from typing import Protocol
 
+import msgspec
+from aiokafka import TopicPartition
+
 from stream_dedup.units import format_size
 
 Headers = list[tuple[str, bytes | None]]
@@ -14,10 +17,18 @@ _HEADER_FRAMING_BYTES = 10
 
 
 class Record(Protocol):
-    """A record as aiokafka decodes it. Very old producers give -1 as the timestamp."""
+    """A record as aiokafka decodes it. Very old producers give None or -1 as the timestamp."""
 
     offset: int
-    timestamp: int
+    timestamp: int | None
+    key: bytes | None
+    value: bytes | None
+    headers: Headers
+
+
+class PlainRecord(msgspec.Struct, gc=False):
+    offset: int
+    timestamp: int | None
     key: bytes | None
     value: bytes | None
     headers: Headers
@@ -29,32 +40,42 @@ class Topic:
         self.partitions = partitions
         self.config = config
         self.compacted = "compact" in config.get("cleanup.policy", "")
-        self.max_bytes = int(config.get("max.message.bytes", 2**20))
+        limits = {"max.message.bytes": 2**20, "segment.bytes": 2**30}  # a batch must fit both
+        self.max_bytes, self._size_setting = min(
+            (int(config.get(name, default)), name) for name, default in limits.items()
+        )
         recompressed = config.get("compression.type", "producer") != "producer"
         self.room = compressible_room(self.max_bytes) if recompressed else self.max_bytes
-        self._most_behind_ms = self._time_limit("message.timestamp.before.max.ms")
-        self._most_ahead_ms = self._time_limit("message.timestamp.after.max.ms")
+        self._most_behind = self._time_limit("message.timestamp.before.max.ms")
+        self._most_ahead = self._time_limit("message.timestamp.after.max.ms")
+
+    @property
+    def every_partition(self) -> list[TopicPartition]:
+        return [TopicPartition(self.name, number) for number in range(self.partitions)]
 
     def refusal(self, size: int, key: bytes | None, timestamp: int | None = None) -> str | None:
-        """Why the broker would turn such a record down, failing its whole transaction."""
+        """Why the broker would turn such a record down, as far as the topic's settings show."""
         if size > self.room:
             return (
                 f"too large for topic {self.name}: about {size:,} bytes with its headers, "
-                f"and max.message.bytes is {format_size(self.max_bytes)}"
+                f"and {self._size_setting} is {format_size(self.max_bytes)}"
             )
         if key is None and self.compacted:
             return f"it has no key, and topic {self.name} is compacted"
         ahead = 0 if timestamp is None else timestamp - time.time() * 1000
-        if not -self._most_behind_ms <= ahead <= self._most_ahead_ms:
-            limit = "after" if ahead > 0 else "before"
-            return f"its timestamp is beyond message.timestamp.{limit}.max.ms of topic {self.name}"
+        most, setting = self._most_ahead if ahead > 0 else self._most_behind
+        if abs(ahead) > most:
+            return f"its timestamp is beyond {setting} of topic {self.name}"
         return None
 
-    def _time_limit(self, name: str) -> int:
+    def _time_limit(self, name: str) -> tuple[int, str]:
+        """In milliseconds, and the setting that makes it."""
         if self.config.get("message.timestamp.type") == "LogAppendTime":
-            return int(NO_TIME_LIMIT)
-        before_kafka_3_6 = self.config.get("message.timestamp.difference.max.ms", NO_TIME_LIMIT)
-        return int(self.config.get(name, before_kafka_3_6))
+            return int(NO_TIME_LIMIT), name
+        # Until Kafka 4, an older setting binds unless this one has been given.
+        if self.config.get(name, NO_TIME_LIMIT) == NO_TIME_LIMIT:
+            name = "message.timestamp.difference.max.ms"
+        return int(self.config.get(name, NO_TIME_LIMIT)), name
 
 
 def compressible_room(max_bytes: int) -> int:

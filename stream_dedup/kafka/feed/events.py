@@ -9,6 +9,7 @@ import msgspec
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.kafka.client.topic import Record
+from stream_dedup.records.parser import key_text
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,9 @@ def read_changes(
     """The last verdict for each id, None to remove it. Adds to the counts in `outcomes`."""
     changes: dict[bytes, Verdict | None] = {}
     for record in records:
-        id, verdict, outcome = record.key, None, "tombstone"
+        # Version 0.1.0 left a tombstone's key raw, where events had it escaped.
+        id = record.key and key_text(record.key).encode()
+        verdict, outcome = None, "tombstone"
         if record.value is not None:
             try:
                 event = _decode(record.value)

@@ -1,1 +1,1 @@
-"""The two-stage, exactly-once filter behind `stream-dedup worker`."""
+"""The exactly-once filter behind `stream-dedup worker`. Read commit_order.py first."""

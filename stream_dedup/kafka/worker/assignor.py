@@ -22,41 +22,55 @@ Claims = dict[str, dict[int, Claim]]
 """One worker's, by topic and partition."""
 
 
-class Assignor:
-    name = "stream-dedup-1"  # the version of the claims' format
+class _Candidate(msgspec.Struct):
+    """What a member tells the group's leader, as JSON."""
 
-    def __init__(self, shard_topic: str, claims: Callable[[], Claims]) -> None:
-        self._shard_topic = shard_topic
-        self._claims = claims
+    worker: str
+    claims: Claims
+
+
+class Assignor:
+    """After each assignment, `workers` has the transactional id of every member."""
+
+    name = "stream-dedup-2"  # the broker keeps apart members whose assignors differ
+
+    def __init__(self, shard_topic: str, worker: str, claims: Callable[[], Claims]) -> None:
+        self.workers: frozenset[str] = frozenset()
+        self._shard_topic, self._worker, self._claims = shard_topic, worker, claims
 
     def metadata(self, topics: Iterable[str]) -> Any:
-        return ConsumerProtocolMemberMetadata(0, list(topics), msgspec.json.encode(self._claims()))
+        candidate = msgspec.json.encode(_Candidate(self._worker, self._claims()))
+        return ConsumerProtocolMemberMetadata(0, list(topics), candidate)
 
     def assign(self, cluster: Any, members: Mapping[str, Any]) -> dict[str, Any]:
-        claims = {
-            member: msgspec.json.decode(metadata.user_data, type=Claims)
+        candidates = {
+            member: msgspec.json.decode(metadata.user_data, type=_Candidate)
             for member, metadata in sorted(members.items())
         }
+        workers = msgspec.json.encode([each.worker for each in candidates.values()])
         topics = {topic for metadata in members.values() for topic in metadata.subscription}
         owners: dict[str, dict[int, str]] = {}
         load: Counter[str] = Counter()
         # Shards first, so that an odd input partition goes to a worker with fewer of them.
-        for topic in sorted(topics, key=lambda topic: topic != self._shard_topic):
+        for topic in sorted(topics, key=lambda topic: (topic != self._shard_topic, topic)):
             partitions = sorted(cluster.partitions_for_topic(topic) or ())
-            by_load = sorted(claims, key=load.__getitem__)
-            owners[topic] = share_out(partitions, {m: claims[m].get(topic, {}) for m in by_load})
+            # A topic that has just come to match a pattern may not be known to all yet.
+            readers = [member for member in candidates if topic in members[member].subscription]
+            readers.sort(key=load.__getitem__)
+            claims = {member: candidates[member].claims.get(topic, {}) for member in readers}
+            owners[topic] = share_out(partitions, claims)
             load.update(owners[topic].values())
         return {
             member: ConsumerProtocolMemberAssignment(
                 0,
                 [(t, [n for n, owner in owners[t].items() if owner == member]) for t in owners],
-                b"",
+                workers,
             )
             for member in members
         }
 
     def on_assignment(self, assignment: Any) -> None:
-        """aiokafka calls this, but the rebalance listener hears the same."""
+        self.workers = msgspec.json.decode(assignment.user_data, type=frozenset[str])
 
 
 def share_out(

@@ -40,17 +40,19 @@ class Histogram:
 
 @dataclass
 class Outcome:
-    """What one batch did. It counts only once its transaction is committed."""
+    """What one transaction wrote. It counts only once that is committed."""
 
     statuses: Counter[str] = field(default_factory=Counter)
     matches: list[Match] = field(default_factory=list)
     timestamps: list[int] = field(default_factory=list)
     first_reject: str = ""
+    dropped_updates: list[str] = field(default_factory=list)
+    """The sources of the duplicates that filter mode dropped, and that look like updates."""
 
 
 @dataclass
 class TaskFigures:
-    """`lag` is in offsets. Only a match task, whose partition is a shard, has an `index`."""
+    """`lag` is in offsets. Only a shard has an `index`."""
 
     state: Literal["starting", "restoring", "running"] = "starting"
     lag: int = 0
@@ -60,16 +62,21 @@ class TaskFigures:
 
 @dataclass
 class Figures:
-    """Counts are of this worker's own work since it started. `tasks` is by (stage, partition)."""
+    """Counts are of this worker's own work since it started.
+
+    `tasks` has each input partition under the stage "sketch", and each shard under "match".
+    """
 
     started: float = field(default_factory=time.time)
     connected: bool = False
     assigned: bool = False
-    tasks: dict[tuple[str, int], TaskFigures] = field(default_factory=dict)
+    tasks: dict[tuple[str, int | str], TaskFigures] = field(default_factory=dict)
     records: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(STATUSES, 0)))
     retries: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(STAGES, 0)))
     skipped_offsets: int = 0
     rebuilds: int = 0
+    dropped_updates: int = 0
+    throttled_seconds: float = 0
     similarity: Histogram = field(default_factory=lambda: Histogram(SIMILARITY_BOUNDS))
     delay: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS))
     recent_matches: deque[Match] = field(default_factory=lambda: deque(maxlen=RECENT_MATCHES))
@@ -80,6 +87,7 @@ class Figures:
 
     def add(self, outcome: Outcome) -> None:
         self.records.update(outcome.statuses)
+        self.dropped_updates += len(outcome.dropped_updates)
         second = int(time.time())
         if not self.by_second or self.by_second[-1][0] != second:
             self.by_second.append((second, Counter()))

@@ -1,78 +1,108 @@
 """What a pipeline stores, in Kafka and on disk, other than the index itself.
 
-Each format starts with its version. Later ones may add fields at the end without a new version.
+Each format starts with its version. Version 1 is that of 0.1.0, which sent whole records through a
+topic `<name>-sketched`; see upgrade.py.
 """
 
-from collections.abc import Iterable
 from typing import Generic, Literal, TypeVar
 
 import msgspec
 
 from stream_dedup.kafka.errors import PipelineError
 
-ENVELOPE_HEADER = "dedup-sketch"
 PROGRESS_HEADER = "dedup-progress"
+MESSAGE_BYTES = 900_000
+"""The most in a request or a reply. Their topics take 1 MB, as Kafka's do by default."""
 
-Version = Literal[1]
+VERSION: Literal[2] = 2
 T = TypeVar("T")
 
 
 class Charter(msgspec.Struct):
-    """The first record of `<name>-pipeline`, as JSON. `id` is random.
+    """The last record of `<name>-pipeline`, as JSON. `id` is random.
 
     `topic_ids` has Kafka's own id for each internal topic, which changes if it is recreated.
+    `inputs` has the same for each input whose first offsets have been set.
     """
 
-    version: Version
+    version: Literal[1, 2]
     id: str
     settings: dict[str, str | int | float]
     topic_ids: dict[str, str | None]
+    inputs: dict[str, str | None] = {}
 
 
-class Envelope(msgspec.Struct, array_like=True, gc=False):
-    """The last header of a record in `<name>-sketched`, as MessagePack.
+class Request(msgspec.Struct, array_like=True, gc=False):
+    """A record of `<name>-requests`, as MessagePack: documents for one shard to judge, in order.
 
-    The record has its own key, value and headers. A tombstone has no id, time or sketch.
+    A relay numbers its requests by `sequence`, within its `epoch`. `partitions` are the input
+    partitions that the documents came from, as TOPIC:PARTITION.
+
+    With upsert, every shard hears of every document. Its sketch is then empty for a delete, and
+    None if it belongs to another shard. A delete has no time.
     """
 
-    version: Version
-    partition: int
-    offset: int
-    timestamp: int | None
-    id: str = ""
-    scope: str = ""
-    time: int = 0
-    sketch: bytes = b""
+    version: Literal[2]
+    pipeline: str
+    epoch: int = -1
+    sequence: int = 0
+    partitions: list[str] = []
+    ids: list[str] = []
+    scopes: list[str] | None = None
+    times: list[int | None] = []
+    sources: list[str] = []
+    sketches: list[bytes | None] = []
+    withdrawn: list[tuple[str, str]] = []
+    """The id and source of each record that the output refused after it had been judged."""
+
+
+class Reply(msgspec.Struct, array_like=True, gc=False):
+    """A record of `<name>-replies`, as MessagePack. Its key is the request's epoch, in decimal.
+
+    `verdicts` has the members of each Verdict, for the request's documents from `first` on. Those
+    of other shards have none.
+    """
+
+    version: Literal[2]
+    sequence: int
+    first: int
+    verdicts: list[tuple[str | float | None, ...]]
+    passing: list[int]
+    """The positions in the request of the new versions of documents that filter mode has passed."""
 
 
 class Progress(msgspec.Struct, array_like=True):
     """The header of a changelog record, as MessagePack. Its value is the engine's message, if any.
 
-    `sketched` is the shard's next offset in `<name>-sketched`. Unlike a group's, it cannot expire.
+    `next_offset` is the shard's in `<name>-requests`, or in version 1 in `<name>-sketched`. Unlike
+    a group's, it cannot expire. `end` is the message's. `epochs` are those that have just changed.
     """
 
-    version: Version
-    sketched: int
+    version: Literal[1, 2]
+    next_offset: int
     end: int
+    epochs: dict[str, int] = {}
 
 
 class Bookmark(msgspec.Struct, array_like=True):
     """Stored with every commit of a shard's index, as MessagePack: the next offset in each topic.
 
     `milestones` holds the (offset, end) of some changelog messages, to find where to trim.
+    `epochs` has the latest that each input partition's records have come under.
     """
 
-    version: Version
+    version: Literal[1, 2]
     pipeline: str
     changelog: int = 0
-    sketched: int = 0
+    requests: int = 0
     milestones: list[tuple[int, int]] = []
+    epochs: dict[str, int] = {}
 
 
 class FolderLabel(msgspec.Struct):
     """worker.json. `positions` has each shard's changelog offset, as a hint for the assignor."""
 
-    version: Version
+    version: Literal[1]
     name: str
     pipeline: str
     positions: dict[int, int] = {}
@@ -86,12 +116,8 @@ class Decoder(Generic[T]):
         self._place = place
 
     def __call__(self, content: bytes | None) -> T:
-        return self.all([content])[0]
-
-    def all(self, contents: Iterable[bytes | None]) -> list[T]:
-        decode = self._decode
         try:
-            return [decode(content or b"") for content in contents]
+            return self._decode(content or b"")
         except (msgspec.DecodeError, UnicodeError) as error:
             raise PipelineError(
                 f"{self._place} was written by a newer release or by another program ({error})"

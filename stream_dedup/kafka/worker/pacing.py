@@ -3,63 +3,48 @@
 A partition that ran ahead would move the clock, and expire originals before their copies came.
 """
 
-import asyncio
 import math
 import time
-from contextlib import suppress
-from dataclasses import dataclass
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable
+from operator import attrgetter
 
-from stream_dedup.kafka.client.topic import Record
+from aiokafka import TopicPartition
+
+from stream_dedup.kafka.worker.intake import InputRecord
 
 _LONGEST_LEAD_MS = 86_400_000
-_PATIENCE_SECONDS = 10  # with a partition that has stopped moving
-
-
-@dataclass
-class _Place:
-    until: float
-    reached: float = -math.inf  # the greatest timestamp yet, so that disorder cannot shred batches
+_turn = attrgetter("turn")
 
 
 class Pacer:
+    """Merges partitions by the time that the window is measured in, and keeps each one's order."""
+
     def __init__(self, window_ms: int | None) -> None:
-        # With no lead at all, every record would take a transaction of its own.
+        # How far one may be ahead of another. A little lead lets whole fetches go at once.
         self._lead = min((window_ms or math.inf) / 20, _LONGEST_LEAD_MS)
-        self._places: dict[int, _Place] = {}
-        self._moved = asyncio.Event()
+        self._reached: dict[TopicPartition, float] = defaultdict(lambda: -math.inf)
+        self.held: dict[TopicPartition, list[InputRecord]] = {}
 
-    def keep_place(self, partition: int) -> None:
-        """The partition is starting, or getting on. The others wait for it a while longer."""
-        until = time.monotonic() + _PATIENCE_SECONDS
-        self._places.setdefault(partition, _Place(until)).until = until
+    def add(self, partition: TopicPartition, records: list[InputRecord]) -> None:
+        """A record's turn is the greatest time in its partition so far, up to the present."""
+        reached, now = self._reached[partition], time.time() * 1000
+        for record in records:
+            if record.time is not None and record.time > reached:
+                reached = min(record.time, now)
+            record.turn = reached
+        self._reached[partition] = reached
+        self.held.setdefault(partition, []).extend(records)
 
-    def leave(self, partition: int) -> None:
-        if self._places.pop(partition, None):
-            self._wake()
-
-    async def admit(self, partition: int, records: list[Record]) -> int:
-        """Waits for the partition's turn, and says how many of the records may go."""
-        if partition not in self._places:
-            self.keep_place(partition)
-        now = time.time() * 1000  # a timestamp in the future must not wait for ever
-        place = self._places[partition]
-        place.reached = max(place.reached, min(records[0].timestamp, now))
-        self._wake()
-        while place.reached > (horizon := self._horizon(place)):
-            with suppress(TimeoutError):
-                async with asyncio.timeout(1):
-                    await self._moved.wait()
-            self.keep_place(partition)
-        if horizon >= now:
-            return len(records)
-        later = (at for at, record in enumerate(records) if record.timestamp > horizon)
-        return next(later, len(records))
-
-    def _horizon(self, own: _Place) -> float:
-        now = time.monotonic()
-        others = (p.reached for p in self._places.values() if p is not own and p.until > now)
-        return min(others, default=math.inf) + self._lead
-
-    def _wake(self) -> None:
-        self._moved.set()
-        self._moved = asyncio.Event()
+    def release(self, behind: Iterable[TopicPartition]) -> list[InputRecord]:
+        """All that need not wait for what is still unread in the partitions that are `behind`."""
+        limit = min(map(self._reached.__getitem__, behind), default=math.inf) + self._lead
+        released = []
+        for partition, records in list(self.held.items()):
+            count = bisect_right(records, limit, key=_turn)
+            released += records[:count]
+            del records[:count]
+            if not records:
+                del self.held[partition]
+        return sorted(released, key=_turn)

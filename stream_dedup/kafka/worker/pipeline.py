@@ -1,156 +1,202 @@
 """Joining a pipeline, or founding it: its topics, its identity and its first offsets."""
 
-import asyncio
 import logging
 import uuid
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
 
 import msgspec
 from aiokafka import TopicPartition
 
-from stream_dedup.kafka.client.cluster import open_cluster
-from stream_dedup.kafka.client.connections import open_consumer, open_producer
-from stream_dedup.kafka.client.reader import open_reader
+from stream_dedup.kafka.client import admin
+from stream_dedup.kafka.client.admin import Offsets
+from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.fetcher import open_fetcher, read_to_end
+from stream_dedup.kafka.client.producer import Outbox, open_producer
 from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import PipelineError
-from stream_dedup.kafka.worker.formats import Charter, Decoder
+from stream_dedup.kafka.worker.formats import VERSION, Charter, Decoder
 from stream_dedup.kafka.worker.settings import Start, WorkerSettings
 from stream_dedup.kafka.worker.topics import (
     Topics,
     check_not_recreated,
     create_topics,
-    find_input,
+    find_inputs,
     topic_ids,
 )
 
 log = logging.getLogger(__name__)
-
-Offsets = dict[TopicPartition, int]
 
 
 @dataclass
 class Pipeline:
     """`topics` is replaced whenever the worker looks at the cluster again."""
 
-    id: str
     settings: WorkerSettings
+    charter: Charter
     topics: Topics
-    topic_ids: dict[str, str | None]
+    input_ids: dict[str, str | None] = field(default_factory=dict)
+
+    @property
+    def id(self) -> str:
+        return self.charter.id
+
+    @property
+    def internal_ids(self) -> dict[str, str | None]:
+        ids = self.charter.topic_ids
+        return {name: ids[name] for name in self.settings.internal_topics if name in ids}
+
+
+@dataclass
+class Amendment:
+    charter: Charter | None
+    offsets: Offsets = field(default_factory=dict)
 
 
 async def join_pipeline(settings: WorkerSettings) -> Pipeline:
-    async with open_cluster(settings.client) as cluster:
-        source = await find_input(cluster, settings)
+    """One of version 1 is left as it is, for upgrade.py."""
+    with Cluster(settings.client) as cluster:
+        inputs = await find_inputs(cluster, settings)
         charter = None
-        if await cluster.describe([settings.charter]):
-            charter = await _read_charter(settings)
-        topics = await create_topics(cluster, settings, source, established=charter is not None)
+        if await admin.describe(cluster, [settings.charter]):
+            charter, _ = await _read_charter(cluster, settings)
         if charter:
-            await check_not_recreated(cluster, settings, charter.topic_ids)
-        internal_ids = await topic_ids(cluster, settings.sketched, settings.changelog)
-        input_id = await topic_ids(cluster, settings.input)
-        for topic in internal_ids:
-            await cluster.trim(TopicPartition(topic, 0), 0)  # fails now, without the permission
-    if not charter or await _missing_offsets(settings, topics):
-        charter = await _establish(
-            settings, topics, Charter(1, uuid.uuid4().hex, settings.agreed(), internal_ids)
-        )
-    return Pipeline(charter.id, settings, topics, internal_ids | input_id)
+            _check_shares_an_input(charter, settings, inputs)
+        topics = await create_topics(cluster, settings, inputs, charter)
+        pipeline = Pipeline(settings, charter or await _found(cluster, settings, topics), topics)
+        await check_not_recreated(cluster, settings, pipeline.internal_ids)
+        if pipeline.charter.version == VERSION:
+            await establish_inputs(cluster, pipeline, settings.start)
+        return pipeline
 
 
-async def _establish(settings: WorkerSettings, topics: Topics, proposed: Charter) -> Charter:
-    """Writes the charter and every first offset in one transaction.
+async def _found(cluster: Cluster, settings: WorkerSettings, topics: Topics) -> Charter:
+    async with amend_charter(cluster, settings) as amendment:
+        if not amendment.charter:
+            if any((await admin.end_offsets(cluster, topics.changelog.every_partition)).values()):
+                raise PipelineError(
+                    f"topic {settings.changelog} is left from an earlier pipeline, whose topic "
+                    f"{settings.charter} was deleted. {settings.how_to_reset}"
+                )
+            ids = await topic_ids(cluster, settings.requests, settings.replies, settings.changelog)
+            amendment.charter = Charter(VERSION, uuid.uuid4().hex, settings.agreed(), ids)
+            amendment.offsets = dict.fromkeys(topics.requests.every_partition, 0)
+            log.info("founding pipeline %s", settings.name)
+        return amendment.charter
 
-    So a pipeline with a charter and no offsets has lost them. Workers that start together
-    fence one another here, and the last sees what the others did.
+
+async def establish_inputs(cluster: Cluster, pipeline: Pipeline, start: Start | None) -> None:
+    """Gives each input that is new to the pipeline its first offsets, and names it in the charter.
+
+    So an input that is named there and has no offsets has lost them.
     """
-    async with open_producer(settings.client, f"{settings.name}-setup") as producer:
-        established = await _read_charter(settings)
-        charter = established or proposed
-        offsets = await (_missing_offsets if established else _first_offsets)(settings, topics)
-        async with asyncio.timeout(settings.client.deadline):
-            await producer.begin_transaction()
-            if not established:
-                await producer.send_and_wait(settings.charter, msgspec.json.encode(charter))
-            if offsets:
-                await producer.send_offsets_to_transaction(offsets, settings.name)
-            await producer.commit_transaction()
-    if not established:
-        log.info("founded pipeline %s", settings.name)
-    elif offsets:
-        log.warning("the offsets of %s were lost; reading from %s", settings.name, settings.start)
-    return charter
+    settings, inputs = pipeline.settings, pipeline.topics.inputs
+    ids = await topic_ids(cluster, *inputs)
+
+    async def unsettled(charter: Charter) -> list[Topic]:
+        firsts = [TopicPartition(name, 0) for name in inputs]
+        found = await admin.committed(cluster, settings.name, firsts, stable=False)
+        return [
+            inputs[at.topic] for at in firsts if at not in found or at.topic not in charter.inputs
+        ]
+
+    charter, is_trimmed = await _read_charter(cluster, settings)
+    if not charter or not is_trimmed or await unsettled(charter):
+        async with amend_charter(cluster, settings) as amendment:
+            if not (charter := amendment.charter):
+                raise PipelineError(f"topic {settings.charter} is empty. {settings.how_to_reset}")
+            for topic in await unsettled(charter):
+                is_recreated = charter.inputs.get(topic.name) not in (None, ids[topic.name])
+                is_new = topic.name not in charter.inputs or (
+                    is_recreated and settings.input_pattern
+                )
+                if not (is_new or start):
+                    raise lost_offsets(settings, topic.name)
+                if not is_new:
+                    log.warning("the offsets in %s were lost; reading from %s", topic.name, start)
+                amendment.offsets |= await _first_offsets(cluster, settings, topic, start)
+                charter.inputs[topic.name] = ids[topic.name]
+    pipeline.charter, pipeline.input_ids = charter, ids
 
 
-async def _read_charter(settings: WorkerSettings) -> Charter | None:
-    """Refuses one that disagrees with this worker."""
-    async with open_reader(settings.client, TopicPartition(settings.charter, 0)) as reader:
-        while reader.lag:
-            for record in await reader.read():
-                decode = Decoder(msgspec.json.Decoder(Charter), f"topic {settings.charter}")
-                return _agreeing(decode(record.value), settings)
-    return None
+async def _first_offsets(
+    cluster: Cluster, settings: WorkerSettings, topic: Topic, start: Start | None
+) -> Offsets:
+    find = admin.end_offsets if start == "latest" else admin.first_offsets
+    offsets = await find(cluster, topic.every_partition)
+    if not start:  # after a reset, go on from where the group was
+        found = await admin.committed(cluster, settings.name, offsets)
+        offsets |= {partition: each.offset for partition, each in found.items()}
+    return offsets
 
 
-def _agreeing(charter: Charter, settings: WorkerSettings) -> Charter:
+@asynccontextmanager
+async def amend_charter(cluster: Cluster, settings: WorkerSettings) -> AsyncIterator[Amendment]:
+    """Writes the charter, as the caller leaves it, and some offsets in one transaction.
+
+    Workers that try together fence one another here, and the last sees what the others did.
+    """
+    async with open_producer(cluster, f"{settings.name}-setup") as producer:
+        amendment = Amendment((await _read_charter(cluster, settings))[0])
+        yield amendment
+        outbox, content = Outbox(), msgspec.json.encode(amendment.charter)
+        outbox.add(Topic(settings.charter, 1, {}), 0, (None, None, content, [], None))
+        [(partition, end)] = (await producer.send(outbox.pack(producer))).require_all().ends.items()
+        if amendment.offsets:
+            await producer.send_offsets(amendment.offsets, settings.name)
+        await producer.commit()
+        await producer.start()  # it returns once the commit shows
+    # Version 0.1.0 reads the first record, and must find one that makes it stop.
+    await admin.trim(cluster, partition, end - 1)
+
+
+async def _read_charter(cluster: Cluster, settings: WorkerSettings) -> tuple[Charter | None, bool]:
+    """Refuses one that disagrees with this worker. Also says if all of version 1 has gone."""
+    partition, charters = TopicPartition(settings.charter, 0), []
+    decode = Decoder(msgspec.json.Decoder(Charter), f"topic {settings.charter}")
+    async with open_fetcher(cluster, [partition]) as fetcher:
+        async for records in read_to_end(fetcher, partition):
+            charters += [decode(record.value) for record in records]
+    if not charters:
+        return None, True
+    charter = charters[-1]
+    if "input" in charter.settings:  # version 1
+        charter.inputs[str(charter.settings.pop("input"))] = None
     theirs, ours = charter.settings, settings.agreed()
+    _refuse(settings, {name: (theirs.get(name), ours.get(name)) for name in theirs | ours})
+    return charter, charters[0].version == VERSION
+
+
+def _check_shares_an_input(
+    charter: Charter, settings: WorkerSettings, inputs: Mapping[str, Topic]
+) -> None:
+    """Inputs may be added and dropped. If all differ, it is another pipeline of the same name."""
+    is_known = any(map(settings.reads, charter.inputs))
+    if charter.inputs and not is_known and not settings.input_pattern:
+        _refuse(settings, {"input": (", ".join(charter.inputs), ", ".join(inputs))})
+
+
+def _refuse(settings: WorkerSettings, values: Mapping[str, tuple[object, object]]) -> None:
+    def shown(value: object) -> object:
+        return "unset" if value is None else value
+
     differences = [
-        f"--{name} is {theirs.get(name, 'unset')} there and {ours.get(name, 'unset')} here"
-        for name in theirs | ours
-        if theirs.get(name) != ours.get(name)
+        f"--{name} is {shown(theirs)} there and {shown(ours)} here"
+        for name, (theirs, ours) in values.items()
+        if theirs != ours
     ]
     if differences:
         raise PipelineError(
             f"pipeline {settings.name} runs with other settings: {', '.join(differences)}. "
             f"Use its settings. {settings.how_to_reset}"
         )
-    return charter
 
 
-async def _first_offsets(settings: WorkerSettings, topics: Topics) -> Offsets:
-    ends = await _bounds(settings, "latest", topics.sketched, topics.changelog)
-    if used := [partition.topic for partition, end in ends.items() if end]:
-        raise PipelineError(
-            f"topic {used[0]} is left from an earlier pipeline, whose topic {settings.charter} "
-            f"was deleted. {settings.how_to_reset}"
-        )
-    offsets = await _bounds(settings, settings.start or "earliest", topics.input)
-    if not settings.start:
-        offsets |= await _committed(settings, topics.input)  # after a reset, go on from there
-    return offsets | dict.fromkeys(_partitions(topics.sketched), 0)
-
-
-async def _missing_offsets(settings: WorkerSettings, topics: Topics) -> Offsets:
-    """Nothing, unless Kafka has dropped the group's offsets, as it does a deleted topic's."""
-    committed = await _committed(settings, topics.input, topics.sketched)
-    if TopicPartition(settings.input, 0) in committed:
-        return {}
-    if not settings.start:
-        raise lost_offsets(settings)
-    # Their true offsets are in the changelog.
-    shards = [shard for shard in _partitions(topics.sketched) if shard not in committed]
-    return await _bounds(settings, settings.start, topics.input) | dict.fromkeys(shards, 0)
-
-
-def lost_offsets(settings: WorkerSettings) -> PipelineError:
+def lost_offsets(settings: WorkerSettings, topic: str) -> PipelineError:
     return PipelineError(
-        f"pipeline {settings.name} has no offsets in {settings.input} any more: they expired, or "
-        "the topic was recreated. Records read again would be duplicates of themselves. "
-        "Give --start latest to skip what the topic holds, or --start earliest if none of it "
-        f"was read before. {settings.how_to_reset}"
+        f"pipeline {settings.name} has no offsets in {topic} any more: they expired, or the topic "
+        "was recreated. Records read again would be written twice. Give --start latest to skip "
+        "what the topic holds, or --start earliest if none of it was read before. "
+        f"{settings.how_to_reset}"
     )
-
-
-async def _committed(settings: WorkerSettings, *topics: Topic) -> Offsets:
-    async with open_cluster(settings.client) as cluster:
-        return await cluster.committed(settings.name, _partitions(*topics))
-
-
-async def _bounds(settings: WorkerSettings, which: Start, *topics: Topic) -> Offsets:
-    async with open_consumer(settings.client) as consumer:
-        find = consumer.beginning_offsets if which == "earliest" else consumer.end_offsets
-        return dict(await find(_partitions(*topics)))
-
-
-def _partitions(*topics: Topic) -> list[TopicPartition]:
-    return [TopicPartition(topic.name, n) for topic in topics for n in range(topic.partitions)]

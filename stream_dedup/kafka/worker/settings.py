@@ -25,22 +25,28 @@ class WorkerSettings:
     options: Options
     client: ClientSettings
     name: str
-    input: str
+    inputs: tuple[str, ...]
+    input_pattern: re.Pattern[str] | None
     output: str
     state: Path
     start: Start | None
     shards: int
     value_format: ValueFormat
+    headers_only: bool
     replication_factor: int | None
+    topic_config: dict[str, str]
     allow_compacted: bool
 
     def __post_init__(self) -> None:
-        flags = {"--input": self.input, "--output": self.output, "--name": self.changelog}
-        for flag, topic in flags.items():
-            check_topic_name(topic, flag)
-        if self.input == self.output:
+        if not (self.inputs or self.input_pattern):
+            raise SettingsError("give --input TOPIC, or --input-pattern")
+        for topic in self.inputs:
+            check_topic_name(topic, "--input")
+        check_topic_name(self.output, "--output")
+        check_topic_name(self.changelog, "--name")
+        if self.output in self.inputs:
             raise SettingsError("--output is also the input; name another topic")
-        if own := {self.input, self.output} & {*self.internal_topics, self.rejects}:
+        if own := {*self.inputs, self.output} & self._own_topics:
             raise SettingsError(f"{own.pop()} is this pipeline's own topic; choose another --name")
         if self.shards > 1 and not self.options.scope_field:
             raise SettingsError(
@@ -65,7 +71,40 @@ class WorkerSettings:
         return self.options.sketcher()
 
     @property
+    def tags_values(self) -> bool:
+        return self.value_format == "json" and not self.headers_only
+
+    @property
+    def input_label(self) -> str:
+        patterns = [self.input_pattern.pattern] if self.input_pattern else []
+        return ", ".join([*self.inputs, *patterns])
+
+    def partition_label(self, partition: tuple[str, int]) -> int | str:
+        """How logs and metrics name an input partition."""
+        is_only_input = len(self.inputs) == 1 and not self.input_pattern
+        return partition[1] if is_only_input else f"{partition[0]}:{partition[1]}"
+
+    def reads(self, topic: str) -> bool:
+        is_own = topic == self.output or topic in self._own_topics
+        matches = self.input_pattern and self.input_pattern.fullmatch(topic)
+        return topic in self.inputs or bool(matches and not is_own)
+
+    @property
+    def worker_prefix(self) -> str:
+        """Of each worker's transactional id."""
+        return f"{self.name}-worker-"
+
+    @property
+    def requests(self) -> str:
+        return f"{self.name}-requests"
+
+    @property
+    def replies(self) -> str:
+        return f"{self.name}-replies"
+
+    @property
     def sketched(self) -> str:
+        """Only a pipeline that version 0.1.0 founded has it."""
         return f"{self.name}-sketched"
 
     @property
@@ -82,7 +121,11 @@ class WorkerSettings:
 
     @property
     def internal_topics(self) -> list[str]:
-        return [self.charter, self.sketched, self.changelog]
+        return [self.charter, self.requests, self.replies, self.changelog]
+
+    @property
+    def _own_topics(self) -> set[str]:
+        return {*self.internal_topics, self.rejects, self.sketched}
 
     @property
     def how_to_reset(self) -> str:
@@ -94,7 +137,6 @@ class WorkerSettings:
     def agreed(self) -> dict[str, str | int | float]:
         """What every worker of a pipeline must have in common, by flag."""
         return {
-            "input": self.input,
             "output": self.output,
             "mode": self.options.mode,
             "shards": self.shards,

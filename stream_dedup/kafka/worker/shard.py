@@ -1,43 +1,58 @@
-"""One shard's index, and its place in the changelog. For one thread at a time."""
+"""One shard's index: requests in, replies and changelog out. For one thread at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from stream_dedup.dedup.engine import Engine, Stats
+from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index.folder import erase_state
+from stream_dedup.kafka.client.producer import Outbox
 from stream_dedup.kafka.client.topic import Headers, Record
-from stream_dedup.kafka.worker.formats import PROGRESS_HEADER, Bookmark, Decoder, Progress
+from stream_dedup.kafka.worker.formats import (
+    MESSAGE_BYTES,
+    PROGRESS_HEADER,
+    VERSION,
+    Bookmark,
+    Decoder,
+    Progress,
+    Reply,
+    Request,
+)
 from stream_dedup.kafka.worker.pipeline import Pipeline
-from stream_dedup.kafka.worker.transaction import Transaction
-from stream_dedup.kafka.worker.verdicts import judge
+from stream_dedup.sketch.sketches import Sketches
 
 _NOTE = "kafka"
 _MILESTONES = 32  # about so many in the live log, so trimming leaves a thirty-second too much
+_encode = msgspec.msgpack.Encoder().encode
 
 
 class Shard:
     def __init__(self, path: Path, number: int, pipeline: Pipeline, memory: int) -> None:
         self.path = path
-        self.bookmark = Bookmark(1, pipeline.id)
+        self.bookmark = Bookmark(VERSION, pipeline.id)
         self.stats = Stats()
         self.trim_before = 0
         """No earlier changelog record holds a live original."""
-        self._pipeline = pipeline
-        self._number = number
+        self._pipeline, self._settings, self._number = pipeline, pipeline.settings, number
         self._memory = self._wanted_memory = memory
         self._engine: Engine | None = None
         self._pending: tuple[Progress, bool] | None = None  # the last changelog record in flight
+        self._sequences: dict[str, tuple[int, int]] = {}  # each partition's last epoch and request
         self._decode_bookmark = Decoder(msgspec.msgpack.Decoder(Bookmark), f"state {path}")
         self._decode_progress = Decoder(
             msgspec.msgpack.Decoder(Progress), f"a record in {pipeline.settings.changelog}"
+        )
+        self._decode_request = Decoder(
+            msgspec.msgpack.Decoder(Request), f"a record in {pipeline.settings.requests}"
         )
 
     @property
     def engine(self) -> Engine:
         if self._engine is None:
-            settings = self._pipeline.settings
+            settings = self._settings
             self._engine = Engine(
                 settings.sketcher.settings,
                 settings.options.rule,
@@ -51,9 +66,13 @@ class Shard:
     def rewind(self) -> None:
         """To the last commit."""
         self.engine.rollback()
-        self._pending = None
+        self._pending, self._sequences = None, {}
         note = self.engine.note(_NOTE)
-        self.bookmark = self._decode_bookmark(note) if note else Bookmark(1, self._pipeline.id)
+        self.bookmark = (
+            self._decode_bookmark(note) if note else Bookmark(VERSION, self._pipeline.id)
+        )
+        if self.bookmark.version < VERSION:
+            self.bookmark.version, self.bookmark.requests = VERSION, 0
         self._review()
 
     def replay(self, records: list[Record]) -> None:
@@ -63,17 +82,86 @@ class Shard:
             self._advance(record.offset, progress, holds_message=record.value is not None)
         self._commit()
 
-    def judge(self, transaction: Transaction) -> None:
-        """Adds the changelog to the outbox too: at least one record, to carry the offset."""
-        judge(transaction, self.engine, self._pipeline.settings)
-        messages: Sequence[tuple[int, bytes | None]] = self.engine.changelog() or [(0, None)]
-        for end, message in messages:
-            progress = Progress(1, transaction.next_offset, end)
-            headers: Headers = [(PROGRESS_HEADER, msgspec.msgpack.encode(progress))]
-            transaction.outbox.add(
-                transaction.topics.changelog, self._number, None, message, headers
-            )
+    def judge(self, records: list[Record]) -> Outbox:
+        """The replies, and the changelog: at least one record of it, to carry the offset."""
+        outbox, topics, epochs = Outbox(), self._pipeline.topics, dict(self.bookmark.epochs)
+        for request in map(self._decode_request, (record.value for record in records)):
+            if self._admits(request, epochs):
+                for reply in _replies(request.sequence, 0, *self._answer(request)):
+                    key = b"%d" % request.epoch
+                    outbox.add(topics.replies, self._number, (None, key, reply, [], None))
+
+        messages: list[tuple[int, bytes | None]] = [*self.engine.changelog()] or [(0, None)]
+        for at, (end, message) in enumerate(messages, 1):
+            progress = Progress(VERSION, records[-1].offset + 1, end)
+            if at == len(messages):
+                progress.epochs = dict(epochs.items() - self.bookmark.epochs.items())
+            headers: Headers = [(PROGRESS_HEADER, _encode(progress))]
+            outbox.add(topics.changelog, self._number, (None, None, message, headers, None))
             self._pending = progress, message is not None
+        return outbox
+
+    def _admits(self, request: Request, epochs: dict[str, int]) -> bool:
+        """Not from a relay that has been replaced, and not doubled on its way. Notes it if so.
+
+        With upsert, a late request would put an old version of a document back.
+        """
+        turn = request.epoch, request.sequence
+        if request.pipeline != self._pipeline.id or not request.partitions:
+            return False
+        for partition in request.partitions:
+            if epochs.get(partition, 0) > turn[0] or self._sequences.get(partition, ()) >= turn:
+                return False
+        epochs |= dict.fromkeys(request.partitions, request.epoch)
+        self._sequences |= dict.fromkeys(request.partitions, turn)
+        return True
+
+    def _answer(self, request: Request) -> tuple[list[Verdict | None], list[int]]:
+        """The verdicts, and the positions of the duplicates that must pass all the same."""
+        engine, options = self.engine, self._settings.options
+        if request.withdrawn:
+            engine.forget(*zip(*request.withdrawn, strict=True))
+        layout = self._settings.sketcher.settings
+        no_features = bytes(layout.row_bytes)
+        rows = b"".join([sketch or no_features for sketch in request.sketches])
+        sketches = Sketches(layout, np.frombuffer(rows, np.uint8).reshape(-1, layout.row_bytes))
+        # A delete has no time. It is given the clock's, which changes nothing.
+        times, clock = [], engine.clock
+        for time in request.times:
+            if time is not None and time > clock:
+                clock = time
+            times.append(clock if time is None else time)
+        passed = engine.known(request.ids) if options.upsert and options.mode == "filter" else None
+        verdicts = engine.judge(request.ids, sketches, request.scopes, times, request.sources)
+        if not options.upsert:
+            return [*verdicts], []
+        own = [None if s is None else v for v, s in zip(verdicts, request.sketches, strict=True)]
+        return own, [] if passed is None else self._passing(request.ids, own, passed)
+
+    def _passing(
+        self, ids: list[str], verdicts: list[Verdict | None], passed: set[str]
+    ) -> list[int]:
+        """Once filter mode has passed a document, it must pass each new version, until a delete.
+
+        `passed` starts as the ids that had an entry. A version that is a duplicate, or is judged in
+        another shard, leaves none. So it gets a placeholder, in a scope of its own.
+        """
+        positions: list[int] = []
+        without_entry: set[str] = set()
+        for position, (id, verdict) in enumerate(zip(ids, verdicts, strict=True)):
+            without_entry.discard(id)
+            if verdict and verdict.status == "empty":
+                passed.discard(id)
+            elif verdict and verdict.status == "original":
+                passed.add(id)
+            elif id in passed:
+                positions.append(position)
+                without_entry.add(id)
+        if placeheld := sorted(without_entry):
+            sketches = self._settings.sketcher.sketch_many(["placeholder"] * len(placeheld))
+            scopes, times = [f"\0{id}" for id in placeheld], [self.engine.clock] * len(placeheld)
+            self.engine.judge(placeheld, sketches, scopes, times)
+        return positions
 
     def keep(self, changelog_end: int) -> None:
         """Commits what `judge` did, now that Kafka has."""
@@ -93,14 +181,16 @@ class Shard:
     def _advance(self, offset: int, progress: Progress, *, holds_message: bool) -> None:
         """Notes that the changelog has been applied up to and including `offset`."""
         self.bookmark.changelog = offset + 1
-        self.bookmark.sketched = progress.sketched
+        if progress.version == VERSION:
+            self.bookmark.requests = progress.next_offset
+            self.bookmark.epochs |= progress.epochs
         stones = self.bookmark.milestones
         spacing = (offset - stones[0][0]) // _MILESTONES if stones else 0
         if holds_message and (not stones or offset > stones[-1][0] + spacing):
             stones.append((offset, progress.end))
 
     def _commit(self) -> None:
-        self.engine.commit({_NOTE: msgspec.msgpack.encode(self.bookmark)})
+        self.engine.commit({_NOTE: _encode(self.bookmark)})
         self._review()
 
     def _review(self) -> None:
@@ -117,9 +207,23 @@ class Shard:
         self.close()
         erase_state(self.path)
         self.stats, self.trim_before = Stats(), 0
-        self.bookmark = Bookmark(1, self._pipeline.id)
+        self.bookmark = Bookmark(VERSION, self._pipeline.id)
 
     def close(self) -> None:
         engine, self._engine = self._engine, None
         if engine:
             engine.close()
+
+
+def _replies(
+    sequence: int, first: int, verdicts: list[Verdict | None], passing: list[int]
+) -> Iterator[bytes]:
+    """One, or several if long ids make it too large."""
+    members = [msgspec.structs.astuple(verdict) if verdict else () for verdict in verdicts]
+    content = _encode(Reply(VERSION, sequence, first, members, passing))
+    if len(content) <= MESSAGE_BYTES:
+        yield content
+    else:
+        half = len(verdicts) // 2
+        yield from _replies(sequence, first, verdicts[:half], passing)
+        yield from _replies(sequence, first + half, verdicts[half:], [])

@@ -1,60 +1,91 @@
 """A pipeline's topics: finding them, creating them, and refusing those that would lose records."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
+from stream_dedup.kafka.client import admin
+from stream_dedup.kafka.client.admin import ForbiddenSettingError
 from stream_dedup.kafka.client.cluster import Cluster
-from stream_dedup.kafka.client.protocol import topic_id
+from stream_dedup.kafka.client.retrying import TryAgain
 from stream_dedup.kafka.client.topic import NO_TIME_LIMIT, Topic
 from stream_dedup.kafka.errors import PipelineError, TopicError
+from stream_dedup.kafka.worker.formats import Charter
 from stream_dedup.kafka.worker.settings import WorkerSettings
 
 log = logging.getLogger(__name__)
 
-_HEADROOM = 2**18  # for a sketch or a verdict, and the ids in them
+_MESSAGE_BYTES = 1_000_000  # what the internal topics must take
+_HEADROOM = 2**18  # for a verdict or a cause, and the ids in them
 _LARGEST_MESSAGE = 90 * 2**20  # a broker takes no request over 100 MB
-_SEGMENT_BYTES = 64 * 2**20  # trimming frees whole segments
-_LIKE_THE_INPUT = ("cleanup.policy", "retention.ms", "message.timestamp.after.max.ms")
-# A backlog carries old timestamps, so nothing of ours may expire by time.
+_SEGMENT_BYTES = 64 * 2**20
+# A backlog carries old timestamps, so these must not expire by time.
 _KEPT = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
+# A relay asks again long before this.
+_PASSING = {"cleanup.policy": "delete", "retention.ms": "600000"}
+_TIME_LIMITS = [f"message.timestamp.{which}.max.ms" for which in ("before", "after", "difference")]
+# What it costs to do without each setting that a cluster may forbid.
+_COSTS = {
+    "segment.bytes": "its trimmed records leave the disk later",
+    "max.message.bytes": "larger records are rejected, or only pointed to",
+    "message.timestamp.type": "its records may get other timestamps",
+    "retention.ms": "its records expire as the cluster's defaults say",
+    "retention.bytes": "its records expire as the cluster's defaults say",
+    **dict.fromkeys(_TIME_LIMITS, "records with outlying timestamps are rejected, or restamped"),
+}
 
 
 class Topics(NamedTuple):
-    input: Topic
+    inputs: dict[str, Topic]
     output: Topic
     rejects: Topic
-    sketched: Topic
+    requests: Topic
+    replies: Topic
     changelog: Topic
 
 
 def _names(settings: WorkerSettings) -> list[str]:
-    return [getattr(settings, role) for role in Topics._fields]
+    return [getattr(settings, role) for role in Topics._fields[1:]]
 
 
-async def find_input(cluster: Cluster, settings: WorkerSettings) -> Topic:
-    topic = (await cluster.describe([settings.input])).get(settings.input)
-    if not topic:
-        raise TopicError(f"input topic {settings.input} does not exist; create it, or fix --input")
-    if topic.compacted and settings.options.mode == "filter" and not settings.allow_compacted:
-        raise TopicError(
-            f"input topic {topic.name} is compacted, and filter mode would drop a key's return to "
-            "an earlier value, leaving the output with the wrong one; "
-            "use --mode tag, or accept that with --allow-compacted"
-        )
-    return topic
+async def find_inputs(
+    cluster: Cluster, settings: WorkerSettings, *, is_running: bool = False
+) -> dict[str, Topic]:
+    names = list(settings.inputs)
+    if settings.input_pattern:
+        names += sorted(set(filter(settings.reads, await admin.topic_names(cluster))) - {*names})
+    found = await admin.describe_expected(cluster, names)
+    for name in settings.inputs:
+        if name not in found and is_running:
+            raise TopicError(f"topic {name} was deleted while the worker was running")
+        if name not in found:
+            raise TopicError(f"input topic {name} does not exist; create it, or fix --input")
+    if not (found or is_running):
+        raise TryAgain("no topic matches --input-pattern")
+    options = settings.options
+    may_be_compacted = options.mode != "filter" or options.upsert or settings.allow_compacted
+    for topic in found.values():
+        # A topic that turns compacted under a running worker is no reason to stop it.
+        if topic.compacted and not may_be_compacted and not (is_running and settings.inputs):
+            raise TopicError(
+                f"input topic {topic.name} is compacted, and filter mode would drop a key's return "
+                "to an earlier value, leaving the output with the wrong one; "
+                "use --upsert or --mode tag, or accept that with --allow-compacted"
+            )
+    return {name: found[name] for name in names if name in found}
 
 
 async def find_topics(cluster: Cluster, settings: WorkerSettings) -> Topics:
     """For a pipeline that is running, and so has them all."""
-    found = await cluster.describe(_names(settings))
+    inputs = await find_inputs(cluster, settings, is_running=True)
+    found = await admin.describe_expected(cluster, _names(settings))
     if gone := [name for name in _names(settings) if name not in found]:
         raise TopicError(f"topic {gone[0]} was deleted while the worker was running")
-    return Topics(*(found[name] for name in _names(settings)))
+    return Topics(inputs, *(found[name] for name in _names(settings)))
 
 
 async def topic_ids(cluster: Cluster, *names: str) -> dict[str, str | None]:
-    return {name: await topic_id(cluster, name) for name in names}
+    return {name: await admin.topic_id(cluster, name) for name in names}
 
 
 async def check_not_recreated(
@@ -63,52 +94,103 @@ async def check_not_recreated(
     """Its offsets would mean other records now."""
     for name, now in (await topic_ids(cluster, *ids)).items():
         if now and ids[name] not in (now, None):
-            raise PipelineError(f"topic {name} was recreated. {settings.how_to_reset}")
+            advice = "Start the worker again" if settings.reads(name) else settings.how_to_reset
+            raise PipelineError(f"topic {name} was recreated. {advice}")
 
 
 async def create_topics(
-    cluster: Cluster, settings: WorkerSettings, source: Topic, *, established: bool
+    cluster: Cluster, settings: WorkerSettings, inputs: dict[str, Topic], charter: Charter | None
 ) -> Topics:
-    """Creates what is missing. An established pipeline cannot do without its internal topics."""
-    wanted = _wanted(settings, source)
-    found = await cluster.describe([topic.name for topic in wanted])
-    if established and (gone := [n for n in settings.internal_topics if n not in found]):
+    """Creates what is missing. A pipeline with a charter cannot do without the topics it names."""
+    wanted = _wanted(settings, inputs.values())
+    needed = [name for name in settings.internal_topics if charter and name in charter.topic_ids]
+    if charter and charter.version == 1:
+        needed.append(settings.sketched)
+    found = await admin.describe_expected(cluster, needed)
+    if gone := [name for name in needed if name not in found]:
         raise PipelineError(f"internal topic {gone[0]} was deleted. {settings.how_to_reset}")
+    found = await admin.describe(cluster, [topic.name for topic in wanted])
     for topic in wanted:
         if topic.name not in found:
-            found[topic.name] = await cluster.create(topic, settings.replication_factor)
-            log.info("created topic %s", topic.name)
+            await _create(cluster, topic, settings)
+            found |= await admin.describe_expected(cluster, [topic.name])
         if topic.name in settings.internal_topics:
             _check_internal(found[topic.name], topic, settings)
-    found[source.name] = source
-    return Topics(*(found[name] for name in _names(settings)))
+    return Topics(inputs, *(found[name] for name in _names(settings)))
 
 
-def _wanted(settings: WorkerSettings, source: Topic) -> list[Topic]:
-    # The input's limit applies to compressed batches, so its records may be far larger.
-    largest = max(source.max_bytes, settings.options.max_record_bytes) + _HEADROOM
-    largest = min(largest, _LARGEST_MESSAGE)
-    roomy = _KEPT | {
-        "max.message.bytes": str(largest),
-        "segment.bytes": str(max(largest, _SEGMENT_BYTES)),
-    }
-    any_time = {
-        name: NO_TIME_LIMIT
-        for name in ("message.timestamp.before.max.ms", "message.timestamp.after.max.ms")
-        if name in source.config
-    }
+async def _create(cluster: Cluster, topic: Topic, settings: WorkerSettings) -> None:
+    """Does without the settings that the cluster forbids, where that loses nothing."""
+
+    async def allows(config: dict[str, str]) -> bool:
+        try:
+            trial = Topic(topic.name, topic.partitions, config)
+            await admin.create(cluster, trial, settings.replication_factor, only_ask=True)
+        except ForbiddenSettingError:
+            return False
+        return True
+
+    is_kept = topic.name in (settings.charter, settings.changelog)
+    required = settings.topic_config.keys() | (_KEPT.keys() if is_kept else set())
+    config = dict(topic.config)
+    if not await allows(config):
+        allowed = {k: v for k, v in config.items() if k in required or k not in _COSTS}
+        for name in config.keys() - allowed.keys() if await allows(allowed) else ():
+            values = [config[name]]
+            if name == "max.message.bytes":
+                values += [
+                    str(2**power) for power in range(26, 20, -1) if 2**power < int(values[0])
+                ]
+            for value in values:
+                if await allows(allowed | {name: value}):
+                    allowed[name] = value
+                    break
+            if allowed.get(name) != config[name]:
+                forbidden = f"{name}={config[name]}"
+                log.warning("the cluster forbids %s on %s: %s", forbidden, topic.name, _COSTS[name])
+        config = allowed
+    await admin.create(
+        cluster, Topic(topic.name, topic.partitions, config), settings.replication_factor
+    )
+    log.info("created topic %s", topic.name)
+
+
+def _wanted(settings: WorkerSettings, inputs: Collection[Topic]) -> list[Topic]:
+    def most(name: str) -> dict[str, str]:
+        """The most generous of the inputs' settings, where -1 is no limit."""
+        values = [int(topic.config[name]) for topic in inputs if name in topic.config]
+        return {name: str(-1 if -1 in values else max(values))} if values else {}
+
+    input_bytes = max(topic.max_bytes for topic in inputs)
     if settings.options.mode == "feed":
         output = {"cleanup.policy": "compact"}
     else:
-        output = {name: source.config[name] for name in _LIKE_THE_INPUT if name in source.config}
-        output["max.message.bytes"] = str(min(source.max_bytes + _HEADROOM, _LARGEST_MESSAGE))
-        output["message.timestamp.type"] = "CreateTime"
+        policies = {topic.config.get("cleanup.policy", "delete") for topic in inputs}
+        output = {
+            "cleanup.policy": policies.pop() if len(policies) == 1 else "delete",
+            "max.message.bytes": str(min(input_bytes + _HEADROOM, _LARGEST_MESSAGE)),
+            "message.timestamp.type": "CreateTime",
+        }
+        output |= most("retention.ms") | most("retention.bytes")
+        output |= most("message.timestamp.after.max.ms")
+    # The input's limit applies to compressed batches, so its records may be far larger.
+    largest = min(max(input_bytes, settings.options.max_record_bytes) + _HEADROOM, _LARGEST_MESSAGE)
+    any_time = {name: NO_TIME_LIMIT for name in _TIME_LIMITS if most(name)}
+    rejects = _KEPT | any_time | {"max.message.bytes": str(largest)}
+    # The broker's own limit may be lower than Kafka's default. Trimming frees whole segments.
+    roomy = {"max.message.bytes": str(2**20)}
+    changelog = _KEPT | roomy | {"segment.bytes": str(_SEGMENT_BYTES)}
+    given = settings.topic_config
+    harmless = {name: value for name, value in given.items() if name not in _KEPT | roomy}
     return [
-        Topic(settings.charter, 1, _KEPT),
-        Topic(settings.sketched, settings.shards, roomy),
-        Topic(settings.changelog, settings.shards, roomy | {"max.message.bytes": str(2**20)}),
-        Topic(settings.rejects, 1, roomy | any_time),
-        Topic(settings.output, source.partitions, output),
+        Topic(settings.charter, 1, _KEPT | harmless),
+        Topic(settings.requests, settings.shards, _PASSING | roomy | harmless),
+        Topic(settings.replies, settings.shards, _PASSING | roomy | harmless),
+        Topic(settings.changelog, settings.shards, changelog | harmless),
+        Topic(
+            settings.rejects, 1, rejects | {k: v for k, v in given.items() if k != "cleanup.policy"}
+        ),
+        Topic(settings.output, max(topic.partitions for topic in inputs), output | given),
     ]
 
 
@@ -118,10 +200,13 @@ def _check_internal(topic: Topic, wanted: Topic, settings: WorkerSettings) -> No
             f"internal topic {topic.name} has {topic.partitions} partitions, and with "
             f"--shards {settings.shards} it needs {wanted.partitions}. {settings.how_to_reset}"
         )
-    for name, value in _KEPT.items():
+    is_kept = topic.name in (settings.charter, settings.changelog)
+    for name, value in (_KEPT if is_kept else {"cleanup.policy": "delete"}).items():
         if topic.config.get(name, value) != value:
             raise TopicError(
                 f"internal topic {topic.name} could lose records; set {name}={value} on it"
             )
-    if topic.name == settings.changelog and topic.max_bytes < wanted.max_bytes:
-        raise TopicError(f"set max.message.bytes={wanted.max_bytes} or more on topic {topic.name}")
+    if topic.name != settings.charter and topic.max_bytes < _MESSAGE_BYTES:
+        raise TopicError(
+            f"set max.message.bytes and segment.bytes to {_MESSAGE_BYTES} or more on {topic.name}"
+        )

@@ -1,49 +1,47 @@
-"""One worker: it joins the pipeline, and runs a task for each partition that it is given."""
+"""One worker: it joins the pipeline, and runs a relay and the shards that the group gives it."""
 
 import asyncio
 import logging
-import os
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Awaitable, Callable
 from functools import partial
 
-from aiokafka import TopicPartition
+from aiokafka import errors
 
 from stream_dedup.errors import StreamDedupError
-from stream_dedup.kafka.client.cluster import open_cluster
-from stream_dedup.kafka.client.retrying import keep_trying
-from stream_dedup.kafka.worker.assignor import Assignor, Claim, Claims
+from stream_dedup.kafka.client.allowance import Allowance
+from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.retrying import keep_trying, stop
+from stream_dedup.kafka.worker.assignor import Claim, Claims
+from stream_dedup.kafka.worker.commit_order import run_relay, run_shard
 from stream_dedup.kafka.worker.figures import Figures
-from stream_dedup.kafka.worker.match_stage import MatchStage
-from stream_dedup.kafka.worker.membership import Membership
-from stream_dedup.kafka.worker.pacing import Pacer
-from stream_dedup.kafka.worker.pipeline import Pipeline, join_pipeline
+from stream_dedup.kafka.worker.formats import VERSION
+from stream_dedup.kafka.worker.intake import Intake
+from stream_dedup.kafka.worker.membership import Assignment, Membership
+from stream_dedup.kafka.worker.pipeline import Pipeline, establish_inputs, join_pipeline
+from stream_dedup.kafka.worker.relay import Relay
 from stream_dedup.kafka.worker.settings import WorkerSettings
-from stream_dedup.kafka.worker.sketch_stage import SketchStage
-from stream_dedup.kafka.worker.stage import Stage
+from stream_dedup.kafka.worker.shard_keeper import ShardKeeper
 from stream_dedup.kafka.worker.state_folder import StateFolder
-from stream_dedup.kafka.worker.task import Task
 from stream_dedup.kafka.worker.topics import check_not_recreated, find_topics
+from stream_dedup.kafka.worker.upgrade import take_over
+from stream_dedup.records.pool import Pool
 from stream_dedup.units import format_size
 
 log = logging.getLogger(__name__)
 
-_MOST_SKETCH_THREADS = 4  # more would only queue for the GIL; add workers instead
 
-
-async def run_worker(settings: WorkerSettings, figures: Figures) -> None:
+async def run_worker(settings: WorkerSettings, figures: Figures, pool: Pool) -> None:
     """Until cancelled, or until a StreamDedupError."""
-    spare_cores = (os.cpu_count() or 1) - 1  # one is for matching, which sets the pace
-    threads = ThreadPoolExecutor(min(spare_cores or 1, _MOST_SKETCH_THREADS), "sketch")
-    with StateFolder(settings.state, settings.name) as folder, threads:
+    with StateFolder(settings.state, settings.name) as folder:
         pipeline = await keep_trying("starting", partial(join_pipeline, settings))
         folder.adopt(pipeline.id)
         figures.connected = True
         log.info(
             "filtering %s into %s in %s mode, as pipeline %s",
-            *(settings.input, settings.output, settings.options.mode, settings.name),
+            *(settings.input_label, settings.output, settings.options.mode, settings.name),
         )
         try:
-            await _Worker(pipeline, folder, figures, threads).run()
+            await _Worker(pipeline, folder, figures, Intake(settings.parser, pool)).run()
         except ExceptionGroup as group:
             known = (error for error in group.exceptions if isinstance(error, StreamDedupError))
             raise next(known, group) from None
@@ -55,75 +53,120 @@ async def run_worker(settings: WorkerSettings, figures: Figures) -> None:
 
 class _Worker:
     def __init__(
-        self, pipeline: Pipeline, folder: StateFolder, figures: Figures, threads: ThreadPoolExecutor
+        self, pipeline: Pipeline, folder: StateFolder, figures: Figures, intake: Intake
     ) -> None:
-        self._pipeline = pipeline
-        self._settings = settings = pipeline.settings
-        self._folder = folder
-        self._figures = figures
-        self._threads = threads
-        self._pacer = Pacer(settings.options.rule.window_ms)
-        self._membership = Membership(settings, Assignor(settings.sketched, self._claims))
+        self._pipeline, self._settings = pipeline, pipeline.settings
+        self._folder, self._figures, self._intake = folder, figures, intake
+        self._allowance = Allowance()  # one for all, since a quota counts all of a client's bytes
+        self._membership = Membership(
+            pipeline.settings, pipeline.topics.inputs, self._claims, self._stop_relay
+        )
         self._group = asyncio.TaskGroup()
-        self._running: dict[TopicPartition, tuple[Stage, asyncio.Task[None]]] = {}
+        self._assignment: Assignment | None = None
+        self._relaying: list[asyncio.Task[None]] = []
+        self._shards: dict[int, tuple[ShardKeeper, asyncio.Task[None]]] = {}
 
     async def run(self) -> None:
         async with self._group:
             self._group.create_task(self._membership.run())
+            if self._pipeline.charter.version < VERSION:
+                await self._membership.assignment(lambda _: True)
+                await keep_trying("upgrading", partial(take_over, self._pipeline))
             self._group.create_task(self._keep_house())
-            assignment = None
             while True:
-                assignment = await self._membership.assignment_other_than(assignment)
-                await self._stop_tasks(self._running.keys() - assignment)
-                memory = await self._share_memory(assignment)
-                for partition in sorted(assignment - self._running.keys()):
-                    self._start_task(partition, memory)
-                self._figures.assigned = True
-                log.info(
-                    "assigned input partitions %s and shards %s; a shard may use %s",
-                    self._numbers(self._settings.input),
-                    self._numbers(self._settings.sketched),
-                    format_size(memory),
-                )
+                await self._adopt(await self._membership.assignment(self._is_new))
 
-    async def _share_memory(self, assignment: frozenset[TopicPartition]) -> int:
-        shards = sum(partition.topic == self._settings.sketched for partition in assignment)
-        memory = self._settings.options.memory_bytes // max(shards, 1)
-        for stage, _ in self._running.values():
-            if isinstance(stage, MatchStage):
-                await stage.resize(memory)
-        return memory
+    def _is_new(self, assignment: Assignment) -> bool:
+        return assignment is not self._assignment
 
-    def _start_task(self, partition: TopicPartition, memory: int) -> None:
-        common = partition, self._pipeline, self._figures
-        stage: Stage
-        if partition.topic == self._settings.input:
-            stage = SketchStage(*common, self._pacer, self._threads)
-        else:
-            stage = MatchStage(*common, self._folder, memory)
-        task = Task(stage, partial(self._membership.ownership, partition))
-        self._running[partition] = stage, self._group.create_task(task.run())
-        self._figures.tasks[stage.name, stage.number] = stage.own_figures
+    async def _adopt(self, assignment: Assignment) -> None:
+        """The relay starts afresh in each generation. Shards that stay are not disturbed."""
+        self._assignment, figures = assignment, self._figures
+        await self._stop_relay()
+        leaving = self._shards.keys() - assignment.shards
+        await stop(*(self._shards.pop(number)[1] for number in leaving))
+        memory = self._settings.options.memory_bytes // max(len(assignment.shards), 1)
+        for keeper, _ in self._shards.values():
+            await keeper.resize(memory)
+        for number in set(assignment.shards) - self._shards.keys():
+            keeper = ShardKeeper(
+                number, self._pipeline, self._folder, memory, self._allowance, figures
+            )
+            self._shards[number] = keeper, self._group.create_task(self._keep_shard(keeper))
+        relay = Relay(self._pipeline, assignment, self._intake, self._allowance, figures)
+        self._relaying = [self._group.create_task(self._relay(relay, assignment))]
 
-    async def _stop_tasks(self, partitions: set[TopicPartition]) -> None:
-        stopping = [self._running.pop(partition) for partition in partitions]
-        for stage, task in stopping:
-            del self._figures.tasks[stage.name, stage.number]
-            task.cancel()
-        if stopping:
-            await asyncio.wait([task for _, task in stopping])
+        labels = [self._settings.partition_label(each) for each in assignment.inputs]
+        inputs = zip(labels, relay.partitions.values(), strict=True)
+        figures.tasks = {("sketch", label): own for label, own in inputs}
+        figures.tasks |= {("match", n): each.figures for n, (each, _) in self._shards.items()}
+        figures.assigned = True
+        log.info(
+            "assigned input partitions [%s] and shards %s; a shard may use %s",
+            *(", ".join(map(str, labels)), assignment.shards, format_size(memory)),
+        )
 
-    def _numbers(self, topic: str) -> list[int]:
-        return sorted(number for name, number in self._running if name == topic)
+    async def _relay(self, relay: Relay, assignment: Assignment) -> None:
+        async def attempt(cluster: Cluster) -> None:
+            try:
+                await run_relay(relay, cluster)
+            finally:
+                relay.stopped()
+
+        await self._repeat("relay", "sketch", lambda present: present is assignment, attempt)
+
+    async def _keep_shard(self, keeper: ShardKeeper) -> None:
+        async def attempt(cluster: Cluster) -> None:
+            try:
+                await run_shard(keeper, cluster)
+            finally:
+                keeper.figures.state = "starting"
+
+        try:
+            number = keeper.number
+            await self._repeat(f"shard {number}", "match", lambda a: number in a.shards, attempt)
+        finally:
+            await keeper.close()
+
+    async def _repeat(
+        self,
+        activity: str,
+        stage: str,
+        is_ours: Callable[[Assignment], bool],
+        run: Callable[[Cluster], Awaitable[None]],
+    ) -> None:
+        """Until cancelled, or until an error that needs an operator."""
+
+        async def attempt() -> None:
+            # So that a worker that wakes from a freeze does not fence its successor in turn.
+            await self._membership.assignment(is_ours)
+            with Cluster(self._settings.client, self._throttled) as cluster:
+                await run(cluster)
+
+        def count(error: Exception) -> None:
+            self._figures.retries[stage] += 1
+            if isinstance(
+                error, TimeoutError | errors.InvalidProducerEpoch | errors.InvalidTxnState
+            ):
+                self._allowance.shrink()  # the transaction may have been too large to end in time
+
+        while True:
+            await keep_trying(activity, attempt, count)
+
+    def _throttled(self, seconds: float) -> None:
+        self._allowance.throttled(seconds)
+        self._figures.throttled_seconds += seconds
+
+    async def _stop_relay(self) -> None:
+        await stop(*self._relaying)
 
     def _claims(self) -> Claims:
-        source, sketched = self._settings.input, self._settings.sketched
-        running = self._numbers(sketched)
-        positions = dict.fromkeys(running, 0) | self._folder.positions()
-        return {
-            source: {number: Claim(0, True) for number in self._numbers(source)},
-            sketched: {number: Claim(at, number in running) for number, at in positions.items()},
-        }
+        positions = dict.fromkeys(self._shards, 0) | self._folder.positions()
+        shards = {number: Claim(at, number in self._shards) for number, at in positions.items()}
+        claims = {self._settings.requests: shards}
+        for topic, number in self._assignment.inputs if self._assignment else ():
+            claims.setdefault(topic, {})[number] = Claim(0, True)
+        return claims
 
     async def _keep_house(self) -> None:
         while True:
@@ -135,11 +178,18 @@ class _Worker:
             self._figures.connected = True
 
     async def _visit_cluster(self) -> None:
-        async with open_cluster(self._settings.client) as cluster:
-            self._pipeline.topics = await find_topics(cluster, self._settings)
-            await check_not_recreated(cluster, self._settings, self._pipeline.topic_ids)
-            for stage, _ in list(self._running.values()):
-                await stage.tidy(cluster)
+        pipeline, settings = self._pipeline, self._settings
+        with Cluster(settings.client) as cluster:
+            pipeline.topics = topics = await find_topics(cluster, settings)
+            known = {name: id for name, id in pipeline.input_ids.items() if name in topics.inputs}
+            await check_not_recreated(cluster, settings, pipeline.internal_ids | known)
+            pipeline.input_ids = known
+            if new := topics.inputs.keys() - known.keys():
+                await establish_inputs(cluster, pipeline, None)
+                log.info("now also reading %s", ", ".join(sorted(new)))
+            self._membership.subscribe(topics.inputs)
+            for keeper, _ in list(self._shards.values()):
+                await keeper.trim(cluster)
 
-    def _lose_touch(self) -> None:
+    def _lose_touch(self, _: Exception) -> None:
         self._figures.connected = False

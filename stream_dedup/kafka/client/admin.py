@@ -1,0 +1,189 @@
+"""Looking at topics and a group's offsets, and creating and trimming topics."""
+
+import asyncio
+from collections.abc import Collection
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from aiokafka import TopicPartition, errors
+from aiokafka.protocol.admin import (
+    CreateTopicsRequest,
+    DeleteRecordsRequest,
+    DescribeConfigsRequest,
+)
+from aiokafka.protocol.offset import OffsetRequest
+
+from stream_dedup.kafka.client.cluster import GROUP, Address, Cluster, by_topic, check
+from stream_dedup.kafka.client.protocol import NO_TAGS, OffsetFetch, TopicIdMetadata, tagged
+from stream_dedup.kafka.client.topic import Topic
+from stream_dedup.kafka.errors import TopicError
+
+Offsets = dict[TopicPartition, int]
+
+_TOPIC_RESOURCE = 2
+_READ_COMMITTED = 1
+_SECOND_LOOK_SECONDS = 2
+_UNKNOWN = errors.UnknownTopicOrPartitionError.errno
+
+
+class ForbiddenSettingError(TopicError):
+    """The cluster will not create a topic with these settings."""
+
+
+class Committed(NamedTuple):
+    offset: int
+    metadata: str
+
+
+async def topic_names(cluster: Cluster) -> list[str]:
+    """All that this user may see, but Kafka's own."""
+    metadata = await cluster.insist(lambda: cluster.metadata(None))
+    return [name for code, name, is_internal, _ in metadata.topics if not (code or is_internal)]
+
+
+async def describe(
+    cluster: Cluster, names: Collection[str], broker: Address | None = None
+) -> dict[str, Topic]:
+    """Those of the topics that exist, as far as one broker knows."""
+
+    async def attempt() -> dict[str, Topic]:
+        counts, topics = {}, {}
+        for code, name, _, partitions in (await cluster.metadata(names, broker)).topics:
+            if code != _UNKNOWN:
+                check(code, name)
+                counts[name] = len(partitions)
+        request = DescribeConfigsRequest([(_TOPIC_RESOURCE, name, None) for name in counts])
+        for code, _, _, name, entries in (await cluster.ask(request, broker)).resources:
+            check(code, name)
+            config = {key: value for key, value, *_ in entries if value is not None}
+            topics[name] = Topic(name, counts[name], config)
+        return topics
+
+    return await cluster.insist(attempt)
+
+
+async def describe_expected(cluster: Cluster, names: Collection[str]) -> dict[str, Topic]:
+    """As `describe`, but a topic is missing only if, a moment later, every broker says so.
+
+    A broker that has just started, or is cut off from the controller, may not know a topic yet.
+    """
+    topics = await describe(cluster, names)
+    if missing := [name for name in names if name not in topics]:
+        await asyncio.sleep(_SECOND_LOOK_SECONDS)
+        brokers = (await cluster.insist(lambda: cluster.metadata([]))).brokers
+        for _, host, port, _ in brokers:
+            topics |= await describe(cluster, missing, (host, port))
+    return topics
+
+
+async def topic_id(cluster: Cluster, name: str) -> str | None:
+    """None if the cluster has no topic ids."""
+
+    async def attempt() -> str | None:
+        request = TopicIdMetadata([((0, 0), name, NO_TAGS)], False, False, False)
+        [(code, _, halves)] = (await cluster.ask(request)).topics
+        check(code, name)
+        return "".join(f"{half % 2**64:016x}" for half in halves) if any(halves) else None
+
+    with suppress(NotImplementedError):
+        return await cluster.insist(attempt)
+    return None
+
+
+async def create(
+    cluster: Cluster, topic: Topic, replication_factor: int | None, *, only_ask: bool = False
+) -> None:
+    """It is no error if another was quicker. With `only_ask`, it raises but creates nothing."""
+    wanted = topic.name, topic.partitions, replication_factor or -1, (), [*topic.config.items()]
+    request = CreateTopicsRequest([wanted], cluster.client.request_timeout_ms, only_ask)
+
+    async def attempt() -> None:
+        metadata = await cluster.metadata([])
+        brokers = {node: (host, port) for node, host, port, _ in metadata.brokers}
+        response = await cluster.ask(request, brokers.get(metadata.controller_id))
+        [(_, code, message)] = response.topic_errors
+        error = errors.for_code(code)
+        if error.retriable or error is errors.TopicAuthorizationFailedError:
+            check(code, topic.name)
+        if code and error is not errors.TopicAlreadyExistsError:
+            is_setting = error in (errors.PolicyViolationError, errors.InvalidConfigurationError)
+            raise (ForbiddenSettingError if is_setting else TopicError)(
+                f"cannot create topic {topic.name}: {message or error.__name__}"
+            )
+        if not (only_ask or await describe(cluster, [topic.name])):
+            check(_UNKNOWN, topic.name)  # the brokers have yet to hear of it
+
+    await cluster.insist(attempt)
+
+
+async def trim(cluster: Cluster, partition: TopicPartition, before: int) -> bool:
+    """Deletes the records before an offset. False if the cluster does not let this user."""
+    topics = [(partition.topic, [(partition.partition, before)])]
+
+    async def attempt() -> None:
+        [leader] = await cluster.leaders([partition])
+        request = DeleteRecordsRequest(topics, cluster.client.request_timeout_ms)
+        [(_, [(_, _, code, *_)], *_)] = (await cluster.ask(request, leader)).topics
+        check(code, partition.topic)
+
+    try:
+        await cluster.insist(attempt)
+    except (
+        errors.TopicAuthorizationFailedError,
+        errors.ClusterAuthorizationFailedError,
+        errors.PolicyViolationError,
+        errors.UnsupportedVersionError,
+        errors.IncompatibleBrokerVersion,
+        NotImplementedError,
+    ):
+        return False
+    return True
+
+
+async def first_offsets(cluster: Cluster, partitions: Collection[TopicPartition]) -> Offsets:
+    return await _list_offsets(cluster, partitions, -2)
+
+
+async def end_offsets(cluster: Cluster, partitions: Collection[TopicPartition]) -> Offsets:
+    """Where the committed records end."""
+    return await _list_offsets(cluster, partitions, -1)
+
+
+async def _list_offsets(
+    cluster: Cluster, partitions: Collection[TopicPartition], which: int
+) -> Offsets:
+    def request(led: list[TopicPartition]) -> Any:
+        return OffsetRequest(-1, _READ_COMMITTED, by_topic((p, (p.partition, which)) for p in led))
+
+    offsets = {}
+    for partition, (code, _, offset) in (await cluster.ask_leaders(partitions, request)).items():
+        check(code, partition.topic)
+        offsets[partition] = offset
+    return offsets
+
+
+async def committed(
+    cluster: Cluster, group: str, partitions: Collection[TopicPartition], *, stable: bool = True
+) -> dict[TopicPartition, Committed]:
+    """The group's offsets, for those of the partitions that have one.
+
+    If `stable`, it waits until no transaction has an offset pending for any of them.
+    """
+
+    def accept(response: Any) -> dict[TopicPartition, Committed]:
+        check(response.error_code, group)
+        found = {}
+        for topic, rows, _ in response.topics:
+            for number, offset, _, metadata, code, _ in rows:
+                check(code, group if code == errors.GroupAuthorizationFailedError.errno else topic)
+                if offset >= 0:
+                    found[TopicPartition(topic, number)] = Committed(offset, metadata or "")
+        return found
+
+    topics = tagged(by_topic((each, each.partition) for each in partitions))
+    try:
+        return await cluster.ask_coordinator(
+            GROUP, group, OffsetFetch(group, topics, stable), accept
+        )
+    except NotImplementedError:
+        raise TopicError("the worker needs Kafka 2.5 or later, to write exactly once") from None

@@ -1,0 +1,184 @@
+"""The committed records of any number of partitions, over one connection to each broker."""
+
+import asyncio
+import struct
+from collections.abc import AsyncIterator, Collection, Iterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+from aiokafka import TopicPartition, errors
+from aiokafka.protocol.fetch import FetchRequest
+from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
+from aiokafka.record.default_records import _DefaultRecordBatchPy
+from aiokafka.record.memory_records import MemoryRecords
+
+from stream_dedup.kafka.client import admin
+from stream_dedup.kafka.client.admin import Offsets
+from stream_dedup.kafka.client.cluster import Address, Answers, Cluster, by_topic, check
+from stream_dedup.kafka.client.topic import PlainRecord, Record
+
+_READ_COMMITTED = 1
+_LEAST_PARTITION_BYTES = 2**16
+_MOST_EXPANSION = 4  # a compressed fetch may expand a hundredfold; the rest is fetched again
+_IDLE_WAIT_MS, _BUSY_WAIT_MS = 1000, 50
+_BATCH_START = struct.Struct(">qi")  # its first offset, and the length of what follows
+
+
+class MisnamedRecord(PlainRecord, gc=False):
+    """It has a header whose name is not UTF-8. Those bytes are spelled like \\xff here."""
+
+
+class Fetcher:
+    """For each partition: `firsts` is the oldest offset kept, `ends` is where committed records
+    were last seen to end, and `positions` is where to read on, which the caller may set.
+    """
+
+    def __init__(self, cluster: Cluster, lane: str, firsts: Offsets, ends: Offsets) -> None:
+        self.firsts, self.ends, self.positions = firsts, ends, dict(firsts)
+        self._cluster, self._lane = cluster, lane
+        self._fetches: dict[Address, tuple[asyncio.Task[Answers], Offsets]] = {}
+        self._turns = dict.fromkeys(firsts)  # those that have waited longest come first
+
+    def lag(self, partition: TopicPartition) -> int:
+        return max(self.ends[partition] - self.positions[partition], 0)
+
+    async def read(
+        self, most_bytes: int, wanted: Collection[TopicPartition] | None = None
+    ) -> dict[TopicPartition, list[Record]]:
+        """About `most_bytes` from one broker, or a record batch if that is more.
+
+        Waits up to a second. A position may move with no records, past transaction markers.
+        """
+        await self._start_fetches(most_bytes, self._turns if wanted is None else wanted)
+        if not self._fetches:
+            await asyncio.sleep(_BUSY_WAIT_MS / 1000)
+            return {}
+        tasks = {task: broker for broker, (task, _) in self._fetches.items()}
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        task, asked = self._fetches.pop(next(tasks[task] for task in tasks if task in done))
+        records = {}
+        for partition, (code, _, end, _, aborted, *_, data) in task.result().items():
+            check(code, partition.topic)
+            self.ends[partition] = max(self.ends[partition], end)
+            if data and asked[partition] == self.positions[partition]:
+                room = _MOST_EXPANSION * max(len(data), most_bytes // len(asked))
+                if found := self._decode(partition, data, aborted or [], room):
+                    records[partition] = found
+        return records
+
+    async def close(self) -> None:
+        tasks = [task for task, _ in self._fetches.values()]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _start_fetches(self, most_bytes: int, wanted: Collection[TopicPartition]) -> None:
+        partitions = [each for each in self._turns if each in wanted]
+        behind = sum(map(bool, map(self.lag, self._turns)))
+        share = max(most_bytes // (behind or 1), min(most_bytes, _LEAST_PARTITION_BYTES))
+        # A waiting fetch would keep a partition that is wanted later from being asked for.
+        wait = _BUSY_WAIT_MS if behind or len(partitions) < len(self._turns) else _IDLE_WAIT_MS
+        wait = min(wait, self._cluster.client.request_timeout_ms // 2)
+        leaders = await self._cluster.insist(lambda: self._cluster.leaders(partitions))
+        for broker, led in leaders.items():
+            if broker not in self._fetches:
+                asked = {partition: self.positions[partition] for partition in led}
+
+                def request(led: list[TopicPartition], asked: Offsets = asked) -> Any:
+                    topics = by_topic((p, (p.partition, asked[p], share)) for p in led)
+                    return FetchRequest(wait, 1, most_bytes, _READ_COMMITTED, topics)
+
+                asking = self._cluster.ask_leaders(led, request, self._lane)
+                self._fetches[broker] = asyncio.create_task(asking), asked
+
+    def _decode(
+        self, partition: TopicPartition, data: bytes, aborted: list[tuple[int, int]], room: int
+    ) -> list[Record]:
+        """`aborted` has the producer and first offset of each aborted transaction in `data`."""
+        start = position = self.positions[partition]
+        records: list[Record] = []
+        aborting: set[int] = set()
+        aborted = sorted(aborted, key=lambda transaction: -transaction[1])
+        for first_offset, content in _batches(data):
+            batch = MemoryRecords(content).next_batch()
+            if not batch.validate_crc():
+                raise errors.CorruptRecordException(f"{partition.topic}:{partition.partition}")
+            while aborted and aborted[-1][1] <= first_offset:
+                aborting.add(aborted.pop()[0])
+            position = max(position, batch.next_offset)
+            if batch.is_control_batch:
+                # Compaction may leave a control batch without its record.
+                if any(ControlRecord.parse(marker.key) == ABORT_MARKER for marker in batch):
+                    aborting.discard(batch.producer_id)
+            elif not (batch.is_transactional and batch.producer_id in aborting):
+                found = _records(batch, content)
+                if found and found[0].offset < start:
+                    found = [record for record in found if record.offset >= start]
+                records += found
+                if (room := room - sum([len(record.value or b"") for record in found])) < 0:
+                    break
+        if position > start:
+            self.positions[partition] = position
+            # Only the first partition of a fetch is sure to get a batch larger than its share.
+            self._turns[partition] = self._turns.pop(partition)
+        return records
+
+
+@asynccontextmanager
+async def open_fetcher(
+    cluster: Cluster, partitions: Collection[TopicPartition], lane: str = "fetch"
+) -> AsyncIterator[Fetcher]:
+    firsts = await admin.first_offsets(cluster, partitions)
+    fetcher = Fetcher(cluster, lane, firsts, await admin.end_offsets(cluster, partitions))
+    try:
+        yield fetcher
+    finally:
+        await fetcher.close()
+
+
+async def read_to_end(
+    fetcher: Fetcher, partition: TopicPartition, most_bytes: int = 2**22
+) -> AsyncIterator[list[Record]]:
+    while fetcher.lag(partition):
+        if records := (await fetcher.read(most_bytes, [partition])).get(partition):
+            yield records
+
+
+def _batches(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Each whole batch, with its first offset. A fetch may end in the middle of one."""
+    at = 0
+    while at + _BATCH_START.size <= len(data):
+        first_offset, length = _BATCH_START.unpack_from(data, at)
+        end = at + _BATCH_START.size + length
+        if not at < end <= len(data):
+            return
+        yield first_offset, data[at:end]
+        at = end
+
+
+def _records(batch: Any, content: bytes) -> list[Record]:
+    try:
+        return list(batch)
+    except UnicodeDecodeError:
+        # aiokafka's compiled decoder gives up on the whole batch. Its plain one can be helped on.
+        plain = iter(_DefaultRecordBatchPy(content))
+        plain._buffer = _LenientBytes(plain._buffer)
+        return list(map(_with_valid_names, plain))
+
+
+class _LenientBytes(bytes):
+    def __getitem__(self, index: Any) -> Any:
+        found = super().__getitem__(index)
+        return _LenientBytes(found) if isinstance(found, bytes) else found
+
+    def decode(self, encoding: str = "utf-8", errors: str = "") -> str:
+        return super().decode(encoding, "surrogateescape")
+
+
+def _with_valid_names(record: Record) -> Record:
+    headers = [
+        (name.encode(errors="surrogateescape").decode(errors="backslashreplace"), value)
+        for name, value in record.headers
+    ]
+    kind = PlainRecord if headers == record.headers else MisnamedRecord
+    return kind(record.offset, record.timestamp, record.key, record.value, headers)

@@ -1,0 +1,257 @@
+"""Writing records in whole batches, plainly or in transactions."""
+
+import asyncio
+from collections import defaultdict, deque
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from aiokafka import TopicPartition, errors
+from aiokafka.protocol.produce import ProduceRequest
+from aiokafka.protocol.transaction import (
+    AddOffsetsToTxnRequest,
+    AddPartitionsToTxnRequest,
+    EndTxnRequest,
+    InitProducerIdRequest,
+)
+from aiokafka.record.default_records import DefaultRecordBatchBuilder
+
+from stream_dedup.kafka.client.cluster import GROUP, TRANSACTION, Cluster, by_topic, check
+from stream_dedup.kafka.client.protocol import NO_TAGS, TxnOffsetCommit, tagged
+from stream_dedup.kafka.client.settings import CODECS
+from stream_dedup.kafka.client.topic import Headers, Topic, compressible_room, record_size
+from stream_dedup.kafka.errors import TopicError
+
+Outgoing = tuple[int | None, bytes | None, bytes | None, Headers, Any]
+"""A timestamp (None for the present), key, value and headers, and what the caller knows it by."""
+
+_BATCH_BYTES = 2**20
+_ALL_REPLICAS = -1
+_ABORT_SECONDS = 2
+_NOT_ATTEMPTED = 55  # the error of a partition when another one in the request had its own
+# The errors that a record can be the cause of.
+_REFUSALS = {
+    2: "it is corrupt (CORRUPT_MESSAGE)",
+    10: "it is over max.message.bytes (MESSAGE_TOO_LARGE)",
+    18: "it is over segment.bytes (RECORD_LIST_TOO_LARGE)",
+    32: "its timestamp is out of range (INVALID_TIMESTAMP)",
+    43: "the topic's message format cannot hold it (UNSUPPORTED_FOR_MESSAGE_FORMAT)",
+    87: "it is not valid there (INVALID_RECORD)",
+}
+
+
+class Member(NamedTuple):
+    """A place in a consumer group. The default is that of an outsider, whom nothing fences."""
+
+    generation: int = -1
+    id: str = ""
+
+
+class Refusal(NamedTuple):
+    tag: Any
+    topic: str
+    cause: str
+
+
+@dataclass
+class Delivery:
+    ends: dict[TopicPartition, int] = field(default_factory=dict)
+    """The offset after each partition's last record."""
+    refusals: list[Refusal] = field(default_factory=list)
+
+    def require_all(self) -> "Delivery":
+        for refusal in self.refusals:
+            raise TopicError(refusal.cause)
+        return self
+
+
+class Outbox:
+    """Records to send, by partition. It may be filled and packed in any thread."""
+
+    def __init__(self) -> None:
+        self._records: dict[tuple[Topic, int], list[Outgoing]] = defaultdict(list)
+
+    def add(self, topic: Topic, partition: int, record: Outgoing) -> None:
+        self._records[topic, partition].append(record)
+
+    def pack(self, producer: "Producer") -> "Packed":
+        return {
+            TopicPartition(topic.name, partition): deque(producer.batches(topic, records))
+            for (topic, partition), records in self._records.items()
+        }
+
+
+class _RecordBatch(NamedTuple):
+    topic: Topic
+    records: list[Outgoing]
+    builder: Any
+
+
+Packed = dict[TopicPartition, deque[_RecordBatch]]
+
+
+class Producer:
+    """Sends and awaits every replica. A batch that is sent again after an error may be doubled."""
+
+    transactional_id: str | None = None
+
+    def __init__(self, cluster: Cluster, lane: str = "produce") -> None:
+        self._cluster, self._lane = cluster, lane
+        self._codec = CODECS.index(cluster.client.compression)
+
+    def batches(self, topic: Topic, records: list[Outgoing]) -> Iterable[_RecordBatch]:
+        # Compression can make a batch larger, so a record that only just fits goes without.
+        room, start = compressible_room(topic.max_bytes), 0
+        while start < len(records):
+            codec = self._codec if record_size(*records[start][1:4]) <= room else 0
+            builder = DefaultRecordBatchBuilder(
+                2, codec, bool(self.transactional_id), -1, -1, -1, min(room, _BATCH_BYTES)
+            )
+            append, end = builder.append, start
+            while end < len(records):
+                timestamp, key, value, headers, _ = records[end]
+                if append(end - start, timestamp, key, value, headers) is None:
+                    break
+                end += 1
+            yield _RecordBatch(topic, records[start:end], builder)
+            start = end
+
+    async def send(self, packed: Packed) -> Delivery:
+        """A batch that the broker refuses is halved, until what is left of it is one record."""
+        delivery, queues = Delivery(), dict(packed)
+        while queues:
+            batches = {partition: queue.popleft() for partition, queue in queues.items()}
+            for partition, (code, offset, *_) in (await self._produce(batches)).items():
+                topic, records, _ = batches[partition]
+                if code not in _REFUSALS:
+                    check(code, topic.name)
+                    delivery.ends[partition] = offset + len(records)
+                    self._delivered(partition, len(records))
+                elif len(records) == 1:
+                    cause = f"topic {topic.name} refused a record: {_REFUSALS[code]}"
+                    delivery.refusals.append(Refusal(records[0][-1], topic.name, cause))
+                else:
+                    halves = records[: len(records) // 2], records[len(records) // 2 :]
+                    again = [batch for half in halves for batch in self.batches(topic, half)]
+                    queues[partition].extendleft(reversed(again))
+            queues = {partition: queue for partition, queue in queues.items() if queue}
+        return delivery
+
+    async def _produce(self, batches: Mapping[TopicPartition, _RecordBatch]) -> Any:
+        contents = {at: self._build(at, batch.builder) for at, batch in batches.items()}
+        timeout = self._cluster.client.request_timeout_ms
+
+        def request(led: list[TopicPartition]) -> Any:
+            topics = by_topic((each, (each.partition, contents[each])) for each in led)
+            return ProduceRequest(self.transactional_id, _ALL_REPLICAS, timeout, topics)
+
+        return await self._cluster.ask_leaders(contents, request, self._lane)
+
+    def _build(self, partition: TopicPartition, builder: Any) -> bytes:
+        return bytes(builder.build())
+
+    def _delivered(self, partition: TopicPartition, count: int) -> None:
+        pass
+
+
+class TransactionalProducer(Producer):
+    """What it sends between two commits counts once, or not at all. Discard it after an error."""
+
+    transactional_id: str
+
+    def __init__(self, cluster: Cluster, transactional_id: str) -> None:
+        super().__init__(cluster, "transactions")
+        self.transactional_id = transactional_id
+        self.is_open = False
+        """Whether a transaction may have begun."""
+        self._identity = -1, -1  # the producer's id and epoch
+        self._sequences: dict[TopicPartition, int] = defaultdict(int)
+
+    async def start(self) -> None:
+        """Fences every earlier producer with this id, and settles the transaction it left open."""
+        timeout = self._cluster.client.transaction_timeout_ms
+        response = await self._ask(InitProducerIdRequest(self.transactional_id, timeout))
+        self._identity = response.producer_id, response.producer_epoch
+
+    async def include(self, partitions: Collection[TopicPartition]) -> None:
+        """In the transaction. The broker checks here that this user may write to them."""
+
+        def accept(response: Any) -> None:
+            codes = [(code, topic) for topic, rows in response.errors for _, code in rows]
+            for code, topic in sorted(codes, key=lambda each: each[0] == _NOT_ATTEMPTED):
+                denied = code == errors.TransactionalIdAuthorizationFailed.errno
+                check(code, self.transactional_id if denied else topic)
+
+        self.is_open = True
+        topics = by_topic((each, each.partition) for each in partitions)
+        request = AddPartitionsToTxnRequest(self.transactional_id, *self._identity, topics)
+        await self._cluster.ask_coordinator(TRANSACTION, self.transactional_id, request, accept)
+
+    async def send(self, packed: Packed) -> Delivery:
+        if packed:
+            await self.include(packed)
+        return await super().send(packed)
+
+    async def send_offsets(
+        self, offsets: Mapping[TopicPartition, int], group: str, member: Member | None = None
+    ) -> None:
+        """Each is stored with this producer's transactional id as its metadata."""
+
+        def accept(response: Any) -> None:
+            for topic, rows, _ in response.topics:
+                for _, code, _ in rows:
+                    denied = code == errors.GroupAuthorizationFailedError.errno
+                    check(code, group if denied else topic)
+
+        self.is_open = True
+        name = self.transactional_id
+        await self._ask(AddOffsetsToTxnRequest(name, *self._identity, group), about=group)
+        topics = tagged(
+            by_topic((at, (at.partition, to, -1, name, NO_TAGS)) for at, to in offsets.items())
+        )
+        request = TxnOffsetCommit(name, group, *self._identity, *(member or Member()), None, topics)
+        await self._cluster.ask_coordinator(GROUP, group, request, accept)
+
+    async def commit(self) -> None:
+        await self._end(commit=True)
+
+    async def abort(self) -> None:
+        await self._end(commit=False)
+
+    async def _end(self, *, commit: bool) -> None:
+        if self.is_open:
+            self.is_open = False  # if this fails, only the next `start` can know how it ended
+            await self._ask(EndTxnRequest(self.transactional_id, *self._identity, commit))
+
+    async def _ask(self, request: Any, about: str = "") -> Any:
+        def accept(response: Any) -> Any:
+            denied = response.error_code == errors.TransactionalIdAuthorizationFailed.errno
+            check(response.error_code, self.transactional_id if denied else about)
+            return response
+
+        return await self._cluster.ask_coordinator(
+            TRANSACTION, self.transactional_id, request, accept
+        )
+
+    def _build(self, partition: TopicPartition, builder: Any) -> bytes:
+        builder.set_producer_state(*self._identity, self._sequences[partition])
+        return super()._build(partition, builder)
+
+    def _delivered(self, partition: TopicPartition, count: int) -> None:
+        self._sequences[partition] = (self._sequences[partition] + count) % 2**31
+
+
+@asynccontextmanager
+async def open_producer(
+    cluster: Cluster, transactional_id: str
+) -> AsyncIterator[TransactionalProducer]:
+    producer = TransactionalProducer(cluster, transactional_id)
+    await producer.start()
+    try:
+        yield producer
+    finally:
+        # Readers wait behind an open transaction. If this fails, the next `start` ends it.
+        with suppress(Exception):
+            async with asyncio.timeout(_ABORT_SECONDS):
+                await producer.abort()

@@ -1,0 +1,134 @@
+"""Fetched records, parsed, sketched and checked, as they wait in a relay."""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import msgspec
+from aiokafka import TopicPartition
+
+from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.errors import DocumentError
+from stream_dedup.kafka.client.fetcher import MisnamedRecord
+from stream_dedup.kafka.client.topic import Record, record_size
+from stream_dedup.records.columns import LONGEST_NAME
+from stream_dedup.records.parser import Parser, key_text
+from stream_dedup.records.pool import Pool
+from stream_dedup.sketch.sketcher import Sketcher
+
+_MISNAMED = "a header's name is not UTF-8; here the bytes at fault are spelled like \\xff"
+
+_Sketched = tuple[str, str, int, bytes]
+"""An id, a scope, a time and a sketch."""
+
+
+class InputRecord(msgspec.Struct, gc=False):
+    """One record, and all that is learnt about it on its way to the output."""
+
+    record: Record
+    read_from: TopicPartition
+    origin: TopicPartition
+    """Its input partition. Only during an upgrade is it read from another."""
+    source: str
+    timestamp: int | None
+    size: int
+    cause: str | None = None
+    """Why it is rejected, if it is."""
+    is_only_pointed_to: bool = False
+    id: str = ""
+    scope: str = ""
+    time: int | None = None
+    sketch: bytes | None = None
+    """Empty for a delete, under upsert. None if there is nothing to ask a shard."""
+    turn: float = 0
+    """Its place in the order of asking; see pacing.py."""
+    verdict: Verdict | None = None
+    must_pass: bool = False
+
+
+def input_records(partition: TopicPartition, records: list[Record]) -> list[InputRecord]:
+    place = f"{partition.topic}:{partition.partition}:"
+    return [
+        InputRecord(
+            record,
+            partition,
+            partition,
+            f"{place}{record.offset}",
+            timestamp if (timestamp := record.timestamp) is not None and timestamp >= 0 else None,
+            record_size(record.key, record.value, record.headers),
+            _MISNAMED if type(record) is MisnamedRecord else None,
+        )
+        for record in records
+    ]
+
+
+class Intake:
+    def __init__(self, parser: Parser, pool: Pool) -> None:
+        self._parser, self._pool = parser, pool
+        self._no_features = bytes(pool.sketcher.settings.row_bytes)
+
+    def sketch(self, records: list[InputRecord]) -> None:
+        """Gives each its id, scope, time and sketch, or the cause of its rejection."""
+        upsert = self._parser.options.upsert
+        documents = [each for each in records if each.record.value is not None and not each.cause]
+        for each, found in zip(documents, self._spread(documents), strict=True):
+            if isinstance(found, str):
+                each.cause = found
+            elif upsert and found[3] == self._no_features:
+                each.id, each.sketch = found[0], b""
+            else:
+                each.id, each.scope, each.time, each.sketch = found
+        if len(documents) < len(records):
+            for each in records:
+                if each.record.value is None and each.record.key and not each.cause:
+                    each.id = key_text(each.record.key)
+                    each.sketch = b"" if upsert and len(each.id) <= LONGEST_NAME else None
+
+    def _spread(self, documents: list[InputRecord]) -> list[_Sketched | str]:
+        """Over the pool's children, if it has any."""
+        now, count = round(time.time() * 1000), self._pool.size or 1
+
+        def sketch_some(some: list[InputRecord]) -> list[_Sketched | str]:
+            return self._pool.call(
+                _parse_and_sketch,
+                self._parser,
+                [each.record.value or b"" for each in some],
+                [each.record.key for each in some],
+                [now if each.timestamp is None else each.timestamp for each in some],
+                [each.source for each in some],
+            )
+
+        if count == 1 or len(documents) < 2:
+            return sketch_some(documents)
+        # Several parts for each child, since pages differ much in size.
+        step = -(-len(documents) // (4 * count))
+        parts = [documents[start : start + step] for start in range(0, len(documents), step)]
+        with ThreadPoolExecutor(count) as threads:
+            return [found for part in threads.map(sketch_some, parts) for found in part]
+
+
+def _parse_and_sketch(
+    sketcher: Sketcher,
+    parser: Parser,
+    values: Sequence[bytes],
+    keys: Sequence[bytes | None],
+    timestamps: Sequence[int],
+    sources: Sequence[str],
+) -> list[_Sketched | str]:
+    """For each record, what a shard needs of it, or the cause of its rejection."""
+    parsed = parser.parse(values, sources.__getitem__, keys, timestamps)
+    try:
+        rows = sketcher.sketch_many(parsed.documents).rows
+    except DocumentError as error:
+        if len(values) == 1:
+            return [error.cause]
+        singly = zip(values, keys, timestamps, sources, strict=True)
+        return [_parse_and_sketch(sketcher, parser, [v], [k], [t], [s])[0] for v, k, t, s in singly]
+    sketches = rows.view(f"V{rows.shape[1]}").ravel().tolist()
+    scopes = parsed.scopes or [""] * len(sketches)
+    found: list[_Sketched | str] = [
+        *zip(parsed.ids, scopes, parsed.times or (), sketches, strict=True)
+    ]
+    for position, cause in parsed.rejected:
+        found.insert(position, cause)
+    return found

@@ -1,0 +1,98 @@
+"""Topics whose records are updates and deletes."""
+
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from tests.kafka.corpus import document, text
+from tests.kafka.driver import PATIENCE, Message
+from tests.kafka.rig import header
+
+pytestmark = pytest.mark.kafka
+
+MANUAL = Path(__file__).parents[2] / "docs" / "changes.md"
+
+
+def recipe():
+    """The options of the manual's command for Debezium, but for where it runs."""
+    [command] = re.findall(
+        r"```sh\n(stream-dedup worker .*?after\..*?)```", MANUAL.read_text(), re.S
+    )
+    words = shlex.split(command.replace("\\\n", ""))
+    return words[words.index("--mode") :]
+
+
+def change(op, row, seed=None, **columns):
+    """As Debezium writes it with JsonConverter and schemas.enable=false."""
+    after = None if op == "d" else {"id": row, "description": text(seed), **columns}
+    before = {"id": row} if op in "ud" else None
+    key = json.dumps({"id": row}).encode()
+    event = Message({"before": before, "after": after, "op": op, "ts_ms": 1}, key)
+    return [event, Message(None, key)] if op == "d" else [event]
+
+
+def table(records):
+    rows = {}
+    for record in records:
+        rows[json.loads(record.key)["id"]] = record.value and json.loads(record.value)["after"]
+    return {id: row["price"] for id, row in rows.items() if row}
+
+
+EVENTS = [
+    *change("c", 1, "kettle", price=10, shop="a"),
+    *change("c", 2, "teapot", price=20, shop="a"),
+    *change("u", 1, "kettle", price=11, shop="a"),
+    *change("d", 2),
+    *change("c", 2, "teapot", price=21, shop="a"),
+    *change("c", 3, "kettle", price=30, shop="a"),
+    *change("u", 3, "kettle", price=31, shop="a"),
+]
+
+
+@pytest.mark.parametrize("shards", [[], ["--shards", "3", "--scope-field", "after.shop"]])
+def test_the_recipe_for_debezium_keeps_a_table_in_step(rig, shards):
+    rig.create_input(config={"cleanup.policy": "compact"})
+    rig.produce(EVENTS)
+    rig.run(*recipe(), *shards)
+    assert table(rig.records()) == {1: 11, 2: 21}
+    assert not rig.rejected()
+
+    # A row that has passed goes on passing, as a duplicate and in another scope, until a delete.
+    moves = [
+        *change("c", 4, "kettle", price=40, shop="b"),
+        *change("c", 5, "kettle", price=50, shop="c"),
+        *change("u", 2, "kettle", price=22, shop="a"),
+        *change("u", 2, "kettle", price=23, shop="b"),
+        *change("u", 2, "kettle", price=24, shop="c"),
+    ]
+    rig.produce(moves)
+    killed = rig.start(*recipe(), *shards, launcher=["tests.kafka.failing", "kill", "relay:5"])
+    killed.process.wait(PATIENCE)
+    rig.run(*recipe(), *shards, state="b")
+    scoped = {4: 40, 5: 50} if shards else {}
+    assert table(rig.records()) == {1: 11, 2: 24, **scoped}
+    rig.produce([*change("d", 2), *change("c", 2, "kettle", price=25, shop="a")])
+    rig.run(*recipe(), *shards)
+    assert table(rig.records()) == {1: 11, **scoped}
+
+
+def test_without_upsert_a_dropped_update_is_counted_and_the_way_out_named(rig):
+    rig.create_input()
+    rig.produce(EVENTS)
+    worker = rig.start("--mode", "filter", "--text-field", "after.description").wait_until_ready()
+    rig.settle(worker)
+    worker.wait_for(lambda: worker.metric("dropped_updates_total") == 4)
+    assert f"DROPPED AN UPDATE: {rig.input}:0:2" in worker.log
+    assert "use --upsert" in worker.log
+
+
+def test_in_a_feed_a_page_is_not_its_own_duplicate_and_one_taken_down_is_not_named(rig):
+    rig.create_input()
+    page = document("page", 1, site="s")
+    rig.produce([page, page, Message(None, b"page"), document("mirror", 1, site="s")])
+    rig.run("--mode", "feed", "--upsert", "--shards", "2", "--scope-field", "site")
+    found = [(r.key, r.value and header(r, "dedup-status")) for r in rig.records()]
+    assert found == [(b"page", "original")] * 2 + [(b"page", None), (b"mirror", "original")]

@@ -1,0 +1,73 @@
+"""The client's own requests, without a worker around them."""
+
+import asyncio
+
+import pytest
+from aiokafka import TopicPartition
+from aiokafka.record.legacy_records import LegacyRecordBatchBuilder
+
+from stream_dedup.kafka.client import admin
+from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.fetcher import Fetcher
+from stream_dedup.kafka.client.producer import open_producer
+from stream_dedup.kafka.client.settings import ClientSettings
+from stream_dedup.kafka.worker.intake import input_records
+from tests.kafka.driver import unique
+
+
+@pytest.mark.kafka
+def test_it_waits_while_an_offset_is_pending(kafka):
+    client, group = ClientSettings.load(kafka.address), unique()
+    kafka.create(topic := unique())
+    partition = TopicPartition(topic, 0)
+
+    async def commit_slowly():
+        with Cluster(client) as cluster:
+            async with open_producer(cluster, group) as producer:
+                await producer.send_offsets({partition: 7}, group)
+                waiting = asyncio.create_task(admin.committed(cluster, group, [partition]))
+                assert not (await asyncio.wait([waiting], timeout=0.5))[0]
+                await producer.commit()
+                return await waiting
+
+    assert asyncio.run(commit_slowly()) == {partition: (7, group)}
+
+
+@pytest.mark.kafka
+def test_one_brokers_stale_metadata_does_not_make_a_topic_missing(kafka, monkeypatch):
+    kafka.create(topic := unique())
+    monkeypatch.setattr(admin, "_SECOND_LOOK_SECONDS", 0)
+
+    class Stale(Cluster):
+        """The broker that is asked first has not heard of any topic."""
+
+        async def metadata(self, topics, broker=None):
+            return await super().metadata(topics if broker else [], broker)
+
+    async def look():
+        with Stale(ClientSettings.load(kafka.address)) as cluster:
+            names = [topic, unique()]
+            return await admin.describe(cluster, names), await admin.describe_expected(
+                cluster, names
+            )
+
+    assert [list(found) for found in asyncio.run(look())] == [[], [topic]]
+
+
+@pytest.mark.parametrize("codec", [0, 1])
+def test_records_of_format_0_have_no_timestamp(codec):
+    """Kafka 4 can no longer be made to store one, but still serves those that it has."""
+    builder = LegacyRecordBatchBuilder(0, codec, 2**20)
+    for offset in range(3):
+        builder.append(offset, None, None, b"value %d" % offset)
+    data = builder.build()
+    if codec:
+        data[:8] = (2).to_bytes(8, "big")  # a broker gives the wrapper its last record's offset
+    partition = TopicPartition("t", 0)
+    fetcher = Fetcher(None, "", {partition: 1}, {partition: 3})
+    found = input_records(partition, fetcher._decode(partition, bytes(data), [], 2**20))
+    assert [(each.source, each.timestamp, each.record.value) for each in found] == [
+        ("t:0:1", None, b"value 1"),
+        ("t:0:2", None, b"value 2"),
+    ]
+    assert not fetcher.lag(partition)

@@ -1,0 +1,81 @@
+"""A pipeline that each released version left behind goes on, with nothing lost or doubled."""
+
+import json
+import threading
+
+import pytest
+from aiokafka import AIOKafkaConsumer
+from aiokafka.coordinator.assignors.range import RangePartitionAssignor
+
+from tests.kafka.driver import PATIENCE, Driver
+from tests.kafka.recording import FINISHED, OPTIONS, play
+
+pytestmark = pytest.mark.kafka
+
+
+def assert_goes_on(rig, corpus, *workers):
+    rig.produce(corpus.take(100))
+    rig.settle(*workers)
+    corpus.check(rig.verdicts())
+    for partition in range(2):
+        numbers = [int(r.key[1:]) for r in rig.records() if r.partition == partition]
+        later = [at for at, number in enumerate(numbers) if number >= 2 * FINISHED]
+        assert later == list(range(len(numbers) - len(later), len(numbers)))
+
+
+@pytest.mark.parametrize(("version", "with_state"), [(1, True), (1, False), (2, True), (2, False)])
+def test_it_goes_on_with_or_without_its_state(rig, version, with_state):
+    corpus = play(rig, version, with_state=with_state)
+    assert len(rig.records()) == FINISHED
+    rig.produce(corpus.take(50))
+    workers = [rig.start(*OPTIONS, state=state) for state in ("a" if with_state else "bc")]
+    assert_goes_on(rig, corpus, *workers)
+    assert not any("rebuilding" in worker.log for worker in workers)
+    # Version 0.1.0 reads the first record, and stops at one of another version than its own.
+    assert json.loads(rig.kafka.read(rig.charter)[0].value)["version"] == 2
+
+
+def test_a_crash_and_expired_offsets_during_the_upgrade_lose_and_double_nothing(rig):
+    corpus = play(rig, 1, with_state=True, with_offsets=False)
+    killed = rig.start(
+        *OPTIONS, "--start", "latest", launcher=["tests.kafka.failing", "kill", "relay:7"]
+    )
+    assert killed.process.wait(PATIENCE) < 0
+    worker = rig.start(*OPTIONS)
+    worker.wait_for_log(f"topic {rig.sketched} is no longer needed")
+    worker.stop()
+    rig.kafka.delete(rig.sketched)
+    assert_goes_on(rig, corpus, rig.start(*OPTIONS))
+
+
+def test_it_waits_and_changes_nothing_while_an_old_worker_is_in_the_group(rig):
+    corpus = play(rig, 1, with_state=False)
+    joined, done = threading.Event(), threading.Event()
+
+    class OldAssignor(RangePartitionAssignor):
+        name = "stream-dedup-1"
+
+    async def be_an_old_worker():
+        async with AIOKafkaConsumer(
+            rig.input,
+            bootstrap_servers=rig.kafka.address,
+            group_id=rig.name,
+            enable_auto_commit=False,
+            partition_assignment_strategy=[OldAssignor],
+        ) as consumer:
+            joined.set()
+            while not done.is_set():
+                await consumer.getmany(timeout_ms=100)
+
+    with Driver(rig.kafka.address) as other:
+        thread = threading.Thread(target=lambda: other._run(be_an_old_worker()))
+        thread.start()
+        try:
+            assert joined.wait(PATIENCE)
+            worker = rig.start(*OPTIONS)
+            worker.wait_for_log("such as workers of version 0.1.0: stop them all")
+            assert [json.loads(r.value)["version"] for r in rig.kafka.read(rig.charter)] == [1]
+        finally:
+            done.set()
+            thread.join()
+    assert_goes_on(rig, corpus, worker)
