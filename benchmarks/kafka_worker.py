@@ -1,20 +1,24 @@
-"""The worker beside a local broker: rate, delay, idle cost, failover, and agreement with `run`.
+"""The worker beside a local broker, and beside another checkout's worker if one is given.
 
-    python -m benchmarks.kafka_worker MEASURE CORPUS.jsonl[.gz]
+    python -m benchmarks.kafka_worker MEASURE CORPUS.jsonl[.gz] [--pages FOLDER] [--peer CHECKOUT]
 
 Broker, workers and this driver share the machine. Workers run with their default settings.
+CHECKOUT is a copy of the project at another commit, in which `make install` has been run.
 """
 
 import argparse
 import asyncio
 import gzip
 import json
+import signal
 import string
 import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -22,116 +26,236 @@ import numpy as np
 from benchmarks.kafka_clients import bare_copy, timed_stream
 from ops.broker import Broker
 from tests.kafka.driver import Driver, Message, unique
+from tests.kafka.process import Service
 from tests.kafka.rig import Rig
 
 PARTITIONS = 4
 
 
-def messages(corpus: Path, passes: int) -> list[Message]:
-    """The corpus again and again, its alphabet rotated each time so that the texts are new."""
-    with (gzip.open if corpus.suffix == ".gz" else open)(corpus, "rt") as lines:
-        records = [json.loads(line) for line in lines]
-    result = []
-    for turn in range(passes):
-        alphabets = string.ascii_lowercase, string.ascii_uppercase
-        rotated = "".join(letters[turn:] + letters[:turn] for letters in alphabets)
-        table = str.maketrans("".join(alphabets), rotated)
-        for record in records:
-            name = f"{turn}-{record['id']}"
-            value = json.dumps({"id": name, "text": record["text"].translate(table)})
-            result.append(Message(value.encode(), name.encode()))
-    return result
+@dataclass
+class Bench:
+    broker: Broker
+    kafka: Driver
+    folder: Path
+    corpus: Path
+    pages: Path | None
+    peer: Path | None
+
+    def messages(self, passes: int) -> list[Message]:
+        """The corpus again and again, its alphabet rotated each time so that the texts are new."""
+        with (gzip.open if self.corpus.suffix == ".gz" else open)(self.corpus, "rt") as lines:
+            records = [json.loads(line) for line in lines]
+        result = []
+        for turn in range(passes):
+            alphabets = string.ascii_lowercase, string.ascii_uppercase
+            rotated = "".join(letters[turn:] + letters[:turn] for letters in alphabets)
+            table = str.maketrans("".join(alphabets), rotated)
+            for record in records:
+                name = f"{turn}-{record['id']}"
+                value = json.dumps({"id": name, "text": record["text"].translate(table)})
+                result.append(Message(value.encode(), name.encode()))
+        return result
+
+    def topic(self, partitions: int, messages: list[Message]) -> str:
+        self.kafka.create(topic := unique("in"), partitions)
+        self.kafka.produce(topic, messages)
+        return topic
+
+    def contenders(
+        self, topic: str | None = None, partitions: int = PARTITIONS
+    ) -> Iterator["Turn"]:
+        """The peer and then this checkout, each with a pipeline of its own."""
+        for checkout in [self.peer] * bool(self.peer) + [None]:
+            with Turn(self.kafka, self.folder / unique(), checkout) as rig:
+                rig.input = topic or self.topic(partitions, [])
+                yield rig
 
 
-def cpu_seconds(worker) -> float:
-    return next(s.value for s in worker.samples() if s.name == "process_cpu_seconds_total")
+class Turn(Rig):
+    def __init__(self, kafka: Driver, folder: Path, checkout: Path | None) -> None:
+        super().__init__(kafka, folder, properties="")
+        self.checkout = checkout
+
+    def start(self, *options, **service) -> Service:
+        return super().start(*options, checkout=self.checkout, **service)
+
+    def say(self, line: str) -> None:
+        print(f"{'peer' if self.checkout else 'ours'}: {line}", flush=True)
+
+    def shard_apart(self, *options) -> tuple[Service, Service]:
+        """On one input partition, a worker that holds only the shard and one that only reads."""
+        holder = self.start(*options, state="a").wait_until_ready()
+        reader = self.start(*options, state="b").wait_until_ready()
+        holder.wait_for_log("input partitions [] and shards [0]")
+        return holder, reader
 
 
-def rate(rig: Rig, corpus: Path) -> None:
-    backlog = messages(corpus, 20)
-    rig.produce(backlog)
-    count, size = len(backlog), np.mean([len(message.value) for message in backlog])
-    print(f"{count:,} records of {size:.0f} bytes in {PARTITIONS} partitions")
-    copies = []
-    for _ in range(3):  # the first also warms the broker up
-        rig.kafka.create(copy := unique("copy"), PARTITIONS)
-        copies.append(count / asyncio.run(bare_copy(rig.kafka.address, rig.input, copy, count)))
-    worker = rig.start()
-    worker.wait_for_log("assigned")
-    started, used = time.monotonic(), cpu_seconds(worker)
-    while worker.metric("records_total") < count:
+def process(worker: Service, name: str) -> float:
+    return next(s.value for s in worker.samples() if s.name == f"process_{name}")
+
+
+def sockets(service: Service) -> int:
+    links = Path(f"/proc/{service.process.pid}/fd").iterdir()
+    return sum(link.is_socket() for link in links)
+
+
+def wait_for_records(count: int, *workers: Service) -> None:
+    while sum(worker.metric("records_total") for worker in workers) < count:
         time.sleep(0.2)
-    filtered = count / (time.monotonic() - started)
-    print(f"bare copy: {max(copies):,.0f} records/s, the best of {[round(c) for c in copies]}")
-    print(f"worker: {filtered:,.0f} records/s, {filtered / max(copies):.2f} of the bare copy")
-    print(f"worker's CPU: {(cpu_seconds(worker) - used) / count * 1e6:.1f} us a record")
-    worker.stop()
-    successor = rig.start(state="empty")
-    successor.wait_for_log("assigned")
-    started = time.monotonic()
-    originals = successor.wait_until_ready().metric("index_originals")
-    print(f"restoring {originals:,.0f} originals: {time.monotonic() - started:.1f} s")
 
 
-def delay(rig: Rig, corpus: Path) -> None:
-    worker = rig.start().wait_until_ready()
-    stream = messages(corpus, 2)[:40_000]
-    delays, _ = asyncio.run(timed_stream(rig.kafka.address, rig.input, rig.output, stream, 1000))
-    p50, p99, most = np.percentile(delays[10_000:], [50, 99, 100]) * 1000
-    print(f"at 1,000 records/s, after 10 s: p50 {p50:.0f} ms, p99 {p99:.0f} ms, most {most:.0f} ms")
-    time.sleep(2)
-    used = cpu_seconds(worker)
-    time.sleep(20)
-    print(f"idle: {(cpu_seconds(worker) - used) / 20:.1%} of a core")
+def rate(bench: Bench) -> None:
+    backlog = bench.messages(20)
+    count, size = len(backlog), np.mean([len(message.value) for message in backlog])
+    topic = bench.topic(PARTITIONS, backlog)
+    print(f"{count:,} records of {size:.0f} bytes in {PARTITIONS} partitions")
+    for _ in range(2):  # the first warms the broker up
+        seconds = asyncio.run(bare_copy(bench.kafka.address, topic, bench.topic(4, []), count))
+    print(f"a bare transactional copy: {count / seconds:,.0f} records/s")
+    for rig in bench.contenders(topic):
+        worker = rig.start()
+        worker.wait_for_log("assigned")
+        started, used = time.monotonic(), process(worker, "cpu_seconds_total")
+        wait_for_records(count, worker)
+        each = (process(worker, "cpu_seconds_total") - used) / count * 1e6
+        rig.say(f"{count / (time.monotonic() - started):,.0f} records/s, {each:.1f} us of CPU each")
+        worker.stop()
+        successor = rig.start(state="empty")
+        successor.wait_for_log("assigned")
+        started = time.monotonic()
+        originals = successor.wait_until_ready().metric("index_originals")
+        rig.say(f"restoring {originals:,.0f} originals: {time.monotonic() - started:.1f} s")
 
 
-def failover(rig: Rig, corpus: Path) -> None:
-    holder = rig.start(state="a").wait_until_ready()
-    rig.start(state="b").wait_until_ready()
+def shard(bench: Bench) -> None:
+    """The CPU of a worker that holds only the shard, and the bytes in the pipeline's topics."""
+    loads = {"short records": (bench.messages(10), [])}
+    if bench.pages:
+        pages = [gzip.decompress(file.read_bytes()) for file in sorted(bench.pages.glob("*.gz"))]
+        pages = [page.decode(errors="replace") for page in pages]
+        values = [
+            {"id": n, "site": n // len(pages), "html": page} for n, page in enumerate(pages * 12)
+        ]
+        loads["pages"] = [*map(Message, values)], ["--html-field", "html", "--scope-field", "site"]
+    for name, (messages, options) in loads.items():
+        for rig in bench.contenders(partitions=1):
+            rig.properties.write_text("metadata.max.age.ms=900000\n")  # so that none is trimmed
+            holder, reader = rig.shard_apart(*options)
+            reader.signal(signal.SIGSTOP)  # a backlog, as when the shard is what sets the pace
+            rig.produce(messages)
+            used = process(holder, "cpu_seconds_total")
+            reader.signal(signal.SIGCONT)
+            rig.settle(holder, reader)
+            each = (process(holder, "cpu_seconds_total") - used) / len(messages) * 1e6
+            logs = (bench.broker.folder / "data").glob(f"{rig.name}-*/*.log")
+            size = sum(file.stat().st_size for file in logs) / len(messages)
+            rig.say(f"{name}: the shard takes {each:.1f} us each, and its topics {size:,.0f} bytes")
 
-    async def stream_and_kill():
+
+def delay(bench: Bench, partitions: int = PARTITIONS, per_second: int = 1000) -> None:
+    stream = bench.messages(2)[: 30 * per_second]
+    for rig in bench.contenders(partitions=partitions):
+        worker = rig.start().wait_until_ready()
+        address = bench.kafka.address
+        delays, _ = asyncio.run(timed_stream(address, rig.input, rig.output, stream, per_second))
+        p50, p99 = np.percentile(delays[10 * per_second :], [50, 99]) * 1000
+        time.sleep(2)
+        used = process(worker, "cpu_seconds_total")
+        time.sleep(10)
+        idle = (process(worker, "cpu_seconds_total") - used) / 10
+        rig.say(
+            f"{partitions} partitions at {per_second:,} records/s: p50 {p50:.0f} ms, "
+            f"p99 {p99:.0f} ms; idle {idle:.1%} of a core; {sockets(worker)} sockets"
+        )
+        arguments = ["serve", "--broker", address, "--feed", bench.topic(partitions, [])]
+        arguments += ["--state", rig.folder / "serve"]
+        rig.workers.append(Service(arguments, rig.folder / "serve.log", checkout=rig.checkout))
+        rig.say(f"serve: {sockets(rig.workers[-1].wait_until_ready())} sockets")
+
+
+def wide(bench: Bench) -> None:
+    delay(bench, 200, 500)
+
+
+def failover(bench: Bench) -> None:
+    stream = bench.messages(2)[:25_000]
+
+    async def stream_and_kill(rig: Turn, holder: Service):
         asyncio.get_running_loop().call_later(10, holder.kill)
-        stream = messages(corpus, 2)[:25_000]
-        return await timed_stream(rig.kafka.address, rig.input, rig.output, stream, 1000)
+        return await timed_stream(bench.kafka.address, rig.input, rig.output, stream, 1000)
 
-    _, arrivals = asyncio.run(stream_and_kill())
-    print(
-        f"output paused for {np.diff(arrivals).max():.1f} s after a SIGKILL of the shard's worker"
-    )
+    for rig in bench.contenders():
+        holder = rig.start(state="a").wait_until_ready()
+        rig.start(state="b").wait_until_ready()
+        pause = np.diff(asyncio.run(stream_and_kill(rig, holder))[1]).max()
+        rig.say(f"output paused for {pause:.1f} s after a SIGKILL of the shard's worker")
 
 
-def agreement(rig: Rig, corpus: Path) -> None:
-    stream = messages(corpus, 1)
-    rig.produce(stream)
-    rig.run()
-    verdicts = rig.verdicts()
-    assert len(verdicts) == len(stream)
-    command = [sys.executable, "-m", "stream_dedup", "run", "--mode", "feed", str(corpus)]
+def stalls(bench: Bench) -> None:
+    """Memory under a large backlog, while the shard is frozen and while a quota holds."""
+    backlog = bench.messages(10)
+
+    def watch(worker: Service) -> list[int]:
+        sizes = []
+        for _ in range(6):
+            time.sleep(10)
+            sizes.append(round(process(worker, "resident_memory_bytes") / 2**20))
+        return sizes
+
+    for rig in bench.contenders(partitions=1):
+        rig.properties.write_text("session.timeout.ms=300000\nheartbeat.interval.ms=500\n")
+        holder, reader = rig.shard_apart()
+        holder.signal(signal.SIGSTOP)
+        rig.produce(backlog)
+        rig.say(f"MB every 10 s with the shard down: {watch(reader)}")
+    for rig in bench.contenders(bench.topic(PARTITIONS, backlog)):
+        bench.kafka.limit_rate(rig.name, 2**18)
+        rig.properties.write_text(f"client.id={rig.name}\n")
+        worker = rig.start()
+        rig.say(f"MB every 10 s under a quota of 256 KB/s: {watch(worker)}")
+        logs = (bench.broker.folder / "data").glob(f"{rig.output}-*/*.log")
+        written, out = sum(file.stat().st_size for file in logs), worker.metric("records_total")
+        retries = worker.metric("transaction_retries_total")
+        rig.say(f"{out:,.0f} records out, {written / 60 / 1024:.0f} KB/s, {retries:.0f} retries")
+
+
+def agreement(bench: Bench) -> None:
+    stream = bench.messages(1)
+    command = [sys.executable, "-m", "stream_dedup", "run", "--mode", "feed", str(bench.corpus)]
     events = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()
     from_file = sum(json.loads(event)["status"] == "duplicate" for event in events)
-    from_topic = sum(verdict["status"] == "duplicate" for verdict in verdicts.values())
-    print(f"{len(verdicts):,} records, each once; {from_topic} duplicates, and {from_file} by run")
-    rig.produce(stream)
-    rig.run()
-    originals = Counter(e["id"] for e in rig.events() if e["dedup"]["status"] == "original")
-    forgotten = sum(count > 1 for count in originals.values())
-    print(f"sent again to a restarted worker: {forgotten} originals were forgotten")
+    for rig in bench.contenders():
+        rig.produce(stream)
+        rig.run()
+        verdicts = rig.verdicts()
+        assert len(verdicts) == len(stream)
+        from_topic = sum(verdict["status"] == "duplicate" for verdict in verdicts.values())
+        rig.say(
+            f"{len(verdicts):,} records, each once; {from_topic} duplicates, {from_file} by run"
+        )
+        rig.produce(stream)
+        rig.run()
+        originals = Counter(e["id"] for e in rig.events() if e["dedup"]["status"] == "original")
+        forgotten = sum(count > 1 for count in originals.values())
+        rig.say(f"sent again to a restarted worker: {forgotten} originals were forgotten")
 
 
 def main() -> None:
-    measures = {measure.__name__: measure for measure in (rate, delay, failover, agreement)}
+    measures = {m.__name__: m for m in (rate, shard, delay, wide, failover, stalls, agreement)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=measures)
     parser.add_argument("corpus", type=Path, help="JSON Lines with id and text")
-    arguments = parser.parse_args()
+    parser.add_argument("--pages", type=Path, help="a folder of .html.gz files, for `shard`")
+    parser.add_argument("--peer", type=lambda path: Path(path).resolve())
+    given = parser.parse_args()
     with (
         tempfile.TemporaryDirectory() as folder,
         Broker(Path(folder, "broker")) as broker,
         Driver(broker.address) as kafka,
-        Rig(kafka, Path(folder, "workers"), properties="") as rig,
     ):
-        rig.create_input(PARTITIONS)
-        measures[arguments.measure](rig, arguments.corpus)
+        measures[given.measure](
+            Bench(broker, kafka, Path(folder), given.corpus, given.pages, given.peer)
+        )
 
 
 if __name__ == "__main__":
