@@ -26,6 +26,7 @@ ARTIFACTS = [
     ("org.apache.logging.log4j", "log4j-slf4j-impl", "2.25.5"),  # without these nothing is logged
     ("org.apache.logging.log4j", "log4j-core", "2.25.5"),
 ]
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stream-dedup"
 START_SECONDS = 120
 STOP_SECONDS = 30
 JAVA_OPTIONS = ["-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
@@ -73,18 +74,21 @@ def free_port() -> int:
         return server.getsockname()[1]
 
 
-def java(*arguments: str) -> list[str]:
-    """The command line that runs one of Kafka's classes."""
+def java(*arguments: str, plugins: Path | None = None) -> list[str]:
+    """The command line that runs one of Kafka's classes. `plugins` is a folder of more classes."""
+    return ["java", *JAVA_OPTIONS, "-cp", class_path(plugins), *arguments]
+
+
+def class_path(plugins: Path | None = None) -> str:
     if missing := missing_tools():
         raise BrokerError(f"the local broker needs Java and Maven; not found: {', '.join(missing)}")
     if not _jar_folder().exists():
         _fetch_jars(_jar_folder())
-    return ["java", *JAVA_OPTIONS, "-cp", f"{_jar_folder()}/*", *arguments]
+    return f"{_jar_folder()}/*" + (f"{os.pathsep}{plugins}" if plugins else "")
 
 
 def _jar_folder() -> Path:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return cache / "stream-dedup" / f"kafka-{KAFKA_VERSION}"
+    return CACHE / f"kafka-{KAFKA_VERSION}"
 
 
 def _fetch_jars(target: Path) -> None:
@@ -101,7 +105,7 @@ def _fetch_jars(target: Path) -> None:
             "<artifactId>broker</artifactId><version>1</version>"
             f"<dependencies>{dependencies}</dependencies></project>"
         )
-        _run(["mvn", "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=jars"], folder)
+        run(["mvn", "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=jars"], folder)
         try:
             Path(folder, "jars").rename(target)
         except OSError:
@@ -109,7 +113,7 @@ def _fetch_jars(target: Path) -> None:
                 raise
 
 
-def _run(command: list[str], folder: Path | str) -> None:
+def run(command: list[str], folder: Path | str) -> None:
     result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     if result.returncode:
         raise BrokerError(f"{command[0]} failed:\n{result.stdout}{result.stderr}")
@@ -119,6 +123,7 @@ class Broker:
     """One node, with its data, settings and log in `folder`. It keeps its data over a restart.
 
     `listeners` maps further security protocols (SSL, SASL_SSL...) to their ports.
+    Classes that `settings` name may be put in `folder`/plugins.
     """
 
     def __init__(
@@ -153,7 +158,7 @@ class Broker:
         logging = f"-Dlog4j2.configurationFile={self.folder / 'log4j2.properties'}"
         with self._log.open("w") as log:
             process = subprocess.Popen(
-                java(logging, "kafka.Kafka", str(self._config)),
+                self._java(logging, "kafka.Kafka", str(self._config)),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -178,6 +183,9 @@ class Broker:
             with suppress(ChildProcessError):  # started by an earlier command
                 os.waitpid(pid, 0)
         self._pid_file.unlink(missing_ok=True)
+
+    def _java(self, *arguments: str) -> list[str]:
+        return java(*arguments, plugins=self.folder / "plugins")
 
     def _running_pid(self) -> int | None:
         """The recorded process, unless it has ended and its number has gone to another."""
@@ -206,7 +214,7 @@ class Broker:
         if not (self.folder / "data" / "meta.properties").exists():
             cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
             options = [f"--cluster-id={cluster}", f"--config={self._config}", *self._format_options]
-            _run(java("kafka.tools.StorageTool", "format", *options), self.folder)
+            run(self._java("kafka.tools.StorageTool", "format", *options), self.folder)
 
 
 def main() -> None:
