@@ -1,18 +1,32 @@
-"""The flags of every command that runs against a cluster."""
+"""The flags of the commands that run against a cluster."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import click
 
 from stream_dedup.cli.options import Callback
 
-_FLAGS = [
+
+def _together(*flags: Callable[[Callback], Callback]) -> Callable[[Callback], Callback]:
+    def add(callback: Callback) -> Callback:
+        for flag in reversed(flags):
+            flag(callback)
+        return callback
+
+    return add
+
+
+cluster_options = _together(
     click.option("--broker", metavar="HOST:PORT", help="A Kafka broker, or several with commas."),
     click.option(
         "--kafka-config",
         type=click.Path(exists=True, dir_okay=False, path_type=Path),
         help="A client.properties file, for TLS, SASL and time-outs.",
     ),
+)
+service_options = _together(
+    cluster_options,
     click.option(
         "--log-format",
         type=click.Choice(["plain", "json"]),
@@ -27,11 +41,19 @@ _FLAGS = [
         show_default=True,
         help="debug adds the Kafka client's own warnings.",
     ),
-]
-
-
-def service_options(callback: Callback) -> Callback:
-    """Passes `broker`, `kafka_config`, `log_format` and `log_level`."""
-    for flag in reversed(_FLAGS):
-        flag(callback)
-    return callback
+)
+value_options = _together(
+    click.option(
+        "--value-format",
+        type=click.Choice(["json", "text", "html", "registry"]),
+        default="json",
+        show_default=True,
+        help="text, html: the whole value is the document. "
+        "registry: Avro, Protobuf or JSON Schema, in Confluent's framing.",
+    ),
+    click.option(
+        "--schema-registry",
+        metavar="URL",
+        help="For --value-format registry. Its credentials go in --kafka-config.",
+    ),
+)

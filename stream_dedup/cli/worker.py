@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from stream_dedup.cli.options import shared_options
-from stream_dedup.cli.service_options import service_options
+from stream_dedup.cli.service_options import service_options, value_options
 
 
 def _pattern(_: click.Context, __: click.Parameter, text: str | None) -> re.Pattern[str] | None:
@@ -67,14 +67,10 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
     metavar="N",
     help="Parts of the index, split by --scope-field, that workers can hold separately.",
 )
+@value_options
 @click.option(
-    "--value-format",
-    type=click.Choice(["json", "text", "html"]),
-    default="json",
-    show_default=True,
-    help="With text or html the whole value is the document, and the verdict is only in headers.",
+    "--headers-only", is_flag=True, help="Tag mode leaves JSON untouched, as it does other formats."
 )
-@click.option("--headers-only", is_flag=True, help="Tag mode leaves the value untouched.")
 @click.option(
     "--jobs",
     metavar="N",
@@ -106,6 +102,7 @@ def command(
     name: str | None,
     inputs: tuple[str, ...],
     jobs: int | None,
+    schema_registry: str | None,
     **values: Any,
 ) -> None:
     """Filter a Kafka topic into another, exactly once. Stop it with SIGTERM or Ctrl-C."""
@@ -124,7 +121,7 @@ def command(
     configure_logging(log_format, log_level)
     address = split_address(listen, "--listen") if listen else None
     settings = WorkerSettings(
-        client=ClientSettings.load(broker, kafka_config),
+        client=ClientSettings.load(broker, kafka_config, values["value_format"], schema_registry),
         name=name or f"{values['output']}-dedup",
         inputs=tuple(dict.fromkeys(inputs)),
         **values,

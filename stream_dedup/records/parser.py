@@ -14,7 +14,7 @@ from stream_dedup.records.decoding import JsonDecoder, Object, check_size, decod
 from stream_dedup.records.fields import as_text, lookup, paths_in, suggestion
 from stream_dedup.records.options import KAFKA_KEY, KAFKA_TIMESTAMP, Options
 
-ValueFormat = Literal["json", "text", "html"]
+ValueFormat = Literal["json", "text", "html", "registry"]
 
 
 @dataclass
@@ -38,7 +38,7 @@ class Parser:
 
     def __init__(self, options: Options, value_format: ValueFormat = "json") -> None:
         self._arguments = options, value_format
-        if value_format != "json":
+        if value_format in ("text", "html"):
             options = _for_whole_values(options, value_format)
         if options.time_field == KAFKA_TIMESTAMP:
             options = replace(options, time_field=None)  # it is the default, and needs no parsing
@@ -64,10 +64,7 @@ class Parser:
 
         `keys` and `timestamps` are Kafka's. Without a time field, the timestamps are the times.
         """
-        records: Sequence[Object | DocumentError] | None
-        records = self._json.decode_all(values) if self._is_json else None
-        if records is None:
-            records = [self._decode(value) for value in values]
+        records = self.decode(values)
         if keys is not None and KAFKA_KEY in self.options.field_paths:
             _add_member(records, KAFKA_KEY, [key_text(key) if key else None for key in keys])
         if timestamps is not None and KAFKA_TIMESTAMP in self.options.field_paths:
@@ -76,6 +73,11 @@ class Parser:
         if timestamps is not None and parsed.times is None:
             parsed.times = [timestamps[position] for position in parsed.positions]
         return parsed
+
+    def decode(self, values: Sequence[bytes]) -> Sequence[Object | DocumentError]:
+        """Each value's fields, or at least those that the options name."""
+        records = self._json.decode_all(values) if self._is_json else None
+        return [self._decode(value) for value in values] if records is None else records
 
     def parse_objects(
         self,

@@ -2,12 +2,15 @@
 
 import subprocess
 
-KEY_PASSWORD = "key-secret"
+KEY_PASSWORD, STORE_PASSWORD = "key-secret", "store-secret"
 _NEW_KEY = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-days", "2"]
 
 
 def make_certificates(folder):
-    """NAME.crt, NAME.key and NAME.pem (both) for ca, stranger, broker and client."""
+    """NAME.crt, NAME.key and NAME.pem (both) for ca, stranger, broker and client.
+
+    Also the PKCS #12 stores client.p12 and trust.p12.
+    """
 
     def issue(name, *options):
         files = ["-keyout", f"{name}.key", "-out", f"{name}.crt", "-subj", f"/CN={name}"]
@@ -21,4 +24,10 @@ def make_certificates(folder):
     issue("stranger", "-nodes")
     issue("broker", "-nodes", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
     issue("client", "-passout", f"pass:{KEY_PASSWORD}", *signed)
+    for name, *content in (
+        ("client", "-in", "client.pem", "-passin", f"pass:{KEY_PASSWORD}", "-certfile", "ca.crt"),
+        ("trust", "-in", "ca.crt", "-nokeys"),
+    ):
+        store = ["-out", f"{name}.p12", "-passout", f"pass:{STORE_PASSWORD}"]
+        subprocess.run(["openssl", "pkcs12", "-export", *content, *store], cwd=folder, check=True)
     return folder

@@ -4,15 +4,20 @@ import pytest
 
 from stream_dedup.errors import SettingsError
 from stream_dedup.kafka.client.settings import ClientSettings
-from tests.kafka.certificates import KEY_PASSWORD, make_certificates
+from tests.kafka.certificates import KEY_PASSWORD, STORE_PASSWORD, make_certificates
 
 SASL = "security.protocol=SASL_PLAINTEXT\nsasl.mechanism=PLAIN\n"
+KEYSTORE = "security.protocol=SSL\nssl.keystore.location={folder}/"
+OAUTH = "security.protocol=SASL_PLAINTEXT\nsasl.mechanism=OAUTHBEARER\n"
+OIDC = f"{OAUTH}sasl.oauthbearer.client.id=me\nsasl.oauthbearer.client.secret=hunter2\n"
 JAAS = "sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required "
 
 
 @pytest.fixture(scope="module")
 def certificates(tmp_path_factory):
-    return make_certificates(tmp_path_factory.mktemp("certificates"))
+    folder = tmp_path_factory.mktemp("certificates")
+    (folder / "old.jks").write_bytes(bytes.fromhex("feedfeed 00000002 00000000"))
+    return make_certificates(folder)
 
 
 @pytest.fixture
@@ -70,6 +75,12 @@ def test_javas_inline_pem(load, certificates):
     [
         ("security.protocol=SSL\nssl.truststore.type=JKS", "ssl.truststore.type"),
         ("security.protocol=SSL\nssl.keystore.password=hunter2", "ssl.keystore.password"),
+        (f"{KEYSTORE}client.p12\nssl.keystore.password=hunter2", "password is wrong"),
+        (f"{KEYSTORE}trust.p12\nssl.keystore.password={STORE_PASSWORD}", "no private key"),
+        (f"{KEYSTORE}old.jks", "keytool -importkeystore"),
+        (f"{OAUTH}sasl.oauthbearer.token.provider=hunter2:f", "module:function"),
+        (f"{OAUTH}sasl.login.callback.handler.class=a.hunter2", "token.provider"),
+        (f"{OIDC}sasl.oauthbearer.token.endpoint.url=file:///hunter2", "must be a URL"),
         ("security.protocol=SSL\nssl.crl.location=hunter2", "ssl.crl.location"),
         ("security.protocol=SSL\nssl.ca.location={folder}/none", "No such file"),
         ("security.protocol=SSL\nssl.ca.pem=hunter2", "ssl.ca"),

@@ -1,16 +1,19 @@
-"""TLS, SASL and ACLs on a real broker."""
+"""TLS, SASL, ACLs and a topic policy on a real broker."""
 
+import subprocess
 import time
+from pathlib import Path
 
 import pytest
 from aiokafka.protocol.admin import CreateAclsRequest
 
-from ops.broker import Broker, free_port
+from ops.broker import Broker, class_path, free_port
 from tests.kafka.broker import require_java
-from tests.kafka.certificates import KEY_PASSWORD, make_certificates
+from tests.kafka.certificates import KEY_PASSWORD, STORE_PASSWORD, make_certificates
 from tests.kafka.corpus import Corpus, document
-from tests.kafka.driver import Driver, Message
+from tests.kafka.driver import Driver, Message, unique
 from tests.kafka.rig import QUICK, Rig
+from tests.kafka.web_service import CLIENT_SECRET, token_endpoint, unsigned_token
 
 pytestmark = pytest.mark.kafka
 
@@ -37,9 +40,42 @@ ssl.certificate.location={{folder}}/client.crt
 ssl.key.location={{folder}}/client.key
 ssl.key.password={KEY_PASSWORD}
 """
+STORES_IN_JAVA = f"""
+security.protocol=SSL
+ssl.truststore.location={{folder}}/keytool.p12
+ssl.truststore.password={STORE_PASSWORD}
+ssl.keystore.type=PKCS12
+ssl.keystore.location={{folder}}/client.p12
+ssl.keystore.password={STORE_PASSWORD}
+"""
+OAUTH = """
+security.protocol=SASL_SSL
+ssl.ca.location={folder}/ca.crt
+sasl.mechanism=OAUTHBEARER
+"""
+OIDC = f"""{OAUTH}
+sasl.oauthbearer.method=oidc
+sasl.oauthbearer.token.endpoint.url={{tokens}}/token
+sasl.oauthbearer.client.id=filter
+sasl.oauthbearer.client.secret={CLIENT_SECRET}
+sasl.oauthbearer.scope=kafka
+sasl.oauthbearer.extensions=logicalCluster=one
+"""
+OIDC_IN_JAVA = f"""{OAUTH}
+sasl.oauthbearer.token.endpoint.url={{tokens}}/token
+sasl.login.callback.handler.class=\\
+    org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginCallbackHandler
+sasl.jaas.config=org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required \\
+    clientId="filter" clientSecret="{CLIENT_SECRET}" scope="kafka" extension_logicalCluster="one";
+"""
+PROVIDER = f"{OAUTH}sasl.oauthbearer.token.provider=tests.kafka.test_security:provide_token"
 RESOURCES = {"topic": 2, "group": 3, "transactional id": 5}
 OPERATIONS = {"Read": 3, "Write": 4, "Create": 5, "Delete": 6, "DescribeConfigs": 10}
 LITERAL, PREFIXED, ALLOW = 3, 4, 3
+
+
+def provide_token():
+    return unsigned_token(60, scope="kafka"), time.time() + 60
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +83,19 @@ def secured(tmp_path_factory):
     """The tests' own client is a super user, on the plain listener."""
     require_java()
     folder = make_certificates(tmp_path_factory.mktemp("secured"))
+    trusting = ["-importcert", "-noprompt", "-file", "ca.crt", "-storepass", STORE_PASSWORD]
+    subprocess.run(["keytool", *trusting, "-keystore", "keytool.p12"], cwd=folder, check=True)
+    policy = Path(__file__).with_name("TopicPolicy.java")
+    compiling = [
+        "javac",
+        "-proc:none",
+        "-cp",
+        class_path(),
+        "-d",
+        folder / "broker/plugins",
+        policy,
+    ]
+    subprocess.run(compiling, check=True)
     ports = {"SSL": free_port(), "SASL_SSL": free_port()}
     module = "org.apache.kafka.common.security"
     settings = {
@@ -58,7 +107,8 @@ def secured(tmp_path_factory):
         "ssl.truststore.location": folder / "ca.crt",
         "ssl.client.auth": "required",
         "ssl.principal.mapping.rules": "RULE:CN=client/filter/",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512,OAUTHBEARER",
+        "create.topic.policy.class.name": "TopicPolicy",
         # aiokafka cannot authenticate again, so the broker drops each connection at this age.
         "connections.max.reauth.ms": 4000,
         "listener.name.sasl_ssl.plain.sasl.jaas.config": (
@@ -66,6 +116,10 @@ def secured(tmp_path_factory):
         ),
         "listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config": (
             f"{module}.scram.ScramLoginModule required;"
+        ),
+        "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config": (
+            f"{module}.oauthbearer.OAuthBearerLoginModule required "
+            'unsecuredLoginStringClaim_sub="broker" unsecuredValidatorRequiredScope="kafka";'
         ),
     }
     user = f"--add-scram=SCRAM-SHA-512=[name=filter,password={PASSWORD}]"
@@ -80,12 +134,19 @@ def kafka(secured):
 
 
 @pytest.fixture
-def start(rig, secured):
+def tokens(secured):
+    with token_endpoint(life=3, certificate=secured[1] / "broker.pem") as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def start(rig, secured, tokens):
     _, folder, ports = secured
     rig.create_input(2)
 
     def start(properties, password=PASSWORD):
-        rig.properties.write_text(QUICK + properties.format(folder=folder, password=password))
+        filled = properties.format(folder=folder, password=password, tokens=tokens.url)
+        rig.properties.write_text(QUICK + filled)
         port = ports["SASL_SSL" if "sasl" in properties else "SSL"]
         return rig.start("--broker", f"127.0.0.1:{port}", "--log-level", "debug")
 
@@ -110,7 +171,9 @@ def grant(rig: Rig, without=()):
 
 
 @pytest.mark.parametrize(
-    "properties", [SCRAM, PLAIN_IN_JAVA, MUTUAL_TLS], ids=["scram", "plain", "mutual"]
+    "properties",
+    [SCRAM, PLAIN_IN_JAVA, MUTUAL_TLS, STORES_IN_JAVA, OIDC_IN_JAVA, PROVIDER],
+    ids=["scram", "plain", "mutual", "pkcs12", "oidc", "provider"],
 )
 def test_the_documented_acls_are_enough_and_no_secret_shows(rig, start, properties):
     corpus = Corpus()
@@ -124,8 +187,24 @@ def test_the_documented_acls_are_enough_and_no_secret_shows(rig, start, properti
         rig.settle(worker)
     corpus.check(rig.verdicts())
     shown = worker.log + "".join(worker.get(path)[1] for path in ("/", "/metrics", "/readyz"))
-    assert PASSWORD not in shown
-    assert KEY_PASSWORD not in shown
+    for secret in PASSWORD, KEY_PASSWORD, STORE_PASSWORD, CLIENT_SECRET, unsigned_token()[:20]:
+        assert secret not in shown
+
+
+def test_tokens_are_renewed_and_their_endpoints_outage_is_waited_out(rig, start, tokens):
+    corpus = Corpus()
+    grant(rig)
+    rig.produce(corpus.take(100))
+    worker = start(OIDC).wait_until_ready()
+    rig.settle(worker)
+    tokens.is_down, given = True, len(tokens.paths)
+    worker.wait_for_log("gave no token (status 503); waiting to try again")
+    rig.produce(corpus.take(100))
+    tokens.is_down = False
+    rig.settle(worker)
+    corpus.check(rig.verdicts())
+    assert len(tokens.paths) > given
+    worker.stop()
 
 
 @pytest.mark.parametrize(
@@ -135,8 +214,10 @@ def test_the_documented_acls_are_enough_and_no_secret_shows(rig, start, properti
         (SCRAM.replace("512", "256"), "does not offer sasl.mechanism=SCRAM-SHA-256"),
         (SCRAM.replace("ca.crt", "stranger.crt"), "a certificate that cannot be trusted"),
         (MUTUAL_TLS.replace("client.", "stranger."), "refused the TLS handshake"),
+        (OIDC.replace(CLIENT_SECRET, "{password}"), "refused the client (invalid_client)"),
+        (OIDC.replace("scope=kafka", "scope=other"), "the broker refused the token"),
     ],
-    ids=["password", "mechanism", "authority", "certificate"],
+    ids=["password", "mechanism", "authority", "certificate", "client", "token"],
 )
 def test_wrong_credentials_fail_fast(start, properties, message):
     worker = start(properties, password="not-the-password")
@@ -169,3 +250,21 @@ def test_without_leave_to_delete_records_it_goes_on_and_says_what_that_costs(rig
         rig.settle(worker)
     worker.wait_for_log(f"topic {rig.changelog} keeps what has left the window")
     assert len(rig.verdicts()) == 4
+
+
+def test_it_does_without_a_forbidden_topic_setting_and_says_what_that_costs(rig):
+    corpus, rig.name = Corpus(), unique("managed")
+    rig.charter, rig.rejects = f"{rig.name}-pipeline", f"{rig.name}-rejects"
+    rig.create_input()
+    rig.produce(corpus.take(50))
+    log = rig.run("--name", rig.name).log
+    corpus.check(rig.verdicts())
+    assert f"forbids segment.bytes=67108864 on {rig.name}-changelog: its trimmed records" in log
+    assert f"on {rig.rejects}: larger records are rejected" in log
+    assert rig.kafka.config(rig.rejects)["max.message.bytes"] == str(8 * 2**20)
+    assert rig.kafka.config(f"{rig.name}-changelog")["retention.ms"] == "-1"
+
+
+def test_it_stops_if_the_cluster_would_let_the_changelog_expire(rig):
+    rig.create_input()
+    assert "retention must have a limit" in rig.start("--name", unique("managed-brief")).failure()

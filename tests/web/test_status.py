@@ -30,7 +30,9 @@ def test_a_worker_in_trouble_says_so():
     figures.tasks["match", 1] = TaskFigures("restoring", lag=30, restore_lag=4500)
     figures.tasks["sketch", 0] = TaskFigures("running", lag=2000)
     figures.similarity.add([0.8, 0.81])
-    settings = SimpleNamespace(name="n", input_label="in", output="out", shards=2, options=Options())
+    settings = SimpleNamespace(
+        name="n", input_label="in", output="out", shards=2, options=Options()
+    )
     answer = asyncio.run(status_route(figures, settings).handler(None))
     with open_tab(java_script_enabled=False) as tab:
         page = tab.page

@@ -12,6 +12,7 @@ from aiokafka.conn import create_conn
 from aiokafka.protocol.coordination import FindCoordinatorRequest
 from aiokafka.protocol.metadata import MetadataRequest
 
+from stream_dedup.kafka.client.http import ServiceError
 from stream_dedup.kafka.client.retrying import TryAgain
 from stream_dedup.kafka.client.settings import ClientSettings, split_address
 from stream_dedup.kafka.errors import AccessError
@@ -227,6 +228,8 @@ def _diagnose(client: ClientSettings, address: Address, error: BaseException) ->
     """Tells wrong credentials, which waiting will not mend, from a broker that is down."""
     if not isinstance(error, OSError | errors.KafkaError):
         return error
+    if isinstance(error, ServiceError):  # about the token
+        return AccessError(f"{error}; check --kafka-config") if error.is_refusal else error
     if refusal := _refusal(client, error) or _refusal(client, error.__cause__):
         return AccessError(f"{_spelled(address)} {refusal}; check --kafka-config")
     return ConnectionError(f"no broker at {','.join(client.brokers)} ({_problem(error)})")

@@ -12,14 +12,14 @@ _LINE = re.compile(rf"({_NAME})\s*[=:\s]\s*(.*)")
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)")
 _CONTROLS = {"n": "\n", "r": "\r", "t": "\t", "f": "\f"}
 # Only librdkafka has these, and to librdkafka a backslash is an ordinary character.
-_VERBATIM = ("sasl.username", "sasl.password")
+_VERBATIM = ("sasl.username", "sasl.password", "sasl.oauthbearer.client.secret")
 
 
 class Properties:
     """Each setting is taken once, so those that are left are the ones nobody honours."""
 
     def __init__(self, path: Path | None) -> None:
-        self._path = path
+        self._place = str(path)
         self._values = self._parse(path.read_bytes()) if path else {}
 
     def take(self, *spellings: str) -> str | None:
@@ -43,7 +43,20 @@ class Properties:
         return sorted(self._values)
 
     def error(self, problem: str) -> SettingsError:
-        return SettingsError(f"{self._path}: {problem}")
+        return SettingsError(f"{self._place}: {problem}")
+
+    def take_all(self, *prefixes: str) -> dict[str, str]:
+        return {name: self._values.pop(name) for name in self.left() if name.startswith(prefixes)}
+
+    def part(self, values: dict[str, str], purpose: str) -> "Properties":
+        """Settings from this file that are for another service than the brokers."""
+        part = Properties(None)
+        part._place, part._values = f"{self._place}, {purpose}", values
+        return part
+
+    def refuse_left(self, *prefixes: str) -> None:
+        if left := [name for name in self.left() if name.startswith(prefixes or "")]:
+            raise self.error(f"cannot honour {', '.join(left)}")
 
     def _parse(self, content: bytes) -> dict[str, str]:
         try:

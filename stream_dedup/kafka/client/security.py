@@ -2,137 +2,125 @@
 
 import re
 import ssl
-import tempfile
-import textwrap
-from pathlib import Path
 from typing import Any
 
+from stream_dedup.kafka.client.http import Endpoint
+from stream_dedup.kafka.client.oauth import ClientCredentials, Tokens, imported_source
 from stream_dedup.kafka.client.properties import Properties, unescape
+from stream_dedup.kafka.client.tls import https_context, tls_context
 
 _PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
-_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
-_JAAS_MODULE = re.compile(r"\s*[\w.]*(Plain|Scram)LoginModule\s")
-_JAAS_OPTION = re.compile(r"""(\w+)\s*=\s*(?:"((?:\\.|[^"\\])*)"|'((?:\\.|[^'\\])*)'|([^\s;]+))""")
-_PEM_BLOCK = re.compile(r"(-----BEGIN [^-]+-----)([^-]+)(-----END [^-]+-----)")
-_TLS_VERSIONS = {"TLSv1.2": ssl.TLSVersion.TLSv1_2, "TLSv1.3": ssl.TLSVersion.TLSv1_3}
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER")
+_JAAS_OPTION = re.compile(
+    r"""([\w.]+)\s*=\s*(?:"((?:\\.|[^"\\])*)"|'((?:\\.|[^'\\])*)'|([^\s;]+))"""
+)
+_OAUTH = "sasl.oauthbearer."
+# Where a file may say how tokens are got, and the ways that mean client credentials.
+_TOKEN_METHODS = {
+    f"{_OAUTH}method": "oidc",
+    f"{_OAUTH}grant.type": "client_credentials",
+    f"{_OAUTH}jwt.retriever.class": "ClientCredentialsJwtRetriever",
+    "sasl.login.callback.handler.class": "OAuthBearerLoginCallbackHandler",
+}
+_LOGIN_TUNING = re.compile(r"sasl\.login\.(refresh|retry|connect|read)\.")
 
 
 def security_arguments(properties: Properties) -> dict[str, Any]:
     protocol = properties.take_choice(_PROTOCOLS, "PLAINTEXT", "security.protocol")
     arguments: dict[str, Any] = {"security_protocol": protocol}
     if "SSL" in protocol:
-        arguments["ssl_context"] = _tls_context(properties)
+        arguments["ssl_context"] = tls_context(properties)
     if "SASL" in protocol:
-        arguments |= _sasl_arguments(properties)
-    # Passing over one of these could leave a connection less safe than its owner believes.
-    if left := [name for name in properties.left() if re.search("ssl|sasl|security", name)]:
-        raise properties.error(f"cannot honour {', '.join(left)} with security.protocol={protocol}")
+        # Both families of clients default to Kerberos.
+        spellings = "sasl.mechanism", "sasl.mechanisms"
+        arguments["sasl_mechanism"] = properties.take_choice(_MECHANISMS, "GSSAPI", *spellings)
+        if arguments["sasl_mechanism"] == "OAUTHBEARER":
+            tokens = _tokens(properties, arguments.get("ssl_context"))
+            arguments["sasl_oauth_token_provider"] = tokens
+        else:
+            arguments |= _password_arguments(properties)
     return arguments
 
 
-def _sasl_arguments(properties: Properties) -> dict[str, str]:
-    # Both families of clients default to Kerberos.
-    mechanism = properties.take_choice(_MECHANISMS, "GSSAPI", "sasl.mechanism", "sasl.mechanisms")
-    jaas = _jaas_options(properties)
-    username = properties.take("sasl.username") or jaas.pop("username", None)
-    password = properties.take("sasl.password") or jaas.pop("password", None)
+def refuse_what_is_left(properties: Properties, protocol: str) -> None:
+    """Passing over one of these could leave a connection less safe than its owner believes."""
+    left = [name for name in properties.left() if re.search("ssl|sasl|security", name)]
+    if left := [name for name in left if not _LOGIN_TUNING.match(name)]:
+        raise properties.error(f"cannot honour {', '.join(left)} with security.protocol={protocol}")
+
+
+def _password_arguments(properties: Properties) -> dict[str, str]:
+    jaas = _jaas_options(properties, ["PlainLoginModule", "ScramLoginModule"], "username|password")
+    username = properties.take("sasl.username") or jaas.get("username")
+    password = properties.take("sasl.password") or jaas.get("password")
     if not (username and password):
         raise properties.error("SASL needs sasl.username and sasl.password, or sasl.jaas.config")
-    return {
-        "sasl_mechanism": mechanism,
-        "sasl_plain_username": username,
-        "sasl_plain_password": password,
+    return {"sasl_plain_username": username, "sasl_plain_password": password}
+
+
+def _tokens(properties: Properties, brokers: ssl.SSLContext | None) -> Tokens:
+    known = r"clientId|clientSecret|scope|extension_\w+|ssl\..+"
+    jaas = _jaas_options(properties, ["OAuthBearerLoginModule"], known)
+    extensions = _extensions(properties, jaas)
+    if provider := properties.take(f"{_OAUTH}token.provider"):
+        return Tokens(imported_source(provider, properties), extensions)
+    for name, wanted in _TOKEN_METHODS.items():
+        if (properties.take(name) or wanted).rpartition(".")[2].lower() != wanted.lower():
+            raise properties.error(
+                f"cannot honour {name}: it must be {wanted}. For tokens from elsewhere, "
+                f"set {_OAUTH}token.provider=module:function in its place"
+            )
+
+    def credential(name: str, jaas_name: str) -> str | None:
+        spellings = f"{_OAUTH}client.{name}", f"{_OAUTH}client.credentials.client.{name}"
+        return properties.take(*spellings) or jaas.get(jaas_name)
+
+    url = properties.take(f"{_OAUTH}token.endpoint.url")
+    client, secret = credential("id", "clientId"), credential("secret", "clientSecret")
+    if not (url and client and secret):
+        raise properties.error(
+            f"sasl.mechanism=OAUTHBEARER needs {_OAUTH}token.endpoint.url with {_OAUTH}client.id "
+            f"and {_OAUTH}client.secret (or sasl.jaas.config), or else {_OAUTH}token.provider"
+        )
+    tls = {name: value for name, value in jaas.items() if name.startswith("ssl.")}
+    for form in ("location", "pem"):
+        if authority := properties.take(f"https.ca.{form}"):
+            tls[f"ssl.ca.{form}"] = authority
+    own = properties.part(tls, "for the token endpoint")
+    endpoint = Endpoint(url, f"{_OAUTH}token.endpoint.url", https_context(own, brokers))
+    own.refuse_left()
+    scope = properties.take(f"{_OAUTH}scope") or jaas.get("scope")
+    quoting = properties.take_choice(["true", "false"], "false", f"{_OAUTH}header.urlencode")
+    return Tokens(ClientCredentials(endpoint, client, secret, scope, quoting == "true"), extensions)
+
+
+def _extensions(properties: Properties, jaas: dict[str, str]) -> dict[str, str]:
+    """Pairs that go to the broker with the token, such as Confluent Cloud's logicalCluster."""
+    found = {
+        name.removeprefix("extension_"): value
+        for name, value in jaas.items()
+        if name.startswith("extension_")
     }
+    for pair in filter(None, (properties.take(f"{_OAUTH}extensions") or "").split(",")):
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise properties.error(f"{_OAUTH}extensions must be name=value, with commas between")
+        found[name.strip()] = value.strip()
+    return found
 
 
-def _jaas_options(properties: Properties) -> dict[str, str]:
+def _jaas_options(properties: Properties, modules: list[str], known: str) -> dict[str, str]:
+    """`known` is a pattern for the names of the options that can be honoured."""
     if not (config := properties.take("sasl.jaas.config")):
         return {}
     options = {name: unescape("".join(forms)) for name, *forms in _JAAS_OPTION.findall(config)}
-    if not _JAAS_MODULE.match(config) or options.keys() != {"username", "password"}:
+    if not re.match(rf"\s*[\w.]*({'|'.join(modules)})\s", config):
         raise properties.error(
-            "cannot honour sasl.jaas.config: it must name PlainLoginModule or ScramLoginModule, "
-            "with a username and a password and no other option"
+            f"cannot honour sasl.jaas.config: with this sasl.mechanism it must name "
+            f"{' or '.join(modules)}"
+        )
+    if not all(re.fullmatch(known, name) for name in options):
+        raise properties.error(
+            "cannot honour sasl.jaas.config: it has an option that docs/security.md does not list"
         )
     return options
-
-
-def _tls_context(properties: Properties) -> ssl.SSLContext:
-    for store in ("ssl.truststore", "ssl.keystore"):
-        properties.take_choice(["PEM"], "PEM", f"{store}.type")
-        if f"{store}.password" in properties.left():
-            raise properties.error(f"cannot honour {store}.password: convert the store to PEM")
-    context = _trusting_context(properties)
-    _load_identity(context, properties)
-    identification = properties.take("ssl.endpoint.identification.algorithm")
-    context.check_hostname = identification is None or identification.lower() not in ("", "none")
-    verification = "enable.ssl.certificate.verification"
-    if properties.take_choice(["true", "false"], "true", verification) == "false":
-        context.check_hostname = False
-        context.verify_mode = ssl.CERT_NONE
-    newest = properties.take_choice([*_TLS_VERSIONS, "TLS"], "TLS", "ssl.protocol")
-    enabled = properties.take("ssl.enabled.protocols") or ",".join(_TLS_VERSIONS)
-    versions = [version for name, version in _TLS_VERSIONS.items() if name in enabled]
-    if not versions:
-        raise properties.error("cannot honour ssl.enabled.protocols: it needs TLSv1.2 or TLSv1.3")
-    context.minimum_version = min(versions)
-    context.maximum_version = min(max(versions), _TLS_VERSIONS.get(newest, max(versions)))
-    return context
-
-
-def _trusting_context(properties: Properties) -> ssl.SSLContext:
-    location = properties.take("ssl.ca.location", "ssl.truststore.location")
-    inline = properties.take("ssl.ca.pem", "ssl.truststore.certificates")
-    try:
-        if location in (None, "", "probe"):
-            return ssl.create_default_context(cadata=_pem(inline) if inline else None)
-        if location and Path(location).is_dir():
-            return ssl.create_default_context(capath=location)
-        return ssl.create_default_context(cafile=location)
-    except (OSError, TypeError) as error:
-        raise properties.error(
-            f"cannot read PEM certificates from ssl.ca.* or ssl.truststore.* ({_reason(error)})"
-        ) from None
-
-
-def _load_identity(context: ssl.SSLContext, properties: Properties) -> None:
-    """The client's certificate and key, for mutual TLS."""
-    files = [
-        properties.take("ssl.certificate.location", "ssl.keystore.location"),
-        properties.take("ssl.key.location"),
-    ]
-    inline = [
-        properties.take("ssl.certificate.pem", "ssl.keystore.certificate.chain"),
-        properties.take("ssl.key.pem", "ssl.keystore.key"),
-    ]
-    password = properties.take("ssl.key.password") or ""  # with None, OpenSSL would prompt
-    if not any(files + inline):
-        return
-    try:
-        parts = [Path(file).read_bytes() for file in files if file]
-        parts += [_pem(text).encode() for text in inline if text]
-        with tempfile.NamedTemporaryFile() as bundle:  # ssl takes a key only from a file
-            bundle.write(b"\n".join(parts))
-            bundle.flush()
-            context.load_cert_chain(bundle.name, password=password)
-    except OSError as error:
-        raise properties.error(
-            "cannot read a PEM certificate and its key from ssl.certificate.*, ssl.key.* or "
-            f"ssl.keystore.* ({_reason(error)}); an encrypted key needs its ssl.key.password"
-        ) from None
-
-
-def _pem(text: str) -> str:
-    """Restores the line breaks that PEM loses in a properties file."""
-    return _PEM_BLOCK.sub(
-        lambda block: "\n".join(
-            ["", block[1], *textwrap.wrap("".join(block[2].split()), 64), block[3], ""]
-        ),
-        text,
-    )
-
-
-def _reason(error: Exception) -> str:
-    if isinstance(error, OSError) and not isinstance(error, ssl.SSLError):
-        return str(error.strerror)
-    return "not PEM, or not usable"

@@ -1,4 +1,4 @@
-"""How to reach a cluster: `--broker` and `--kafka-config`, checked once."""
+"""How to reach a cluster: `--broker`, `--schema-registry` and `--kafka-config`, checked once."""
 
 import logging
 import re
@@ -8,7 +8,8 @@ from typing import Any, Self
 
 from stream_dedup.errors import SettingsError
 from stream_dedup.kafka.client.properties import Properties
-from stream_dedup.kafka.client.security import security_arguments
+from stream_dedup.kafka.client.registry import PREFIX, SETTINGS, Registry
+from stream_dedup.kafka.client.security import refuse_what_is_left, security_arguments
 
 log = logging.getLogger(__name__)
 
@@ -27,10 +28,19 @@ class ClientSettings:
     transaction_timeout_ms: int
     metadata_max_age_ms: int
     security: dict[str, Any] = field(repr=False)  # holds the password
+    registry: Registry | None = None
 
     @classmethod
-    def load(cls, broker: str | None, path: Path | None = None) -> Self:
-        """`broker` is HOST:PORT, or several with commas, and wins over the file's."""
+    def load(
+        cls,
+        broker: str | None,
+        path: Path | None = None,
+        value_format: str = "json",
+        registry_url: str | None = None,
+    ) -> Self:
+        """`broker` and `registry_url` may list several with commas, and win over the file's."""
+        if registry_url and value_format != "registry":
+            raise SettingsError("--schema-registry needs --value-format registry")
         properties = Properties(path)
         listed = properties.take("bootstrap.servers", "metadata.broker.list")
         if not (broker := broker or listed):
@@ -38,6 +48,17 @@ class ClientSettings:
         brokers = tuple(re.sub(r"^\w+://", "", part.strip()) for part in broker.split(","))
         for address in brokers:
             split_address(address, "--broker")
+        security, for_registry = security_arguments(properties), properties.take_all(*SETTINGS)
+        registry, ignored = None, list(for_registry)
+        if value_format == "registry":
+            if "ssl_context" not in security:  # then these can only be meant for the registry
+                for_registry = properties.take_all("ssl.") | for_registry
+            values = {name.removeprefix(PREFIX): value for name, value in for_registry.items()}
+            own = properties.part(values, "for the schema registry")
+            registry = Registry.configured(registry_url, own, security)
+            own.refuse_left("ssl.", "basic.", "bearer.")
+            ignored = [PREFIX + name for name in own.left()]
+        refuse_what_is_left(properties, security["security_protocol"])
         milliseconds = properties.take_milliseconds
         session = milliseconds("session.timeout.ms", 10_000)
         settings = cls(
@@ -51,11 +72,12 @@ class ClientSettings:
             heartbeat_interval_ms=milliseconds("heartbeat.interval.ms", max(session // 10, 100)),
             transaction_timeout_ms=milliseconds("transaction.timeout.ms", 30_000),
             metadata_max_age_ms=milliseconds("metadata.max.age.ms", 10_000),
-            security=security_arguments(properties),
+            security=security,
+            registry=registry,
         )
         if settings.heartbeat_interval_ms >= session:
             raise properties.error("heartbeat.interval.ms must be less than session.timeout.ms")
-        if ignored := properties.left():
+        if ignored := sorted(ignored + properties.left()):
             log.warning("%s: these settings have no effect here: %s", path, ", ".join(ignored))
         return settings
 

@@ -9,6 +9,7 @@ from typing import Literal
 from stream_dedup.dedup.engine import check_settings
 from stream_dedup.errors import SettingsError
 from stream_dedup.kafka.client.settings import ClientSettings
+from stream_dedup.kafka.registry.parser import choose_parser
 from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Parser, ValueFormat
 from stream_dedup.sketch.sketcher import Sketcher
@@ -64,7 +65,7 @@ class WorkerSettings:
 
     @cached_property
     def parser(self) -> Parser:
-        return Parser(self.options, self.value_format)
+        return choose_parser(self.options, self.value_format, self.client.registry)
 
     @cached_property
     def sketcher(self) -> Sketcher:

@@ -1,0 +1,153 @@
+"""OAuth access tokens: where they come from, and when they are renewed."""
+
+import asyncio
+import base64
+import json
+import logging
+import pkgutil
+import re
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import quote_plus
+
+from aiokafka.abc import AbstractTokenProvider
+from aiokafka.conn import OAuthAuthenticator
+
+from stream_dedup.kafka.client.http import Endpoint, ServiceError, basic
+from stream_dedup.kafka.client.properties import Properties
+
+log = logging.getLogger(__name__)
+
+Source = Callable[[], tuple[object, float | None]]
+"""Gives a new token, and the seconds that it lasts if they are known. Raises ServiceError."""
+
+TOKEN = re.compile(r"[!-~]+")
+_RENEW_AFTER = 0.8  # of a token's life, as in Kafka's own clients
+_UNKNOWN_LIFE_SECONDS = 60
+_PAUSE_SECONDS = 1  # after a failure, so that many connections do not each wait for their own
+_FRESH_SECONDS = 10
+
+
+class Tokens(AbstractTokenProvider):  # type: ignore[misc]
+    """One token for all of a process's connections."""
+
+    def __init__(self, source: Source, extensions: dict[str, str] | None = None) -> None:
+        self._source, self._extensions = source, extensions or {}
+        self._lock = threading.Lock()
+        self._token, self._failure = "", ServiceError("no token has been asked for")
+        self._got_at = self._renew_at = self._expires_at = 0.0
+
+    def current(self) -> str:
+        """It may block. While renewing fails, the old token serves for as long as it lasts."""
+        with self._lock:
+            if time.time() >= self._renew_at:
+                try:
+                    self._renew()
+                    return self._token
+                except ServiceError as error:
+                    self._failure, self._renew_at = error, time.time() + _PAUSE_SECONDS
+                    if time.time() < self._expires_at:
+                        log.warning("the token will soon expire, and %s", error)
+            if time.time() >= self._expires_at:
+                raise self._failure.with_traceback(None)
+            return self._token
+
+    def note_refusal(self) -> bool:
+        """Whether a new token may fare better. An old one may have been revoked."""
+        if is_old := time.time() - self._got_at > _FRESH_SECONDS:
+            self._renew_at = 0
+        return is_old or time.time() >= self._expires_at > self._got_at
+
+    async def token(self) -> str:
+        return await asyncio.to_thread(self.current)
+
+    def extensions(self) -> dict[str, str]:
+        return self._extensions
+
+    def _renew(self) -> None:
+        now = time.time()
+        token, life = self._source()
+        if not (isinstance(token, str) and TOKEN.fullmatch(token)):
+            raise ServiceError("the token is not a string of printable ASCII", is_refusal=True)
+        lives = [each for each in (life, _claimed_life(token, now)) if each is not None]
+        life = min(lives, default=_UNKNOWN_LIFE_SECONDS)
+        self._token, self._got_at = token, now
+        self._renew_at, self._expires_at = now + _RENEW_AFTER * life, now + life
+
+
+def _claimed_life(token: str, now: float) -> float | None:
+    """By a JWT's `exp`. Other tokens do not say."""
+    with suppress(LookupError, TypeError, ValueError):
+        return float(json.loads(base64.urlsafe_b64decode(token.split(".")[1] + "=="))["exp"]) - now
+    return None
+
+
+@dataclass(frozen=True)
+class ClientCredentials:
+    """The Source of RFC 6749, section 4.4. Kafka's clients quote the pair only if told to."""
+
+    endpoint: Endpoint
+    client: str
+    secret: str = field(repr=False)
+    scope: str | None
+    is_quoted: bool = False
+
+    def __call__(self) -> tuple[object, float | None]:
+        pair = ":".join(map(quote_plus if self.is_quoted else str, (self.client, self.secret)))
+        form = {"grant_type": "client_credentials"} | ({"scope": self.scope} if self.scope else {})
+        try:
+            status, answer = self.endpoint.ask("", {"Authorization": basic(pair)}, form)
+        except ServiceError as error:
+            raise ServiceError(f"the token endpoint {error}", is_refusal=error.is_refusal) from None
+        name = f"the token endpoint {self.endpoint.name}"
+        if status in (400, 401, 403):
+            # Only the standard's code is shown: a description may quote what was sent.
+            code = re.fullmatch(r"(invalid|unauthorized|unsupported)_\w+", str(answer.get("error")))
+            reason = code[0] if code else f"status {status}"
+            raise ServiceError(f"{name} refused the client ({reason})", is_refusal=True)
+        if status != 200 or "access_token" not in answer:
+            raise ServiceError(f"{name} gave no token (status {status})")
+        life = str(answer.get("expires_in"))
+        return answer["access_token"], float(life) if life.isdecimal() else None
+
+
+def imported_source(name: str, properties: Properties) -> Source:
+    """The user's `module:function`. It returns a token, or a token and when it expires."""
+    try:
+        function = pkgutil.resolve_name(name)
+        if not callable(function):
+            raise TypeError
+    except Exception as error:
+        raise properties.error(
+            "sasl.oauthbearer.token.provider must be a module:function that can be imported "
+            f"({type(error).__name__}); is the module's folder in PYTHONPATH?"
+        ) from None
+
+    def source() -> tuple[object, float | None]:
+        try:
+            result = function()
+            result = asyncio.run(result) if asyncio.iscoroutine(result) else result
+            if not isinstance(result, tuple | list):
+                return result, None
+            expiry = float(result[1])
+        except Exception as error:  # its message is not shown, since it may hold a secret
+            raise ServiceError(f"the token provider {name} raised {type(error).__name__}") from None
+        is_milliseconds = expiry > 10**11  # as MSK's signer gives it
+        return result[0], (expiry / 1000 if is_milliseconds else expiry) - time.time()
+
+    return source
+
+
+async def _step_or_refuse(authenticator: Any, answer: bytes | None) -> Any:
+    """A broker refuses a token by answering it. aiokafka would take that for success."""
+    tokens = authenticator._sasl_oauth_token_provider
+    if answer and isinstance(tokens, Tokens):
+        raise ServiceError("the broker refused the token", is_refusal=not tokens.note_refusal())
+    return await _step(authenticator, answer)
+
+
+_step, OAuthAuthenticator.step = OAuthAuthenticator.step, _step_or_refuse

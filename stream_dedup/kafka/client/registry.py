@@ -1,0 +1,178 @@
+"""A schema registry with Confluent's API: how to reach it, and a schema by its id."""
+
+import ssl
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+from urllib.parse import quote
+
+import msgspec
+
+from stream_dedup.errors import DocumentError, SettingsError
+from stream_dedup.kafka.client.http import Endpoint, ServiceError, basic
+from stream_dedup.kafka.client.oauth import TOKEN, ClientCredentials, Tokens
+from stream_dedup.kafka.client.properties import Properties
+from stream_dedup.kafka.client.retrying import TryAgain
+from stream_dedup.kafka.client.tls import https_context
+from stream_dedup.kafka.errors import AccessError
+
+PREFIX = "schema.registry."
+SETTINGS = (PREFIX, "basic.auth.", "bearer.auth.")
+
+# No such subject, version or schema. Any other 404 comes from a wrong URL or from a proxy.
+_NOT_FOUND = (40401, 40402, 40403)
+_CLOUD_HEADERS = {
+    "bearer.auth.logical.cluster": "target-sr-cluster",
+    "bearer.auth.identity.pool.id": "Confluent-Identity-Pool-Id",
+}
+
+
+class _Reference(msgspec.Struct):
+    name: str
+    subject: str
+    version: int
+
+
+class _Answer(msgspec.Struct, rename="camel"):
+    schema: str
+    schema_type: str | None = None
+    references: list[_Reference] | None = None
+
+
+@dataclass(frozen=True)
+class Schema:
+    """`references` has all that it needs, by name, each after those that it needs in turn."""
+
+    kind: str
+    text: str
+    references: dict[str, str]
+
+
+class Registry:
+    """Its methods block."""
+
+    def __init__(
+        self,
+        endpoints: list[Endpoint],
+        authorization: Callable[[], str] | None,
+        headers: dict[str, str],
+    ) -> None:
+        self._endpoints, self._authorization, self._headers = endpoints, authorization, headers
+
+    @classmethod
+    def configured(cls, urls: str | None, own: Properties, security: dict[str, Any]) -> Self:
+        """`own` has its settings, without their prefix. `security` is the brokers'."""
+        listed = own.take("url")
+        if not (urls := urls or listed):
+            raise SettingsError(
+                f"--value-format registry needs --schema-registry URL, or {PREFIX}url in "
+                "--kafka-config"
+            )
+        tls = https_context(own, security.get("ssl_context"))
+        endpoints = [Endpoint(url, "--schema-registry", tls) for url in urls.split(",")]
+        headers = {header: own.take(name) for name, header in _CLOUD_HEADERS.items()}
+        user, token = _user(own, security), _token_source(own, security, tls)
+        if user and token:
+            raise own.error("give basic.auth.* or bearer.auth.*, not both")
+
+        def authorization() -> str:
+            return f"Bearer {token()}" if token else basic(user or "")
+
+        given = {header: value for header, value in headers.items() if value}
+        return cls(endpoints, authorization if user or token else None, given)
+
+    def schema(self, id: int) -> Schema:
+        """Raises TryAgain, AccessError or, if the registry says it has none, DocumentError."""
+        answer = self._get(f"/schemas/ids/{id}", f"schema id {id} is not in the registry")
+        kind, references, seen = answer.schema_type or "AVRO", {}, set()
+
+        def follow(referrer: _Answer) -> None:
+            for each in referrer.references or ():
+                if each.name not in seen:
+                    seen.add(each.name)
+                    # Records outlive their schemas, which are then only marked as deleted.
+                    path = f"/subjects/{quote(each.subject, '')}/versions/{each.version}"
+                    found = self._get(
+                        f"{path}?deleted=true",
+                        f"schema id {id} refers to version {each.version} of {each.subject!r}, "
+                        "which is not in the registry",
+                    )
+                    follow(found)
+                    references[each.name] = found.schema
+
+        if kind != "JSON":  # which can be read without its schema
+            follow(answer)
+        return Schema(kind, answer.schema, references)
+
+    def _get(self, path: str, if_missing: str) -> _Answer:
+        """From the first URL that has it. One that lacks it may only lag behind the others."""
+        failures, is_missing = [], False
+        for endpoint in list(self._endpoints):
+            try:
+                if answer := self._ask(endpoint, path):
+                    self._endpoints = sorted(self._endpoints, key=lambda each: each is not endpoint)
+                    return answer
+                is_missing = True
+            except ServiceError as error:
+                failures.append(error)
+        if is_missing:
+            raise DocumentError(if_missing)
+        problem = f"no schema from the registry: {'; '.join(map(str, failures))}"
+        if all(failure.is_refusal for failure in failures):
+            raise AccessError(f"{problem}; check --kafka-config")
+        raise TryAgain(problem)
+
+    def _ask(self, endpoint: Endpoint, path: str) -> _Answer | None:
+        headers = dict(self._headers)
+        if self._authorization or endpoint.user:
+            own = self._authorization
+            headers["Authorization"] = own() if own else basic(endpoint.user)
+        status, content = endpoint.ask(path, headers)
+        if status == 404 and content.get("error_code") in _NOT_FOUND:
+            return None
+        if status in (401, 403):
+            problem = "refused the credentials" if "Authorization" in headers else "needs a login"
+            raise ServiceError(f"{endpoint.name} {problem} (status {status})", is_refusal=True)
+        try:
+            return msgspec.convert(content if status == 200 else None, _Answer)
+        except msgspec.ValidationError:
+            doubt = "; is that the address of Confluent's API?" if status in (200, 404) else ""
+            raise ServiceError(f"{endpoint.name} answered with status {status}{doubt}") from None
+
+
+def _user(own: Properties, security: dict[str, Any]) -> str | None:
+    """USER:PASSWORD, unless it is in the URL."""
+    sources = ["USER_INFO", "URL", "SASL_INHERIT"]
+    source = own.take_choice(sources, "USER_INFO", "basic.auth.credentials.source")
+    user = own.take("basic.auth.user.info")
+    if source == "SASL_INHERIT":
+        if "sasl_plain_username" not in security:
+            raise own.error("basic.auth.credentials.source=SASL_INHERIT needs SASL PLAIN or SCRAM")
+        return f"{security['sasl_plain_username']}:{security['sasl_plain_password']}"
+    if user and ":" not in user:
+        raise own.error("basic.auth.user.info must be USER:PASSWORD")
+    return user
+
+
+def _token_source(
+    own: Properties, security: dict[str, Any], tls: ssl.SSLContext
+) -> Callable[[], str] | None:
+    sources = ["STATIC_TOKEN", "OAUTHBEARER", "SASL_OAUTHBEARER_INHERIT"]
+    source = own.take_choice(sources, "STATIC_TOKEN", "bearer.auth.credentials.source")
+    if source == "STATIC_TOKEN":
+        if not (token := own.take("bearer.auth.token")):
+            return None
+        if not TOKEN.fullmatch(token):
+            raise own.error("bearer.auth.token must be printable ASCII, without spaces")
+        return lambda: token
+    if source == "SASL_OAUTHBEARER_INHERIT":
+        tokens: Tokens | None = security.get("sasl_oauth_token_provider")
+        if not tokens:
+            raise own.error(f"{source} needs sasl.mechanism=OAUTHBEARER")
+        return tokens.current
+    names = [f"bearer.auth.{n}" for n in ("issuer.endpoint.url", "client.id", "client.secret")]
+    url, client, secret = map(own.take, names)
+    if not (url and client and secret):
+        raise own.error(f"bearer.auth.credentials.source={source} needs {', '.join(names)}")
+    endpoint, scope = Endpoint(url, names[0], tls), own.take("bearer.auth.scope")
+    return Tokens(ClientCredentials(endpoint, client, secret, scope)).current
