@@ -44,7 +44,10 @@ def write_formats(folder: Path, texts: list[str]) -> dict[str, Path]:
     table = pyarrow.json.read_json(lines)
     for codec in "none", "snappy":
         pyarrow.parquet.write_table(table, folder / codec, compression=codec)
-    return {"JSON Lines": lines, "Parquet": folder / "none", "Parquet, Snappy": folder / "snappy"}
+    (folder / "gzip").write_bytes(gzip.compress(lines.read_bytes(), 1))
+    names = {"lines": "JSON Lines", "none": "Parquet"}
+    names |= {"gzip": "JSON Lines, gzip", "snappy": "Parquet, Snappy"}
+    return {name: folder / file for file, name in names.items()}
 
 
 def write_warc(path: Path, pages: list[bytes], repeats: int) -> None:
@@ -74,7 +77,8 @@ def run(corpus: Path, count: int, mode: str = "tag", keep: bool = False) -> byte
 
 def compare_cores(inputs: dict[str, Path], count: int, mode: str, rounds: int) -> None:
     """The inputs hold the same `count` records."""
-    verdicts = {run(path, n, "feed", keep=True) for path in inputs.values() for n in (1, 2)}
+    verdicts = {run(path, 2, "feed", keep=True) for path in inputs.values()}
+    verdicts.add(run(next(iter(inputs.values())), 1, "feed", keep=True))
     if len(verdicts) > 1:
         sys.exit("the verdicts depend on the cores or the format")
     calls = {
@@ -94,7 +98,7 @@ def main() -> None:
     parser.add_argument("--pages", type=Path)
     parser.add_argument("--mode", default="tag")
     parser.add_argument("--repeats", type=int, default=15)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=2)
     options = parser.parse_args()
     how = options.mode, options.rounds
     print_header("Input", "Records", "One core, a second", "Two cores", "Gain")

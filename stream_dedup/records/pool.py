@@ -26,7 +26,6 @@ Result = TypeVar("Result")
 
 _LENGTH = struct.Struct("<Q")
 _SHARED_BYTES = 2**22  # holds a usual batch, or its sketches
-_NICENESS = 5  # the parent's work is serial, so it should not have to wait for a core
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
@@ -162,7 +161,6 @@ def _serve(sketcher: "Sketcher", channel: _Channel, parents_ends: list[_Channel]
         signal.signal(number, signal.SIG_IGN)
     for end in parents_ends:
         end.close()  # so that a channel reads as closed once the parent has gone
-    os.nice(_NICENESS)
     gc.freeze()  # a collection would copy the memory that is shared with the parent
     with suppress(EOFError, OSError):
         while True:
