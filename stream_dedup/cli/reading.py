@@ -71,6 +71,8 @@ def input_options(callback: Callback) -> Callback:
         options: Options,
         **values: Any,
     ) -> Any:
+        # Before NumPy loads: nothing here needs the threads that its BLAS would start and spin.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         from stream_dedup.files.inputs import Inputs
 
         if not paths and os.isatty(0):
