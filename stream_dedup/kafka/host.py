@@ -8,6 +8,7 @@ import gc
 import logging
 import os
 import signal
+import sys
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
@@ -34,6 +35,8 @@ def host(
     # A batch is many thousands of short-lived objects. By default each would set off collections.
     gc.freeze()
     gc.set_threshold(200_000)
+    # The event loop waits this long for the GIL, after each read or write of a socket.
+    sys.setswitchinterval(0.0005)
     asyncio.run(_host(main, listen, routes))
 
 

@@ -3,3 +3,6 @@ def depth(record: bytes) -> int:
 
 def set_dedup(records: list[bytes], values: list[bytes]) -> bytes:
     """Valid JSON objects, joined by line feeds, each with its value as its only `dedup` member."""
+
+def set_dedup_each(records: list[bytes], values: list[bytes]) -> list[bytes]:
+    """The same, but not joined."""

@@ -54,7 +54,7 @@ cdef inline char* put(char* out, const char* text, Py_ssize_t size) noexcept:
     return out + size
 
 
-def set_dedup(list records not None, list values not None):
+cpdef bytes set_dedup(list records, list values):
     if len(records) != len(values):
         raise ValueError("each record needs one value")
     cdef Py_ssize_t i, room = 1
@@ -72,6 +72,10 @@ def set_dedup(list records not None, list values not None):
         return start[: out - start]
     finally:
         PyMem_Free(start)
+
+
+def set_dedup_each(list records not None, list values not None):
+    return [set_dedup([record], [value]) for record, value in zip(records, values, strict=True)]
 
 
 cdef char* put_tagged(char* out, bytes record, bytes value) except NULL:

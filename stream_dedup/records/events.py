@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import msgspec
 
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.records._json import set_dedup
+from stream_dedup.records._json import set_dedup, set_dedup_each
 
 VERDICT_HEADERS = (
     "dedup-status",
@@ -15,12 +15,17 @@ VERDICT_HEADERS = (
     "dedup-contained",
 )
 
+_ORIGINAL_HEADER = VERDICT_HEADERS[0], b"original"
 _encode = msgspec.json.Encoder().encode
 
 
 def tag(record: bytes, verdict: Verdict) -> bytes:
     """A record that the parser accepted, with the verdict as its `dedup` member."""
-    return set_dedup([record], [_encode(verdict)])
+    return tag_each([record], [verdict])[0]
+
+
+def tag_each(records: list[bytes], verdicts: Iterable[Verdict]) -> list[bytes]:
+    return set_dedup_each(records, list(map(_encode, verdicts)))
 
 
 def tag_lines(records: list[bytes], verdicts: Iterable[Verdict]) -> bytes:
@@ -34,6 +39,8 @@ def feed_event(document_id: str, verdict: Verdict) -> bytes:
 
 def verdict_headers(verdict: Verdict) -> list[tuple[str, bytes]]:
     status, duplicate_of, similarity, cluster, contained = VERDICT_HEADERS
+    if verdict.status == "original" and verdict.cluster:  # most are
+        return [_ORIGINAL_HEADER, (cluster, verdict.cluster.encode())]
     headers: list[tuple[str, bytes]] = [(status, verdict.status.encode())]
     if verdict.duplicate_of is not None:
         headers.append((duplicate_of, verdict.duplicate_of.encode()))

@@ -66,7 +66,7 @@ def test_records_of_format_0_have_no_timestamp(codec):
     partition = TopicPartition("t", 0)
     fetcher = Fetcher(None, "", {partition: 1}, {partition: 3})
     found = input_records(partition, fetcher._decode(partition, bytes(data), [], 2**20))
-    assert [(each.source, each.timestamp, each.record.value) for each in found] == [
+    assert [(each.source, each.record.timestamp, each.record.value) for each in found] == [
         ("t:0:1", None, b"value 1"),
         ("t:0:2", None, b"value 2"),
     ]

@@ -1,31 +1,25 @@
 """The committed records of any number of partitions, over one connection to each broker."""
 
 import asyncio
-import struct
-from collections.abc import AsyncIterator, Collection, Iterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager
+from operator import attrgetter
 from typing import Any
 
-from aiokafka import TopicPartition, errors
+from aiokafka import TopicPartition
 from aiokafka.protocol.fetch import FetchRequest
-from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
-from aiokafka.record.default_records import _DefaultRecordBatchPy
-from aiokafka.record.memory_records import MemoryRecords
 
 from stream_dedup.kafka.client import admin
+from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.admin import Offsets
+from stream_dedup.kafka.client.batches import unpack
 from stream_dedup.kafka.client.cluster import Address, Answers, Cluster, by_topic, check
-from stream_dedup.kafka.client.topic import PlainRecord, Record
 
 _READ_COMMITTED = 1
 _LEAST_PARTITION_BYTES = 2**16
 _MOST_EXPANSION = 4  # a compressed fetch may expand a hundredfold; the rest is fetched again
 _IDLE_WAIT_MS, _BUSY_WAIT_MS = 1000, 50
-_BATCH_START = struct.Struct(">qi")  # its first offset, and the length of what follows
-
-
-class MisnamedRecord(PlainRecord, gc=False):
-    """It has a header whose name is not UTF-8. Those bytes are spelled like \\xff here."""
+_size = attrgetter("size")
 
 
 class Fetcher:
@@ -94,29 +88,13 @@ class Fetcher:
     def _decode(
         self, partition: TopicPartition, data: bytes, aborted: list[tuple[int, int]], room: int
     ) -> list[Record]:
-        """`aborted` has the producer and first offset of each aborted transaction in `data`."""
         start = position = self.positions[partition]
         records: list[Record] = []
-        aborting: set[int] = set()
-        aborted = sorted(aborted, key=lambda transaction: -transaction[1])
-        for first_offset, content in _batches(data):
-            batch = MemoryRecords(content).next_batch()
-            if not batch.validate_crc():
-                raise errors.CorruptRecordException(f"{partition.topic}:{partition.partition}")
-            while aborted and aborted[-1][1] <= first_offset:
-                aborting.add(aborted.pop()[0])
-            position = max(position, batch.next_offset)
-            if batch.is_control_batch:
-                # Compaction may leave a control batch without its record.
-                if any(ControlRecord.parse(marker.key) == ABORT_MARKER for marker in batch):
-                    aborting.discard(batch.producer_id)
-            elif not (batch.is_transactional and batch.producer_id in aborting):
-                found = _records(batch, content)
-                if found and found[0].offset < start:
-                    found = [record for record in found if record.offset >= start]
-                records += found
-                if (room := room - sum([len(record.value or b"") for record in found])) < 0:
-                    break
+        for found, end in unpack(data, aborted, start):
+            records += found
+            position = max(position, end)
+            if (room := room - sum(map(_size, found))) < 0:
+                break
         if position > start:
             self.positions[partition] = position
             # Only the first partition of a fetch is sure to get a batch larger than its share.
@@ -142,43 +120,3 @@ async def read_to_end(
     while fetcher.lag(partition):
         if records := (await fetcher.read(most_bytes, [partition])).get(partition):
             yield records
-
-
-def _batches(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """Each whole batch, with its first offset. A fetch may end in the middle of one."""
-    at = 0
-    while at + _BATCH_START.size <= len(data):
-        first_offset, length = _BATCH_START.unpack_from(data, at)
-        end = at + _BATCH_START.size + length
-        if not at < end <= len(data):
-            return
-        yield first_offset, data[at:end]
-        at = end
-
-
-def _records(batch: Any, content: bytes) -> list[Record]:
-    try:
-        return list(batch)
-    except UnicodeDecodeError:
-        # aiokafka's compiled decoder gives up on the whole batch. Its plain one can be helped on.
-        plain = iter(_DefaultRecordBatchPy(content))
-        plain._buffer = _LenientBytes(plain._buffer)
-        return list(map(_with_valid_names, plain))
-
-
-class _LenientBytes(bytes):
-    def __getitem__(self, index: Any) -> Any:
-        found = super().__getitem__(index)
-        return _LenientBytes(found) if isinstance(found, bytes) else found
-
-    def decode(self, encoding: str = "utf-8", errors: str = "") -> str:
-        return super().decode(encoding, "surrogateescape")
-
-
-def _with_valid_names(record: Record) -> Record:
-    headers = [
-        (name.encode(errors="surrogateescape").decode(errors="backslashreplace"), value)
-        for name, value in record.headers
-    ]
-    kind = PlainRecord if headers == record.headers else MisnamedRecord
-    return kind(record.offset, record.timestamp, record.key, record.value, headers)

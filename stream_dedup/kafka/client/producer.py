@@ -15,18 +15,14 @@ from aiokafka.protocol.transaction import (
     EndTxnRequest,
     InitProducerIdRequest,
 )
-from aiokafka.record.default_records import DefaultRecordBatchBuilder
 
+from stream_dedup.kafka.client.batches import Outgoing, OutgoingBatch, pack
 from stream_dedup.kafka.client.cluster import GROUP, TRANSACTION, Cluster, by_topic, check
 from stream_dedup.kafka.client.protocol import NO_TAGS, TxnOffsetCommit, tagged
 from stream_dedup.kafka.client.settings import CODECS
-from stream_dedup.kafka.client.topic import Headers, Topic, compressible_room, record_size
+from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import TopicError
 
-Outgoing = tuple[int | None, bytes | None, bytes | None, Headers, Any]
-"""A timestamp (None for the present), key, value and headers, and what the caller knows it by."""
-
-_BATCH_BYTES = 2**20
 _ALL_REPLICAS = -1
 _ABORT_SECONDS = 2
 _NOT_ATTEMPTED = 55  # the error of a partition when another one in the request had its own
@@ -75,6 +71,11 @@ class Outbox:
     def add(self, topic: Topic, partition: int, record: Outgoing) -> None:
         self._records[topic, partition].append(record)
 
+    def add_all(self, topic: Topic, partitions: list[int], records: Iterable[Outgoing]) -> None:
+        lists = {partition: self._records[topic, partition] for partition in set(partitions)}
+        for partition, record in zip(partitions, records, strict=True):
+            lists[partition].append(record)
+
     def pack(self, producer: "Producer") -> "Packed":
         return {
             TopicPartition(topic.name, partition): deque(producer.batches(topic, records))
@@ -82,13 +83,7 @@ class Outbox:
         }
 
 
-class _RecordBatch(NamedTuple):
-    topic: Topic
-    records: list[Outgoing]
-    builder: Any
-
-
-Packed = dict[TopicPartition, deque[_RecordBatch]]
+Packed = dict[TopicPartition, deque[OutgoingBatch]]
 
 
 class Producer:
@@ -100,22 +95,8 @@ class Producer:
         self._cluster, self._lane = cluster, lane
         self._codec = CODECS.index(cluster.client.compression)
 
-    def batches(self, topic: Topic, records: list[Outgoing]) -> Iterable[_RecordBatch]:
-        # Compression can make a batch larger, so a record that only just fits goes without.
-        room, start = compressible_room(topic.max_bytes), 0
-        while start < len(records):
-            codec = self._codec if record_size(*records[start][1:4]) <= room else 0
-            builder = DefaultRecordBatchBuilder(
-                2, codec, bool(self.transactional_id), -1, -1, -1, min(room, _BATCH_BYTES)
-            )
-            append, end = builder.append, start
-            while end < len(records):
-                timestamp, key, value, headers, _ = records[end]
-                if append(end - start, timestamp, key, value, headers) is None:
-                    break
-                end += 1
-            yield _RecordBatch(topic, records[start:end], builder)
-            start = end
+    def batches(self, topic: Topic, records: list[Outgoing]) -> Iterable[OutgoingBatch]:
+        return pack(topic, records, self._codec)
 
     async def send(self, packed: Packed) -> Delivery:
         """A batch that the broker refuses is halved, until what is left of it is one record."""
@@ -123,7 +104,7 @@ class Producer:
         while queues:
             batches = {partition: queue.popleft() for partition, queue in queues.items()}
             for partition, (code, offset, *_) in (await self._produce(batches)).items():
-                topic, records, _ = batches[partition]
+                topic, records, *_ = batches[partition]
                 if code not in _REFUSALS:
                     check(code, topic.name)
                     delivery.ends[partition] = offset + len(records)
@@ -138,8 +119,8 @@ class Producer:
             queues = {partition: queue for partition, queue in queues.items() if queue}
         return delivery
 
-    async def _produce(self, batches: Mapping[TopicPartition, _RecordBatch]) -> Any:
-        contents = {at: self._build(at, batch.builder) for at, batch in batches.items()}
+    async def _produce(self, batches: Mapping[TopicPartition, OutgoingBatch]) -> Any:
+        contents = {at: batch.framed(self._stamp(at)) for at, batch in batches.items()}
         timeout = self._cluster.client.request_timeout_ms
 
         def request(led: list[TopicPartition]) -> Any:
@@ -148,8 +129,8 @@ class Producer:
 
         return await self._cluster.ask_leaders(contents, request, self._lane)
 
-    def _build(self, partition: TopicPartition, builder: Any) -> bytes:
-        return bytes(builder.build())
+    def _stamp(self, partition: TopicPartition) -> tuple[int, int, int] | None:
+        return None
 
     def _delivered(self, partition: TopicPartition, count: int) -> None:
         pass
@@ -234,9 +215,9 @@ class TransactionalProducer(Producer):
             TRANSACTION, self.transactional_id, request, accept
         )
 
-    def _build(self, partition: TopicPartition, builder: Any) -> bytes:
-        builder.set_producer_state(*self._identity, self._sequences[partition])
-        return super()._build(partition, builder)
+    def _stamp(self, partition: TopicPartition) -> tuple[int, int, int]:
+        """By which the broker knows a batch that is sent twice."""
+        return *self._identity, self._sequences[partition]
 
     def _delivered(self, partition: TopicPartition, count: int) -> None:
         self._sequences[partition] = (self._sequences[partition] + count) % 2**31

@@ -1,37 +1,15 @@
 """What a topic is like, and which records it would refuse."""
 
 import time
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Mapping, Sequence
 
-import msgspec
 from aiokafka import TopicPartition
 
 from stream_dedup.units import format_size
 
-Headers = list[tuple[str, bytes | None]]
+Headers = Sequence[tuple[str, bytes | None]]
 
 NO_TIME_LIMIT = str(2**63 - 1)
-_FRAMING_BYTES = 100  # a batch's header, and one record's lengths and offsets
-_HEADER_FRAMING_BYTES = 10
-
-
-class Record(Protocol):
-    """A record as aiokafka decodes it. Very old producers give None or -1 as the timestamp."""
-
-    offset: int
-    timestamp: int | None
-    key: bytes | None
-    value: bytes | None
-    headers: Headers
-
-
-class PlainRecord(msgspec.Struct, gc=False):
-    offset: int
-    timestamp: int | None
-    key: bytes | None
-    value: bytes | None
-    headers: Headers
 
 
 class Topic:
@@ -81,11 +59,3 @@ class Topic:
 def compressible_room(max_bytes: int) -> int:
     """Compressing noise makes it a little larger."""
     return max_bytes - max_bytes // 100 - 100
-
-
-def record_size(key: bytes | None, value: bytes | None, headers: Headers) -> int:
-    """A bound on the uncompressed size of a batch that holds only this record."""
-    size = _FRAMING_BYTES + len(key or b"") + len(value or b"")
-    for name, content in headers:
-        size += _HEADER_FRAMING_BYTES + len(name.encode()) + len(content or b"")
-    return size

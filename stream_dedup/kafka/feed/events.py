@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import msgspec
 
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.kafka.client.topic import Record
+from stream_dedup.kafka.client._records import Record
 from stream_dedup.records.parser import key_text
 
 log = logging.getLogger(__name__)

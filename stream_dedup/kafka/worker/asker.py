@@ -11,7 +11,7 @@ from typing import NamedTuple
 import msgspec
 from xxhash import xxh64_intdigest
 
-from stream_dedup.dedup.verdict import verdict_from
+from stream_dedup.dedup.verdict import Verdict, verdict_from
 from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.allowance import Allowance
 from stream_dedup.kafka.client.cluster import Cluster
@@ -194,12 +194,16 @@ class Asker:
         if (reply.sequence, reply.first) != (request.sequence, request.heard):
             raise TryAgain(f"a request to shard {shard}, or its reply, has expired")
         self._last_heard[shard] = time.monotonic()
-        for record, members in zip(request.records[reply.first :], reply.verdicts, strict=False):
-            if members:
+        for record, cluster in zip(request.records[reply.first :], reply.clusters, strict=False):
+            if cluster:
+                record.verdict = Verdict("original", None, None, cluster)
+        for position, members in reply.others.items():
+            record = request.records[position]
+            if members and record.record.value is not None:
                 record.verdict = verdict_from(members)
         for position in reply.passing:
             request.records[position].must_pass = True
-        request.heard += len(reply.verdicts)
+        request.heard += len(reply.clusters)
         if request.heard == len(request.records):
             awaited.popleft().inquiry.unanswered -= 1
             self._has_answers.set()

@@ -17,11 +17,11 @@ from typing import Any, TypeVar
 
 from aiokafka import TopicPartition
 
+from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
 from stream_dedup.kafka.client.producer import TransactionalProducer, open_producer
 from stream_dedup.kafka.client.retrying import together
-from stream_dedup.kafka.client.topic import Record
 from stream_dedup.kafka.errors import PipelineError
 from stream_dedup.kafka.worker.asker import Asker, Inquiry, open_asker
 from stream_dedup.kafka.worker.relay import Relay

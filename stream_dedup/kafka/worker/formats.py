@@ -59,16 +59,18 @@ class Request(msgspec.Struct, array_like=True, gc=False):
 class Reply(msgspec.Struct, array_like=True, gc=False):
     """A record of `<name>-replies`, as MessagePack. Its key is the request's epoch, in decimal.
 
-    `verdicts` has the members of each Verdict, for the request's documents from `first` on. Those
-    of other shards have none.
+    It covers the request's documents from `first` on. Those without an entry in `others` are
+    originals, of which only the cluster is sent. Positions count from the request's start.
     """
 
     version: Literal[2]
     sequence: int
     first: int
-    verdicts: list[tuple[str | float | None, ...]]
+    clusters: list[str | None]
+    others: dict[int, tuple[str | float | None, ...]]
+    """The members of a Verdict. For another shard's document, none."""
     passing: list[int]
-    """The positions in the request of the new versions of documents that filter mode has passed."""
+    """The positions of the new versions of documents that filter mode has passed."""
 
 
 class Progress(msgspec.Struct, array_like=True):

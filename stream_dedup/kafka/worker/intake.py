@@ -9,13 +9,13 @@ from aiokafka import TopicPartition
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
-from stream_dedup.kafka.client.fetcher import MisnamedRecord
-from stream_dedup.kafka.client.topic import Record, record_size
+from stream_dedup.kafka.client._records import Record
 from stream_dedup.records.columns import LONGEST_NAME
 from stream_dedup.records.parser import Parser, key_text
 from stream_dedup.records.pool import Pool
 from stream_dedup.sketch.sketcher import Sketcher
 
+_PART_RECORDS = 256
 _MISNAMED = "a header's name is not UTF-8; here the bytes at fault are spelled like \\xff"
 
 _Sketched = tuple[str, str, int, bytes]
@@ -30,8 +30,6 @@ class InputRecord(msgspec.Struct, gc=False):
     origin: TopicPartition
     """Its input partition. Only during an upgrade is it read from another."""
     source: str
-    timestamp: int | None
-    size: int
     cause: str | None = None
     """Why it is rejected, if it is."""
     is_only_pointed_to: bool = False
@@ -43,6 +41,7 @@ class InputRecord(msgspec.Struct, gc=False):
     turn: float = 0
     """Its place in the order of asking; see pacing.py."""
     verdict: Verdict | None = None
+    """A tombstone has none."""
     must_pass: bool = False
 
 
@@ -50,15 +49,13 @@ def input_records(partition: TopicPartition, records: list[Record]) -> list[Inpu
     place = f"{partition.topic}:{partition.partition}:"
     return [
         InputRecord(
-            record,
+            each,
             partition,
             partition,
-            f"{place}{record.offset}",
-            timestamp if (timestamp := record.timestamp) is not None and timestamp >= 0 else None,
-            record_size(record.key, record.value, record.headers),
-            _MISNAMED if type(record) is MisnamedRecord else None,
+            f"{place}{each.offset}",
+            _MISNAMED if each.is_misnamed else None,
         )
-        for record in records
+        for each in records
     ]
 
 
@@ -94,17 +91,16 @@ class Intake:
                 self._parser,
                 [each.record.value or b"" for each in some],
                 [each.record.key for each in some],
-                [now if each.timestamp is None else each.timestamp for each in some],
+                [now if (at := each.record.timestamp) is None else at for each in some],
                 [each.source for each in some],
             )
 
-        if count == 1 or len(documents) < 2:
-            return sketch_some(documents)
-        # Several parts for each child, since pages differ much in size.
-        step = -(-len(documents) // (4 * count))
+        # Parts that fit the CPU's cache, and several for each child, since pages differ in size.
+        step = min(_PART_RECORDS, len(documents) // (4 * count) + 1) if count > 1 else _PART_RECORDS
         parts = [documents[start : start + step] for start in range(0, len(documents), step)]
         with ThreadPoolExecutor(count) as threads:
-            return [found for part in threads.map(sketch_some, parts) for found in part]
+            sketched = threads.map(sketch_some, parts) if count > 1 else map(sketch_some, parts)
+            return [found for part in sketched for found in part]
 
 
 def _parse_and_sketch(

@@ -1,13 +1,15 @@
 """What reaches the output and the rejects topic in each mode, and in which partition."""
 
 import time
-from collections.abc import Iterable
+from typing import NamedTuple
 
 from aiokafka.partitioner import murmur2
 
 from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.kafka.client._records import record_size
+from stream_dedup.kafka.client.batches import Outgoing
 from stream_dedup.kafka.client.producer import Outbox
-from stream_dedup.kafka.client.topic import Headers, record_size
+from stream_dedup.kafka.client.topic import Headers
 from stream_dedup.kafka.worker.figures import Match, Outcome
 from stream_dedup.kafka.worker.intake import InputRecord
 from stream_dedup.kafka.worker.settings import WorkerSettings
@@ -17,10 +19,17 @@ from stream_dedup.records import events
 REJECT_HEADERS = ("dedup-error", "dedup-source")
 _STALE_HEADERS = frozenset(events.VERDICT_HEADERS + REJECT_HEADERS)
 _VERDICT_BYTES = events.most_added_bytes()
+_EMPTY = Verdict("empty")
 _CHANGE_EVENT_MEMBERS = {"op", "after"}
 
-_Content = tuple[int | None, bytes | None, bytes | None, Headers]
-"""A timestamp, key, value and headers."""
+
+class _Contents(NamedTuple):
+    """Of some records as they go out, column by column, which is far faster than one by one."""
+
+    timestamps: list[int | None]
+    keys: list[bytes | None]
+    values: list[bytes | None]
+    headers: list[Headers]
 
 
 def choose_output(settings: WorkerSettings, topics: Topics) -> "Output":
@@ -43,70 +52,83 @@ class Output:
     def check(self, records: list[InputRecord]) -> None:
         """Rejects what the output would refuse. Indexed, it would suppress its copies."""
         if not self._surely_takes(records):
-            for each in records:
-                if not each.cause:
-                    timestamp, key, value, headers = self._content(each, None)
-                    size = record_size(key, value, headers) + _VERDICT_BYTES
-                    each.cause = self._topic.refusal(size, key, timestamp)
+            self._reject_refused([each for each in records if not each.cause], _VERDICT_BYTES)
         for each in records:
             if each.cause:
                 each.sketch = None
 
-    def write(self, records: Iterable[InputRecord]) -> tuple[Outbox, Outcome]:
-        outbox, outcome, statuses, now = Outbox(), Outcome(), [], time.time()
-        topic, count, aligned = self._topic, self._topic.partitions, self._aligned
-        for each in records:
-            verdict = None if each.record.value is None else each.verdict
-            original = verdict.duplicate_of if verdict else None
-            if not each.cause and (original is None or self._passes(each, outcome)):
-                timestamp, key, value, headers = self._content(each, verdict)
-                if original is not None:  # its id may make the record too large after all
-                    each.cause = topic.refusal(record_size(key, value, headers), key)
-                if key is None or each.origin.topic in aligned or count == 1:
-                    partition = each.origin.partition % count
-                else:
-                    partition = (murmur2(key) & 0x7FFFFFFF) % count  # as Java does
-                if not each.cause:
-                    outbox.add(topic, partition, (timestamp, key, value, headers, each))
+    def write(self, records: list[InputRecord]) -> tuple[Outbox, Outcome]:
+        outbox, outcome, now = Outbox(), Outcome(), time.time()
+        duplicates = [
+            each for each in records if each.verdict and each.verdict.status == "duplicate"
+        ]
+        dropped = {each.source for each in duplicates if not self._passes(each, outcome)}
+        # Its original's id may make a duplicate too large after all.
+        self._reject_refused([each for each in duplicates if each.source not in dropped], 0)
+
+        done = [each for each in records if not each.cause]
+        passing = [each for each in done if each.source not in dropped] if dropped else done
+        contents = self._contents(passing)
+        partitions = self._partitions(passing, contents.keys)
+        outbox.add_all(self._topic, partitions, zip(*contents, passing, strict=True))
+        for each in records if len(done) < len(records) else ():
             if each.cause:
-                outbox.add(self._rejects, 0, (*self._rejected(each, each.cause), each))
+                outbox.add(self._rejects, 0, self._rejected(each, each.cause))
                 outcome.first_reject = outcome.first_reject or f"{each.source}: {each.cause}"
-                statuses.append("rejected")
-            elif verdict:
-                statuses.append(verdict.status)
-                if each.timestamp:
-                    outcome.timestamps.append(each.timestamp)
-                if original is not None:
-                    outcome.matches.append(Match(each.id, original, verdict.similarity or 0, now))
-            else:
-                statuses.append("tombstone")
-        outcome.statuses.update(statuses)
+
+        outcome.statuses.update(
+            [each.verdict.status if each.verdict else "tombstone" for each in done]
+        )
+        outcome.statuses["rejected"] = len(records) - len(done)
+        outcome.timestamps = [at for each in done if each.verdict and (at := each.record.timestamp)]
+        outcome.matches = [
+            Match(each.id, verdict.duplicate_of or "", verdict.similarity or 0, now)
+            for each in duplicates
+            if (verdict := each.verdict) and not each.cause
+        ]
         return outbox, outcome
 
     def _surely_takes(self, records: list[InputRecord]) -> bool:
         """A look at the extremes, which spares most batches a look at each record."""
-        size = max([each.size for each in records], default=0) + _VERDICT_BYTES
-        times = [each.timestamp for each in records if each.timestamp is not None]
+        size = max([each.record.size for each in records], default=0) + _VERDICT_BYTES
+        times = [at for each in records if (at := each.record.timestamp) is not None]
         extremes = min(times, default=None), max(times, default=None)
         return not any(self._topic.refusal(size, None, timestamp) for timestamp in extremes)
+
+    def _reject_refused(self, records: list[InputRecord], bytes_to_come: int) -> None:
+        for each, timestamp, key, value, headers in zip(
+            records, *self._contents(records), strict=True
+        ):
+            size = record_size(key, value, headers) + bytes_to_come
+            each.cause = self._topic.refusal(size, key, timestamp)
+
+    def _partitions(self, records: list[InputRecord], keys: list[bytes | None]) -> list[int]:
+        count, aligned = self._topic.partitions, self._aligned
+        return [
+            each.origin.partition % count
+            if key is None or count == 1 or each.origin.topic in aligned
+            else (murmur2(key) & 0x7FFFFFFF) % count  # as Java does
+            for each, key in zip(records, keys, strict=True)
+        ]
 
     def _passes(self, duplicate: InputRecord, outcome: Outcome) -> bool:
         return True
 
-    def _content(self, each: InputRecord, verdict: Verdict | None) -> _Content:
-        """Without a verdict: a tombstone, or the record as far as it is known before asking."""
-        record = each.record
-        if not verdict:
-            return each.timestamp, record.key, record.value, record.headers
-        headers: Headers = [*events.verdict_headers(verdict)]
-        if own := record.headers:
-            headers = [header for header in own if header[0] not in _STALE_HEADERS] + headers
-        return each.timestamp, record.key, self._value(record.value or b"", verdict), headers
+    def _contents(self, records: list[InputRecord]) -> _Contents:
+        """One without a verdict is a tombstone, or has not been asked about yet."""
+        headers = _verdict_headers(records)
+        for at, each in enumerate(records):
+            if own := each.record.headers:
+                stale = _STALE_HEADERS if each.verdict else ()
+                headers[at] = [*(header for header in own if header[0] not in stale), *headers[at]]
+        timestamps = [each.record.timestamp for each in records]
+        keys = [each.record.key for each in records]
+        return _Contents(timestamps, keys, self._values(records), headers)
 
-    def _value(self, value: bytes, verdict: Verdict) -> bytes:
-        return value
+    def _values(self, records: list[InputRecord]) -> list[bytes | None]:
+        return [each.record.value for each in records]
 
-    def _rejected(self, each: InputRecord, cause: str) -> _Content:
+    def _rejected(self, each: InputRecord, cause: str) -> Outgoing:
         """The record untouched, or failing that where it is. It never blocks."""
 
         def explanation(cause: str) -> Headers:
@@ -116,21 +138,25 @@ class Output:
             self._rejects,
             each.record.key,
             each.record.value,
-            each.timestamp,
+            each.record.timestamp,
         )
-        headers = [header for header in each.record.headers if header[0] not in REJECT_HEADERS]
-        headers += explanation(cause)
+        headers: Headers = [
+            header for header in each.record.headers if header[0] not in REJECT_HEADERS
+        ]
+        headers = [*headers, *explanation(cause)]
         if each.is_only_pointed_to or record_size(key, value, headers) > topic.room:
             each.is_only_pointed_to, key, value, timestamp = True, None, b"", None
             headers = explanation(f"{cause}; it cannot be kept here, so this only points to it")
         if key is None and topic.compacted:
             key = each.source.encode()
-        return None if topic.refusal(0, key, timestamp) else timestamp, key, value, headers
+        return None if topic.refusal(0, key, timestamp) else timestamp, key, value, headers, each
 
 
 class TagOutput(Output):
-    def _value(self, value: bytes, verdict: Verdict) -> bytes:
-        return events.tag(value, verdict)
+    def _values(self, records: list[InputRecord]) -> list[bytes | None]:
+        values = [each.record.value or b"" for each in records if each.verdict]
+        tagged = iter(events.tag_each(values, [each.verdict for each in records if each.verdict]))
+        return [next(tagged) if each.verdict else each.record.value for each in records]
 
 
 class FilterOutput(Output):
@@ -164,9 +190,16 @@ class FeedOutput(Output):
         size = record_size(None, None, []) + 10 * max(map(len, ids), default=0) + 2 * _VERDICT_BYTES
         return "" not in ids and not self._topic.refusal(size, b"")
 
-    def _content(self, each: InputRecord, verdict: Verdict | None) -> _Content:
-        key = each.id.encode() or each.record.key
-        if each.record.value is None:
-            return None, key, None, []
-        headers: Headers = [*events.verdict_headers(verdict)] if verdict else []
-        return None, key, events.feed_event(each.id, verdict or Verdict("empty")), headers
+    def _contents(self, records: list[InputRecord]) -> _Contents:
+        keys = [each.id.encode() or each.record.key for each in records]
+        values = [
+            None
+            if each.record.value is None
+            else events.feed_event(each.id, each.verdict or _EMPTY)
+            for each in records
+        ]
+        return _Contents([None] * len(records), keys, values, _verdict_headers(records))
+
+
+def _verdict_headers(records: list[InputRecord]) -> list[Headers]:
+    return [events.verdict_headers(each.verdict) if each.verdict else () for each in records]

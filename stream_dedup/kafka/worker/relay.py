@@ -11,13 +11,13 @@ from collections.abc import Iterator, Mapping
 from aiokafka import TopicPartition
 
 from stream_dedup.kafka.client import admin
+from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.allowance import Allowance
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import Fetcher
 from stream_dedup.kafka.client.producer import Packed, Producer, Refusal, TransactionalProducer
 from stream_dedup.kafka.client.retrying import TryAgain
-from stream_dedup.kafka.client.topic import Record
 from stream_dedup.kafka.errors import PipelineError, TopicError
 from stream_dedup.kafka.worker import upgrade
 from stream_dedup.kafka.worker.asker import Inquiry
@@ -160,7 +160,7 @@ class Relay:
         while True:
             end, size, most = start, 0, self.allowance.bytes
             while end < len(records) and size < most:
-                size += records[end].size + _OVERHEAD_BYTES
+                size += records[end].record.size + _OVERHEAD_BYTES
                 end += 1
             offsets = {each.read_from: each.record.offset + 1 for each in records[start:end]}
             if end == len(records):
@@ -173,7 +173,7 @@ class Relay:
 
     async def output(self, inquiries: list[Inquiry], producer: Producer) -> tuple[Packed, Outcome]:
         def build() -> tuple[Packed, Outcome]:
-            outbox, outcome = output.write(each for one in inquiries for each in one.records)
+            outbox, outcome = output.write([each for one in inquiries for each in one.records])
             return outbox.pack(producer), outcome
 
         output = choose_output(self._settings, self.pipeline.topics)

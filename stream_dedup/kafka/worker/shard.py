@@ -9,8 +9,9 @@ import numpy as np
 from stream_dedup.dedup.engine import Engine, Stats
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index.folder import erase_state
+from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.producer import Outbox
-from stream_dedup.kafka.client.topic import Headers, Record
+from stream_dedup.kafka.client.topic import Headers
 from stream_dedup.kafka.worker.formats import (
     MESSAGE_BYTES,
     PROGRESS_HEADER,
@@ -219,8 +220,13 @@ def _replies(
     sequence: int, first: int, verdicts: list[Verdict | None], passing: list[int]
 ) -> Iterator[bytes]:
     """One, or several if long ids make it too large."""
-    members = [msgspec.structs.astuple(verdict) if verdict else () for verdict in verdicts]
-    content = _encode(Reply(VERSION, sequence, first, members, passing))
+    clusters = [verdict.cluster if verdict else None for verdict in verdicts]
+    others = {
+        position: msgspec.structs.astuple(verdict) if verdict else ()
+        for position, verdict in enumerate(verdicts, first)
+        if not verdict or verdict.status != "original"
+    }
+    content = _encode(Reply(VERSION, sequence, first, clusters, others, passing))
     if len(content) <= MESSAGE_BYTES:
         yield content
     else:

@@ -16,13 +16,13 @@ from aiokafka import TopicPartition
 
 from stream_dedup.errors import StateDamagedError
 from stream_dedup.kafka.client import admin
+from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.allowance import Allowance
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher, read_to_end
 from stream_dedup.kafka.client.producer import Packed, Producer
 from stream_dedup.kafka.client.retrying import TryAgain
-from stream_dedup.kafka.client.topic import Record
 from stream_dedup.kafka.errors import PipelineError
 from stream_dedup.kafka.worker.figures import Figures, TaskFigures
 from stream_dedup.kafka.worker.pipeline import Pipeline

@@ -13,11 +13,11 @@ import msgspec
 from aiokafka import TopicPartition
 
 from stream_dedup.kafka.client import admin
+from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import open_fetcher, read_to_end
 from stream_dedup.kafka.client.producer import TransactionalProducer
-from stream_dedup.kafka.client.topic import PlainRecord, Record
 from stream_dedup.kafka.errors import PipelineError
 from stream_dedup.kafka.worker.formats import PROGRESS_HEADER, VERSION, Decoder, Progress
 from stream_dedup.kafka.worker.intake import InputRecord, input_records
@@ -137,7 +137,7 @@ def unwrapper(pipeline: Pipeline) -> Callable[[TopicPartition, list[Record]], li
     def unwrap(partition: TopicPartition, record: Record) -> InputRecord:
         envelope = decode(record.headers[-1][1] if record.headers else None)
         origin = TopicPartition(topic, envelope.partition)
-        plain = PlainRecord(
+        plain = Record(
             record.offset, envelope.timestamp, record.key, record.value, record.headers[:-1]
         )
         [each] = input_records(partition, [plain])

@@ -1,0 +1,50 @@
+from collections.abc import Sequence
+from typing import Any
+
+_Headers = Sequence[tuple[str, bytes | None]]
+
+class Record:
+    """`timestamp` is None if it has none, as from very old producers. `size` is its `record_size`.
+
+    If it `is_misnamed`, a header's name is not UTF-8. The bytes at fault are spelled like \\xff.
+    """
+
+    offset: int
+    timestamp: int | None
+    key: bytes | None
+    value: bytes | None
+    headers: _Headers
+    size: int
+    is_misnamed: bool
+    def __init__(
+        self,
+        offset: int,
+        timestamp: int | None,
+        key: bytes | None,
+        value: bytes | None,
+        headers: _Headers,
+    ) -> None: ...
+
+def record_size(key: bytes | None, value: bytes | None, headers: _Headers) -> int:
+    """A bound on the uncompressed size of a batch that holds only this record."""
+
+def decode_records(
+    content: bytes,
+    count: int,
+    first_offset: int,
+    first_timestamp: int,
+    share_timestamp: bool,
+    start: int,
+) -> list[Record]:
+    """Those from offset `start` on. Raises ValueError if they are corrupt."""
+
+def encode_records(
+    records: list[tuple[int | None, bytes | None, bytes | None, _Headers, Any]],
+    start: int,
+    most_bytes: int,
+    now: int,
+) -> tuple[bytes, int, int, int]:
+    """From `start` on, one and as many more as fit.
+
+    Gives their bytes, the position after the last, and their first and greatest timestamps.
+    """

@@ -1,0 +1,202 @@
+"""The records inside a batch of Kafka's format 2, which batches.py frames.
+
+A record is its length, an unused byte, its timestamp and offset less the batch's first, its key,
+its value and its headers. Every number is a zigzag varint, and a length of -1 stands for null.
+"""
+
+cimport cython
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize, PyBytes_GET_SIZE
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DecodeUTF8
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy, memmove
+
+cdef enum:
+    FRAMING_BYTES = 100  # a batch's header, and one record's lengths and offsets
+    HEADER_FRAMING_BYTES = 10
+    LONGEST_LENGTH = 5  # as a varint
+
+
+@cython.final
+@cython.no_gc
+cdef class Record:
+    cdef readonly int64_t offset
+    cdef readonly object timestamp, key, value, headers
+    cdef readonly Py_ssize_t size
+    cdef readonly bint is_misnamed
+
+    def __init__(self, int64_t offset, timestamp, key, value, headers):
+        self.offset, self.key, self.value, self.headers = offset, key, value, headers
+        self.timestamp = None if timestamp is None or timestamp < 0 else timestamp
+        self.size = record_size(key, value, headers)
+
+
+cpdef Py_ssize_t record_size(bytes key, bytes value, headers) except -1:
+    cdef Py_ssize_t name_size, size = FRAMING_BYTES + size_of(key) + size_of(value)
+    for name, content in headers:
+        PyUnicode_AsUTF8AndSize(name, &name_size)
+        size += HEADER_FRAMING_BYTES + name_size + size_of(content)
+    return size
+
+
+cdef inline Py_ssize_t size_of(bytes content) noexcept:
+    return 0 if content is None else PyBytes_GET_SIZE(content)
+
+
+# Reading
+# -------
+
+cdef struct Input:
+    const uint8_t* at
+    const uint8_t* end
+
+
+def decode_records(
+    bytes content not None,
+    Py_ssize_t count,
+    int64_t first_offset,
+    int64_t first_timestamp,
+    bint share_timestamp,
+    int64_t start,
+):
+    cdef const uint8_t* begin = <const uint8_t*> PyBytes_AS_STRING(content)
+    cdef Input rest = Input(begin, begin + len(content)), one
+    cdef int64_t timestamp, offset, length
+    cdef Record record
+    records = []
+    for _ in range(count):
+        length = read_length(&rest)
+        if length < 1:
+            raise ValueError("a record is empty")
+        one = Input(rest.at + 1, rest.at + length)
+        rest.at += length
+        # Unsigned, so that a corrupt difference wraps around.
+        timestamp = <uint64_t> first_timestamp + <uint64_t> read_number(&one)
+        offset = <uint64_t> first_offset + <uint64_t> read_number(&one)
+        if offset < start:
+            continue
+        if share_timestamp:
+            timestamp = first_timestamp
+        record = Record.__new__(Record)
+        record.offset, record.timestamp = offset, None if timestamp < 0 else <object> timestamp
+        record.key = read_bytes(&one)
+        record.value = read_bytes(&one)
+        record.headers = read_headers(&one, record)
+        record.size = record_size(record.key, record.value, record.headers)
+        records.append(record)
+    return records
+
+
+cdef read_headers(Input* data, Record record):
+    cdef int64_t count = read_length(data)
+    if count <= 0:
+        return ()
+    headers = []
+    for _ in range(count):
+        raw = read_bytes(data) or b""
+        try:
+            name = PyUnicode_DecodeUTF8(raw, len(raw), NULL)
+        except UnicodeDecodeError:
+            name, record.is_misnamed = raw.decode(errors="backslashreplace"), True
+        headers.append((name, read_bytes(data)))
+    return headers
+
+
+cdef bytes read_bytes(Input* data):
+    cdef int64_t length = read_length(data)
+    if length < 0:
+        return None
+    data.at += length
+    return PyBytes_FromStringAndSize(<const char*> data.at - length, length)
+
+
+cdef inline int64_t read_length(Input* data) except? -2:
+    cdef int64_t length = read_number(data)
+    if length > data.end - data.at:
+        raise ValueError("a record is cut short")
+    return length
+
+
+cdef inline int64_t read_number(Input* data) except? -2:
+    cdef uint64_t zigzag = 0
+    cdef int shift = 0
+    cdef bint is_last
+    while data.at < data.end and shift < 64:
+        zigzag |= <uint64_t> (data.at[0] & 0x7F) << shift
+        is_last = data.at[0] < 0x80
+        data.at += 1
+        if is_last:
+            return (zigzag >> 1) ^ -(zigzag & 1)
+        shift += 7
+    raise ValueError("a number is cut short")
+
+
+# Writing
+# -------
+
+def encode_records(list records not None, Py_ssize_t start, Py_ssize_t most_bytes, int64_t now):
+    cdef Py_ssize_t end = start, size, room = max(most_bytes, 1)
+    cdef int64_t timestamp, first_timestamp = 0, last_timestamp = 0
+    cdef uint8_t* begin = NULL
+    cdef uint8_t* out = NULL
+    try:
+        while end < len(records):
+            given, key, value, headers, _ = <tuple?> records[end]
+            size = record_size(key, value, headers)
+            timestamp = now if given is None else given
+            if timestamp < 0:
+                raise ValueError("a timestamp cannot be negative")
+            if end == start:
+                room, first_timestamp = max(room, size), timestamp
+                begin = out = <uint8_t*> PyMem_Malloc(room)
+                if begin == NULL:
+                    raise MemoryError
+            elif out - begin + size > most_bytes:
+                break
+            out = write_record(out, timestamp - first_timestamp, end - start, key, value, headers)
+            last_timestamp = max(last_timestamp, timestamp)
+            end += 1
+        content = PyBytes_FromStringAndSize(<char*> begin, out - begin)
+    finally:
+        PyMem_Free(begin)
+    return content, end, first_timestamp, last_timestamp
+
+
+cdef uint8_t* write_record(
+    uint8_t* out, int64_t timestamp, int64_t offset, bytes key, bytes value, headers
+) except NULL:
+    # Most records have a length of two bytes. Those of others are moved afterwards.
+    cdef uint8_t* body = out + 2
+    cdef uint8_t* end = write_number(write_number(write_number(body, 0), timestamp), offset)
+    cdef uint8_t length[2 * LONGEST_LENGTH]
+    cdef const char* text
+    cdef Py_ssize_t size
+    end = write_number(write_bytes(write_bytes(end, key), value), len(headers))
+    for name, content in headers:
+        text = PyUnicode_AsUTF8AndSize(name, &size)
+        end = write_number(end, size)
+        memcpy(end, text, size)
+        end = write_bytes(end + size, content)
+    size = write_number(length, end - body) - length
+    if size != 2:
+        memmove(out + size, body, end - body)
+    memcpy(out, length, size)
+    return end + size - 2
+
+
+cdef inline uint8_t* write_bytes(uint8_t* out, bytes content) noexcept:
+    if content is None:
+        return write_number(out, -1)
+    out = write_number(out, size_of(content))
+    memcpy(out, PyBytes_AS_STRING(content), size_of(content))
+    return out + size_of(content)
+
+
+cdef inline uint8_t* write_number(uint8_t* out, int64_t number) noexcept:
+    cdef uint64_t zigzag = (<uint64_t> number << 1) ^ <uint64_t> (number >> 63)
+    while zigzag >= 0x80:
+        out[0] = zigzag & 0x7F | 0x80
+        out += 1
+        zigzag >>= 7
+    out[0] = zigzag
+    return out + 1
