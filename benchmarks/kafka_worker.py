@@ -10,6 +10,7 @@ import argparse
 import asyncio
 import gzip
 import json
+import re
 import signal
 import string
 import subprocess
@@ -18,7 +19,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -82,12 +83,16 @@ class Turn(Rig):
     def say(self, line: str) -> None:
         print(f"{'peer' if self.checkout else 'ours'}: {line}", flush=True)
 
-    def shard_apart(self, *options) -> tuple[Service, Service]:
-        """On one input partition, a worker that holds only the shard and one that only reads."""
+    def shard_apart(self, *options) -> tuple[Service, Service, int]:
+        """A worker with the shard, one without, and the latter's partition of two."""
         holder = self.start(*options, state="a").wait_until_ready()
         reader = self.start(*options, state="b").wait_until_ready()
-        holder.wait_for_log("input partitions [] and shards [0]")
-        return holder, reader
+        holder.wait_for_log("assigned", times=2)
+        [partition] = re.findall(r"partitions \[(\d)\] and shards \[\]", reader.log)
+        return holder.wait_until_ready(), reader, int(partition)
+
+    def produce_to(self, partition: int, messages: list[Message]) -> None:
+        self.produce(replace(message, partition=partition) for message in messages)
 
 
 def process(worker: Service, name: str) -> float:
@@ -138,11 +143,14 @@ def shard(bench: Bench) -> None:
         ]
         loads["pages"] = [*map(Message, values)], ["--html-field", "html", "--scope-field", "site"]
     for name, (messages, options) in loads.items():
-        for rig in bench.contenders(partitions=1):
-            rig.properties.write_text("metadata.max.age.ms=900000\n")  # so that none is trimmed
-            holder, reader = rig.shard_apart(*options)
+        for rig in bench.contenders(partitions=2):
+            # No topic is trimmed, and a frozen worker keeps its place.
+            rig.properties.write_text(
+                "metadata.max.age.ms=900000\nsession.timeout.ms=60000\nheartbeat.interval.ms=500\n"
+            )
+            holder, reader, partition = rig.shard_apart(*options)
             reader.signal(signal.SIGSTOP)  # a backlog, as when the shard is what sets the pace
-            rig.produce(messages)
+            rig.produce_to(partition, messages)
             used = process(holder, "cpu_seconds_total")
             reader.signal(signal.SIGCONT)
             rig.settle(holder, reader)
@@ -202,11 +210,11 @@ def stalls(bench: Bench) -> None:
             sizes.append(round(process(worker, "resident_memory_bytes") / 2**20))
         return sizes
 
-    for rig in bench.contenders(partitions=1):
+    for rig in bench.contenders(partitions=2):
         rig.properties.write_text("session.timeout.ms=300000\nheartbeat.interval.ms=500\n")
-        holder, reader = rig.shard_apart()
+        holder, reader, partition = rig.shard_apart()
         holder.signal(signal.SIGSTOP)
-        rig.produce(backlog)
+        rig.produce_to(partition, backlog)
         rig.say(f"MB every 10 s with the shard down: {watch(reader)}")
     for rig in bench.contenders(bench.topic(PARTITIONS, backlog)):
         bench.kafka.limit_rate(rig.name, 2**18)
