@@ -9,7 +9,7 @@ KERNEL := setup.py $(shell find stream_dedup -name '*.pyx' -o -name '*.px[di]' -
 install: $(VENV)/.installed
 
 test: $(VENV)/.installed $(VENV)/.extra-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.installed $(VENV)/.extra-test $(VENV)/.extra-lint
 	$(BIN)/ruff check .
@@ -24,6 +24,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml $(KERNEL) | $(BIN)/python
+	@echo "Installing into $(VENV) and compiling, which takes a minute or two..."
 	$(PIP) install --editable .
 	touch $@
 

@@ -11,7 +11,7 @@ soak: $(VENV)/.installed
 	$(BIN)/python -m tests.kafka.soak --seed $(SEED) --faults $(FAULTS)
 
 test-kafka-3.9: $(VENV)/.installed $(VENV)/.extra-test
-	KAFKA_VERSION=3.9.1 $(BIN)/pytest -m kafka
+	KAFKA_VERSION=3.9.1 $(BIN)/pytest -m kafka --numprocesses 2 --dist loadfile
 
 check-alerts: $(PROMTOOL)
 	$(PROMTOOL) check rules ops/alerts.yml
