@@ -49,20 +49,28 @@ class CollapseViews:
     def routes(self, token: str | None) -> list[web.RouteDef]:
         collapsing = api_handler("collapse", "POST", self._collapse, token, self._metrics)
         showing = api_handler("documents", "GET", self._document, token, self._metrics)
+        listing = api_handler("verdicts", "POST", self._documents, token, self._metrics)
         return [
             web.route("*", "/v1/collapse", collapsing),
+            web.route("*", "/v1/verdicts", listing),
             web.route("*", _DOCUMENTS + "{id:(?s:.*)}", showing),
         ]
 
     async def _collapse(self, request: web.Request) -> bytes:
-        # A repeat counts once: else an id would be both kept and suppressed.
-        ids: dict[bytes, Id] = {}
-        for id in self._parse(await self._read(request)):
-            ids.setdefault(str(id).encode("utf-8", "surrogatepass"), id)
+        ids = await self._ids(request)
         answer = collapse(zip(ids.values(), self._verdicts(list(ids)), strict=True))
         for outcome, members in answer.items():
             self._metrics.ids.labels(outcome).inc(len(members))
         return json.dumps(answer).encode()
+
+    async def _documents(self, request: web.Request) -> bytes:
+        ids, events, unknown = await self._ids(request), [], []
+        for (key, id), verdict in zip(ids.items(), self._verdicts(list(ids)), strict=True):
+            if verdict:
+                events.append(feed_event(key.decode(), verdict))
+            else:
+                unknown.append(id)
+        return b'{"verdicts":[%b],"unknown":%b}' % (b",".join(events), json.dumps(unknown).encode())
 
     async def _document(self, request: web.Request) -> bytes:
         if request.query_string:
@@ -74,6 +82,13 @@ class CollapseViews:
         if verdict is None:
             raise Refusal(404, "the feed has no document with this id")
         return feed_event(id.decode(), verdict)
+
+    async def _ids(self, request: web.Request) -> dict[bytes, Id]:
+        """By their keys in the feed. A repeat counts once, or it would suppress itself."""
+        ids: dict[bytes, Id] = {}
+        for id in self._parse(await self._read(request)):
+            ids.setdefault(str(id).encode("utf-8", "surrogatepass"), id)
+        return ids
 
     async def _read(self, request: web.Request) -> bytes:
         try:

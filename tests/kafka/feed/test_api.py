@@ -84,6 +84,14 @@ def test_an_id_may_be_a_url_or_any_other_text(replica):
     assert replica.collapse(*ODD_IDS)["kept"] == ODD_IDS[:1]
 
 
+def test_many_verdicts_come_in_the_order_asked(replica):
+    ids = ["a2", "new", 17, "blank", "a2", 99, "cut \ud83d", *ODD_IDS[:-1]]
+    events = [verdict("a2", 1, "a"), verdict("17", 2, "b"), verdict("blank", None)]
+    events += [verdict(id, 3) for id in ODD_IDS[:-1]]
+    answer = {"verdicts": events, "unknown": ["new", 99, "cut \ud83d"]}
+    assert replica.request("POST", "/v1/verdicts", json.dumps({"ids": ids})) == (200, answer)
+
+
 def test_a_query_is_refused_rather_than_cut_off_the_id(replica):
     status, answer = replica.request("GET", "/v1/documents/a?page=2")
     assert status == 400
@@ -107,8 +115,9 @@ def test_a_query_is_refused_rather_than_cut_off_the_id(replica):
     ],
     ids=lambda value: str(value)[:20],
 )
-def test_a_bad_request_is_told_why(replica, body, status, cause):
-    found, answer = replica.request("POST", "/v1/collapse", body)
+@pytest.mark.parametrize("route", ["/v1/collapse", "/v1/verdicts"])
+def test_a_bad_request_is_told_why(replica, route, body, status, cause):
+    found, answer = replica.request("POST", route, body)
     assert found == status
     assert cause in answer["error"]
 
@@ -143,6 +152,7 @@ def test_a_wrong_method_is_told_the_right_one(replica):
 def test_v1_needs_the_token(replica, header):
     headers = {} if header is None else {"Authorization": header}
     assert replica.request("POST", "/v1/collapse", b'{"ids": []}', headers)[0] == 401
+    assert replica.request("POST", "/v1/verdicts", b'{"ids": []}', headers)[0] == 401
     assert replica.request("GET", "/v1/documents/a", None, headers)[0] == 401
 
 
