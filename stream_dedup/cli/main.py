@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import click
 
 from stream_dedup.cli.config import make_configurable, options_by_key
+from stream_dedup.cli.repeats import warning_of_repeats
 from stream_dedup.errors import SettingsError, StreamDedupError
 from stream_dedup.records.printable import printable
 
@@ -39,6 +40,12 @@ class _Commands(click.Group):
         command = _load(cmd_name)
         make_configurable(command, _COMMANDS, _all_keys)
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, arguments = super().resolve_command(ctx, args)
+        return name, command and warning_of_repeats(command, arguments), arguments
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
