@@ -46,49 +46,55 @@ def format_options(callback: Callback) -> Callback:
     )(callback)
 
 
-def input_options(callback: Callback) -> Callback:
-    """Adds INPUT... and the flags for reading them, and passes `inputs` in place of `options`.
-
-    It goes below `shared_options`.
-    """
-
-    @click.argument("paths", metavar="[INPUT]...", nargs=-1)
-    @format_options
-    @click.option(
+def input_flags(callback: Callback) -> Callback:
+    """Adds INPUT... and the flags for reading them: the arguments of `open_inputs`."""
+    click.option(
         "--quoting",
         type=click.Choice(["auto", "csv", "none"]),
         default="auto",
         show_default=True,
         help="In a table, a cell that starts with a quote runs to the closing one (csv), or a "
         "quote is text (none). auto finds out for tabs, and is csv otherwise.",
-    )
-    @functools.wraps(callback)
-    def with_inputs(
-        paths: tuple[str, ...],
-        format: str,
-        encoding: str | None,
-        quoting: "Quoting",
-        options: Options,
-        **values: Any,
-    ) -> Any:
-        # Before NumPy loads: nothing here needs the threads that its BLAS would start and spin.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        from stream_dedup.files.inputs import Inputs
+    )(callback)
+    return click.argument("paths", metavar="[INPUT]...", nargs=-1)(format_options(callback))
 
-        if not paths and os.isatty(0):
-            raise SettingsError("name an input, pipe records in, or give - to type them")
-        for path in options.field_paths:
-            if path.startswith("kafka:"):
-                raise SettingsError(f"{path} is for `worker`; records in files have no such field")
-        # Unwinds like Ctrl-C, so that unfinished files are removed.
-        before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-        click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))
-        inputs = Inputs(
-            paths, options, format=format, encoding=encoding, quoting=quoting, warn=warn
-        )
+
+def input_options(callback: Callback) -> Callback:
+    """Adds `input_flags`, and passes `inputs` in place of them and of `options`.
+
+    It goes below `shared_options`.
+    """
+
+    @input_flags
+    @functools.wraps(callback)
+    def with_inputs(**values: Any) -> Any:
+        taken = map(values.pop, ("options", "paths", "format", "encoding", "quoting"))
+        inputs = open_inputs(*taken)
         return callback(inputs=inputs, **values)
 
     return with_inputs
+
+
+def open_inputs(
+    options: Options, paths: tuple[str, ...], format: str, encoding: str | None, quoting: "Quoting"
+) -> "Inputs":
+    # Before NumPy loads: nothing here needs the threads that its BLAS would start and spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from stream_dedup.files.inputs import Inputs
+
+    if not paths and os.isatty(0):
+        raise SettingsError("name an input, pipe records in, or give - to type them")
+    for path in options.field_paths:
+        if path.startswith("kafka:"):
+            raise SettingsError(f"{path} is for `worker`; records in files have no such field")
+    unwind_on_sigterm()
+    return Inputs(paths, options, format=format, encoding=encoding, quoting=quoting, warn=warn)
+
+
+def unwind_on_sigterm() -> None:
+    """As on Ctrl-C, so that unfinished files are removed."""
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))
 
 
 def warn(message: str) -> None:

@@ -10,12 +10,23 @@ from stream_dedup.errors import SettingsError
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sink import descriptor_named
 
+Outputs = Mapping[str, str | list[str] | None]
+"""Paths, under their flags."""
 
-def refuse_overlap(inputs: Inputs, outputs: Mapping[str, str | list[str] | None]) -> None:
-    """`outputs` holds the paths under their flags. Links and redirections are seen through."""
+
+def refuse_overlap(inputs: Inputs, outputs: Outputs) -> None:
+    """Links and redirections are seen through."""
     taken = {_file(source.status): f"the input {source.name}" for source in inputs.sources}
-    if inputs.options.idf:
-        taken[_identity(str(inputs.options.idf))] = "the --idf table"
+    _refuse(taken, {"the --idf table": inputs.options.idf}, outputs)
+
+
+def refuse_overlap_with(read: Mapping[str, Path | None], outputs: Outputs) -> None:
+    """For a command without input files. `read` has the files that it reads, by description."""
+    _refuse({}, read, outputs)
+
+
+def _refuse(taken: dict[object, str], read: Mapping[str, Path | None], outputs: Outputs) -> None:
+    taken |= {_identity(str(path)): name for name, path in read.items() if path}
     listed = {
         flag: paths if isinstance(paths, list) else [paths] for flag, paths in outputs.items()
     }

@@ -183,11 +183,17 @@ class RejectsWriter:
             if chunk.unfinished or self._carried is not None:
                 lines.append(self._piece(encode_object(about), raw, chunk.unfinished))
                 continue
-            try:
-                lines.append(encode_object({**about, "record": raw.decode()}) + b"\n")
-            except UnicodeDecodeError:
-                lines.append(self._piece(encode_object(about), raw, unfinished=False))
+            lines.append(self._whole(about, raw))
         self._sink.write(b"".join(lines))
+
+    def write_one(self, file: str, line: int, cause: str, raw: bytes) -> None:
+        self._sink.write(self._whole({"file": file, "line": line, "error": cause}, raw))
+
+    def _whole(self, about: dict[str, object], raw: bytes) -> bytes:
+        try:
+            return encode_object({**about, "record": raw.decode()}) + b"\n"
+        except UnicodeDecodeError:
+            return self._piece(encode_object(about), raw, unfinished=False)
 
     def _piece(self, about: bytes, raw: bytes, unfinished: bool) -> bytes:
         opening = about[:-1] + b',"record_base64":"' if self._carried is None else b""

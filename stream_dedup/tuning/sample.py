@@ -13,7 +13,7 @@ from stream_dedup.files.writers import RejectsWriter
 from stream_dedup.records.columns import names
 from stream_dedup.records.fields import suggestion
 
-_MOST_BYTES = 2**30
+MOST_BYTES = 2**30
 
 
 @dataclass
@@ -44,7 +44,7 @@ def read_sample(
     sample, held_bytes, hint = Sample(), 0, ""
     for batch in inputs.batches():
         parsed = batch.parsed
-        count = min(len(parsed.ids), limit - len(sample) if held_bytes < _MOST_BYTES else 0)
+        count = min(len(parsed.ids), limit - len(sample) if held_bytes < MOST_BYTES else 0)
         if count < len(parsed.ids):
             sample.is_all = False
             parsed.rejected = [bad for bad in parsed.rejected if bad[0] < parsed.positions[count]]

@@ -1,7 +1,9 @@
 import json
 
 import pytest
+from click.testing import CliRunner
 
+from stream_dedup.cli.main import cli
 from tests.tuning.command import stream_dedup
 from tests.tuning.notices import write
 
@@ -40,3 +42,13 @@ def test_a_failure_is_named_and_leaves_no_file(tmp_path, records, options, statu
     done = stream_dedup("tune", "in.jsonl", "--report", "r", *options, status=status, cwd=tmp_path)
     assert message in done.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["in.jsonl"]
+
+
+def test_a_broker_in_a_shared_config_does_not_stop_a_report_on_files(tmp_path):
+    (tmp_path / "all.toml").write_text('broker = "127.0.0.1:1"\ntopic = "news"')
+    (tmp_path / "a.jsonl").write_text('{"text": "owl"}')
+    arguments = ["tune", str(tmp_path / "a.jsonl"), "--report", str(tmp_path / "report.html")]
+    shared = CliRunner().invoke(cli, [*arguments, "--config", str(tmp_path / "all.toml")])
+    assert "drops 0 of 1 record" in shared.stdout
+    typed = CliRunner().invoke(cli, [*arguments, "--broker", "127.0.0.1:1"])
+    assert "--broker needs --topic" in typed.stderr

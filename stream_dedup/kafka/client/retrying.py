@@ -55,7 +55,7 @@ async def keep_trying(
                 on_failure(error)
             expected = isinstance(error, errors.KafkaError | OSError | TryAgain)
             log.warning(
-                "%s: %s; waiting to try again", activity, _describe(error), exc_info=not expected
+                "%s: %s; waiting to try again", activity, describe(error), exc_info=not expected
             )
         if time.monotonic() - started > 2 * _LONGEST_PAUSE:
             pause = _FIRST_PAUSE
@@ -102,7 +102,7 @@ def _final(error: BaseException | None) -> StreamDedupError | None:
     return None
 
 
-def _describe(error: Exception) -> str:
+def describe(error: Exception) -> str:
     if isinstance(error, TimeoutError):
         return "the cluster did not answer in time"
     if isinstance(error, errors.InvalidProducerEpoch):

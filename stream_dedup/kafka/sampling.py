@@ -1,0 +1,164 @@
+"""The oldest records of some topics, as a sample for `tune`. It joins no group and only reads."""
+
+import asyncio
+import heapq
+import math
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Sequence
+from functools import partial
+from itertools import repeat
+from typing import NamedTuple, NoReturn
+
+from aiokafka import TopicPartition
+
+from stream_dedup.dedup.clock import wall_clock
+from stream_dedup.errors import DocumentError, StreamDedupError
+from stream_dedup.features.document import Document
+from stream_dedup.files.errors import InputError
+from stream_dedup.kafka.client import admin
+from stream_dedup.kafka.client._records import Record
+from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
+from stream_dedup.kafka.client.retrying import describe, keep_trying
+from stream_dedup.kafka.client.settings import ClientSettings
+from stream_dedup.kafka.errors import TopicError
+from stream_dedup.records.columns import names
+from stream_dedup.records.options import KAFKA_KEY
+from stream_dedup.records.parser import Parser, key_text
+from stream_dedup.tuning.sample import MOST_BYTES, Sample
+
+_FETCH_BYTES = 2**18
+
+
+class Reject(NamedTuple):
+    partition: TopicPartition
+    record: Record
+    cause: str
+
+    def __str__(self) -> str:
+        return f"{_source(self.partition, self.record)}: {self.cause}"
+
+
+class _Parsed(NamedTuple):
+    partition: TopicPartition
+    record: Record
+    id: str
+    document: Document
+    scope: str | None
+    time: int
+
+
+def sample_topics(
+    client: ClientSettings,
+    topics: Sequence[str],
+    parser: Parser,
+    limit: int,
+    label_field: str | None,
+    on_reject: Callable[[Reject], None],
+) -> Sample:
+    """Of what is committed now. Like a worker it passes over bad records, but at most `limit`."""
+
+    async def read() -> Sample:
+        with Cluster(client) as cluster:
+            found = await admin.describe_expected(cluster, topics)
+            if missing := [name for name in topics if name not in found]:
+                raise TopicError(f"topic {missing[0]} does not exist")
+            partitions = [each for name in topics for each in found[name].every_partition]
+            async with open_fetcher(cluster, partitions) as fetcher:
+                records = _oldest_first(fetcher, parser)
+                return await _collect(records, parser, limit, label_field, on_reject)
+
+    def give_up(error: Exception) -> NoReturn:
+        raise StreamDedupError(f"cannot read {', '.join(topics)}: {describe(error)}")
+
+    return asyncio.run(keep_trying("sampling", read, give_up))
+
+
+async def _collect(
+    records: AsyncIterator[_Parsed | Reject],
+    parser: Parser,
+    limit: int,
+    label_field: str | None,
+    on_reject: Callable[[Reject], None],
+) -> Sample:
+    sample, held_bytes = Sample(), 0
+    async for each in records:
+        if len(sample) == limit or held_bytes > MOST_BYTES:
+            sample.is_all = False
+            break
+        if isinstance(each, Reject):
+            sample.rejected += 1
+            on_reject(each)
+            if sample.rejected > limit:
+                sample.is_all = False
+                break
+            continue
+        sample.ids.append(each.id)
+        sample.documents.append(each.document)
+        sample.scopes.append(each.scope)
+        sample.times.append(each.time)
+        if label_field is not None:
+            sample.labels.append(_label(each, parser, label_field))
+        held_bytes += len(each.record.value or b"")
+    if sample.labels and not any(sample.labels):
+        raise InputError(f"--label-field: no record has a value in {label_field!r}")
+    return sample
+
+
+async def _oldest_first(fetcher: Fetcher, parser: Parser) -> AsyncIterator[_Parsed | Reject]:
+    """Merges the partitions by time, as a worker does. In turn, they would part the copies."""
+    ends = dict(fetcher.ends)
+    waiting: dict[TopicPartition, deque[_Parsed | Reject]] = {each: deque() for each in ends}
+    heads: list[tuple[float, int, TopicPartition]] = []
+    taken = dict.fromkeys(ends, 0)  # so that partitions whose times are equal take turns
+
+    async def queue(partition: TopicPartition) -> None:
+        while not waiting[partition] and fetcher.positions[partition] < ends[partition]:
+            records = (await fetcher.read(_FETCH_BYTES, [partition])).get(partition, [])
+            values = [r for r in records if r.value is not None and r.offset < ends[partition]]
+            waiting[partition].extend(_parse(partition, values, parser))
+        if waiting[partition]:
+            head = waiting[partition][0]
+            time = head.time if isinstance(head, _Parsed) else -math.inf
+            heapq.heappush(heads, (time, taken[partition], partition))
+
+    for partition in ends:
+        await queue(partition)
+    while heads:
+        *_, partition = heapq.heappop(heads)
+        taken[partition] += 1
+        yield waiting[partition].popleft()
+        await queue(partition)
+
+
+def _parse(
+    partition: TopicPartition, records: list[Record], parser: Parser
+) -> list[_Parsed | Reject]:
+    now = wall_clock()
+    parsed = parser.parse(
+        [each.value or b"" for each in records],
+        lambda at: _source(partition, records[at]),
+        [each.key for each in records],
+        [now if (at := each.timestamp) is None else at for each in records],
+    )
+    good = [records[at] for at in parsed.positions]
+    scopes = parsed.scopes or repeat(None)
+    columns = good, parsed.ids, parsed.documents, scopes, parsed.times or []
+    found: list[_Parsed | Reject] = [*map(partial(_Parsed, partition), *columns)]
+    for at, cause in parsed.rejected:
+        found.insert(at, Reject(partition, records[at], cause))
+    return found
+
+
+def _label(each: _Parsed, parser: Parser, path: str) -> str:
+    if path == KAFKA_KEY:
+        return key_text(each.record.key or b"")
+    try:
+        return names([parser.whole(each.record.value or b"")], path)[0]
+    except DocumentError as error:
+        place = _source(each.partition, each.record)
+        raise InputError(f"{place}: --label-field: {error.cause}") from None
+
+
+def _source(partition: TopicPartition, record: Record) -> str:
+    return f"{partition.topic}:{partition.partition}:{record.offset}"
