@@ -45,6 +45,15 @@ def test_passwords_in_either_spelling(load, lines, password):
     assert password not in repr(settings)
 
 
+@pytest.mark.parametrize(
+    ("start", "encoding"), [(b"", "utf-16"), (b"", "latin-1"), (b"# caf\xe9\n", "utf-8")]
+)
+def test_a_password_survives_the_files_encoding(tmp_path, start, encoding):
+    file = tmp_path / "client.properties"
+    file.write_bytes(start + f"{SASL}sasl.username=me\nsasl.password=sécret".encode(encoding))
+    assert ClientSettings.load("127.0.0.1:1", file).security["sasl_plain_password"] == "sécret"
+
+
 def test_brokers_come_from_the_flag_or_else_the_file(load):
     listed = "bootstrap.servers=SASL_SSL://a.test:1, [::1]:2"
     assert load(listed, broker=None).brokers == ("a.test:1", "[::1]:2")

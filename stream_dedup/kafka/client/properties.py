@@ -1,5 +1,6 @@
 """A client.properties file, in librdkafka's spelling or Java's. No message here shows a value."""
 
+import codecs
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -59,12 +60,10 @@ class Properties:
             raise self.error(f"cannot honour {', '.join(left)}")
 
     def _parse(self, content: bytes) -> dict[str, str]:
-        try:
-            text = content.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = content.decode("latin-1")  # Java's own default
+        if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            content = content.decode("utf-16", "replace").encode()
         values = {}
-        lines = enumerate((line.strip() for line in re.split(r"\r\n?|\n", text)), 1)
+        lines = enumerate(map(_decoded, content.splitlines()), 1)
         for number, line in lines:
             if not line or line.startswith(("#", "!")):
                 continue
@@ -75,6 +74,14 @@ class Properties:
                 raise self.error(f"line {number} is not of the form name=value")
             values[setting[1]] = setting[2] if verbatim else unescape(setting[2])
         return values
+
+
+def _decoded(line: bytes) -> str:
+    """Line by line, so that a stray byte in a comment cannot change a password."""
+    try:
+        return line.decode("utf-8-sig").strip()
+    except UnicodeDecodeError:
+        return line.decode("latin-1").strip()  # Java's own default
 
 
 def unescape(text: str) -> str:

@@ -43,11 +43,12 @@ class ClientSettings:
             raise SettingsError("--schema-registry needs --value-format registry")
         properties = Properties(path)
         listed = properties.take("bootstrap.servers", "metadata.broker.list")
+        origin = "--broker" if broker else f"{path}: bootstrap.servers"
         if not (broker := broker or listed):
             raise SettingsError("give --broker HOST:PORT, or bootstrap.servers in --kafka-config")
         brokers = tuple(re.sub(r"^\w+://", "", part.strip()) for part in broker.split(","))
         for address in brokers:
-            split_address(address, "--broker")
+            split_address(address, origin)
         security, for_registry = security_arguments(properties), properties.take_all(*SETTINGS)
         registry, ignored = None, list(for_registry)
         if value_format == "registry":
