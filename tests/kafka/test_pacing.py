@@ -51,3 +51,11 @@ def test_times_that_are_sparse_or_in_disorder_still_go_in_large_batches():
 def test_times_in_the_future_count_as_the_present():
     future = time.time() * 2000
     assert len(released([[future, future * 3], [future * 2, future * 4]], 2)) == 1
+
+
+def test_a_wall_clock_that_is_set_back_reorders_nothing(monkeypatch):
+    pacer, records = Pacer(WINDOW), [SimpleNamespace(place=n, time=10**15) for n in range(2)]
+    for record, now in zip(records, [2000, 1000], strict=True):
+        monkeypatch.setattr(time, "time", lambda now=now: now)
+        pacer.add(0, [record])
+    assert pacer.release([]) == records

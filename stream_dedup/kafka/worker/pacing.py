@@ -29,7 +29,8 @@ class Pacer:
 
     def add(self, partition: TopicPartition, records: list[InputRecord]) -> None:
         """A record's turn is the greatest time in its partition so far, up to the present."""
-        reached, now = self._reached[partition], time.time() * 1000
+        reached = self._reached[partition]
+        now = max(time.time() * 1000, reached)  # a clock that is set back must not reorder them
         for record in records:
             if record.time is not None and record.time > reached:
                 reached = min(record.time, now)
