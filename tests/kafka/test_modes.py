@@ -1,6 +1,7 @@
 """What comes out in each mode and value format, and what is set aside."""
 
 import json
+import subprocess
 import time
 from pathlib import Path
 
@@ -124,6 +125,28 @@ def test_whole_values_get_their_verdict_in_headers(rig, value_format, template):
     assert [record.value for record in records] == values
     assert [header(r, "dedup-status") for r in records] == ["original", "original", "duplicate"]
     assert header(records[2], "dedup-duplicate-of") == "page0"
+
+
+def test_two_jobs_parse_pages_in_order_and_end_with_the_worker(rig):
+    pages = [
+        f"<nav><a href=/>{text(-n)}</a></nav><article><p>{text(n % 20, 200)}</article>"
+        for n in range(1, 41)
+    ]
+    pages[30] = "<div>" * 600
+    rig.create_input()
+    rig.produce([{"id": n, "page": page} for n, page in enumerate(pages)])
+    worker = rig.start("--html-field", "page", "--jobs", 2).wait_until_ready()
+    rig.settle(worker)
+    listing = subprocess.run(["pgrep", "-P", str(worker.process.pid)], capture_output=True)
+    children = [Path("/proc", pid) for pid in listing.stdout.decode().split()]
+    assert [child.exists() for child in children] == [True, True]
+    worker.stop()
+    assert not any(child.exists() for child in children)
+    assert [(event["id"], event["dedup"]["duplicate_of"]) for event in rig.events()] == [
+        (n, str(n - 20) if n >= 20 else None) for n in range(40) if n != 30
+    ]
+    [rejected] = rig.rejected()
+    assert header(rejected, "dedup-source") == f"{rig.input}:0:30"
 
 
 def test_html_field_compares_the_main_content(rig):
