@@ -26,8 +26,10 @@ import numpy as np
 
 from benchmarks.kafka_clients import bare_copy, timed_stream
 from ops.broker import Broker
+from ops.registry import Registry
 from tests.kafka.driver import Driver, Message, unique
 from tests.kafka.process import Service
+from tests.kafka.registry.writers import Writers
 from tests.kafka.rig import Rig
 
 PARTITIONS = 4
@@ -109,6 +111,15 @@ def wait_for_records(count: int, *workers: Service) -> None:
         time.sleep(0.2)
 
 
+def drain(worker: Service, count: int) -> str:
+    """Times a worker that has just been started on a backlog."""
+    worker.wait_for_log("assigned")
+    started, used = time.monotonic(), process(worker, "cpu_seconds_total")
+    wait_for_records(count, worker)
+    each = (process(worker, "cpu_seconds_total") - used) / count * 1e6
+    return f"{count / (time.monotonic() - started):,.0f} records/s, {each:.1f} us of CPU each"
+
+
 def rate(bench: Bench) -> None:
     backlog = bench.messages(20)
     count, size = len(backlog), np.mean([len(message.value) for message in backlog])
@@ -119,17 +130,35 @@ def rate(bench: Bench) -> None:
     print(f"a bare transactional copy: {count / seconds:,.0f} records/s")
     for rig in bench.contenders(topic):
         worker = rig.start()
-        worker.wait_for_log("assigned")
-        started, used = time.monotonic(), process(worker, "cpu_seconds_total")
-        wait_for_records(count, worker)
-        each = (process(worker, "cpu_seconds_total") - used) / count * 1e6
-        rig.say(f"{count / (time.monotonic() - started):,.0f} records/s, {each:.1f} us of CPU each")
+        rig.say(drain(worker, count))
         worker.stop()
         successor = rig.start(state="empty")
         successor.wait_for_log("assigned")
         started = time.monotonic()
         originals = successor.wait_until_ready().metric("index_originals")
         rig.say(f"restoring {originals:,.0f} originals: {time.monotonic() - started:.1f} s")
+
+
+def avro(bench: Bench) -> None:
+    """The same records as JSON and as Avro, in turns. The verdict goes only in headers."""
+    in_json = bench.messages(5)
+    count = len(in_json)
+    fields = [{"name": name, "type": "string"} for name in ("id", "text")]
+    schema = {"type": "record", "name": "Story", "fields": fields}
+    with Registry(bench.folder) as registry:
+        write = Writers(registry.url, bench.folder).avro(schema)
+        in_avro = [replace(each, value=write(json.loads(each.value))) for each in in_json]
+        formats = {
+            "JSON": [bench.topic(PARTITIONS, in_json), "--headers-only"],
+            "Avro": [bench.topic(PARTITIONS, in_avro), "--value-format", "registry"],
+        }
+        formats["Avro"] += ["--schema-registry", registry.url]
+        for name, (topic, *options) in [*formats.items()] * 2:
+            with Turn(bench.kafka, bench.folder / unique(), None) as rig:
+                rig.input = topic
+                worker = rig.start(*options)
+                rig.say(f"{name}: {drain(worker, count)}")
+                assert not worker.metric("records_total", status="rejected")
 
 
 def shard(bench: Bench) -> None:
@@ -249,7 +278,9 @@ def agreement(bench: Bench) -> None:
 
 
 def main() -> None:
-    measures = {m.__name__: m for m in (rate, shard, delay, wide, failover, stalls, agreement)}
+    measures = {
+        m.__name__: m for m in (rate, avro, shard, delay, wide, failover, stalls, agreement)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=measures)
     parser.add_argument("corpus", type=Path, help="JSON Lines with id and text")
