@@ -1,14 +1,15 @@
-"""Documents per second on one core: `add_many` with durable state, beside peers in memory.
+"""Documents per second on one core: this library with durable state, beside peers in memory.
 
-    python -m benchmarks.filter_speed peers|texts CORPUS.jsonl[.gz]
+    python -m benchmarks.filter_speed peers|calls|texts CORPUS.jsonl[.gz]
 
-`peers` compares four libraries on the corpus, with their accuracy. `texts` compares with gaoya on
-longer and non-Latin texts, which it makes from a corpus in English.
+`peers` compares four libraries on the corpus, with their accuracy. `calls` compares each method
+with gaoya. `texts` does so on longer and non-Latin texts, which it makes from a corpus in English.
 """
 
 import argparse
 import re
 import string
+import tempfile
 import zlib
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from pathlib import Path
 from benchmarks import filters
 from benchmarks.measuring import best_seconds, cores, print_header, print_row, read_texts
 from benchmarks.truth import Truth
+from stream_dedup import Deduplicator
 
 ROUNDS = 3
 
@@ -37,6 +39,33 @@ def compare_peers(texts: list[str]) -> None:
             f"{seconds[name] / seconds['stream_dedup']:.1f}",
             *(f"{value:.3f}" for value in (score.precision, score.recall, score.f1)),
         )
+
+
+def compare_calls(texts: list[str]) -> None:
+    """For the look-ups, every second text is indexed, and the others are looked up."""
+    indexed, sought = texts[::2], [text for text in texts[1::2] if text]
+    index = filters.gaoya_index()
+    for at, text in enumerate(indexed):
+        if text and not index.query(text):
+            index.insert_document(at, text)
+    with tempfile.TemporaryDirectory() as state, Deduplicator(state=state) as dedup:
+        dedup.add_many(range(len(indexed)), indexed)
+        calls = {
+            "add": partial(filters.with_stream_dedup_singly, texts),
+            "add_many": partial(filters.with_stream_dedup, texts),
+            "query, then insert": partial(filters.with_gaoya, texts),
+            "check": lambda: list(map(dedup.check, sought)),
+            "query": lambda: list(map(index.query, sought)),
+        }
+        seconds = best_seconds(calls, 3 * ROUNDS)
+    print_header("ours", "documents/s", "gaoya", "documents/s", "ratio")
+    for ours, theirs, count in (
+        ("add", "query, then insert", len(texts)),
+        ("add_many", "query, then insert", len(texts)),
+        ("check", "query", len(sought)),
+    ):
+        rates = [f"{count / seconds[name]:,.0f}" for name in (ours, theirs)]
+        print_row(ours, rates[0], theirs, rates[1], f"{seconds[theirs] / seconds[ours]:.2f}")
 
 
 def respelled(texts: list[str], small: str, capital: str, space: str = " ") -> list[str]:
@@ -82,7 +111,7 @@ def compare_texts(texts: list[str]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    measures = {"peers": compare_peers, "texts": compare_texts}
+    measures = {"peers": compare_peers, "calls": compare_calls, "texts": compare_texts}
     parser.add_argument("measure", choices=measures)
     parser.add_argument("corpus", type=Path)
     options = parser.parse_args()

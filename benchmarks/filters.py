@@ -28,8 +28,14 @@ def with_stream_dedup(texts: list[str]) -> set[int]:
     return found
 
 
-def with_gaoya(texts: list[str], analyzer: str = "word", length: int = 3) -> set[int]:
-    index = gaoya.minhash.MinHashStringIndex(
+def with_stream_dedup_singly(texts: list[str]) -> set[int]:
+    """Each call is committed before it returns."""
+    with tempfile.TemporaryDirectory() as state, Deduplicator(THRESHOLD, state=state) as dedup:
+        return {at for at, text in enumerate(texts) if dedup.add(at, text).status == "duplicate"}
+
+
+def gaoya_index(analyzer: str = "word", length: int = 3) -> gaoya.minhash.MinHashStringIndex:
+    return gaoya.minhash.MinHashStringIndex(
         jaccard_threshold=THRESHOLD,
         num_bands=21,
         band_size=6,
@@ -38,7 +44,10 @@ def with_gaoya(texts: list[str], analyzer: str = "word", length: int = 3) -> set
         ngram_range=(length, length),
         id_container="smallvec",  # the fastest of the three
     )
-    found = set()
+
+
+def with_gaoya(texts: list[str], analyzer: str = "word", length: int = 3) -> set[int]:
+    index, found = gaoya_index(analyzer, length), set()
     for at, text in enumerate(texts):
         if not text:
             continue

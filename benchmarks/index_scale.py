@@ -1,6 +1,6 @@
 """The index on generated text: under a memory budget, as it grows, and over many windows.
 
-python -m benchmarks.index_scale budget|growth|level|scopes [--originals N]
+python -m benchmarks.index_scale budget|growth|stalls|level|scopes [--originals N] [--memory SIZE]
 
 Needs Linux, and about 2 KB in TMPDIR for each original.
 """
@@ -9,10 +9,13 @@ import argparse
 import filecmp
 import json
 import os
+import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -23,6 +26,8 @@ from stream_dedup.index.folder import folder_bytes
 
 BATCH = 2000
 MB = 2**20
+MILLION = 10**6
+TURN = 50 * BATCH
 
 
 def budget(folder: Path, originals: int) -> None:
@@ -61,27 +66,57 @@ def budget(folder: Path, originals: int) -> None:
         )
 
 
-def growth(folder: Path, originals: int) -> None:
-    """`add_many` with the default budget, in ten steps."""
-    print_header("originals", "µs each, last step", "ratio", "RSS, bytes each", "disk, bytes each")
-    step, first_seconds = originals // 10, None
-    with Deduplicator(state=folder) as dedup:
-        before = rss_bytes()
-        for end in range(step, originals + 1, step):
-            seconds = add_range(dedup, end - step, end)
-            first_seconds = first_seconds or seconds
+def growth(folder: Path, originals: int, memory: str = "1GB") -> None:
+    """CPU time of `add_many`, RocksDB's threads included, for each million.
+
+    The machine's speed drifts. So every fifth million takes turns with the first million of a new
+    index, and the ratio is to that.
+    """
+    print_header(
+        "million", "µs each", "a first million", "ratio", "segments", "RSS", "disk, bytes each"
+    )
+    with Deduplicator(state=folder, memory=memory) as dedup:
+        for million in range(1, originals // MILLION + 1):
+            seconds, first_seconds = 0.0, 0.0
+            with Deduplicator(state=folder / "new", memory=memory) as new:
+                rss = rss_bytes()
+                for start in range(0, MILLION, TURN):
+                    at = (million - 1) * MILLION + start
+                    seconds += add_range(dedup, at, at + TURN, clock=time.process_time)
+                    if million % 5 == 0:
+                        first_seconds += add_range(
+                            new, start, start + TURN, clock=time.process_time
+                        )
+                    else:
+                        rss = rss_bytes()
+            shutil.rmtree(folder / "new")
             print_row(
-                f"{end:,}",
-                f"{seconds / step * 1e6:.1f}",
-                f"{seconds / first_seconds:.2f}",
-                round((rss_bytes() - before) / end),
-                round(folder_bytes(folder) / end),
+                million,
+                f"{seconds:.1f}",
+                *(
+                    (f"{first_seconds:.1f}", f"{seconds / first_seconds:.2f}")
+                    if first_seconds
+                    else ("", "")
+                ),
+                sum(len(each.inputs) or 1 for each in dedup._engine._index().manifest.segments),
+                f"{rss / MB:.0f} MB",
+                round(folder_bytes(folder) / million / MILLION),
             )
     started = time.perf_counter()
-    with Deduplicator(state=folder) as dedup:
+    with Deduplicator(state=folder, memory=memory) as dedup:
         seconds = time.perf_counter() - started
         [oldest] = as_texts(with_new_ending(word_numbers(0, 1), 2))
         print(f"\nReopened in {seconds:.1f} s. A copy of the oldest is {dedup.check(oldest)}")
+
+
+def stalls(folder: Path, originals: int, memory: str = "1GB") -> None:
+    """How long each batch waits, by the wall clock."""
+    with Deduplicator(state=folder, memory=memory) as dedup:
+        seconds = [add_range(dedup, at, at + BATCH) for at in range(0, originals, BATCH)]
+    median, rare = statistics.median(seconds), statistics.quantiles(seconds, n=100)[-1]
+    print_header("median", "99th percentile", "slowest", "slowest over median")
+    times = (f"{each * 1000:.0f} ms" for each in (median, rare, max(seconds)))
+    print_row(*times, f"{max(seconds) / median:.1f}")
 
 
 def level(folder: Path, originals: int) -> None:
@@ -121,7 +156,13 @@ def in_scopes(state: Path, originals: int, count: int) -> list[str]:
 
 
 def add_range(
-    dedup: Deduplicator, first: int, end: int, *, timed: bool = False, scopes: int = 0
+    dedup: Deduplicator,
+    first: int,
+    end: int,
+    *,
+    timed: bool = False,
+    scopes: int = 0,
+    clock: Callable[[], float] = time.perf_counter,
 ) -> float:
     """The seconds spent in `add_many`. With `timed`, documents are a second apart."""
     seconds = 0.0
@@ -129,9 +170,9 @@ def add_range(
         numbers, texts = range(start, start + BATCH), as_texts(word_numbers(start, BATCH))
         ids = list(map(str, numbers))
         sites = [f"site{number % scopes}" for number in numbers] if scopes else None
-        started = time.perf_counter()
+        started = clock()
         dedup.add_many(ids, texts, scopes=sites, times=numbers if timed else None)
-        seconds += time.perf_counter() - started
+        seconds += clock() - started
     return seconds
 
 
@@ -142,6 +183,7 @@ def rss_bytes() -> int:
 EXPERIMENTS = {
     "budget": (budget, 3_000_000),
     "growth": (growth, 10_000_000),
+    "stalls": (stalls, 3_000_000),
     "level": (level, 3_000_000),
     "scopes": (scopes, 1_000_000),
 }
@@ -150,7 +192,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("experiment", choices=EXPERIMENTS)
     parser.add_argument("--originals", type=int, help=f"a multiple of {10 * BATCH}")
+    parser.add_argument("--memory", help="for growth and stalls")
     options = parser.parse_args()
     experiment, usual = EXPERIMENTS[options.experiment]
     with tempfile.TemporaryDirectory() as temporary, cores(1):
-        experiment(Path(temporary), options.originals or usual)
+        memory = [options.memory] if options.memory else []
+        experiment(Path(temporary), options.originals or usual, *memory)

@@ -11,10 +11,9 @@ from typing import Annotated
 import msgspec
 
 from stream_dedup.errors import StateDamagedError, StateMismatchError
-from stream_dedup.index._native import count_in_block, unpack_blocks
+from stream_dedup.index._native import Original, pack_block, unpack_block
 from stream_dedup.index.index import Update
 from stream_dedup.index.manifest import Clock
-from stream_dedup.index.originals import Originals
 
 VERSION = 2
 _MESSAGE_BYTES = 400_000
@@ -36,18 +35,18 @@ class _Message(msgspec.Struct, array_like=True):
 _DECODER = msgspec.msgpack.Decoder(_Message)
 
 
-def encode(update: Update) -> Iterator[tuple[int, bytes]]:
+def encode(update: Update, width: int) -> Iterator[tuple[int, bytes]]:
     """One message or more, each with its end: the number that follows its last original."""
     end, renewals, deletions = update.first, iter(update.renewals.items()), iter(update.deletions)
-    parts = _split(update.originals)
+    parts = _split(update.originals, width)
     last = len(parts) - 1
     numbers = max(len(update.renewals), len(update.deletions))
-    parts += [update.originals[:0]] * (numbers // _MESSAGE_NUMBERS)
+    parts += [[]] * (numbers // _MESSAGE_NUMBERS)
     for at, part in enumerate(parts):
         room = _MESSAGE_NUMBERS if at >= last else 0  # an original comes before what is done to it
         message = _Message(
             end,
-            part.blocks(len(part)),
+            [pack_block(part)] if part else [],
             dict(islice(renewals, room)),
             msgspec.structs.astuple(update.clock),
             update.first_live,
@@ -61,17 +60,18 @@ def decode(messages: Iterable[bytes], width: int) -> Iterator[Update]:
     """Joins those that follow on from each other: one update is far cheaper than many."""
     try:
         run: list[_Message] = []
-        end = 0
+        originals: list[Original] = []
         for message in map(_decode_one, messages):
-            if run and message.first != end:
-                yield _join(run, width)
-                run = []
+            if run and message.first != run[0].first + len(originals):
+                yield _join(run, originals)
+                run, originals = [], []
             run.append(message)
-            end = message.first + sum(count_in_block(block, width) for block in message.blocks)
-            if max(message.deletions, default=-1) >= end:
+            for block in message.blocks:
+                originals += unpack_block(block, width)
+            if max(message.deletions, default=-1) >= run[0].first + len(originals):
                 raise ValueError("it deletes an original that is yet to come")
         if run:
-            yield _join(run, width)
+            yield _join(run, originals)
     except ValueError as error:
         raise StateDamagedError(f"a changelog message is corrupt: {error}") from None
 
@@ -85,10 +85,10 @@ def _decode_one(message: bytes) -> _Message:
     return _DECODER.decode(memoryview(message)[1:])
 
 
-def _join(run: list[_Message], width: int) -> Update:
+def _join(run: list[_Message], originals: list[Original]) -> Update:
     return Update(
         run[0].first,
-        Originals(*unpack_blocks([block for each in run for block in each.blocks], width)),
+        originals,
         {number: time for each in run for number, time in each.renewals.items()},
         [number for each in run for number in each.deletions],
         Clock(*run[-1].clock),
@@ -96,8 +96,8 @@ def _join(run: list[_Message], width: int) -> Update:
     )
 
 
-def _split(originals: Originals) -> list[Originals]:
+def _split(originals: list[Original], width: int) -> list[list[Original]]:
     count = len(originals)
-    if count <= 1 or originals.rows.nbytes + sum(map(len, originals.ids)) <= _MESSAGE_BYTES:
+    if count <= 1 or sum(width + len(each.id) for each in originals) <= _MESSAGE_BYTES:
         return [originals]
-    return _split(originals[: count // 2]) + _split(originals[count // 2 :])
+    return _split(originals[: count // 2], width) + _split(originals[count // 2 :], width)

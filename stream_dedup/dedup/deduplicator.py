@@ -30,6 +30,7 @@ _PROCESS_ADVICE = (
     "open the state with read_only=True"
 )
 
+_Prepared = tuple[Sketches, list[str | None] | None, list[int] | None]
 _Result = TypeVar("_Result")
 _Value = TypeVar("_Value")
 
@@ -130,8 +131,12 @@ class Deduplicator:
         Only documents of one `scope` are compared. `time` defaults to the present. `source` says
         where the record came from: an original that comes again from there is an original again.
         """
-        times = None if time is None else [time]
-        return self.add_many([id], [document], scopes=[scope], times=times, sources=[source])[0]
+        batch = (
+            [id if type(id) is str else _id_text(id, 0)],
+            *self._prepare_one(document, scope, time),
+            None if source is None else _names([source], "source"),
+        )
+        return self._change(lambda engine: (engine.judge(*batch), {}))[0]
 
     def add_many(
         self,
@@ -142,7 +147,7 @@ class Deduplicator:
         times: Iterable[Time] | None = None,
         sources: Iterable[str | None] | None = None,
     ) -> list[Verdict]:
-        """The same verdicts as from `add`, one by one, many times faster.
+        """The same verdicts as from `add`, one by one, several times faster.
 
         Each argument may be a column of pandas, Polars or Arrow. NaN and null are as None.
         """
@@ -157,8 +162,7 @@ class Deduplicator:
         self, document: Document, *, scope: str | None = None, time: Time | None = None
     ) -> Verdict:
         """The verdict that `add` would give a new id, without remembering or renewing anything."""
-        times = None if time is None else [time]
-        return self.check_many([document], scopes=[scope], times=times)[0]
+        return self._check(self._prepare_one(document, scope, time))[0]
 
     def check_many(
         self,
@@ -168,11 +172,7 @@ class Deduplicator:
         times: Iterable[Time] | None = None,
     ) -> list[Verdict]:
         """The same verdicts as from `check`: the documents are not compared with each other."""
-        batch = self._prepare(documents, scopes, times)
-        self._refuse_if_forked()
-        with self._lock:
-            self._engine.rollback()
-            return self._engine.check(*batch)
+        return self._check(self._prepare(documents, scopes, times))
 
     def forget(self, id: str | int) -> bool:
         """The originals with this id, in any scope, never match again. Says if there were any."""
@@ -185,6 +185,20 @@ class Deduplicator:
             with self._lock:
                 self._engine.close()
 
+    def _check(self, batch: _Prepared) -> list[Verdict]:
+        self._refuse_if_forked()
+        with self._lock:
+            self._engine.rollback()
+            return self._engine.check(*batch)
+
+    def _prepare_one(self, document: Document, scope: str | None, time: Time | None) -> _Prepared:
+        """As `_prepare`, without the cost of asking what kind of column each value is in."""
+        return (
+            self._sketcher.sketch_many([document]),
+            None if scope is None else _names([scope], "scope"),
+            None if time is None else [_milliseconds(time, 0)],
+        )
+
     # The Faust operator also uses these two, to commit notes of its own with the index.
 
     def _prepare(
@@ -192,7 +206,7 @@ class Deduplicator:
         documents: Iterable[Document],
         scopes: Iterable[str | None] | None,
         times: Iterable[Time] | None,
-    ) -> tuple[Sketches, list[str | None] | None, list[int] | None]:
+    ) -> _Prepared:
         """Sketches, scopes and times as the engine takes them. Needs no lock."""
         sketches = self._sketcher.sketch_many(_many(documents, "documents"))
         moments = None
@@ -235,7 +249,7 @@ def checked_ids(ids: Iterable[str | int]) -> list[str]:
 
 
 def _id_text(id: object, position: int) -> str:
-    if isinstance(id, str | Integral) and not isinstance(id, bool):
+    if type(id) is int or (isinstance(id, str | Integral) and not isinstance(id, bool)):
         return str(id)
     raise DocumentError(f"an id must be a string or an integer, not {type(id).__name__}", position)
 

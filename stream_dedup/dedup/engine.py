@@ -1,9 +1,10 @@
 """Sketches in, verdicts out, with commit and roll-back: the core of library, `run` and worker."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Self
 
@@ -13,8 +14,8 @@ from xxhash import xxh3_64_intdigest
 
 from stream_dedup.dedup import changelog
 from stream_dedup.dedup.clock import LeapWatch, wall_clock
-from stream_dedup.dedup.matching import Columns, Step, judge_in_steps
-from stream_dedup.dedup.rule import Rule, choose_margin
+from stream_dedup.dedup.matching import Columns, Matching, Step
+from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DiskFullError, SettingsError, StateError
 from stream_dedup.index.folder import Folder, Recorded, Snapshot, folder_bytes
@@ -27,7 +28,6 @@ from stream_dedup.sketch.sketches import Sketches
 Times = Sequence[int] | NDArray[np.int64]
 """Epoch milliseconds."""
 
-_TIME_LIMIT = 2**60
 _log = logging.getLogger("stream_dedup")
 
 
@@ -75,9 +75,7 @@ class Engine:
     ) -> None:
         check_settings(settings, rule, memory)
         self._settings, self._rule, self._budget = settings, rule, Budget(memory)
-        self._margins = [
-            choose_margin(settings, t) for t in (rule.threshold, rule.search_threshold)
-        ]
+        self._matching = Matching(settings, rule)
         self._leaps = LeapWatch(rule.window_ms, warn)
         self._journal: list[Update] | None = [] if journal else None
         self._counters = Stats()
@@ -111,14 +109,13 @@ class Engine:
         sources: Sequence[str | None] | None = None,
     ) -> list[Verdict]:
         index = self._writable_index()
+        columns = self._columns(ids, sketches, scopes, times, sources)
         verdicts = []
-        for step in self._steps(
-            self._columns(ids, sketches, scopes, times, sources), remember=True
-        ):
+        for step in self._matching.steps(index, columns, remember=True):
             self._uncommitted = True
             self._leaps.observe(index.manifest, step.columns.ids, step.columns.times, step.timeline)
-            self._apply(step.update)
-            verdicts += step.verdicts
+            self._apply(index, step.update)
+            verdicts += self._counted(step)
         return verdicts
 
     def check(
@@ -129,7 +126,10 @@ class Engine:
     ) -> list[Verdict]:
         """The verdict that each would get if it came next. Changes nothing, not even the clock."""
         columns = self._columns([""] * len(sketches), sketches, scopes, times, None)
-        return [each for step in self._steps(columns, remember=False) for each in step.verdicts]
+        verdicts = []
+        for step in self._matching.steps(self._index(), columns, remember=False):
+            verdicts += self._counted(step)
+        return verdicts
 
     def known(self, ids: Sequence[str]) -> set[str]:
         """Those of the ids that have an original in the window."""
@@ -142,13 +142,11 @@ class Engine:
         """
         index, found = self._writable_index(), self._find(ids)
         if sources is not None:
-            hashes = set(_hashes(sources, len(sources)).tolist())
+            hashes = set(_hashes(sources, len(sources)))
             found = {number: each for number, each in found.items() if each[1] in hashes}
         if found:
             now = index.manifest
-            self._apply(
-                Update(now.end, index.store.nothing, {}, [*found], now.clock, now.first_live)
-            )
+            self._apply(index, Update(now.end, [], {}, [*found], now.clock, now.first_live))
         return {id for id, _ in found.values()}
 
     def commit(
@@ -185,7 +183,8 @@ class Engine:
         """All changes since the last commit, as messages for `replay`, each with its end."""
         if self._journal is None:
             raise ValueError("this engine was opened without a journal")
-        return [message for update in self._journal for message in changelog.encode(update)]
+        width = self._index().store.width
+        return [message for update in self._journal for message in changelog.encode(update, width)]
 
     def replay(self, *messages: bytes) -> None:
         """Applies the next messages, fastest many at a time. An empty index can start at any."""
@@ -255,25 +254,18 @@ class Engine:
         """The id and the source's hash of each original with one of these ids, by its number."""
         index, wanted = self._index(), {id.encode("utf-8", "surrogatepass"): id for id in ids}
         numbers = index.find_ids(list(wanted))
-        stored = (
-            each
-            for originals in index.store.scan(numbers)
-            for each in zip(originals.ids, originals.sources.tolist(), strict=True)
-        )
-        found = zip(numbers, stored, strict=True)
-        return {number: (wanted[id], source) for number, (id, source) in found if id in wanted}
+        found = zip(numbers, chain.from_iterable(index.store.scan(numbers)), strict=True)
+        return {number: (wanted[o.id], o.source) for number, o in found if o.id in wanted}
 
-    def _steps(self, columns: Columns, *, remember: bool) -> Iterator[Step]:
-        index, counters = self._index(), self._counters
-        for step in judge_in_steps(index, columns, self._rule, self._margins, remember=remember):
-            counters.future_times += step.timeline.future
-            counters.late_times += step.timeline.late
-            counters.crowded += step.crowded
-            yield step
+    def _counted(self, step: Step) -> list[Verdict]:
+        self._counters.future_times += step.timeline.future
+        self._counters.late_times += step.timeline.late
+        self._counters.crowded += step.crowded
+        return step.verdicts
 
-    def _apply(self, update: Update) -> None:
+    def _apply(self, index: Index, update: Update) -> None:
         self._uncommitted = True
-        self._index().apply(update)
+        index.apply(update)
         if self._journal is not None:
             self._journal.append(update)
 
@@ -290,27 +282,23 @@ class Engine:
         times: Times | None,
         sources: Sequence[str | None] | None,
     ) -> Columns:
-        count = len(sketches)
-        for name, column in (
-            ("ids", ids),
-            ("scopes", scopes),
-            ("times", times),
-            ("sources", sources),
-        ):
-            if column is not None and len(column) != count:
-                raise ValueError(f"{len(column)} {name} for {count} documents")
-        if sketches.settings != self._settings:
+        if sketches.settings is not self._settings and sketches.settings != self._settings:
             raise ValueError("the sketches were made with other settings than the index")
-        moments = np.full(count, wall_clock()) if times is None else np.asarray(times, np.int64)
-        moments = np.minimum(np.maximum(moments, -_TIME_LIMIT), _TIME_LIMIT)
-        return Columns(ids, sketches.rows, _hashes(scopes, count), moments, _hashes(sources, count))
+        count = len(sketches.rows)
+        moments = [wall_clock()] * count if times is None else np.asarray(times, np.int64).tolist()
+        batch = Columns(
+            ids, sketches.rows, _hashes(scopes, count), moments, _hashes(sources, count)
+        )
+        if not count == len(ids) == len(batch.scopes) == len(moments) == len(batch.sources):
+            name = next(n for n in batch.__struct_fields__ if len(getattr(batch, n)) != count)
+            raise ValueError(f"{len(getattr(batch, name))} {name} for {count} documents")
+        return batch
 
 
-def _hashes(names: Sequence[str | None] | None, count: int) -> NDArray[np.uint64]:
+def _hashes(names: Sequence[str | None] | None, count: int) -> list[int]:
     if names is None:
-        return np.zeros(count, np.uint64)
-    hashes = [
+        return [0] * count
+    return [
         0 if name is None else xxh3_64_intdigest(name.encode("utf-8", "surrogatepass"))
         for name in names
     ]
-    return np.array(hashes, np.uint64)

@@ -3,10 +3,9 @@
 
 cdef enum:
     NONE = -1
-    NO_FEATURES = -2
     MOST_CLOSE = 16
 
-ORIGINAL, EMPTY = NONE, NO_FEATURES
+cdef const char* HEX_DIGITS = b"0123456789abcdef"
 
 
 cdef struct Margin:
@@ -25,138 +24,206 @@ cdef struct Document:
     Py_ssize_t position
     const uint8_t* sketch
     uint64_t scope, source
-    int64_t now, match_cutoff, index_cutoff
+    const Moment* moment
+
+
+cdef struct Known:
+    # An original that the batch may match: a candidate that was read, or one that it has added.
+    int64_t number, first_number
+    int64_t time, last_seen  # the clock when it was indexed, and at its latest match
+    uint64_t scope, source
+    const uint8_t* sketch
+    Py_ssize_t name  # whose id it has, counting the candidates and then the documents
+    Py_ssize_t last_compared_with
+    Py_ssize_t older_version  # with upsert, the row before it that has its id
+    bint renewed, deleted
+
+
+cdef struct Finding:
+    Py_ssize_t match  # the row that the document duplicates, or NONE
+    double similarity
+    double share  # how much of it lies in that row, if that made the match; else zero
+    uint64_t cluster
 
 
 @cython.final
 cdef class Matcher:
-    """Judges one batch. It changes nothing in the index, and leaves its findings in arrays.
+    """Judges batches, and changes nothing in the index.
 
-    It works on a table of originals: first the candidates that were read, then those that the batch
-    adds. For each of the `size` rows there is:
-
-        rows, sources   the original itself
-        names           whose id it has, counting the candidates and then the documents
-        last_seen       the clock at its latest match, or when it was indexed
-        deleted         whether an upsert replaced it
-
-    And for each document:
-
-        matches         the row that it duplicates, ORIGINAL or EMPTY
-        similarities    to that row
-        shares          how much of it lies in that row, if that made the match; else zero
-        clusters
+    It works on a table of `Known` originals. "Row" below is a position in that table.
     """
 
-    cdef readonly object rows, sources, names, last_seen, deleted
-    cdef readonly object matches, similarities, shares, clusters
-    cdef readonly Py_ssize_t size, crowded
-
-    cdef Keys _keys
-    cdef Prefilter _prefilter
-    cdef Search _search
-    cdef BandTable _added
-    cdef const int64_t[::1] _numbers
-    cdef uint8_t[:, ::1] _rows
-    cdef uint8_t[::1] _deleted
-    cdef uint64_t[::1] _sources, _new_keys
-    cdef int64_t[::1] _names, _last_seen, _last_compared_with
     cdef Margin _margin, _contained_margin
     cdef double _contained
-    cdef int64_t _end, _reindex_after
-    # With upsert, equal ids are one group, and each group's rows are chained from the newest.
+    cdef int64_t _reindex_after
+    cdef object _verdict, _contained_verdict, _empty
+
+    # Of the batch being judged.
+    cdef Search _search
+    cdef Keys _keys
+    cdef Known* _known
+    cdef Py_ssize_t _candidates, _size, _crowded
+    cdef int64_t _end
+    cdef Lines _added  # a band table of the rows that it has added
+    cdef uint64_t* _new_keys
     cdef bint _upsert
-    cdef const int64_t[::1] _groups  # by name
-    cdef int64_t[::1] _newest_in_group, _older_in_group
+    cdef Py_ssize_t* _first_with_id  # for each name, the lowest name that has the same id
+    cdef Py_ssize_t* _newest_version  # by that lowest name, a row
 
-    def __init__(self, index, Search search, numbers, candidates, last_seen, rule, margins):
-        cdef Py_ssize_t count = len(search.first_live), room = len(numbers) + count
-        self._keys, self._prefilter, self._search = index.keys, index.prefilter, search
-        self._end, self._reindex_after = index.manifest.end, rule.reindex_after
-        self._margin, self._contained_margin = as_margin(margins[0]), as_margin(margins[1])
-        self._contained = rule.contained or 0
-        self._added = BandTable(2 * count * self._keys.per_original)
-        self._new_keys = np.empty(self._keys.per_original, np.uint64)
-        self._numbers = np.array(numbers, np.int64)
-        self._last_compared_with = np.full(room, NONE, np.int64)
+    def __init__(self, rule, margin, contained_margin, verdict, contained_verdict):
+        """The last two are the classes of verdicts."""
+        self._margin, self._contained_margin = as_margin(margin), as_margin(contained_margin)
+        self._contained, self._reindex_after = rule.contained or 0, rule.reindex_after
+        self._verdict, self._contained_verdict = verdict, contained_verdict
+        self._empty = verdict("empty")
 
-        self.size = len(numbers)
-        self._rows = self.rows = np.empty((room, candidates.rows.shape[1]), np.uint8)
-        self._sources = self.sources = np.empty(room, np.uint64)
-        self._names = self.names = np.arange(room)
-        self._last_seen = self.last_seen = np.empty(room, np.int64)
-        self._deleted = self.deleted = np.zeros(room, np.uint8)
-        if self.size:
-            self.rows[: self.size], self.sources[: self.size] = candidates.rows, candidates.sources
-            self.last_seen[: self.size] = last_seen
+    def judge(
+        self,
+        Search search,
+        Timeline timeline,
+        list ids,
+        list sources,
+        list numbers,
+        list candidates,
+        list last_seen,
+        int64_t end,
+        bint remember,
+        bint upsert,
+    ):
+        """Gives verdicts, new originals, renewals, deletions, and how many met a full bucket.
 
-        self.matches, self.clusters = np.empty(count, np.int64), np.zeros(count, np.uint64)
-        self.similarities, self.shares = np.zeros(count), np.zeros(count)
+        `ids` and `sources` are the documents'; `numbers` and `last_seen` are the candidates'. New
+        originals are numbered from `end`. Without `remember`, each is judged as if it were alone.
+        """
+        cdef Arena arena = Arena()
+        cdef Py_ssize_t i, count = search.count
+        cdef Document* documents = <Document*> arena.take(count * sizeof(Document))
+        cdef Finding* findings = <Finding*> arena.zeros(count * sizeof(Finding))
+        cdef const Query* query
+        for i in range(count):
+            query = search.queries + i
+            documents[i] = Document(i, query.sketch, query.scope, sources[i], timeline.moments + i)
+        self._search, self._keys, self._end, self._upsert = search, search.key_maker, end, upsert
+        self._start_table(arena, numbers, candidates, last_seen)
+        if candidates:
+            ids = [(<Original> each).id for each in candidates] + ids
+        if upsert:
+            self._chain_versions(arena, ids)
 
-    def upsert_by(self, const int64_t[::1] groups):
-        """Turns upsert on. `groups` has, for each name, the lowest name with the same id."""
-        cdef Py_ssize_t row
-        self._upsert, self._groups = True, groups
-        self._newest_in_group, self._older_in_group = np.full((2, groups.shape[0]), NONE, np.int64)
-        for row in range(self.size):
-            self._join_group(row)
-
-    def judge(self, columns, timeline, bint remember):
-        """Without `remember`, each document is judged as if it were the only one."""
-        cdef const uint8_t[:, ::1] sketches = columns.sketches
-        cdef const uint64_t[::1] scopes = columns.scopes, sources = columns.sources
-        cdef const int64_t[::1] now = timeline.now, match_cutoffs = timeline.match_cutoffs
-        cdef const int64_t[::1] index_cutoffs = timeline.index_cutoffs
-        cdef int64_t[::1] matches = self.matches
-        cdef double[::1] similarities = self.similarities, shares = self.shares
-        cdef uint64_t[::1] clusters = self.clusters
-        cdef Py_ssize_t i, own, match, candidates = self._numbers.shape[0]
-        cdef int64_t number
-        cdef Document document
-        cdef const uint8_t* sketch
         with nogil:
-            for i in range(sketches.shape[0]):
-                sketch = &sketches[i, 0]
-                document = Document(
-                    i, sketch, scopes[i], sources[i], now[i], match_cutoffs[i], index_cutoffs[i]
-                )
-                own = self._keep_own_version(&document) if self._upsert else NONE
-                if not row_weight(sketch) > 0:
-                    matches[i] = NO_FEATURES
-                    continue
-                match = NONE
-                if own == NONE:
-                    match = self._best_match(&document, &own, &similarities[i], &shares[i])
-                matches[i] = match
+            for i in range(count):
+                self._judge(documents + i, findings + i, remember)
 
-                if own != NONE:
-                    match = own
-                if match != NONE:
-                    sketch = sketch_of(self._row(match))
-                    if remember and self._reindex_after and not self._is_replay(&document, match):
-                        self._renew(match, document.now)
-                elif remember:
-                    number = self._end + self.size - candidates
-                    self._add(Row(now[i], number, scopes[i]), sketch, candidates + i, sources[i])
-                clusters[i] = mix(row_fingerprint(sketch) + mix(scopes[i]))
+        self._search = None
+        verdicts = [self._as_verdict(documents + i, findings + i, ids) for i in range(count)]
+        added = [self._as_original(i, ids) for i in range(self._candidates, self._size)]
+        renewals, deletions = {}, []
+        for i in range(self._size):
+            if self._known[i].renewed:
+                renewals[self._known[i].number] = self._known[i].last_seen
+            if self._known[i].deleted:
+                deletions.append(self._known[i].number)
+        return verdicts, added, renewals, deletions, self._crowded
+
+    # Into the table, and out of it
+
+    cdef _start_table(self, Arena arena, list numbers, list candidates, list last_seen):
+        cdef Py_ssize_t i, count = self._search.count
+        cdef Known* known
+        cdef const Row* stored
+        self._candidates = self._size = len(candidates)
+        self._crowded = 0
+        self._known = <Known*> arena.zeros((self._size + count) * sizeof(Known))
+        self._new_keys = <uint64_t*> arena.take(self._keys.per_original * sizeof(uint64_t))
+        self._added.count = 3 * count * self._keys.per_original // LINE_WORDS + 1
+        self._added.slots = arena.lines(self._added.count)
+        for i in range(self._size):
+            known, stored = self._known + i, row_of(candidates[i])
+            known.number, known.first_number = numbers[i], stored.first_number
+            known.time, known.last_seen = stored.time, last_seen[i]
+            known.scope, known.source = stored.scope, (<Original> candidates[i]).source
+            known.sketch, known.name, known.last_compared_with = sketch_of(stored), i, NONE
+
+    cdef _chain_versions(self, Arena arena, list ids):
+        cdef Py_ssize_t i
+        cdef dict firsts = {}
+        self._first_with_id = <Py_ssize_t*> arena.take(len(ids) * sizeof(Py_ssize_t))
+        self._newest_version = <Py_ssize_t*> arena.take(len(ids) * sizeof(Py_ssize_t))
+        for i in range(len(ids)):
+            self._first_with_id[i], self._newest_version[i] = firsts.setdefault(ids[i], i), NONE
+        for i in range(self._size):
+            self._chain_version(i)
+
+    cdef _as_verdict(self, const Document* document, const Finding* finding, list ids):
+        cdef char digits[16]
+        cdef int k
+        if not row_weight(document.sketch) > 0:
+            return self._empty
+        for k in range(16):
+            digits[k] = HEX_DIGITS[finding.cluster >> 60 - 4 * k & 15]
+        cluster = digits[:16].decode("ascii")
+        if finding.match == NONE:
+            return self._verdict("original", None, None, cluster)
+        id = (<bytes> ids[self._known[finding.match].name]).decode("utf-8", "surrogatepass")
+        members = "duplicate", id, finding.similarity, cluster
+        if finding.share:
+            return self._contained_verdict(*members, finding.share)
+        return self._verdict(*members)
+
+    cdef Original _as_original(self, Py_ssize_t row, list ids):
+        cdef const Known* known = self._known + row
+        stored = PyBytes_FromStringAndSize(NULL, sizeof(Row) + self._keys.layout.row_bytes)
+        cdef Row* header = <Row*> PyBytes_AS_STRING(stored)
+        header[0] = Row(known.time, known.first_number, known.scope)
+        memcpy(header + 1, known.sketch, self._keys.layout.row_bytes)
+        return new_original(stored, ids[known.name], known.source)
+
+    # The rule
+
+    cdef void _judge(
+        self, const Document* document, Finding* finding, bint remember
+    ) noexcept nogil:
+        cdef Py_ssize_t own = self._keep_own_version(document) if self._upsert else NONE
+        cdef const uint8_t* sketch = document.sketch
+        cdef Known* new
+        finding.match = NONE
+        if not row_weight(sketch) > 0:
+            return
+        if own == NONE:
+            finding.match = self._best_match(document, &own, &finding.similarity, &finding.share)
+
+        cdef Py_ssize_t match = finding.match if own == NONE else own
+        if match != NONE:
+            sketch = self._known[match].sketch
+            if remember and self._reindex_after and not self._is_replay(document, match):
+                self._renew(match, document.moment.now)
+        elif remember:
+            new = self._known + self._size
+            new.first_number = self._end + self._size - self._candidates
+            new.scope, new.source, new.sketch = document.scope, document.source, sketch
+            new.name = self._candidates + document.position
+            self._add(document.moment.now)
+        finding.cluster = mix(row_fingerprint(sketch) + mix(document.scope))
 
     cdef Py_ssize_t _keep_own_version(self, const Document* document) noexcept nogil:
         """The row with the document's id that it matches, if any. The id's others are deleted."""
-        cdef Py_ssize_t group = self._groups[self._numbers.shape[0] + document.position]
-        cdef Py_ssize_t row = self._newest_in_group[group]
-        cdef int64_t* link = &self._newest_in_group[group]
+        cdef Py_ssize_t name = self._first_with_id[self._candidates + document.position]
+        cdef Py_ssize_t* link = self._newest_version + name
+        cdef Py_ssize_t row = link[0]
+        cdef Known* version
         cdef Best best
         clear(&best)
         while row != NONE:
             if self._may_match(document, row):
                 self._offer(&best, row, self._similarity(document, row), &self._margin)
-            row = self._older_in_group[row]
+            row = self._known[row].older_version
         while link[0] != NONE:
             row = link[0]
-            if best.row != NONE and self._row(row).first_number == self._row(best.row).first_number:
-                link = &self._older_in_group[row]
+            version = self._known + row
+            if best.row != NONE and version.first_number == self._known[best.row].first_number:
+                link = &version.older_version
             else:
-                self._deleted[row], link[0] = True, self._older_in_group[row]
+                version.deleted, link[0] = True, version.older_version
         return best.row
 
     cdef Py_ssize_t _best_match(
@@ -172,17 +239,17 @@ cdef class Matcher:
         clear(&replayed)
         clear(&similar)
         clear(&containing)
-        for probe in range(self._search.starts[i], self._search.starts[i + 1]):
-            count = self._bucket(probe, document.index_cutoff, rows)
+        for probe in range(self._search.queries[i].first_probe, self._search.queries[i].end_probe):
+            count = self._bucket(probe, document.moment.index_cutoff, rows)
             crowded |= count < 0
             for k in range(count):
                 row = rows[k]
-                if self._last_compared_with[row] == i:
+                if self._known[row].last_compared_with == i:
                     continue
-                self._last_compared_with[row] = i
+                self._known[row].last_compared_with = i
                 if not self._may_match(document, row):
                     continue
-                if self._prefilter.rules_out(document.sketch, sketch_of(self._row(row))):
+                if self._search.prefilter.rules_out(document.sketch, self._known[row].sketch):
                     continue
                 score = self._similarity(document, row)
                 self._offer(&similar, row, score, &self._margin)
@@ -191,7 +258,7 @@ cdef class Matcher:
                 if self._contained:
                     score = self._containment_score(document, row, score)
                     self._offer(&containing, row, score, &self._contained_margin)
-        self.crowded += crowded
+        self._crowded += crowded
 
         own[0] = replayed.row
         if replayed.row != NONE:
@@ -204,7 +271,7 @@ cdef class Matcher:
             share[0] = contained_share(
                 similarity[0],
                 row_weight(document.sketch),
-                row_weight(sketch_of(self._row(containing.row))),
+                row_weight(self._known[containing.row].sketch),
             )
             similarity[0] = to_four_decimals(similarity[0])
             return containing.row
@@ -215,17 +282,17 @@ cdef class Matcher:
         cdef uint64_t* slots[BUCKET_DEPTH]
         cdef uint64_t key = self._search.probe_keys[probe]
         cdef int k, entries = 0, unread = 0, count = 0
-        cdef Py_ssize_t row, at = self._search.oldest_hit[probe]
+        cdef Py_ssize_t row, at = self._search.probes[probe].oldest_hit
         cdef const Hit* hit
-        for k in range(find(self._added.lines, key, slots)):
+        for k in range(find(self._added, key, slots)):
             row = slots[k][0] - key
-            if self._row(row).time > cutoff:
+            if self._known[row].time > cutoff:
                 entries += 1
                 rows[count] = row
-                count += not self._deleted[row]
+                count += not self._known[row].deleted
         # The hits come oldest first, and the batch's own entries may have pushed some out.
-        entries += self._search.counts[probe]
-        for k in range(self._search.counts[probe]):
+        entries += self._search.probes[probe].hits
+        for k in range(self._search.probes[probe].hits):
             hit = self._search.hits + at
             at = hit.newer
             if entries - k > BUCKET_DEPTH or hit.kind == DELETED:
@@ -236,23 +303,23 @@ cdef class Matcher:
                 unread += 1
             else:
                 rows[count] = row
-                count += not self._deleted[row]
+                count += not self._known[row].deleted
         if count + unread == BUCKET_DEPTH and not self._search.is_fingerprint(probe):
             return -1
         return count
 
     cdef inline bint _may_match(self, const Document* document, Py_ssize_t row) noexcept nogil:
         return (
-            self._row(row).time > document.index_cutoff
-            and self._last_seen[row] > document.match_cutoff
-            and self._row(row).scope == document.scope
+            self._known[row].time > document.moment.index_cutoff
+            and self._known[row].last_seen > document.moment.match_cutoff
+            and self._known[row].scope == document.scope
         )
 
     cdef inline bint _is_replay(self, const Document* document, Py_ssize_t row) noexcept nogil:
-        return document.source != 0 and document.source == self._sources[row]
+        return document.source != 0 and document.source == self._known[row].source
 
     cdef double _similarity(self, const Document* document, Py_ssize_t row) noexcept nogil:
-        cdef const uint8_t* original = sketch_of(self._row(row))
+        cdef const uint8_t* original = self._known[row].sketch
         cdef double a = row_weight(document.sketch), b = row_weight(original)
         cdef const Layout* layout = &self._keys.layout
         cdef double threshold = self._margin.required[0]
@@ -266,7 +333,7 @@ cdef class Matcher:
     cdef double _containment_score(
         self, const Document* document, Py_ssize_t row, double similarity
     ) noexcept nogil:
-        cdef double a = row_weight(document.sketch), b = row_weight(sketch_of(self._row(row)))
+        cdef double a = row_weight(document.sketch), b = row_weight(self._known[row].sketch)
         cdef double lowest = self._contained_margin.required[0], inside = self._contained * a
         if not lowest * b <= a <= b:
             return -1
@@ -275,7 +342,7 @@ cdef class Matcher:
     cdef void _offer(
         self, Best* best, Py_ssize_t row, double score, const Margin* margin
     ) noexcept nogil:
-        cdef int64_t rival, first_number = self._row(row).first_number
+        cdef int64_t rival, first_number = self._known[row].first_number
         cdef int k = 0
         if score < margin.close:
             return
@@ -288,53 +355,46 @@ cdef class Matcher:
             return
         if score == best.score:
             # The older original wins. Of two rows of one renewed original, the newer does.
-            rival = self._row(best.row).first_number
+            rival = self._known[best.row].first_number
             if first_number > rival or (first_number == rival and row < best.row):
                 return
         best.row, best.score = row, score
 
     cdef void _renew(self, Py_ssize_t row, int64_t now) noexcept nogil:
-        cdef const Row* old = self._row(row)
-        if now - old.time < self._reindex_after:
-            self._last_seen[row] = now
+        cdef Known* original = self._known + row
+        if now - original.time < self._reindex_after:
+            original.renewed |= original.last_seen != now
+            original.last_seen = now
         else:
-            self._add(
-                Row(now, old.first_number, old.scope),
-                sketch_of(old),
-                self._names[row],
-                self._sources[row],
-            )
+            self._known[self._size] = original[0]
+            self._add(now)
 
-    cdef void _add(
-        self, Row header, const uint8_t* sketch, Py_ssize_t name, uint64_t source
-    ) noexcept nogil:
-        cdef Py_ssize_t k, row = self.size
-        self.size += 1
-        self._row(row)[0] = header
-        memcpy(self._row(row) + 1, sketch, self._keys.layout.row_bytes)
-        self._names[row], self._sources[row], self._last_seen[row] = name, source, header.time
-        for k in range(self._keys.to_insert(sketch, header.scope, &self._new_keys[0])):
-            insert(self._added.lines, self._new_keys[k] | row)
+    cdef void _add(self, int64_t now) noexcept nogil:
+        """Indexes the original that has been put just past the table's end."""
+        cdef Py_ssize_t k, row = self._size
+        cdef Known* new = self._known + row
+        self._size += 1
+        new.number, new.time, new.last_seen = self._end + row - self._candidates, now, now
+        new.renewed, new.last_compared_with = False, NONE
+        for k in range(self._keys.to_insert(new.sketch, new.scope, self._new_keys)):
+            insert(self._added, self._new_keys[k] | row)
         if self._upsert:
-            self._join_group(row)
+            self._chain_version(row)
 
-    cdef void _join_group(self, Py_ssize_t row) noexcept nogil:
-        cdef Py_ssize_t group = self._groups[self._names[row]]
-        self._older_in_group[row] = self._newest_in_group[group]
-        self._newest_in_group[group] = row
-
-    cdef inline Row* _row(self, Py_ssize_t row) noexcept nogil:
-        return <Row*> &self._rows[row, 0]
+    cdef void _chain_version(self, Py_ssize_t row) noexcept nogil:
+        cdef Py_ssize_t* newest = self._newest_version + self._first_with_id[self._known[row].name]
+        self._known[row].older_version = newest[0]
+        newest[0] = row
 
     cdef Py_ssize_t _row_numbered(self, int64_t number) noexcept nogil:
-        cdef Py_ssize_t low = 0, high = self._numbers.shape[0], middle
+        cdef Py_ssize_t low = 0, high = self._candidates, middle
         while low < high:
             middle = (low + high) // 2
-            if self._numbers[middle] < number:
+            if self._known[middle].number < number:
                 low = middle + 1
             else:
                 high = middle
-        return low if low < self._numbers.shape[0] and self._numbers[low] == number else NONE
+        return low if low < self._candidates and self._known[low].number == number else NONE
 
 
 cdef Margin as_margin(margin) except *:

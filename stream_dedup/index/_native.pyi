@@ -1,4 +1,5 @@
-from collections.abc import Sequence
+from collections.abc import Iterable
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,81 +9,107 @@ from stream_dedup.sketch.settings import SketchSettings
 _Bytes = NDArray[np.uint8]
 _Words = NDArray[np.uint64]
 _Numbers = NDArray[np.int64]
+_Verdict = TypeVar("_Verdict")
 
 MOST_OFFSETS: int
 LINE_BYTES: int
 SKETCH_OFFSET: int
 PREFILTER_SLOT_BYTES: int
-ORIGINAL: int
-EMPTY: int
+NO_TIME: int
+NOTHING_EXPIRED: int
 
 def ranges_of(keys: _Words, count: int) -> _Numbers: ...
 def new_lines(count: int) -> _Words: ...
-def pack_blocks(rows: _Bytes, ids: list[bytes], sources: _Words, per_block: int) -> list[bytes]: ...
-def count_in_block(block: bytes, width: int) -> int: ...
-def unpack_blocks(blocks: list[bytes], width: int) -> tuple[_Bytes, list[bytes], _Words]: ...
-def pick_from_blocks(
-    blocks: list[bytes], width: int, which: _Numbers, positions: _Numbers
-) -> tuple[_Bytes, list[bytes], _Words]: ...
+def count_scales(originals: list[Original], counts: dict[int, int]) -> None: ...
+def pack_block(originals: list[Original]) -> bytes: ...
+def unpack_block(block: bytes, width: int) -> list[Original]: ...
+def original_in_block(block: bytes, width: int, position: int) -> Original: ...
 def id_keys(ids: list[bytes]) -> _Words: ...
 def fill_bloom(entries: _Words, lines: _Words, total: int, first: int) -> None: ...
-def pass_bloom(keys: _Words, lines: _Words, total: int, first: int) -> _Numbers: ...
+def pass_bloom(entries: _Words, lines: _Words, total: int, first: int) -> _Words: ...
+
+class Original:
+    id: bytes
+    source: int
+    time: int
+    first_scale: int
 
 class Keys:
     per_original: int
     most_per_search: int
     def __init__(self, settings: SketchSettings, banding: object, threshold: float) -> None: ...
-    def entries(self, rows: _Bytes, first_offset: int) -> _Words: ...
 
 class BandTable:
     slots: _Words
     def __init__(self, size: int) -> None: ...
     def add(self, entries: _Words) -> None: ...
-    def drain(self) -> _Words: ...
+    def add_originals(self, originals: list[Original], keys: Keys, first_offset: int) -> None: ...
+    def around(self, low: int, high: int) -> _Words: ...
 
 class IdTable:
     nbytes: int
-    def add(self, keys: _Words) -> None: ...
+    def add(self, originals: list[Original]) -> None: ...
     def find(self, keys: _Words) -> _Numbers: ...
     def sorted_entries(self) -> _Words: ...
 
 class Prefilter:
     slots: _Words
     def __init__(self, settings: SketchSettings, test: object, memory: int) -> None: ...
-    def remember(self, numbers: _Numbers, rows: _Bytes) -> None: ...
+    def remember(self, numbers: Iterable[int], originals: list[Original]) -> None: ...
 
-class Search:
-    keys: _Words
-    first_live: _Numbers
-    def __init__(
-        self, keys: Keys, sketches: _Bytes, scopes: _Words, first_live: _Numbers, deletions: object
-    ) -> None: ...
-    def in_table(self, table: BandTable, first: int) -> None: ...
-    def in_sorted(self, probes: _Numbers, entries: _Words, first: int) -> None: ...
-    def unfinished(self, probes: _Numbers) -> _Numbers: ...
-    def candidates(self, prefilter: Prefilter, in_full_buckets: bool) -> list[int]: ...
-
-class Matcher:
-    rows: _Bytes
-    sources: _Words
-    names: _Numbers
-    last_seen: _Numbers
-    deleted: _Bytes
-    matches: _Numbers
-    similarities: NDArray[np.float64]
-    shares: NDArray[np.float64]
-    clusters: _Words
-    size: int
-    crowded: int
+class Timeline:
+    index_cutoffs: list[int]
+    now: int
+    started: int
+    cutoff: int
+    future: int
+    late: int
+    leap: int | None
     def __init__(
         self,
-        index: object,
-        search: Search,
-        numbers: list[int],
-        candidates: object,
-        last_seen: list[int],
-        rule: object,
-        margins: Sequence[object],
+        clock: object,
+        times: list[int],
+        wall: int,
+        window: int,
+        reindex_after: int,
+        in_turn: bool,
     ) -> None: ...
-    def upsert_by(self, groups: _Numbers) -> None: ...
-    def judge(self, columns: object, timeline: object, remember: bool) -> None: ...
+
+class Search:
+    def __init__(
+        self,
+        keys: Keys,
+        prefilter: Prefilter,
+        sketches: _Bytes,
+        scopes: list[int],
+        first_live: list[int],
+    ) -> None: ...
+    def pass_over(self, deleted: _Bytes, first: int) -> None: ...
+    def sorted_probes(self) -> _Words: ...
+    def in_table(self, table: BandTable, first: int) -> None: ...
+    def in_sorted(self, probes: _Words, keys: _Words, numbers: _Numbers) -> None: ...
+    def unfinished(self, probes: _Words) -> _Words: ...
+    def candidates(self, in_full_buckets: bool) -> list[int]: ...
+
+class Matcher(Generic[_Verdict]):
+    def __init__(
+        self,
+        rule: object,
+        margin: object,
+        contained_margin: object,
+        verdict: type[_Verdict],
+        contained_verdict: type[_Verdict],
+    ) -> None: ...
+    def judge(
+        self,
+        search: Search,
+        timeline: Timeline,
+        ids: list[bytes],
+        sources: list[int],
+        numbers: list[int],
+        candidates: list[Original],
+        last_seen: list[int],
+        end: int,
+        remember: bool,
+        upsert: bool,
+    ) -> tuple[list[_Verdict], list[Original], dict[int, int], list[int], int]: ...

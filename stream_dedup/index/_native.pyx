@@ -3,15 +3,19 @@
 This file has the layouts that all parts share. The parts are included at its end:
 
     _tables.pxi     a sketch's keys, and the tables and Bloom filters that hold them
+    _timeline.pxi   the clock, as each document of a batch finds it
     _search.pxi     finding a batch's candidates, and the prefilter
     _matching.pxi   the rule, as dedup/specification.py states it
+
+A batch may be one document, so what every batch passes through takes lists and works in an `Arena`.
+To make a NumPy array and a view of it would take longer than to judge the document.
 """
 
 cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.math cimport floor
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 import numpy as np
 
@@ -32,6 +36,30 @@ cdef extern from *:
     int popcount "__builtin_popcountll"(uint64_t) noexcept nogil
 
 
+@cython.final
+@cython.no_gc
+cdef class Arena:
+    """Hands out memory, all of which is freed with it."""
+
+    cdef list _pieces
+
+    def __cinit__(self):
+        self._pieces = []
+
+    cdef void* take(self, Py_ssize_t size) except NULL:
+        piece = PyBytes_FromStringAndSize(NULL, size)
+        self._pieces.append(piece)
+        return PyBytes_AS_STRING(piece)
+
+    cdef void* zeros(self, Py_ssize_t size) except NULL:
+        return memset(self.take(size), 0, size)
+
+    cdef uint64_t* lines(self, Py_ssize_t count) except NULL:
+        """As `new_lines`."""
+        cdef char* start = <char*> self.zeros((count + 1) * 8 * LINE_WORDS)
+        return <uint64_t*> (start + -<size_t> start % (8 * LINE_WORDS))
+
+
 # Entries
 # -------
 # An entry of a segment is 64 bits: a 40-bit key, then a 24-bit offset, which is the document number
@@ -41,7 +69,7 @@ cdef enum:
     OFFSET_BITS = 24
     BUCKET_DEPTH = 17  # only so many of a key's newest entries count; see the specification
     LINE_WORDS = 8  # in a cache line
-    LOOKAHEAD = 24  # how many keys ahead to ask the CPU for a cache line
+    LOOKAHEAD = 40  # how many keys ahead to ask the CPU for a cache line
 
 MOST_OFFSETS = 1 << OFFSET_BITS
 LINE_BYTES = 8 * LINE_WORDS
@@ -78,11 +106,11 @@ def new_lines(Py_ssize_t count):
     return words[start : start + count * LINE_WORDS].reshape(count, LINE_WORDS)
 
 
-# Rows
-# ----
+# Originals
+# ---------
 
 cdef packed struct Row:
-    # An original as it is stored. Its sketch follows.
+    # The part of a stored original that has a fixed width. Its sketch follows.
     int64_t time  # the clock when it was indexed
     int64_t first_number  # renewal may index an original again, under a new document number
     uint64_t scope
@@ -92,6 +120,42 @@ SKETCH_OFFSET = sizeof(Row)
 
 cdef inline const uint8_t* sketch_of(const Row* row) noexcept nogil:
     return <const uint8_t*> (row + 1)
+
+
+@cython.final
+@cython.no_gc
+cdef class Original:
+    """An original as it is stored. Only the matching and the blocks make them."""
+
+    cdef bytes _row
+    cdef readonly bytes id
+    cdef readonly uint64_t source  # a hash, or zero for none
+
+    @property
+    def time(self):
+        return row_of(self).time
+
+    @property
+    def first_scale(self):
+        return row_scale(sketch_of(row_of(self)))
+
+
+cdef Original new_original(bytes row, bytes id, uint64_t source):
+    cdef Original original = Original.__new__(Original)
+    original._row, original.id, original.source = row, id, source
+    return original
+
+
+cdef inline const Row* row_of(Original original) noexcept:
+    return <const Row*> PyBytes_AS_STRING(original._row)
+
+
+def count_scales(list originals, dict counts):
+    """Adds each to the count of its first scale."""
+    cdef Original original
+    for original in originals:
+        scale = row_scale(sketch_of(row_of(original)))
+        counts[scale] = counts.get(scale, 0) + 1
 
 
 # Blocks
@@ -106,89 +170,59 @@ cdef enum:
     SOURCE_BYTES = 9
 
 
-def pack_blocks(
-    const uint8_t[:, ::1] rows, list ids, const uint64_t[::1] sources, Py_ssize_t per_block
-):
-    """The last block may have fewer than `per_block`."""
-    cdef Py_ssize_t first = 0, count = len(ids)
-    blocks = []
-    while first < count:
-        blocks.append(pack_block(rows, ids, sources, first, min(per_block, count - first)))
-        first += per_block
-    return blocks
-
-
-def unpack_blocks(list blocks, Py_ssize_t width):
-    """All their rows, ids and sources. Raises ValueError if one is not a block."""
-    counts = np.array([count_in_block(block, width) for block in blocks], np.int64)
-    starts = np.repeat(counts.cumsum() - counts, counts)
-    which = np.repeat(np.arange(len(blocks)), counts)
-    return pick_from_blocks(blocks, width, which, np.arange(len(starts)) - starts)
-
-
-def pick_from_blocks(
-    list blocks, Py_ssize_t width, const int64_t[::1] which, const int64_t[::1] positions
-):
-    """The row, id and source at `positions[i]` of `blocks[which[i]]`, for each i."""
-    rows, ids = np.empty((positions.shape[0], width), np.uint8), []
-    sources = np.zeros(positions.shape[0], np.uint64)
-    cdef uint8_t[:, ::1] rows_out = rows
-    cdef uint64_t[::1] sources_out = sources
-    cdef Py_ssize_t i, position, count, ends_at, names_at, start, end
-    cdef const char* data
-    cdef bytes block
-    for i in range(positions.shape[0]):
-        block, position = blocks[which[i]], positions[i]
-        count, data = count_in_block(block, width), PyBytes_AS_STRING(block)
-        if position >= count:
-            raise ValueError("it holds too few originals")
-        ends_at = U32_BYTES + count * width
-        names_at = ends_at + count * U32_BYTES
-        start = names_at + (u32_at(data + ends_at + (position - 1) * U32_BYTES) if position else 0)
-        end = names_at + u32_at(data + ends_at + position * U32_BYTES)
-        if not start <= end <= len(block):
-            raise ValueError("an id lies outside it")
-        if end - start >= SOURCE_BYTES and <uint8_t> data[end - SOURCE_BYTES] == SOURCE_MARK:
-            end -= SOURCE_BYTES
-            memcpy(&sources_out[i], data + end + 1, SOURCE_BYTES - 1)
-        memcpy(&rows_out[i, 0], data + U32_BYTES + position * width, width)
-        ids.append(data[start:end])
-    return rows, ids, sources
-
-
-cdef bytes pack_block(
-    const uint8_t[:, ::1] rows,
-    list ids,
-    const uint64_t[::1] sources,
-    Py_ssize_t first,
-    uint32_t count,
-):
-    cdef Py_ssize_t i, name_bytes = 0, row_bytes = count * rows.shape[1]
-    for i in range(first, first + count):
-        name_bytes += len(<bytes?> ids[i]) + (SOURCE_BYTES if sources[i] else 0)
+def pack_block(list originals):
+    cdef uint32_t end = 0, count = len(originals)
+    cdef Py_ssize_t row_bytes = 0, name_bytes = 0
+    cdef Original each
+    for each in originals:
+        row_bytes += len(each._row)
+        name_bytes += len(each.id) + (SOURCE_BYTES if each.source else 0)
     if name_bytes >> 31:
         raise ValueError("ids must be shorter than 256MB")
     block = PyBytes_FromStringAndSize(NULL, U32_BYTES * (1 + count) + row_bytes + name_bytes)
-    cdef char* out = PyBytes_AS_STRING(block)
-    cdef char* ends = out + U32_BYTES + row_bytes
+    cdef char* rows = PyBytes_AS_STRING(block) + U32_BYTES
+    cdef char* ends = rows + row_bytes
     cdef char* names = ends + U32_BYTES * count
-    cdef uint32_t end = 0
-    cdef bytes id
-    memcpy(out, &count, U32_BYTES)
-    memcpy(out + U32_BYTES, &rows[first, 0], row_bytes)
-    for i in range(count):
-        id = ids[first + i]
-        memcpy(names + end, PyBytes_AS_STRING(id), len(id))
-        end += len(id)
-        if sources[first + i]:
+    memcpy(PyBytes_AS_STRING(block), &count, U32_BYTES)
+    for each in originals:
+        memcpy(rows, row_of(each), len(each._row))
+        rows += len(each._row)
+        memcpy(names + end, PyBytes_AS_STRING(each.id), len(each.id))
+        end += len(each.id)
+        if each.source:
             names[end] = <char> SOURCE_MARK
-            memcpy(names + end + 1, &sources[first + i], SOURCE_BYTES - 1)
+            memcpy(names + end + 1, &each.source, SOURCE_BYTES - 1)
             end += SOURCE_BYTES
-        memcpy(ends + U32_BYTES * i, &end, U32_BYTES)
+        memcpy(ends, &end, U32_BYTES)
+        ends += U32_BYTES
     return block
 
 
-cpdef Py_ssize_t count_in_block(bytes block, Py_ssize_t width) except -1:
+def unpack_block(bytes block, Py_ssize_t width):
+    """`width` is that of a row. Raises ValueError if it is not a block."""
+    return [original_in_block(block, width, at) for at in range(count_in_block(block, width))]
+
+
+cpdef Original original_in_block(bytes block, Py_ssize_t width, Py_ssize_t position):
+    cdef Py_ssize_t count = count_in_block(block, width)
+    if position >= count:
+        raise ValueError("it holds too few originals")
+    cdef const char* data = PyBytes_AS_STRING(block)
+    cdef const char* ends = data + U32_BYTES + count * width
+    cdef Py_ssize_t names_at = ends - data + count * U32_BYTES
+    cdef const char* own_end = ends + position * U32_BYTES
+    cdef Py_ssize_t start = names_at + (u32_at(own_end - U32_BYTES) if position else 0)
+    cdef Py_ssize_t end = names_at + u32_at(own_end)
+    cdef uint64_t source = 0
+    if not start <= end <= len(block):
+        raise ValueError("an id lies outside it")
+    if end - start >= SOURCE_BYTES and <uint8_t> data[end - SOURCE_BYTES] == SOURCE_MARK:
+        end -= SOURCE_BYTES
+        memcpy(&source, data + end + 1, SOURCE_BYTES - 1)
+    return new_original((data + U32_BYTES + position * width)[:width], data[start:end], source)
+
+
+cdef Py_ssize_t count_in_block(bytes block, Py_ssize_t width) except -1:
     cdef Py_ssize_t count = u32_at(PyBytes_AS_STRING(block)) if len(block) >= U32_BYTES else 0
     if U32_BYTES + count * (width + U32_BYTES) > len(block):
         raise ValueError("it is cut short")
@@ -202,5 +236,6 @@ cdef inline Py_ssize_t u32_at(const char* place) noexcept:
 
 
 include "_tables.pxi"
+include "_timeline.pxi"
 include "_search.pxi"
 include "_matching.pxi"

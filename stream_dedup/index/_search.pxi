@@ -43,17 +43,17 @@ cdef class Prefilter:
         cdef uint64_t[::1] slots = self.slots
         self._slots = <Slot*> &slots[0]
 
-    def remember(self, const int64_t[::1] numbers, const uint8_t[:, ::1] rows):
+    def remember(self, numbers, list originals):
         """Keeps the signatures of these originals, each in place of whichever had its slot."""
         cdef const uint8_t* sketch
         cdef Slot* slot
-        cdef Py_ssize_t i
-        with nogil:
-            for i in range(numbers.shape[0]):
-                sketch = sketch_of(<const Row*> &rows[i, 0])
-                slot = self._slots + <uint64_t> numbers[i] % self._count
-                slot.tag = <uint64_t> (numbers[i] + 1) << 16 | <uint16_t> row_scale(sketch)
-                slot.signature = self._signature(sketch, self._layout.scales // 2)
+        cdef uint64_t number
+        cdef Py_ssize_t i = 0
+        for number in numbers:
+            sketch, slot = sketch_of(row_of(originals[i])), self._slots + number % self._count
+            slot.tag = (number + 1) << 16 | <uint16_t> row_scale(sketch)
+            slot.signature = self._signature(sketch, self._layout.scales // 2)
+            i += 1
 
     cdef void sign(self, const uint8_t* sketch, Signature* signatures) noexcept nogil:
         """Writes a signature for each scale of a sketch that is being looked up."""
@@ -120,166 +120,200 @@ cdef enum:
     UNREAD, CANDIDATE, DELETED
 
 
-cdef packed struct Hit:
+cdef struct Probe:
+    int32_t document
+    int32_t hits, oldest_hit
+
+
+cdef struct Hit:
     int64_t number
     int32_t newer  # the same probe's hit before this one
     int32_t kind
 
 
+cdef struct Query:
+    const uint8_t* sketch
+    uint64_t scope
+    int64_t first_live  # the lowest number in its window
+    int32_t first_probe, end_probe  # its fingerprint's is the first
+
+
 @cython.final
+@cython.no_gc
 cdef class Search:
     """Collects the newest BUCKET_DEPTH hits of each probe of a batch.
 
     The segments must be searched newest first. The outcome is then the same however the originals
-    are spread over them. `first_live` is, for each document, the lowest number in its window.
+    are spread over them.
     """
 
-    cdef readonly object keys, first_live
-    # Document i has the probes from starts[i] up to starts[i + 1], its fingerprint's first.
-    cdef int32_t[::1] starts
-    # For each probe: its key, its document, how many hits it has, and the oldest of them.
-    cdef uint64_t[::1] probe_keys
-    cdef int32_t[::1] documents, oldest_hit
-    cdef uint8_t[::1] counts
+    cdef Keys key_maker
+    cdef Prefilter prefilter
+    cdef Query* queries  # one for each document
+    cdef Probe* probes
+    cdef uint64_t* probe_keys
     cdef Hit* hits
-    cdef int32_t _hit_count
-    cdef uint8_t[::1] _hit_bytes
-    cdef const int64_t[::1] _first_live
+    cdef Py_ssize_t count, _probe_count, _hit_count, _hit_room
+    cdef Arena _arena
     cdef const uint8_t[:, ::1] _sketches
     cdef const uint8_t[::1] _deleted
-    cdef int64_t _deleted_from
-    cdef int _scales
+    cdef int64_t _deleted_from, _deleted_bytes
 
     def __init__(
         self,
         Keys keys,
+        Prefilter prefilter,
         const uint8_t[:, ::1] sketches,
-        const uint64_t[::1] scopes,
-        first_live,
-        deletions,
+        list scopes,
+        list first_live,
     ):
-        cdef Py_ssize_t i, probe, count = sketches.shape[0], probes = 0
-        self._sketches, self._scales = sketches, keys.layout.scales
-        self._first_live = self.first_live = first_live
-        self._deleted, self._deleted_from = deletions.bitmap, deletions.first
-        self.probe_keys = all_keys = np.empty(count * keys.most_per_search, np.uint64)
-        self.documents = np.empty(count * keys.most_per_search, np.int32)
-        self.starts = np.zeros(count + 1, np.int32)
+        cdef Py_ssize_t i, probe, most = sketches.shape[0] * keys.most_per_search
+        cdef Query* query
+        self.key_maker, self.prefilter, self._sketches = keys, prefilter, sketches
+        self.count, self._arena = sketches.shape[0], Arena()
+        self.queries = <Query*> self._arena.take(self.count * sizeof(Query))
+        self.probes = <Probe*> self._arena.take(most * sizeof(Probe))
+        self.probe_keys = <uint64_t*> self._arena.take(most * sizeof(uint64_t))
+        for i in range(self.count):
+            self.queries[i] = Query(&sketches[i, 0], scopes[i], first_live[i], 0, 0)
         with nogil:
-            for i in range(count):
-                probes += keys.to_search(&sketches[i, 0], scopes[i], &self.probe_keys[probes])
-                self.starts[i + 1] = probes
-                for probe in range(self.starts[i], probes):
-                    self.documents[probe] = i
-        self.keys = all_keys[:probes]
-        self.counts = np.zeros(probes, np.uint8)
-        self.oldest_hit = np.empty(probes, np.int32)
-        self._hit_bytes = np.empty((probes + BUCKET_DEPTH) * sizeof(Hit), np.uint8)
-        self.hits = <Hit*> &self._hit_bytes[0]
+            for i in range(self.count):
+                query = self.queries + i
+                query.first_probe = self._probe_count
+                self._probe_count += keys.to_search(
+                    query.sketch, query.scope, self.probe_keys + self._probe_count
+                )
+                query.end_probe = self._probe_count
+                for probe in range(query.first_probe, query.end_probe):
+                    self.probes[probe] = Probe(i, 0, 0)
+
+    def pass_over(self, const uint8_t[::1] deleted, int64_t first):
+        """Takes the bitmap of deletions, which starts at the document number `first`."""
+        self._deleted, self._deleted_from, self._deleted_bytes = deleted, first, deleted.shape[0]
+
+    def sorted_probes(self):
+        """Each as an entry, with its position for an offset. In order, they read memory faster."""
+        entries = np.empty(self._probe_count, np.uint64)
+        cdef uint64_t[::1] out = entries
+        cdef Py_ssize_t probe
+        for probe in range(self._probe_count):
+            out[probe] = self.probe_keys[probe] | probe
+        entries.sort()
+        return entries
 
     def in_table(self, BandTable table, int64_t first):
-        """Looks in the open segment, whose first document number is `first`."""
+        """Looks in a segment in memory, whose first document number is `first`."""
         cdef uint64_t* slots[BUCKET_DEPTH]
         cdef uint64_t entries[BUCKET_DEPTH]
-        cdef Py_ssize_t probe, k, found, probes = self.counts.shape[0]
+        cdef Py_ssize_t probe, k, found
         with nogil:
-            for probe in range(probes):
-                if probe + LOOKAHEAD < probes:
+            for probe in range(-LOOKAHEAD, self._probe_count):
+                if probe + LOOKAHEAD < self._probe_count:
                     prefetch(home_line(table.lines, self.probe_keys[probe + LOOKAHEAD]))
+                if probe < 0:
+                    continue
                 found = find(table.lines, self.probe_keys[probe], slots)
-                if found:
-                    for k in range(found):
-                        insert_in_order(entries, k, slots[k][0])
-                    self._collect(probe, entries, found, first)
+                for k in range(found):
+                    insert_in_order(entries, k, slots[k][0])
+                for k in reversed(range(found)):
+                    self._collect(probe, first + (entries[k] - self.probe_keys[probe]))
 
-    def in_sorted(self, const int64_t[::1] probes, const uint64_t[::1] entries, int64_t first):
-        """Looks for some of the probes among sorted entries of a sealed segment."""
+    def in_sorted(
+        self, const uint64_t[::1] probes, const uint64_t[::1] keys, const int64_t[::1] numbers
+    ):
+        """Looks for some of `sorted_probes` among a sealed segment's entries, as sorted columns."""
         cdef Py_ssize_t i, low, high, middle
         cdef uint64_t key
         with nogil:
             for i in range(probes.shape[0]):
-                key, low, high = self.probe_keys[probes[i]], 0, entries.shape[0]
+                key, low, high = key_of(probes[i]), 0, keys.shape[0]
                 while low < high:
                     middle = (low + high) // 2
-                    if key_of(entries[middle]) <= key:
+                    if keys[middle] <= key:
                         low = middle + 1
                     else:
                         high = middle
-                if low:
-                    self._collect(probes[i], &entries[0], low, first)
+                while low and keys[low - 1] == key:
+                    if not self._collect(probes[i] - key, numbers[low - 1]):
+                        break
+                    low -= 1
 
-    def unfinished(self, probes):
-        """Those of the probes that have room for more hits."""
-        return probes[np.asarray(self.counts)[probes] < BUCKET_DEPTH]
+    def unfinished(self, const uint64_t[::1] probes):
+        """Those of some `sorted_probes` that have room for more hits."""
+        cdef uint64_t each
+        kept = [each for each in probes if self.probes[each - key_of(each)].hits < BUCKET_DEPTH]
+        return np.array(kept, np.uint64)
 
-    def candidates(self, Prefilter prefilter, bint in_full_buckets):
+    def candidates(self, bint in_full_buckets):
         """The numbers of the originals to read and compare, ascending.
 
         Full buckets matter only to a batch that may delete from them.
         """
-        numbers = np.empty(self._hit_count, np.int64)
-        cdef int64_t[::1] out = numbers
-        cdef uint64_t[::1] words = np.empty(self._scales * SIGNATURE_WORDS, np.uint64)
-        cdef Signature* signatures = <Signature*> &words[0]
+        cdef Signature* signatures = <Signature*> self._arena.take(
+            self.key_maker.layout.scales * sizeof(Signature)
+        )
         cdef const uint8_t* sketch = NULL
         cdef Hit* hit
-        cdef Py_ssize_t probe, k, at, count = 0
+        cdef Py_ssize_t probe, k, at
+        if not self._hit_count:
+            return []
         with nogil:
-            for probe in range(self.counts.shape[0]):
-                if not self.counts[probe] or (not in_full_buckets and self._is_full(probe)):
+            for probe in range(self._probe_count):
+                if not self.probes[probe].hits or (not in_full_buckets and self._is_full(probe)):
                     continue
-                if sketch != &self._sketches[self.documents[probe], 0]:
-                    sketch = &self._sketches[self.documents[probe], 0]
-                    prefilter.sign(sketch, signatures)
-                at = self.oldest_hit[probe]
-                for k in range(self.counts[probe]):
+                if sketch != self.queries[self.probes[probe].document].sketch:
+                    sketch = self.queries[self.probes[probe].document].sketch
+                    self.prefilter.sign(sketch, signatures)
+                at = self.probes[probe].oldest_hit
+                for k in range(self.probes[probe].hits):
                     hit = self.hits + at
                     at = hit.newer
                     if hit.kind == DELETED:
                         continue
-                    if not prefilter.rules_out_number(sketch, signatures, hit.number):
-                        hit.kind, out[count] = CANDIDATE, hit.number
-                        count += 1
-        return sorted(set(numbers[:count].tolist()))
+                    if not self.prefilter.rules_out_number(sketch, signatures, hit.number):
+                        hit.kind = CANDIDATE
+        return sorted(
+            {self.hits[k].number for k in range(self._hit_count) if self.hits[k].kind == CANDIDATE}
+        )
 
     cdef inline bint is_fingerprint(self, Py_ssize_t probe) noexcept nogil:
-        return probe == self.starts[self.documents[probe]]
+        return probe == self.queries[self.probes[probe].document].first_probe
 
     cdef inline bint _is_full(self, Py_ssize_t probe) noexcept nogil:
-        cdef Py_ssize_t k, at = self.oldest_hit[probe]
-        if self.counts[probe] < BUCKET_DEPTH or self.is_fingerprint(probe):
+        cdef Py_ssize_t k, at = self.probes[probe].oldest_hit
+        if self.probes[probe].hits < BUCKET_DEPTH or self.is_fingerprint(probe):
             return False
-        for k in range(BUCKET_DEPTH if self._deleted.shape[0] else 0):
+        for k in range(BUCKET_DEPTH if self._deleted_bytes else 0):
             if self.hits[at].kind == DELETED:
                 return False
             at = self.hits[at].newer
         return True
 
-    cdef int _collect(
-        self, Py_ssize_t probe, const uint64_t* entries, Py_ssize_t end, int64_t first
-    ) except -1 nogil:
-        """Adds the probe's hits that stand just before `end` in these sorted entries."""
-        cdef uint64_t key = self.probe_keys[probe]
-        cdef int64_t number, first_live = self._first_live[self.documents[probe]]
-        if (self._hit_count + BUCKET_DEPTH) * <Py_ssize_t> sizeof(Hit) > self._hit_bytes.shape[0]:
+    cdef inline bint _collect(self, Py_ssize_t position, int64_t number) except -1 nogil:
+        """Adds a hit that is older than the probe's others. False if it is too old to count."""
+        cdef Probe* probe = self.probes + position
+        if probe.hits == BUCKET_DEPTH or number < self.queries[probe.document].first_live:
+            return False
+        if self._hit_count == self._hit_room:
             with gil:
-                self._hit_bytes = np.resize(self._hit_bytes, 2 * self._hit_bytes.shape[0])
-            self.hits = <Hit*> &self._hit_bytes[0]
-        while end and key_of(entries[end - 1]) == key and self.counts[probe] < BUCKET_DEPTH:
-            end -= 1
-            number = first + (entries[end] - key)
-            if number < first_live:
-                break
-            self.hits[self._hit_count] = Hit(
-                number, self.oldest_hit[probe], DELETED if self._is_deleted(number) else UNREAD
-            )
-            self.oldest_hit[probe] = self._hit_count
-            self.counts[probe] += 1
-            self._hit_count += 1
-        return 0
+                self._make_room()
+        self.hits[self._hit_count] = Hit(
+            number, probe.oldest_hit, DELETED if self._is_deleted(number) else UNREAD
+        )
+        probe.oldest_hit = self._hit_count
+        probe.hits += 1
+        self._hit_count += 1
+        return True
+
+    cdef _make_room(self):
+        self._hit_room = 2 * self._hit_room + self._probe_count
+        cdef Hit* larger = <Hit*> self._arena.take(self._hit_room * sizeof(Hit))
+        if self._hit_count:
+            memcpy(larger, self.hits, self._hit_count * sizeof(Hit))
+        self.hits = larger
 
     cdef inline bint _is_deleted(self, int64_t number) noexcept nogil:
         cdef uint64_t bit = number - self._deleted_from
-        if bit // 8 >= <uint64_t> self._deleted.shape[0]:
+        if bit // 8 >= <uint64_t> self._deleted_bytes:
             return False
         return self._deleted[bit // 8] >> bit % 8 & 1

@@ -32,20 +32,6 @@ cdef class Keys:
         self.most_per_search = 1 + self.bands * self.layout.scales
         self.per_original = self.most_per_search if self.every_scale else 1 + self.bands
 
-    def entries(self, const uint8_t[:, ::1] rows, uint64_t first_offset):
-        """The entries of these originals, which take the offsets from `first_offset` on."""
-        entries = np.empty(rows.shape[0] * self.per_original, np.uint64)
-        cdef uint64_t[::1] out = entries
-        cdef const Row* row
-        cdef uint64_t* own
-        cdef Py_ssize_t i, k
-        with nogil:
-            for i in range(rows.shape[0]):
-                row, own = <const Row*> &rows[i, 0], &out[i * self.per_original]
-                for k in range(self.to_insert(sketch_of(row), row.scope, own)):
-                    own[k] |= first_offset + i
-        return entries
-
     cdef int to_insert(self, const uint8_t* sketch, uint64_t scope, uint64_t* keys) noexcept nogil:
         """Writes the keys that an original is indexed under, and says how many."""
         cdef int middle = self.layout.scales // 2
@@ -97,19 +83,16 @@ cdef class Keys:
 
 
 def id_keys(list ids):
-    keys = np.empty(len(ids), np.uint64)
-    cdef uint64_t[::1] out = keys
-    cdef Py_ssize_t i, at, size
-    cdef uint64_t hashed
-    cdef const uint8_t* id
-    for i in range(len(ids)):
-        size = len(<bytes?> ids[i])
-        id = <const uint8_t*> PyBytes_AS_STRING(ids[i])
-        hashed = mix(BAND_STEP + size)
-        for at in range(0, size, PIECE_BITS // 8):
-            hashed = mix(hashed ^ read_bits(id + at, 0, PIECE_BITS, id + size))
-        out[i] = as_key(hashed)
-    return keys
+    return np.array([id_key(id) for id in ids], np.uint64)
+
+
+cdef uint64_t id_key(bytes id) noexcept:
+    cdef const uint8_t* data = <const uint8_t*> PyBytes_AS_STRING(id)
+    cdef Py_ssize_t at, size = len(id)
+    cdef uint64_t hashed = mix(BAND_STEP + size)
+    for at in range(0, size, PIECE_BITS // 8):
+        hashed = mix(hashed ^ read_bits(data + at, 0, PIECE_BITS, data + size))
+    return as_key(hashed)
 
 
 cdef inline uint64_t read_bits(
@@ -155,36 +138,39 @@ cdef class BandTable:
 
     def add(self, const uint64_t[::1] entries):
         """Inserts the entries that are not zero."""
-        cdef Py_ssize_t i, count = entries.shape[0]
+        if entries.shape[0]:
+            self._insert_all(&entries[0], entries.shape[0])
+
+    def add_originals(self, list originals, Keys keys, uint64_t first_offset):
+        cdef Arena arena = Arena()
+        cdef Py_ssize_t i, k, count = len(originals), each = keys.per_original
+        cdef uint64_t* entries = <uint64_t*> arena.take(count * each * sizeof(uint64_t))
+        cdef const Row* row
+        for i in range(count):
+            row = row_of(originals[i])
+            for k in range(keys.to_insert(sketch_of(row), row.scope, entries + i * each)):
+                entries[i * each + k] |= first_offset + i
+        self._insert_all(entries, count * each)
+
+    def around(self, uint64_t low, uint64_t high):
+        """The slots that hold every entry from `low` to `high`, among others and zeros."""
+        cdef Py_ssize_t count = self.lines.count
+        cdef Py_ssize_t first = range_of(low, count), last = range_of(high, count)
+        # A full line may have spilt into the next, and the last into the first.
+        while self.lines.slots[(last % count + 1) * LINE_WORDS - 1]:
+            last += 1
+        start, end = first * LINE_WORDS, min(last + 1, first + count) * LINE_WORDS
+        wrapped = max(end, len(self.slots)) - len(self.slots)
+        return np.concatenate([self.slots[start:end], self.slots[:wrapped]])
+
+    cdef void _insert_all(self, const uint64_t* entries, Py_ssize_t count) noexcept:
+        cdef Py_ssize_t i
         with nogil:
-            for i in range(count):
+            for i in range(-LOOKAHEAD, count):
                 if i + LOOKAHEAD < count:
                     prefetch(home_line(self.lines, entries[i + LOOKAHEAD]))
-                if entries[i]:
+                if i >= 0 and entries[i]:
                     insert(self.lines, entries[i])
-
-    def drain(self):
-        """The entries in order, in the table's own memory. It cannot be used afterwards.
-
-        They are nearly in order already, so insertion is many times faster than a general sort.
-        """
-        cdef uint64_t* slots = self.lines.slots
-        cdef uint64_t entry
-        cdef Py_ssize_t i, count = 0
-        # What spilled from the last line into the first is held back, or every later entry would
-        # have to be moved past it.
-        wrapped = []
-        with nogil:
-            for i in range(<Py_ssize_t> self.lines.count * LINE_WORDS):
-                entry = slots[i]
-                if entry and home_line(self.lines, entry) > slots + i:
-                    with gil:
-                        wrapped.append(entry)
-                elif entry:
-                    count = insert_in_order(slots, count, entry)
-        for entry in wrapped:
-            count = insert_in_order(slots, count, entry)
-        return self.slots[:count]
 
 
 cdef inline uint64_t* home_line(Lines lines, uint64_t key) noexcept nogil:
@@ -273,14 +259,16 @@ cdef class IdTable:
     def nbytes(self):
         return 8 * (self._count + self._newest.shape[0])
 
-    def add(self, keys):
-        cdef Py_ssize_t end = self._count + len(keys)
+    def add(self, list originals):
+        cdef Original original
+        cdef Py_ssize_t end = self._count + len(originals)
         if end > self._keys.shape[0]:
             larger = np.empty(end + end // 4, np.uint64)
             larger[: self._count] = self._keys.base[: self._count]
             self._keys = larger
-        self._keys.base[self._count : end] = keys
-        self._count = end
+        for original in originals:
+            self._keys[self._count] = id_key(original.id)
+            self._count += 1
 
     def find(self, const uint64_t[::1] keys):
         """The offsets that have any of these keys."""
@@ -332,23 +320,31 @@ def fill_bloom(const uint64_t[::1] entries, uint64_t[:, ::1] lines, uint64_t tot
 
 
 def pass_bloom(
-    const uint64_t[::1] keys, const uint64_t[:, ::1] lines, uint64_t total, uint64_t first
+    const uint64_t[::1] entries, const uint64_t[:, ::1] lines, uint64_t total, uint64_t first
 ):
-    """The positions of the keys that may be present. `lines` must cover every key."""
-    positions = np.empty(keys.shape[0], np.int64)
-    cdef int64_t[::1] out = positions
-    cdef Py_ssize_t i, word, passed = 0, count = keys.shape[0]
-    cdef uint64_t bits, present
+    """The entries whose keys may be present. `lines` must cover every key."""
+    passed = np.empty(entries.shape[0], np.uint64)
+    cdef uint64_t[::1] out = passed
+    cdef Py_ssize_t i, found = 0, count = entries.shape[0]
+    cdef uint64_t bits
     cdef const uint64_t* line
     with nogil:
-        for i in range(count):
+        for i in range(-LOOKAHEAD, count):
             if i + LOOKAHEAD < count:
-                prefetch(&lines[range_of(keys[i + LOOKAHEAD], total) - first, 0])
-            line = &lines[range_of(keys[i], total) - first, 0]
-            bits = mix(keys[i])
-            present = 1
-            for word in range(LINE_WORDS):
-                present &= line[word] >> (bits >> 6 * word & 63)
-            out[passed] = i
-            passed += present
-    return positions[:passed]
+                prefetch(&lines[range_of(entries[i + LOOKAHEAD], total) - first, 0])
+            if i < 0:
+                continue
+            line, bits = &lines[range_of(entries[i], total) - first, 0], mix(key_of(entries[i]))
+            # Half of the line is enough to turn nearly every key away.
+            if has_four_bits(line, bits) and has_four_bits(line + 4, bits >> 6 * 4):
+                out[found] = entries[i]
+                found += 1
+    return passed[:found]
+
+
+cdef inline bint has_four_bits(const uint64_t* words, uint64_t bits) noexcept nogil:
+    cdef uint64_t present = 1
+    cdef int word
+    for word in range(4):
+        present &= words[word] >> (bits >> 6 * word & 63)
+    return present

@@ -3,9 +3,10 @@
 import ctypes
 import os
 import resource
+import sys
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, cast
 
@@ -36,20 +37,24 @@ def damaged(state: Path, cause: str) -> StateDamagedError:
     )
 
 
-@contextmanager
-def explained(state: Path) -> Iterator[None]:
+class explained:
     """Turns the failures of RocksDB and the file system into errors that say what to do."""
-    try:
-        yield
-    except Exception as error:
-        if type(error) is not Exception and not isinstance(error, OSError):
-            raise
-        cause = str(error)
+
+    def __init__(self, state: Path) -> None:
+        self._state = state
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: type | None, error: BaseException | None, _: object) -> None:
+        if kind is not Exception and not isinstance(error, OSError):
+            return
+        state, cause = self._state, str(error)
         if any(sign in cause for sign in _NO_ROOM):
             raise DiskFullError(
                 f"no room to write to state {state}: {cause}; free some space and start again"
             ) from None
-        if type(error) is Exception and any(sign in cause for sign in _DAMAGE):
+        if kind is Exception and any(sign in cause for sign in _DAMAGE):
             raise damaged(state, cause) from None
         raise StateError(f"state {state} cannot be used: {cause}") from None
 
@@ -73,6 +78,11 @@ class Database:
     ) -> None:
         self._path = path
         self._state = copy_of or path.parent
+        self._explained = explained(self._state)
+        self.families: frozenset[str] = frozenset()
+        """All but the default one."""
+        self.retired: set[str] = set()
+        """The families that are to be dropped, once no commit names them."""
         self._unwritten: dict[tuple[str, bytes], bytes | None] | None = {} if copy_of else None
         self._cache = rocksdict.Cache(cache_bytes)
         self._options = _options(self._cache, write_buffer_bytes)
@@ -82,6 +92,8 @@ class Database:
         if copy_of:
             self._options.set_disable_auto_compactions(True)
             self._options.set_max_open_files(_files_to_hold_open(path))
+        else:
+            self._options.set_avoid_unnecessary_blocking_io(True)  # a thread deletes old files
         self._writing = rocksdict.WriteOptions()
         cast(Any, self._writing).disable_wal = not logged
         self._logged = logged
@@ -90,7 +102,7 @@ class Database:
         self._root: list[rocksdict.Rdict] = []  # one, until it is closed
         _forks.before_opening(self, needs_threads=not copy_of)
         try:
-            with explained(self._state):
+            with self._explained:
                 self._open()
         except BaseException:
             self.close()
@@ -104,6 +116,7 @@ class Database:
         for name in names:
             self._families[name] = self._root[0].get_column_family(name)
             self._handles[name] = self._root[0].get_column_family_handle(name)
+        self.families = frozenset(names) - {DEFAULT}
 
     @staticmethod
     def create(path: Path) -> None:
@@ -112,24 +125,26 @@ class Database:
         options.create_if_missing(True)
         rocksdict.Rdict(str(path), options).close()
 
-    @property
-    def families(self) -> set[str]:
-        return set(self._families) - {DEFAULT}
-
     def add_family(self, name: str) -> None:
-        with explained(self._state):
+        with self._explained:
             self._families[name] = self._root[0].create_column_family(name, self._options)
             self._handles[name] = self._root[0].get_column_family_handle(name)
+        self.families |= {name}
+
+    def retire(self, name: str) -> None:
+        self.retired.add(name)
 
     def drop_family(self, name: str) -> None:
-        with explained(self._state):
+        self.families -= {name}
+        self.retired.discard(name)
+        with self._explained:
             del self._handles[name]
             self._families.pop(name).close()
             self._root[0].drop_column_family(name)
 
     def get(self, family: str, keys: Sequence[bytes]) -> list[bytes | None]:
         # Only the list form releases the GIL. Iterators are not used: they end quietly on damage.
-        with explained(self._state):
+        with self._explained:
             found = cast("list[bytes | None]", self._families[family].get([*keys]))
         if unwritten := self._unwritten:
             return [unwritten.get((family, k), value) for k, value in zip(keys, found, strict=True)]
@@ -146,51 +161,53 @@ class Database:
         if self._unwritten is not None:
             self._unwritten.update({(family, key): value for key, value in changes})
             return
+        # A handle in a variable would live on in a traceback, and keep the folder locked.
         batch = rocksdict.WriteBatch(raw_mode=True)
         for key, value in changes:
             if value is None:
                 batch.delete(key, self._handles[family])
             else:
                 batch.put(key, value, self._handles[family])
-        with explained(self._state):
+        with self._explained:
             self._root[0].write(batch, self._writing)
 
     def delete_range(self, family: str, first: bytes, end: bytes) -> None:
-        with explained(self._state):
+        with self._explained:
             self._families[family].delete_range(first, end, self._writing)
 
     def load(self, family: str, sorted_items: Iterable[tuple[bytes, bytes]]) -> None:
-        """Writes a family in bulk, past the log and the write buffer."""
+        """Adds a file of items to a family, past the log and the write buffer."""
         file = str(self._path / _BULK_FILE)
         moving = rocksdict.IngestExternalFileOptions()
         moving.set_move_files(True)
-        with explained(self._state):
+        with self._explained:
             writer = rocksdict.SstFileWriter(self._options)
             writer.open(file)
             for key, value in sorted_items:
                 writer[key] = value
             writer.finish()
+            _read_ahead(file)
             self._families[family].ingest_external_file([file], moving)
 
     def discard_unfinished_load(self) -> None:
         # After a kill it may still be a hard link to a live table, so it must not be reused.
-        with explained(self._state):
+        with self._explained:
             (self._path / _BULK_FILE).unlink(missing_ok=True)
 
     def flush(self, family: str) -> None:
         """Starts moving a family's write buffer to disk."""
-        with explained(self._state):
+        with self._explained:
             self._families[family].flush(False)
 
     def sync(self) -> None:
         if self._logged:
-            with explained(self._state):
+            with self._explained:
                 self._root[0].flush_wal(True)
 
     def resize(self, cache_bytes: int, write_buffer_bytes: int) -> None:
         self._cache.set_capacity(cache_bytes)
         self._options = _options(self._cache, write_buffer_bytes)
-        with explained(self._state):
+        with self._explained:
             for family in self._families.values():
                 family.set_options({"write_buffer_size": str(write_buffer_bytes)})
 
@@ -204,7 +221,7 @@ class Database:
     def close(self) -> None:
         """May be called again, as it must be if it was interrupted."""
         self._handles.clear()
-        with explained(self._state), ExitStack() as closing:
+        with self._explained, ExitStack() as closing:
             for handle in [*self._root, *self._families.values()]:
                 closing.callback(handle.close)
             self._root, self._families = [], {}
@@ -242,6 +259,13 @@ class _Forks:
 _forks = _Forks()
 
 
+def _read_ahead(file: str) -> None:
+    """RocksDB has the system drop a bulk file from its cache, and ours are read at once."""
+    if sys.platform == "linux":
+        with Path(file).open("rb") as opened:
+            os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
+
+
 def _files_to_hold_open(path: Path) -> int:
     """All (-1) if the process may: an open file stays readable after a writer deletes it."""
     allowed, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -267,6 +291,9 @@ def _options(cache: rocksdict.Cache, write_buffer_bytes: int) -> rocksdict.Optio
     options.set_max_total_wal_size(2 * write_buffer_bytes)
     # The default mode takes damage in the middle of the log for its end.
     options.set_wal_recovery_mode(rocksdict.DBRecoveryMode.tolerate_corrupted_tail_records())
+    # The disk then works while we do, and a sync finds little left to wait for.
+    options.set_wal_bytes_per_sync(_SMALL)
+    options.set_bytes_per_sync(_SMALL)
     options.set_max_open_files(_OPEN_FILES)
     options.set_max_file_opening_threads(1)
     options.set_keep_log_file_num(2)

@@ -7,26 +7,33 @@ from dataclasses import astuple, dataclass
 from itertools import chain
 from pathlib import Path
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_dedup.index._native import PREFILTER_SLOT_BYTES, Keys, Prefilter, Search
+from stream_dedup.index._native import (
+    NO_TIME,
+    PREFILTER_SLOT_BYTES,
+    Keys,
+    Original,
+    Prefilter,
+    Search,
+)
 from stream_dedup.index.database import DEFAULT, Change
 from stream_dedup.index.folder import Folder, Snapshot, folder_bytes
 from stream_dedup.index.liveness import Deletions, Renewals
-from stream_dedup.index.manifest import FORMAT_VERSION, NO_TIME, Clock, read_manifest
-from stream_dedup.index.originals import Originals, Store
+from stream_dedup.index.manifest import FORMAT_VERSION, Clock, read_manifest
+from stream_dedup.index.originals import Store
 from stream_dedup.index.segments import Segments
 from stream_dedup.index.sizing import Budget, choose_banding, choose_prefilter
 from stream_dedup.sketch.settings import SketchSettings
 
 
-@dataclass(frozen=True)
-class Update:
+class Update(msgspec.Struct, frozen=True, gc=False):
     """What one batch does to the index. Its new originals are numbered from `first`."""
 
     first: int
-    originals: Originals
+    originals: list[Original]
     renewals: dict[int, int]
     """The time of the latest match, by document number."""
     deletions: list[int]
@@ -54,10 +61,12 @@ class Index:
     def _load(self, threshold: float, budget: Budget) -> None:
         database, settings = self._database, self._settings
         self.manifest = manifest = read_manifest(database, self._folder.label.commits)
-        self._committed_families = manifest.families
+        self._committed_manifest = manifest.as_change()
         self._has_expired_spans = self._needs_tidying = False
         self._revocation: tuple[object, list[Change]] | None = None
-        self._drop_unused_families()
+        for family in database.families - manifest.families:
+            database.drop_family(family)
+        self._committed_families = database.families
         database.discard_unfinished_load()
 
         manifest.sketch_bytes = settings.row_bytes
@@ -68,22 +77,28 @@ class Index:
         # Segments of other bands are of no use, and those of version 1 lack the ids. Both are
         # built again from the store. Until the commit below, the old ones are what counts.
         banding = choose_banding(settings, threshold)
-        if manifest.banding != astuple(banding) or manifest.version < FORMAT_VERSION:
+        rebuild = manifest.banding != astuple(banding) or manifest.version < FORMAT_VERSION
+        if rebuild:
+            for family in chain.from_iterable(each.families for each in manifest.segments):
+                database.retire(family)
             manifest.banding, manifest.segments = tuple(map(int, astuple(banding))), []
         manifest.version, manifest.threshold = FORMAT_VERSION, threshold
         self.keys = Keys(settings, banding, threshold)
         self.prefilter = self._new_prefilter(budget)
         self._segments = Segments(database, manifest, self.keys, budget)
         for originals in self.store.scan(range(self._segments.end, manifest.end)):
-            self._add_to_segments(originals)
+            self._add_to_segments(originals, merge=rebuild)
+            self._drop_retired_families()
         self._folder.raise_format(FORMAT_VERSION)
         self.commit({}, sync=False)
 
     def search(
-        self, sketches: NDArray[np.uint8], scopes: NDArray[np.uint64], first_live: NDArray[np.int64]
+        self, sketches: NDArray[np.uint8], scopes: list[int], first_live: list[int]
     ) -> Search:
         """Looks up each sketch among the originals numbered from its `first_live` on."""
-        search = Search(self.keys, sketches, scopes, first_live, self._deletions)
+        search = Search(self.keys, self.prefilter, sketches, scopes, first_live)
+        if self.manifest.deleted:
+            search.pass_over(self._deletions.bitmap, self._deletions.first)
         self._segments.search(search)
         return search
 
@@ -91,10 +106,10 @@ class Index:
         """The live numbers that have these ids, ascending. Keys collide, so check each one's id."""
         return sorted(self._deletions.undeleted(self._segments.find_ids(ids)).tolist())
 
-    def read(self, numbers: list[int]) -> Originals:
+    def read(self, numbers: list[int]) -> list[Original]:
         """Candidates by number. The prefilter keeps their signatures, as they may come up again."""
         originals = self.store.get(numbers)
-        self.prefilter.remember(np.array(numbers, np.int64), originals.rows)
+        self.prefilter.remember(numbers, originals)
         return originals
 
     def apply(self, update: Update) -> None:
@@ -109,9 +124,10 @@ class Index:
         if update.deletions:
             self._deletions.add(update.deletions)
         manifest.clock = update.clock
-        self._expire(update.first_live)
-        self._add_to_segments(update.originals)
-        self._drop_unused_families()
+        if update.first_live > manifest.first_live:
+            self._expire(update.first_live)
+        self._add_to_segments(update.originals, merge=True)
+        self._drop_retired_families()
 
     def commit(
         self, notes: Mapping[str, bytes | None], *, sync: bool, token: object = None
@@ -119,15 +135,18 @@ class Index:
         """One atomic write. With a `token`, `revoke` can take it back until the next change."""
         self._tidy_up()
         self.manifest.commits += 1
-        changes = [
-            self.manifest.as_change(),
-            *((_note_key(name), value) for name, value in notes.items()),
-            *self.renewals.commit_changes(),
-            *self._deletions.commit_changes(),
-        ]
+        changes = self.renewals.commit_changes() + self._deletions.commit_changes()
+        for name, value in notes.items():
+            changes.append((_note_key(name), value))
         if token:
-            keys = [key for key, _ in changes]
-            self._revocation = token, [*zip(keys, self._database.get(DEFAULT, keys), strict=True)]
+            undo = [self._committed_manifest]
+            if changes:
+                keys = [key for key, _ in changes]
+                undo += zip(keys, self._database.get(DEFAULT, keys), strict=True)
+            self._revocation = token, undo
+        self._committed_manifest = self.manifest.as_change()
+        # The store's changes need no undoing, since the manifest says where it ends.
+        changes += [*self.store.commit_changes(), self._committed_manifest]
         self._database.write(DEFAULT, changes)
         self._needs_tidying = True
         if sync:
@@ -177,15 +196,15 @@ class Index:
 
     def _expire(self, first_live: int) -> None:
         manifest, before = self.manifest, self.manifest.first_live
-        manifest.first_live = min(max(before, first_live), manifest.end)
+        manifest.first_live = min(first_live, manifest.end)
         self._deletions.expire(before, manifest.first_live)
         self._has_expired_spans |= self.store.expire()
         self._segments.expire()
 
-    def _add_to_segments(self, originals: Originals) -> None:
+    def _add_to_segments(self, originals: list[Original], *, merge: bool) -> None:
         first = self._segments.end
-        self.prefilter.remember(np.arange(first, first + len(originals)), originals.rows)
-        self._segments.add(originals)
+        self.prefilter.remember(range(first, first + len(originals)), originals)
+        self._segments.add(originals, merge=merge)
 
     def _new_prefilter(self, budget: Budget) -> Prefilter:
         test = choose_prefilter(self._settings, self.manifest.threshold)
@@ -197,21 +216,24 @@ class Index:
         if not self._needs_tidying:
             return
         self._needs_tidying = False
-        manifest, families = self.manifest, self.manifest.families
-        if self._committed_families - families:
+        manifest, database = self.manifest, self._database
+        if database.retired:
             # If the power fails, the manifest that survives must not name a family that is gone.
-            self._database.sync()
+            database.sync()
+            for family in sorted(database.retired):
+                database.drop_family(family)
         self._folder.label.commits = manifest.commits
-        self._committed_families = families
-        self._drop_unused_families()
+        self._committed_families = database.families
         if self._has_expired_spans:
             self.renewals.discard_before(manifest.spans[0].first)
             self._deletions.discard_before(manifest.spans[0].first)
             self._has_expired_spans = False
 
-    def _drop_unused_families(self) -> None:
-        for family in self._database.families - self._committed_families - self.manifest.families:
-            self._database.drop_family(family)
+    def _drop_retired_families(self) -> None:
+        """Those that came and went since the last commit need not wait for the next."""
+        if self._database.retired:
+            for family in self._database.retired - self._committed_families:
+                self._database.drop_family(family)
 
 
 def _note_key(name: str) -> bytes:
@@ -245,14 +267,14 @@ def summarise(path: Path) -> Summary:
         per_scale = sum((Counter(span.per_scale) for span in manifest.spans), Counter[int]())
         expired = range(manifest.spans[0].first, manifest.first_live) if manifest.spans else []
         for originals in chain(store.scan(expired), store.scan(deleted)):
-            per_scale -= Counter(originals.first_scales.tolist())
+            per_scale -= Counter(each.first_scale for each in originals)
 
         times = [NO_TIME] * 2
         if manifest.live:
             window, gone = range(manifest.first_live, manifest.end), set(deleted)
             ends = [next(n for n in order if n not in gone) for order in (window, window[::-1])]
             # What was indexed before there was a clock counts as indexed when it started.
-            times = store.get(ends).times.clip(manifest.clock.started).tolist()
+            times = [max(each.time, manifest.clock.started) for each in store.get(ends)]
         oldest, newest, clock = (None if t == NO_TIME else t for t in [*times, manifest.clock.now])
         return Summary(
             snapshot.label.format,

@@ -92,6 +92,8 @@ class Deletions:
         return bits.bit_count() - (bits >> end - first).bit_count()
 
     def commit_changes(self) -> list[Change]:
+        if not self._changed:
+            return []
         changed, self._changed = self._changed, set()
         starts = {chunk: (chunk * self._per_chunk - self.first) // 8 for chunk in changed}
         return [
@@ -138,6 +140,8 @@ class Renewals:
         self._undo_records += 1
 
     def commit_changes(self) -> list[Change]:
+        if not self._undo_records:
+            return []
         records, self._undo_records = self._undo_records, 0
         return [(number_key(_UNDO, record), None) for record in range(records)]
 

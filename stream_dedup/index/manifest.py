@@ -5,13 +5,12 @@ Writing it is the commit. Whatever is in RocksDB and not named by it is ignored 
 
 import msgspec
 
+from stream_dedup.index._native import NO_TIME, NOTHING_EXPIRED
 from stream_dedup.index.database import DEFAULT, Change, Database
 
 FORMAT_VERSION = 2
-"""Version 2 added id keys to the segments, sources, deletions and the fields marked below."""
+"""Version 2 added id keys, wide entries, the tail, sources, deletions and the fields so marked."""
 
-NO_TIME = -(2**62)
-NOTHING_EXPIRED = NO_TIME - 1
 _KEY = b"head"
 
 
@@ -51,6 +50,18 @@ class SegmentInfo(msgspec.Struct, frozen=True, array_like=True):
     parts: int
     part_blocks: int
     part_lines: int
+    # Version 2.
+    unwritten: int = 0
+    """How many of its last parts a merge has yet to write, from `inputs`."""
+    inputs: "tuple[SegmentInfo, ...]" = ()
+
+    @property
+    def size(self) -> int:
+        return self.end - self.first
+
+    @property
+    def families(self) -> list[str]:
+        return [each.family for each in (self, *self.inputs)]
 
     @property
     def blocks(self) -> int:
@@ -84,7 +95,7 @@ class Manifest(msgspec.Struct):
 
     @property
     def families(self) -> set[str]:
-        return {span.family for span in self.spans} | {each.family for each in self.segments}
+        return {span.family for span in self.spans}.union(*(s.families for s in self.segments))
 
     def name_family(self, kind: str) -> str:
         self.families_made += 1

@@ -1,334 +1,282 @@
 """The segments, which lead from a key to the document numbers that have it.
 
 Each covers a run of numbers. The newest is open, and in memory. When it is full it is sealed:
-written to RocksDB in bulk, merged with the small ones before it, and never changed again.
+written to RocksDB, and never changed again. Sealed ones are merged, so that few need be searched.
+
+No batch waits for a whole segment to be written. That is done a file at a time, at a pace set by
+the originals that arrive, and the manifest says how far each merge has got. There is no thread:
+rocksdict holds the GIL while it writes, and so a roll-back or a fork finds nothing in flight.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import groupby
 
 import numpy as np
-from numpy.typing import NDArray
+from msgspec.structs import replace
 
-from stream_dedup.index._native import (
-    LINE_BYTES,
-    MOST_OFFSETS,
-    BandTable,
-    IdTable,
-    Keys,
-    Search,
-    fill_bloom,
-    id_keys,
-    new_lines,
-    pass_bloom,
-    ranges_of,
-)
-from stream_dedup.index.database import Database, number_key
+from stream_dedup.index._native import BandTable, IdTable, Keys, Original, Search, id_keys
+from stream_dedup.index.database import Database
 from stream_dedup.index.manifest import Manifest, SegmentInfo
-from stream_dedup.index.originals import WORTH_CLOSING, Originals
+from stream_dedup.index.originals import WORTH_CLOSING
+from stream_dedup.index.sealed import (
+    BLOOM_BITS,
+    LARGEST_SEGMENT,
+    Entries,
+    Numbers,
+    SealedSegment,
+    Words,
+    lay_out,
+)
 from stream_dedup.index.sizing import Budget
-
-Entries = NDArray[np.uint64]
-"""Each is a key and an offset from its segment's first number; see _native.pyx."""
 
 # The open segment.
 _SLOTS_PER_ENTRY = 4 / 3
-_FIRST_SLOTS = 2**14
+_SMALLEST_TABLE = 512  # originals
 _GROWTH = 4
 _ID_TABLE_BYTES = 20  # for each original, at most
-# Each sealed segment costs every document a look at its Bloom filter. Each original in the open
-# one costs 200 bytes, and a read on opening. To keep both small, it grows with the index.
-_SMALL_SEGMENT = 2**18
-_SEGMENT_SHARE = 3
-_LARGEST_SEGMENT = MOST_OFFSETS // 2
+_LARGEST_OPEN = 2**18  # each of its originals is read on opening
 
-# Merges are limited, since one holds up the stream, and since a Bloom filter that does not fit in
-# memory is of little use.
-_LARGEST_MERGE = MOST_OFFSETS // 4
-_MERGED_FILTERS_THAT_FIT = 2
+# Sealing and merging.
+_MERGE_FACTOR = 4
+_FILE_ENTRIES = 2**19  # about 5 MB
+# Originals written for each new one. A merge should end before the next of its size is due.
+_SEALING_PACE = 4
+_MERGING_PACE = 1.5
+_MERGED_PER_WINDOW = 3  # since a segment stays until all of it has expired
 
-# Sealed segments.
-_PART_ENTRIES = 2**15
-_BLOCK_ENTRIES = 256
-# A false positive costs a read from RocksDB. With 20 bits a key, about 1 in 4,000 passes; with the
-# filter folded to half its size, 1 in 100.
-_BLOOM_BITS = 20
+
+class OpenSegment:
+    """The keys of the originals from `first` up to `end`, in memory."""
+
+    def __init__(self, keys: Keys, first: int, capacity: int) -> None:
+        self.first = self.end = first
+        self.capacity = capacity
+        self.bands, self._ids = BandTable(0), IdTable()
+        self._keys = keys
+        self._table_holds = 0
+        self._id_entries: Words | None = None
+
+    @property
+    def memory_bytes(self) -> int:
+        return self.bands.slots.nbytes + self._ids.nbytes
+
+    def add(self, originals: list[Original], expected: int) -> None:
+        """`expected` is how many originals it is likely to reach, at least."""
+        held = self.end - self.first
+        self.end += len(originals)
+        if self.end - self.first > self._table_holds:
+            self._grow(max(self.end - self.first, expected))
+        self.bands.add_originals(originals, self._keys, held)
+        self._ids.add(originals)
+
+    def find_ids(self, keys: Words) -> Numbers:
+        return self.first + self._ids.find(keys)
+
+    def entries_between(self, low: int, high: int) -> Entries:
+        """For sealing it. Nothing may be added afterwards."""
+        if self._id_entries is None:
+            self._id_entries = self._ids.sorted_entries()
+        bands, ids = self.bands.around(low, high), self._id_entries
+        words = [
+            bands[(bands >= max(low, 1)) & (bands <= high)],
+            ids[ids.searchsorted(np.uint64(low)) : ids.searchsorted(np.uint64(high), "right")],
+        ]
+        return Entries.unpack(np.concatenate(words), self.first)
+
+    def _grow(self, originals: int) -> None:
+        # Its sizes are the full one divided by powers of _GROWTH, so that the table it grows from
+        # is never nearly as large.
+        self._table_holds = self.capacity
+        while self._table_holds // _GROWTH >= max(originals, _SMALLEST_TABLE):
+            self._table_holds //= _GROWTH
+        size = int(self._table_holds * self._keys.per_original * _SLOTS_PER_ENTRY)
+        smaller, self.bands = self.bands, BandTable(size)
+        self.bands.add(smaller.slots)
 
 
 class Segments:
-    """Decides when to seal and what to merge. `end` is the next document number to be added."""
+    """Decides when to seal and what to merge.
+
+    From the oldest to the newest there are: the sealed segments, of which some may be unfinished
+    merges; perhaps a full one that is being sealed; and the open one.
+    """
 
     def __init__(self, database: Database, manifest: Manifest, keys: Keys, budget: Budget) -> None:
         self._database = database
         self._manifest = manifest
         self._keys = keys
+        self._entries_each = keys.per_original + 1  # and one for its id
         self._budget = budget
         self._sealed = [SealedSegment(database, info) for info in manifest.segments]
-        self._share_out_bloom_memory()
+        self._sealing: tuple[OpenSegment, SealedSegment] | None = None
         self.start_at(max([manifest.first_live, *(info.end for info in manifest.segments)]))
+        self._on_change()
+
+    @property
+    def end(self) -> int:
+        """The next document number to be added."""
+        return self._open.end
 
     def start_at(self, number: int) -> None:
         """Opens an empty segment."""
-        self._first = self.end = number
-        self._bands, self._ids = BandTable(0), IdTable()
-        self._choose_capacity()
+        self._open = OpenSegment(self._keys, number, self._capacity())
 
-    def add(self, originals: Originals) -> None:
+    def add(self, originals: list[Original], *, merge: bool) -> None:
+        """Also does their share of the sealing and, with `merge`, of the merging."""
         while originals:
             if self._is_due():
-                self._seal()
-            held = self.end - self._first
-            room = self._capacity - held
-            fitting, originals = originals[:room], originals[room:]
-            self._reserve(held + len(fitting))
-            self._bands.add(self._keys.entries(fitting.rows, held))
-            self._ids.add(id_keys(fitting.ids))
-            self.end += len(fitting)
+                self._start_sealing()
+            before = self._open.end
+            room = self._open.first + self._open.capacity - before
+            self._open.add(originals[:room], expected=self._manifest.live)
+            originals = originals[room:]
+            if self._pace:
+                # Paced by document number, so that many short runs do as much as one long one.
+                stride = _FILE_ENTRIES / (self._entries_each * self._pace)
+                for _ in range(int(before / stride), int(self._open.end / stride)):
+                    self._write_a_file(merge=merge)
 
     def search(self, search: Search) -> None:
-        search.in_table(self._bands, self._first)
-        for segment in reversed(self._sealed):
-            segment.search(search)
+        search.in_table(self._open.bands, self._open.first)
+        if self._sealing:
+            search.in_table(self._sealing[0].bands, self._sealing[0].first)
+        if self._sealed:
+            probes = search.sorted_probes()
+            for segment in reversed(self._sealed):
+                for holder, passing in segment.holders(probes):
+                    if len(wanted := search.unfinished(passing)):
+                        search.in_sorted(wanted, *holder.entries_with(wanted))
 
-    def find_ids(self, ids: list[bytes]) -> NDArray[np.int64]:
+    def find_ids(self, ids: list[bytes]) -> Numbers:
         """The numbers that have these ids, in no order. Keys collide, so a few may have others."""
         keys = np.unique(id_keys(ids))
-        sealed = [segment.find(keys) for segment in self._sealed]
-        return np.concatenate([*sealed, self._first + self._ids.find(keys)])
+        found = [segment.find_ids(keys) for segment in self._in_memory()]
+        for segment in self._sealed:
+            for holder, passing in segment.holders(keys):
+                entries = holder.entries_with(passing)
+                found.append(entries.numbers[np.isin(entries.keys, passing)])
+        return np.concatenate(found)
 
     def expire(self) -> None:
-        sealed, before = self._sealed, len(self._sealed)
-        while sealed and sealed[0].info.end <= self._manifest.first_live:
-            del sealed[0], self._manifest.segments[0]
-        if len(sealed) < before:
-            self._share_out_bloom_memory()
+        while self._sealed and self._sealed[0].info.end <= self._manifest.first_live:
+            for family in self._sealed.pop(0).info.families:
+                self._database.retire(family)
+            self._on_change()
 
     def resize(self, budget: Budget) -> None:
         self._budget = budget
-        self._choose_capacity()
-        if self._open_bytes() > budget.open_segment + LINE_BYTES:
-            self._seal()
-        self._share_out_bloom_memory()
+        if self._capacity() < self._open.capacity:
+            self._start_sealing()
+            self._finish_sealing()
+        self._open.capacity = self._capacity()
+        self._share_out_bloom_memory(unfold=True)
 
     def memory_bytes(self) -> int:
-        return self._open_bytes() + sum(segment.memory_bytes for segment in self._sealed)
+        return sum(each.memory_bytes for each in self._in_memory()) + sum(
+            each.memory_bytes for each in self._on_disk()
+        )
 
-    def _open_bytes(self) -> int:
-        return self._bands.slots.nbytes + self._ids.nbytes
+    def _in_memory(self) -> list[OpenSegment]:
+        return [self._open, self._sealing[0]] if self._sealing else [self._open]
 
-    def _choose_capacity(self) -> None:
+    def _on_disk(self) -> list[SealedSegment]:
+        return [*self._sealed, self._sealing[1]] if self._sealing else self._sealed
+
+    # Sealing
+
+    def _capacity(self) -> int:
         each = 8 * _SLOTS_PER_ENTRY * self._keys.per_original + _ID_TABLE_BYTES
-        earlier = self._first - self._manifest.first_live
-        wanted = max(_SMALL_SEGMENT, earlier // _SEGMENT_SHARE)
-        self._capacity = min(int(self._budget.open_segment / each), wanted, _LARGEST_SEGMENT)
+        return min(int(self._budget.open_segment / each), _LARGEST_OPEN)
 
     def _is_due(self) -> bool:
-        held, expiring = self.end - self._first, self._manifest.first_live > self._first
-        return held >= self._capacity or (expiring and held >= WORTH_CLOSING)
+        held = self._open.end - self._open.first
+        expiring = self._manifest.first_live > self._open.first
+        return held >= self._open.capacity or (expiring and held >= WORTH_CLOSING)
 
-    def _reserve(self, originals: int) -> None:
-        """Grows the band table, if it must, to hold so many."""
+    def _start_sealing(self) -> None:
+        self._finish_sealing()
+        full = self._open
+        self.start_at(full.end)
+        if full.end > max(full.first, self._manifest.first_live):
+            numbers = range(full.first, full.end)
+            info = self._new_segment(numbers, len(numbers) * self._entries_each)
+            self._sealing = full, SealedSegment(self._database, info)
+            self._on_change()
 
-        def slots_for(originals: int) -> int:
-            return int(originals * self._keys.per_original * _SLOTS_PER_ENTRY)
+    def _finish_sealing(self) -> None:
+        while self._sealing:
+            self._write_a_file(merge=False)
 
-        if slots_for(originals) >= len(self._bands.slots):
-            # Its sizes are the full one divided by powers of _GROWTH, so that the table it grows
-            # from is never nearly as large. A large index will fill it, and takes it whole at once.
-            size, enough = slots_for(self._capacity), slots_for(max(originals, self._manifest.live))
-            while size // _GROWTH >= max(enough, _FIRST_SLOTS):
-                size //= _GROWTH
-            smaller, self._bands = self._bands, BandTable(size)
-            self._bands.add(smaller.slots)
+    def _new_segment(self, numbers: range, entries: int) -> SegmentInfo:
+        family = self._manifest.name_family("bands")
+        self._database.add_family(family)
+        return lay_out(family, numbers, entries)
 
-    def _seal(self) -> None:
-        if self.end > self._manifest.first_live:
-            kept = len(self._sealed) - self._count_to_merge()
-            self._sealed[kept:] = [
-                SealedSegment.write(
-                    self._database,
-                    self._manifest.name_family("bands"),
-                    range(self._first, self.end),
-                    [self._bands.drain(), self._ids.sorted_entries()],
-                    merged=self._sealed[kept:],
-                )
-            ]
-            self._manifest.segments = [segment.info for segment in self._sealed]
-        self.start_at(self.end)
-        self._share_out_bloom_memory()
+    def _write_a_file(self, *, merge: bool) -> None:
+        """Of the newest unfinished segment, which has the least left to do."""
+        merges = [each for each in self._sealed if each.inputs]
+        if self._sealing:
+            full, segment = self._sealing
+            segment.write([full], _FILE_ENTRIES)
+            if not segment.info.unwritten:
+                self._sealed.append(segment)
+                self._sealing = None
+        elif merges and merge:
+            merges[-1].write(merges[-1].inputs, _FILE_ENTRIES)
+        else:
+            return
+        self._start_merges()
+        self._on_change()
 
-    def _count_to_merge(self) -> int:
-        """How many of the newest segments to merge into the one being sealed.
+    # Merging
 
-        A segment joins only if it is no larger than everything newer, so each entry is rewritten
-        about log n times. One that has begun to expire does not join.
+    def _start_merges(self) -> None:
+        segments: list[SealedSegment] = []
+        for is_merging, group in groupby(self._sealed, lambda each: bool(each.inputs)):
+            run = list(group)
+            if not is_merging and (count := self._count_to_merge([each.info for each in run])):
+                infos = tuple(each.info for each in run[-count:])
+                numbers = range(infos[0].first, infos[-1].end)
+                info = self._new_segment(numbers, sum(each.entries for each in infos))
+                run[-count:] = [
+                    SealedSegment(self._database, replace(info, inputs=infos), run[-count:])
+                ]
+            segments += run
+        self._sealed = segments
+
+    def _count_to_merge(self, run: list[SegmentInfo]) -> int:
+        """How many of the newest of these neighbouring segments to merge.
+
+        As many as make a segment _MERGE_FACTOR times the size of the oldest of them. So an entry is
+        rewritten about log n times, and there are about log n segments.
         """
-        bloom_bytes = (self._keys.per_original + 1) * _BLOOM_BITS // 8
-        affordable = self._budget.bloom_filters // _MERGED_FILTERS_THAT_FIT // bloom_bytes
-        lowest = max(self._manifest.first_live, self.end - min(affordable, _LARGEST_MERGE))
-        count, first = 0, self._first
-        for info in reversed(self._manifest.segments):
-            if info.first < lowest or first - info.first > self.end - first:
-                break
-            count, first = count + 1, info.first
-        return count
+        manifest, end = self._manifest, run[-1].end
+        # A filter is in memory whole, folded or not at all, so no one may need most of the room.
+        folded_bytes = self._entries_each * BLOOM_BITS / 16
+        largest = min(LARGEST_SEGMENT, self._budget.bloom_filters / 2 / folded_bytes)
+        if manifest.first_live:
+            largest = min(largest, (manifest.end - manifest.first_live) / _MERGED_PER_WINDOW)
+        for position, oldest in enumerate(run):
+            is_whole = oldest.first >= manifest.first_live
+            if is_whole and _MERGE_FACTOR * oldest.size <= end - oldest.first <= largest:
+                return len(run) - position
+        return 0
 
-    def _share_out_bloom_memory(self) -> None:
+    def _on_change(self) -> None:
+        # What is being sealed is left out: after a restart it is indexed again from the store.
+        self._manifest.segments = [each.info for each in self._sealed]
+        merges = sum(bool(each.inputs) for each in self._sealed)
+        self._pace = _SEALING_PACE if self._sealing else _MERGING_PACE * merges
+        self._share_out_bloom_memory(unfold=False)
+
+    def _share_out_bloom_memory(self, *, unfold: bool) -> None:
         """Newest first: a folded filter for as many as fit, then whole ones with what is left."""
-        segments, room = self._sealed[::-1], self._budget.bloom_filters
-        sizes = [0] * len(segments)
+        segments, room = self._on_disk()[::-1], self._budget.bloom_filters
+        halves = [0] * len(segments)
         for _ in ("folded", "whole"):
             for place, segment in enumerate(segments):
                 if segment.bloom_bytes // 2 <= room:
                     room -= segment.bloom_bytes // 2
-                    sizes[place] += segment.bloom_bytes // 2
-        # Those that shrink go first, to make room for the others.
-        plan = zip(segments, sizes, strict=True)
-        for segment, size in sorted(plan, key=lambda step: step[1] > step[0].memory_bytes):
-            segment.hold_bloom(size)
-
-
-class SealedSegment:
-    """Sorted entries in RocksDB, in blocks, behind a Bloom filter.
-
-    The range of keys is cut into equal parts, each with its blocks and its lines of the filter, so
-    that a segment of any size can be written, merged and searched a part at a time.
-    """
-
-    def __init__(self, database: Database, info: SegmentInfo) -> None:
-        self._database = database
-        self.info = info
-        self._bloom = new_lines(0)
-
-    @classmethod
-    def write(
-        cls,
-        database: Database,
-        family: str,
-        numbers: range,
-        runs: Sequence[Entries],
-        *,
-        merged: Sequence["SealedSegment"],
-    ) -> "SealedSegment":
-        """From sorted runs of the entries of `numbers`, and the segments just before them."""
-        count = sum(map(len, runs)) + sum(each.info.entries for each in merged)
-        parts = count // _PART_ENTRIES + 1
-        info = SegmentInfo(
-            family,
-            first=merged[0].info.first if merged else numbers.start,
-            end=numbers.stop,
-            entries=count,
-            parts=parts,
-            part_blocks=count // parts // _BLOCK_ENTRIES + 1,
-            part_lines=2 * (count // parts * _BLOOM_BITS // (16 * LINE_BYTES) + 1),  # even, to fold
-        )
-
-        def items() -> Iterator[tuple[bytes, bytes]]:
-            for part in range(parts):
-                inputs = [(each._covering(part, parts), each.info.first) for each in merged]
-                inputs += [(run, numbers.start) for run in runs]
-                pieces = [
-                    _in_range(entries, part, parts) + np.uint64(first - info.first)
-                    for entries, first in inputs
-                ]
-                yield from _part_items(info, part, np.sort(np.concatenate(pieces), kind="stable"))
-
-        database.add_family(family)
-        database.load(family, items())
-        return cls(database, info)
-
-    @property
-    def bloom_bytes(self) -> int:
-        return self.info.parts * self.info.part_lines * LINE_BYTES
-
-    @property
-    def memory_bytes(self) -> int:
-        return self._bloom.nbytes
-
-    def hold_bloom(self, size: int) -> None:
-        """Keeps the Bloom filter in `size` bytes: all of `bloom_bytes`, half of it, or none."""
-        if size == self.memory_bytes:
-            return
-        self._bloom = new_lines(0)
-        if size:
-            bloom, folded = new_lines(size // LINE_BYTES), size < self.bloom_bytes
-            for part, held in enumerate(np.split(bloom, self.info.parts)):
-                lines = self._bloom_lines(part)
-                held[:] = lines[::2] | lines[1::2] if folded else lines
-            self._bloom = bloom
-
-    def search(self, search: Search) -> None:
-        probes = search.unfinished(self._may_hold(search.keys))
-        if len(probes):
-            search.in_sorted(probes, self._blocks_with(search.keys[probes]), self.info.first)
-
-    def find(self, keys: Entries) -> NDArray[np.int64]:
-        """The numbers of all the entries with these keys."""
-        keys = keys[self._may_hold(keys)]
-        entries, last_offset = self._blocks_with(keys), np.uint64(MOST_OFFSETS - 1)
-        starts = entries.searchsorted(keys)
-        counts = entries.searchsorted(keys | last_offset, "right") - starts
-        places = np.repeat(starts - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
-        return np.array(entries[places] & last_offset, np.int64) + self.info.first
-
-    def _may_hold(self, keys: Entries) -> NDArray[np.int64]:
-        """The positions of the keys that pass the Bloom filter, which may have to be read."""
-        if len(self._bloom):
-            return pass_bloom(keys, self._bloom, len(self._bloom), 0)
-        step, order = self.info.part_lines, keys.argsort()
-        parts, starts = np.unique(ranges_of(keys[order], self.info.parts), return_index=True)
-        passing = [order[:0]]
-        for part, probes in zip(parts.tolist(), np.split(order, starts)[1:], strict=True):
-            lines, total = self._bloom_lines(part), self.info.parts * step
-            passing.append(probes[pass_bloom(keys[probes], lines, total, part * step)])
-        return np.concatenate(passing)
-
-    def _blocks_with(self, keys: Entries) -> Entries:
-        return self._blocks(sorted(set(ranges_of(keys, self.info.blocks).tolist())))
-
-    def _covering(self, part: int, parts: int) -> Entries:
-        """The blocks that cover one of `parts` equal ranges of keys."""
-        total = self.info.blocks
-        return self._blocks(
-            range(part * total // parts, min(total, (part + 1) * total // parts + 1))
-        )
-
-    def _blocks(self, blocks: Sequence[int]) -> Entries:
-        keys = [_block_key(block // self.info.part_blocks, block) for block in blocks]
-        return np.frombuffer(b"".join(self._database.require(self.info.family, keys)), np.uint64)
-
-    def _bloom_lines(self, part: int) -> NDArray[np.uint64]:
-        [stored] = self._database.require(self.info.family, [_part_key(part)])
-        if len(stored) != self.info.part_lines * LINE_BYTES:
-            raise self._database.damaged(f"the filter of {self.info.family} has the wrong size")
-        return np.frombuffer(stored, np.uint64).reshape(self.info.part_lines, -1)
-
-
-def _part_items(info: SegmentInfo, part: int, entries: Entries) -> Iterator[tuple[bytes, bytes]]:
-    """One part as RocksDB's keys and values: its lines of the Bloom filter, then its blocks."""
-    lines = new_lines(info.part_lines)
-    fill_bloom(entries, lines, info.parts * len(lines), part * len(lines))
-    yield _part_key(part), lines.tobytes()
-    blocks = range(part * info.part_blocks, (part + 1) * info.part_blocks)
-    starts = [_range_start(entries, block, info.blocks) for block in blocks]
-    for block, (start, end) in zip(blocks, pairwise([*starts, len(entries)]), strict=True):
-        yield _block_key(part, block), entries[start:end].tobytes()
-
-
-def _part_key(part: int) -> bytes:
-    return number_key(b"", part)
-
-
-def _block_key(part: int, block: int) -> bytes:
-    return number_key(_part_key(part), block)
-
-
-def _range_start(entries: Entries, which: int, count: int) -> int:
-    """Where the sorted entries reach that one of `count` equal ranges of keys."""
-    if which == count:
-        return len(entries)
-    return int(entries.searchsorted(np.uint64(((which << 32) + count - 1) // count << 32)))
-
-
-def _in_range(entries: Entries, which: int, count: int) -> Entries:
-    return entries[_range_start(entries, which, count) : _range_start(entries, which + 1, count)]
+                    halves[place] += 1
+        # Those that get least go first, to make room for the others.
+        for segment, share in sorted(zip(segments, halves, strict=True), key=lambda each: each[1]):
+            segment.hold_bloom(share, unfold=unfold)

@@ -14,6 +14,7 @@ _PREFILTER_ERRORS = 2.33  # so that a pair at the threshold passes 99 times in 1
 
 _LEAST_MEMORY = 16 * 2**20
 _AMPLE_CACHE = 32 * 2**20
+_LARGEST_OPEN_SEGMENT = 56 * 2**20
 _LARGEST_WRITE_BUFFER = 16 * 2**20
 
 
@@ -96,7 +97,8 @@ class Budget:
 
     @property
     def open_segment(self) -> int:
-        return self.total * 3 // 10
+        """There may be two: one fills while the other is sealed."""
+        return min(self.total * 3 // 20, _LARGEST_OPEN_SEGMENT)
 
     @property
     def cache(self) -> int:
@@ -114,4 +116,6 @@ class Budget:
     @property
     def bloom_filters(self) -> int:
         # One write buffer fills while another is flushed.
-        return self.total - self.open_segment - self.cache - self.prefilter - 2 * self.write_buffer
+        return (
+            self.total - 2 * (self.open_segment + self.write_buffer) - self.cache - self.prefilter
+        )

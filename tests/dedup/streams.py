@@ -111,17 +111,19 @@ def contents(folder):
 
 
 @contextmanager
-def miniature(segment=70, filter_bytes=2**20, chunk_bytes=512):
+def miniature(segment=70, filter_bytes=2**20, chunk_bytes=512, low_bits=24):
     """Shrinks the index's units, so that a short stream meets all that a long one does.
 
-    `chunk_bytes` is part of the format: a state must be opened with the one it was written with.
+    The last two are part of the format: a state must be opened with those it was written with.
     """
     with (
-        patch("stream_dedup.index.segments._SMALL_SEGMENT", segment),
-        patch("stream_dedup.index.segments._FIRST_SLOTS", 16),
+        patch("stream_dedup.index.segments._LARGEST_OPEN", segment),
+        patch("stream_dedup.index.segments._SMALLEST_TABLE", 1),
         patch("stream_dedup.index.segments.WORTH_CLOSING", segment // 2),
-        patch("stream_dedup.index.segments._PART_ENTRIES", 300),
-        patch("stream_dedup.index.segments._BLOCK_ENTRIES", 20),
+        patch("stream_dedup.index.sealed._PART_ENTRIES", 300),
+        patch("stream_dedup.index.sealed._BLOCK_ENTRIES", 20),
+        patch("stream_dedup.index.sealed._LOW_BITS", low_bits),
+        patch("stream_dedup.index.segments._FILE_ENTRIES", 900),
         patch("stream_dedup.index.originals.WORTH_CLOSING", segment // 2),
         patch("stream_dedup.index.originals._SMALL_SPAN", segment + 11),
         patch("stream_dedup.index.originals._SCAN_STEP", 13),

@@ -118,7 +118,10 @@ def test_batches_restarts_roll_backs_and_memory_change_no_verdict(
     with open_engine(None, rule) as engine:
         for part, forgotten in parts:
             expected += [*part.through(engine), engine.forget(forgotten)]
-    with TemporaryDirectory() as folder, miniature(filter_bytes=filter_bytes, chunk_bytes=4):
+    with (
+        TemporaryDirectory() as folder,
+        miniature(filter_bytes=filter_bytes, chunk_bytes=4, low_bits=7),
+    ):
         engine = open_engine(Path(folder), rule)
         for part, forgotten in parts:
             for batch in batches(part, rng):

@@ -89,21 +89,16 @@ def test_a_million_hits_write_a_handful_of_rows(tmp_path):
     assert logged < 100_000
 
 
-def test_segments_merge_and_lose_nothing():
-    with miniature(20), open_engine(None) as engine:
-        assert all(originals_of(engine, range(1000), range(1000)))
-        assert [each.end - each.first for each in engine._index().manifest.segments] == [789]
-        assert not any(originals_of(engine, range(1000), range(1000)))
-
-
 def test_expired_segments_leave_the_disk(tmp_path):
     tables = []
-    with miniature(200), open_engine(tmp_path, Rule(window_ms=300)) as engine:
+    with miniature(200):
         for start in range(0, 3000, 100):
             numbers = range(start, start + 100)
-            assert all(originals_of(engine, numbers, numbers))
+            # Closed each time, since files are deleted in the background.
+            with open_engine(tmp_path, Rule(window_ms=300)) as engine:
+                assert all(originals_of(engine, numbers, numbers))
             tables.append(sum(file.stat().st_size for file in tmp_path.rglob("*.sst")))
-        assert engine.stats().originals == 300
+    assert summarise(tmp_path).originals == 300
     assert 0 < max(tables[20:]) < 1.5 * max(tables[5:12])
 
 

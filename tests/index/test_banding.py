@@ -32,9 +32,9 @@ def test_a_pair_at_the_threshold_is_a_candidate(threshold, subset):
             engine.judge(scopes, stored, scopes)
             batch = engine._columns(scopes, sought, scopes, None, None)
             index = engine._index()
-            search = index.search(batch.sketches, batch.scopes, np.zeros(pairs, int))
+            search = index.search(batch.sketches, batch.scopes, [0] * pairs)
             # Three standard errors under 97%.
-            assert len(search.candidates(index.prefilter, False)) >= 954
+            assert len(search.candidates(False)) >= 954
 
 
 @pytest.mark.parametrize(("folded", "most_false"), [(False, 0.0005), (True, 0.013)])
@@ -49,10 +49,13 @@ def test_a_filter_passes_all_its_keys_and_few_others(folded, most_false):
     assert len(pass_bloom(absent, lines, len(lines), 0)) < most_false * len(absent)
 
 
-def test_a_table_drains_in_order_with_the_newest_seventeen_of_each_key():
+def test_a_table_gives_up_the_newest_seventeen_of_each_key_by_ranges():
     keys = np.random.default_rng(1).integers(1, 2**40, 500).tolist()
     last = 2**40 - 1  # its entries spill from the last line into the first
     entries = [key << 24 | place for place, key in enumerate([last] * 30 + keys)]
     table = BandTable(700)
     table.add(np.array(entries, np.uint64))
-    assert table.drain().tolist() == sorted(entries[13:])
+    for count in 1, 7:
+        ranges = [(at * 2**64 // count, (at + 1) * 2**64 // count - 1) for at in range(count)]
+        found = [e for a, b in ranges for e in table.around(a, b).tolist() if e and a <= e <= b]
+        assert sorted(found) == sorted(entries[13:])

@@ -10,6 +10,7 @@ import sys
 import tarfile
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import msgspec
 import pytest
@@ -100,6 +101,7 @@ def test_a_state_opens_read_only_and_stays_as_it_is(version, tmp_path):
 MIGRATION = """
 import os, sys
 from pathlib import Path
+from unittest.mock import patch
 from stream_dedup.index.database import Database
 from stream_dedup.index.folder import Folder
 from tests.index.test_formats import RULE, miniature, open_engine
@@ -144,14 +146,17 @@ def test_a_changelog_replays(version):
 
 
 def write_samples(state):
-    """Sealed and open generations, two spans, a renewal of each kind, sources and a deletion."""
-    with miniature(25), open_engine(state, RULE, journal=True) as engine:
+    """An unfinished merge, a tail, spans, a renewal of each kind, sources and a deletion."""
+    small_files = patch("stream_dedup.index.segments._FILE_ENTRIES", 300)
+    with miniature(11), small_files, open_engine(state, RULE, journal=True) as engine:
         verdicts = judge(engine, range(40), 0)
         judge(engine, [FORGOTTEN], 0)
         engine.forget([f"é{FORGOTTEN}"])
         verdicts += judge(engine, range(40, COUNT), 0, source="topic:0:0")
         judge(engine, [1], 10)
         judge(engine, [2], 60)
+        merge = engine._index().manifest.segments[0]
+        assert 0 < merge.unwritten < merge.parts
         messages = [message for _, message in engine.changelog()]
         engine.commit({"a note": b"kept"})
     with (SAMPLES / f"changelog-{FORMAT_VERSION}.bin").open("xb") as file:
