@@ -165,10 +165,11 @@ cdef class Matcher:
         if finding.match == NONE:
             return self._verdict("original", None, None, cluster)
         id = (<bytes> ids[self._known[finding.match].name]).decode("utf-8", "surrogatepass")
-        members = "duplicate", id, finding.similarity, cluster
         if finding.share:
-            return self._contained_verdict(*members, finding.share)
-        return self._verdict(*members)
+            return self._contained_verdict(
+                "duplicate", id, finding.similarity, cluster, finding.share
+            )
+        return self._verdict("duplicate", id, finding.similarity, cluster)
 
     cdef Original _as_original(self, Py_ssize_t row, list ids):
         cdef const Known* known = self._known + row

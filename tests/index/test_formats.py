@@ -148,7 +148,7 @@ def test_a_changelog_replays(version):
 def write_samples(state):
     """An unfinished merge, a tail, spans, a renewal of each kind, sources and a deletion."""
     small_files = patch("stream_dedup.index.segments._FILE_ENTRIES", 300)
-    with miniature(11), small_files, open_engine(state, RULE, journal=True) as engine:
+    with miniature(12), small_files, open_engine(state, RULE, journal=True) as engine:
         verdicts = judge(engine, range(40), 0)
         judge(engine, [FORGOTTEN], 0)
         engine.forget([f"é{FORGOTTEN}"])
