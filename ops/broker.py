@@ -23,8 +23,7 @@ KAFKA_VERSION = os.environ.get("KAFKA_VERSION", "4.4.0")
 ARTIFACTS = [
     ("org.apache.kafka", "kafka_2.13", KAFKA_VERSION),
     ("org.apache.kafka", "kafka-tools", KAFKA_VERSION),
-    ("org.apache.logging.log4j", "log4j-slf4j-impl", "2.25.5"),  # without these nothing is logged
-    ("org.apache.logging.log4j", "log4j-core", "2.25.5"),
+    ("org.apache.logging.log4j", "log4j-slf4j-impl", "2.25.5"),  # without it nothing is logged
 ]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stream-dedup"
 START_SECONDS = 120
@@ -57,6 +56,14 @@ rootLogger.level=warn
 rootLogger.appenderRef.out.ref=out
 logger.server.name=kafka.server.KafkaRaftServer
 logger.server.level=info
+"""
+# Kafka 3 logs through the older log4j.
+OLD_LOGGING = """\
+log4j.appender.out=org.apache.log4j.ConsoleAppender
+log4j.appender.out.layout=org.apache.log4j.PatternLayout
+log4j.appender.out.layout.ConversionPattern=%d %p %c{1} %m%n
+log4j.rootLogger=WARN, out
+log4j.logger.kafka.server.KafkaRaftServer=INFO
 """
 
 
@@ -155,10 +162,13 @@ class Broker:
         if self._running_pid():
             raise BrokerError(f"a broker is already running from {self.folder}")
         self._configure()
-        logging = f"-Dlog4j2.configurationFile={self.folder / 'log4j2.properties'}"
+        logging = [
+            f"-Dlog4j2.configurationFile={self.folder / 'log4j2.properties'}",
+            f"-Dlog4j.configuration={(self.folder / 'log4j.properties').as_uri()}",
+        ]
         with self._log.open("w") as log:
             process = subprocess.Popen(
-                self._java(logging, "kafka.Kafka", str(self._config)),
+                self._java(*logging, "kafka.Kafka", str(self._config)),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -211,6 +221,7 @@ class Broker:
         self.folder.mkdir(parents=True, exist_ok=True)
         self._config.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
         (self.folder / "log4j2.properties").write_text(LOGGING)
+        (self.folder / "log4j.properties").write_text(OLD_LOGGING)
         if not (self.folder / "data" / "meta.properties").exists():
             cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
             options = [f"--cluster-id={cluster}", f"--config={self._config}", *self._format_options]

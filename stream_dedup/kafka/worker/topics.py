@@ -49,8 +49,10 @@ def _names(settings: WorkerSettings) -> list[str]:
 
 
 async def find_inputs(
-    cluster: Cluster, settings: WorkerSettings, *, is_running: bool = False
+    cluster: Cluster, settings: WorkerSettings, known: Collection[str] | None = None
 ) -> dict[str, Topic]:
+    """A running worker gives those that it reads already."""
+    is_running = known is not None
     names = list(settings.inputs)
     if settings.input_pattern:
         names += sorted(set(filter(settings.reads, await admin.topic_names(cluster))) - {*names})
@@ -66,7 +68,7 @@ async def find_inputs(
     may_be_compacted = options.mode != "filter" or options.upsert or settings.allow_compacted
     for topic in found.values():
         # A topic that turns compacted under a running worker is no reason to stop it.
-        if topic.compacted and not may_be_compacted and not (is_running and settings.inputs):
+        if topic.compacted and not may_be_compacted and topic.name not in (known or ()):
             raise TopicError(
                 f"input topic {topic.name} is compacted, and filter mode would drop a key's return "
                 "to an earlier value, leaving the output with the wrong one; "
@@ -75,9 +77,9 @@ async def find_inputs(
     return {name: found[name] for name in names if name in found}
 
 
-async def find_topics(cluster: Cluster, settings: WorkerSettings) -> Topics:
+async def find_topics(cluster: Cluster, settings: WorkerSettings, before: Topics) -> Topics:
     """For a pipeline that is running, and so has them all."""
-    inputs = await find_inputs(cluster, settings, is_running=True)
+    inputs = await find_inputs(cluster, settings, before.inputs)
     found = await admin.describe_expected(cluster, _names(settings))
     if gone := [name for name in _names(settings) if name not in found]:
         raise TopicError(f"topic {gone[0]} was deleted while the worker was running")

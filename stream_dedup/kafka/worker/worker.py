@@ -180,7 +180,7 @@ class _Worker:
     async def _visit_cluster(self) -> None:
         pipeline, settings = self._pipeline, self._settings
         with Cluster(settings.client) as cluster:
-            pipeline.topics = topics = await find_topics(cluster, settings)
+            pipeline.topics = topics = await find_topics(cluster, settings, pipeline.topics)
             known = {name: id for name, id in pipeline.input_ids.items() if name in topics.inputs}
             await check_not_recreated(cluster, settings, pipeline.internal_ids | known)
             pipeline.input_ids = known
