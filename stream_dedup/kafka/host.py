@@ -49,7 +49,7 @@ async def _host(
         web: Any = app.web
         web.blueprints = BlueprintManager()  # by default /table, /router and an index page
         web.web_app.add_routes(routes)
-    worker = _Worker(app, quiet=True, override_logging=False, daemon=False)
+    worker = _FaustWorker(app, quiet=True, override_logging=False, daemon=False)
     try:
         await worker.start()
     except OSError as error:
@@ -93,7 +93,7 @@ class _App(faust.App):
         self.finalize()  # and no more: Faust would build its consumer here
 
 
-class _Worker(faust.Worker):
+class _FaustWorker(faust.Worker):
     def __init__(self, app: faust.App, **settings: Any) -> None:
         super().__init__(app, **settings)
         self.spinner = None  # it prints cursor escapes on stdout

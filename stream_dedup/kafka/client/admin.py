@@ -21,7 +21,6 @@ from stream_dedup.kafka.errors import TopicError
 Offsets = dict[TopicPartition, int]
 
 _TOPIC_RESOURCE = 2
-_READ_COMMITTED = 1
 _SECOND_LOOK_SECONDS = 2
 _UNKNOWN = errors.UnknownTopicOrPartitionError.errno
 
@@ -144,16 +143,18 @@ async def first_offsets(cluster: Cluster, partitions: Collection[TopicPartition]
     return await _list_offsets(cluster, partitions, -2)
 
 
-async def end_offsets(cluster: Cluster, partitions: Collection[TopicPartition]) -> Offsets:
-    """Where the committed records end."""
-    return await _list_offsets(cluster, partitions, -1)
+async def end_offsets(
+    cluster: Cluster, partitions: Collection[TopicPartition], *, stable: bool = True
+) -> Offsets:
+    """Where the records end. If `stable`, where the first open transaction begins."""
+    return await _list_offsets(cluster, partitions, -1, stable)
 
 
 async def _list_offsets(
-    cluster: Cluster, partitions: Collection[TopicPartition], which: int
+    cluster: Cluster, partitions: Collection[TopicPartition], which: int, stable: bool = True
 ) -> Offsets:
     def request(led: list[TopicPartition]) -> Any:
-        return OffsetRequest(-1, _READ_COMMITTED, by_topic((p, (p.partition, which)) for p in led))
+        return OffsetRequest(-1, int(stable), by_topic((p, (p.partition, which)) for p in led))
 
     offsets = {}
     for partition, (code, _, offset) in (await cluster.ask_leaders(partitions, request)).items():

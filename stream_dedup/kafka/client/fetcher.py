@@ -68,6 +68,7 @@ class Fetcher:
 
     async def _start_fetches(self, most_bytes: int, wanted: Collection[TopicPartition]) -> None:
         partitions = [each for each in self._turns if each in wanted]
+        partitions.sort(key=lambda each: not self.lag(each))  # an idle one never gives up its turn
         behind = sum(map(bool, map(self.lag, self._turns)))
         share = max(most_bytes // (behind or 1), min(most_bytes, _LEAST_PARTITION_BYTES))
         # A waiting fetch would keep a partition that is wanted later from being asked for.

@@ -44,19 +44,19 @@ class Member(NamedTuple):
     id: str = ""
 
 
-class Refusal(NamedTuple):
+class RefusedRecord(NamedTuple):
     tag: Any
     topic: str
     cause: str
 
 
 @dataclass
-class Delivery:
+class Sent:
     ends: dict[TopicPartition, int] = field(default_factory=dict)
     """The offset after each partition's last record."""
-    refusals: list[Refusal] = field(default_factory=list)
+    refusals: list[RefusedRecord] = field(default_factory=list)
 
-    def require_all(self) -> "Delivery":
+    def require_all(self) -> "Sent":
         for refusal in self.refusals:
             raise TopicError(refusal.cause)
         return self
@@ -98,26 +98,26 @@ class Producer:
     def batches(self, topic: Topic, records: list[Outgoing]) -> Iterable[OutgoingBatch]:
         return pack(topic, records, self._codec)
 
-    async def send(self, packed: Packed) -> Delivery:
+    async def send(self, packed: Packed) -> Sent:
         """A batch that the broker refuses is halved, until what is left of it is one record."""
-        delivery, queues = Delivery(), dict(packed)
+        sent, queues = Sent(), dict(packed)
         while queues:
             batches = {partition: queue.popleft() for partition, queue in queues.items()}
             for partition, (code, offset, *_) in (await self._produce(batches)).items():
                 topic, records, *_ = batches[partition]
                 if code not in _REFUSALS:
                     check(code, topic.name)
-                    delivery.ends[partition] = offset + len(records)
+                    sent.ends[partition] = offset + len(records)
                     self._delivered(partition, len(records))
                 elif len(records) == 1:
                     cause = f"topic {topic.name} refused a record: {_REFUSALS[code]}"
-                    delivery.refusals.append(Refusal(records[0][-1], topic.name, cause))
+                    sent.refusals.append(RefusedRecord(records[0][-1], topic.name, cause))
                 else:
                     halves = records[: len(records) // 2], records[len(records) // 2 :]
                     again = [batch for half in halves for batch in self.batches(topic, half)]
                     queues[partition].extendleft(reversed(again))
             queues = {partition: queue for partition, queue in queues.items() if queue}
-        return delivery
+        return sent
 
     async def _produce(self, batches: Mapping[TopicPartition, OutgoingBatch]) -> Any:
         contents = {at: batch.framed(self._stamp(at)) for at, batch in batches.items()}
@@ -169,7 +169,7 @@ class TransactionalProducer(Producer):
         request = AddPartitionsToTxnRequest(self.transactional_id, *self._identity, topics)
         await self._cluster.ask_coordinator(TRANSACTION, self.transactional_id, request, accept)
 
-    async def send(self, packed: Packed) -> Delivery:
+    async def send(self, packed: Packed) -> Sent:
         if packed:
             await self.include(packed)
         return await super().send(packed)

@@ -15,7 +15,7 @@ _TLS_VERSIONS = {"TLSv1.2": ssl.TLSVersion.TLSv1_2, "TLSv1.3": ssl.TLSVersion.TL
 _JKS_MAGIC = b"\xfe\xed\xfe\xed"
 
 
-class _Store(NamedTuple):
+class _KeyStore(NamedTuple):
     """A PKCS #12 store, as PEM. The key is encrypted afresh, since it must pass through a file."""
 
     certificates: bytes
@@ -102,7 +102,7 @@ def _load_identity(context: ssl.SSLContext, properties: Properties) -> None:
         ) from None
 
 
-def _open_store(properties: Properties, name: str, location: str | None) -> _Store | None:
+def _open_store(properties: Properties, name: str, location: str | None) -> _KeyStore | None:
     """None if it is PEM. The content decides, since Java reads PKCS #12 under the type JKS too."""
     kind = properties.take_choice(["PEM", "PKCS12", "JKS"], "PEM", f"{name}.type")
     password = properties.take(f"{name}.password")
@@ -127,7 +127,7 @@ def _open_store(properties: Properties, name: str, location: str | None) -> _Sto
         ) from None
 
 
-def _from_pkcs12(content: bytes, password: str | None) -> _Store:
+def _from_pkcs12(content: bytes, password: str | None) -> _KeyStore:
     # Imported late: it is slow to load, and few need it.
     from cryptography.hazmat.primitives import serialization
     from cryptography.hazmat.primitives.serialization import pkcs12
@@ -139,7 +139,7 @@ def _from_pkcs12(content: bytes, password: str | None) -> _Store:
     if store.key:
         encryption = serialization.BestAvailableEncryption(key_password.encode())
         key = store.key.private_bytes(pem, serialization.PrivateFormat.PKCS8, encryption)
-    return _Store(certificates, key, key_password)
+    return _KeyStore(certificates, key, key_password)
 
 
 def _pem(text: str) -> str:

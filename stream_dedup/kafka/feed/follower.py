@@ -15,7 +15,7 @@ from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
 from stream_dedup.kafka.client.retrying import TryAgain, keep_trying, together
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.feed.events import OUTCOMES, read_changes
-from stream_dedup.kafka.feed.store import Bookmark, FeedStore
+from stream_dedup.kafka.feed.store import FeedBookmark, FeedStore
 
 log = logging.getLogger(__name__)
 
@@ -134,7 +134,7 @@ class Follower:
     def _has_reached(self, ends: admin.Offsets) -> bool:
         return all(self.store.bookmark.offsets[at.partition] >= end for at, end in ends.items())
 
-    def _flaw(self, bookmark: Bookmark, feed: _Feed, fetcher: Fetcher) -> str | None:
+    def _flaw(self, bookmark: FeedBookmark, feed: _Feed, fetcher: Fetcher) -> str | None:
         """Why reading on could leave stale verdicts, which might hide documents that changed."""
         recreated = bookmark.topic_id and feed.id and bookmark.topic_id != feed.id
         if recreated or len(bookmark.offsets) > feed.partitions:

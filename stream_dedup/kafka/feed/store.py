@@ -2,7 +2,7 @@
 
 Format 1, in the default column family:
 
-    b           the Bookmark, as JSON
+    b           the FeedBookmark, as JSON
     d + id      [status, duplicate_of, similarity, cluster], as MessagePack
 
 Every write holds the bookmark, so after any crash the verdicts are those of the bookmark's offsets.
@@ -29,7 +29,7 @@ _pack = msgspec.msgpack.Encoder().encode
 _unpack = msgspec.msgpack.Decoder().decode
 
 
-class Bookmark(msgspec.Struct):
+class FeedBookmark(msgspec.Struct):
     topic_id: str | None = None
     offsets: dict[int, int] = {}
     """The next offset to read, by partition."""
@@ -55,7 +55,7 @@ class FeedStore:
             )
             opened.callback(self._database.close)
             [stored] = self._database.get(DEFAULT, [_BOOKMARK])
-            self.bookmark = msgspec.json.decode(stored or b"{}", type=Bookmark)
+            self.bookmark = msgspec.json.decode(stored or b"{}", type=FeedBookmark)
             self._opened = opened.pop_all()
 
     def __enter__(self) -> Self:
@@ -79,7 +79,7 @@ class FeedStore:
 
     def erase(self) -> None:
         self._database.delete_range(DEFAULT, b"\0", b"\xff")
-        self.bookmark = Bookmark()
+        self.bookmark = FeedBookmark()
 
     def disk_bytes(self) -> int:
         return folder_bytes(self._path)

@@ -48,7 +48,7 @@ class _Awaited:
     heard: int = 0
 
 
-class _Message(NamedTuple):
+class _EncodedRequest(NamedTuple):
     shard: int
     sequence: int
     records: list[InputRecord]
@@ -76,8 +76,8 @@ class Asker:
         """It is the offset of an empty request, which is greater than every earlier epoch."""
         outbox, empty = Outbox(), _encode(Request(VERSION, self._pipeline.id))
         outbox.add(self._pipeline.topics.requests, 0, (None, None, empty, [], None))
-        delivery = await self._producer.send(outbox.pack(self._producer))
-        [self._epoch] = delivery.require_all().ends.values()
+        sent = await self._producer.send(outbox.pack(self._producer))
+        [self._epoch] = sent.require_all().ends.values()
 
     async def withdraw(self, records: Iterable[InputRecord]) -> None:
         """Has the shards forget these, before they judge or the relay commits anything else."""
@@ -87,7 +87,7 @@ class Asker:
                 request = self._next_request([record])
                 request.withdrawn = [(record.id, record.source)]
                 messages.append(
-                    _Message(self._shard_of(record), self._sequence, [], _encode(request))
+                    _EncodedRequest(self._shard_of(record), self._sequence, [], _encode(request))
                 )
         if messages:
             await self._send(Inquiry([], {}, 0), messages)
@@ -129,12 +129,12 @@ class Asker:
         self._bytes_in_flight -= sum(inquiry.size for inquiry in committed)
         self._has_room.set()
 
-    def _messages(self, records: list[InputRecord]) -> list[_Message]:
+    def _messages(self, records: list[InputRecord]) -> list[_EncodedRequest]:
         asked = [record for record in records if record.sketch is not None]
         shards = self._settings.shards
         homes = [self._shard_of(record) for record in asked] if shards > 1 else []
         most = max(1, MESSAGE_BYTES // (self._settings.sketcher.settings.row_bytes + 200))
-        messages: list[_Message] = []
+        messages: list[_EncodedRequest] = []
         for shard in range(shards):
             own, sketches = asked, [record.sketch for record in asked]
             if shards > 1 and self._settings.options.upsert:
@@ -149,7 +149,7 @@ class Asker:
 
     def _split(
         self, shard: int, records: list[InputRecord], sketches: list[bytes | None]
-    ) -> Iterator[_Message]:
+    ) -> Iterator[_EncodedRequest]:
         """One message, or several if long ids make it too large."""
         request = self._next_request(records)
         request.ids = [record.id for record in records]
@@ -159,7 +159,7 @@ class Asker:
         if self._settings.options.scope_field:
             request.scopes = [record.scope for record in records]
         if len(content := _encode(request)) <= MESSAGE_BYTES or len(records) == 1:
-            yield _Message(shard, request.sequence, records, content)
+            yield _EncodedRequest(shard, request.sequence, records, content)
         else:
             half = len(records) // 2
             yield from self._split(shard, records[:half], sketches[:half])
@@ -168,12 +168,13 @@ class Asker:
     def _next_request(self, records: list[InputRecord]) -> Request:
         self._sequence += 1
         partitions = [f"{topic}:{number}" for topic, number in {each.read_from for each in records}]
-        return Request(VERSION, self._pipeline.id, self._epoch, self._sequence, partitions)
+        turn, upsert = (self._epoch, self._sequence), self._settings.options.upsert
+        return Request(VERSION, self._pipeline.id, *turn, partitions, upsert=upsert)
 
     def _shard_of(self, record: InputRecord) -> int:
         return xxh64_intdigest(record.scope.encode()) % self._settings.shards
 
-    async def _send(self, inquiry: Inquiry, messages: list[_Message]) -> None:
+    async def _send(self, inquiry: Inquiry, messages: list[_EncodedRequest]) -> None:
         outbox = Outbox()
         for shard, sequence, records, content in messages:
             outbox.add(self._pipeline.topics.requests, shard, (None, None, content, [], None))

@@ -87,7 +87,7 @@ async def _emit(relay: Relay, producer: TransactionalProducer, asker: Asker) -> 
 async def _commit_output(
     relay: Relay, producer: TransactionalProducer, inquiries: list[Inquiry]
 ) -> bool:
-    packed, outcome = await relay.output(inquiries, producer)
+    packed, written = await relay.output(inquiries, producer)
     # 6. Send outputs and rejects. If the broker refuses a record, start again without it: others
     #    may have been judged its duplicates.
     if refusals := (await producer.send(packed)).refusals:
@@ -98,7 +98,7 @@ async def _commit_output(
     await producer.send_offsets(offsets, relay.group, relay.member)
     # 8. Commit.
     await producer.commit()
-    relay.committed(inquiries, offsets, outcome)
+    relay.committed(inquiries, offsets, written)
     return True
 
 
@@ -136,13 +136,13 @@ async def _commit_verdicts(
     # 3. Judge. Nothing is sent or stored yet.
     packed = await keeper.judge(records, producer)
     # 4. Send the replies and the changelog, which has the offset in the requests.
-    delivery = (await producer.send(packed)).require_all()
+    sent = (await producer.send(packed)).require_all()
     # 5. Send that offset to the group too, for lag tools and as a check on the changelog.
     await producer.send_offsets({keeper.requests: records[-1].offset + 1}, keeper.group)
     # 6. Commit.
     await producer.commit()
     # 7. Write the index, with its place in the changelog, in one RocksDB batch.
-    await keeper.keep(delivery.ends)
+    await keeper.keep(sent.ends)
 
 
 async def _gather(fetcher: Fetcher, partitions: Collection[TopicPartition], until: float) -> None:

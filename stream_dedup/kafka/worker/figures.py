@@ -39,7 +39,7 @@ class Histogram:
 
 
 @dataclass
-class Outcome:
+class Written:
     """What one transaction wrote. It counts only once that is committed."""
 
     statuses: Counter[str] = field(default_factory=Counter)
@@ -85,18 +85,18 @@ class Figures:
     )
     """Records by status, for the latest seconds since the epoch in which any were committed."""
 
-    def add(self, outcome: Outcome) -> None:
-        self.records.update(outcome.statuses)
-        self.dropped_updates += len(outcome.dropped_updates)
+    def add(self, written: Written) -> None:
+        self.records.update(written.statuses)
+        self.dropped_updates += len(written.dropped_updates)
         second = int(time.time())
         if not self.by_second or self.by_second[-1][0] != second:
             self.by_second.append((second, Counter()))
-        self.by_second[-1][1].update(outcome.statuses)
-        if outcome.matches:
-            self.similarity.add([match.similarity for match in outcome.matches])
-            self.recent_matches.extend(outcome.matches)
-        if outcome.timestamps:
-            self.delay.add(np.maximum(time.time() - np.array(outcome.timestamps) / 1000, 0))
+        self.by_second[-1][1].update(written.statuses)
+        if written.matches:
+            self.similarity.add([match.similarity for match in written.matches])
+            self.recent_matches.extend(written.matches)
+        if written.timestamps:
+            self.delay.add(np.maximum(time.time() - np.array(written.timestamps) / 1000, 0))
 
     def why_not_ready(self) -> str | None:
         if not self.connected:

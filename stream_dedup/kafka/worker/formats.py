@@ -54,6 +54,7 @@ class Request(msgspec.Struct, array_like=True, gc=False):
     sketches: list[bytes | None] = []
     withdrawn: list[tuple[str, str]] = []
     """The id and source of each record that the output refused after it had been judged."""
+    upsert: bool = False
 
 
 class Reply(msgspec.Struct, array_like=True, gc=False):

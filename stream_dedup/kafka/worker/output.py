@@ -10,7 +10,7 @@ from stream_dedup.kafka.client._records import record_size
 from stream_dedup.kafka.client.batches import Outgoing
 from stream_dedup.kafka.client.producer import Outbox
 from stream_dedup.kafka.client.topic import Headers
-from stream_dedup.kafka.worker.figures import Match, Outcome
+from stream_dedup.kafka.worker.figures import Match, Written
 from stream_dedup.kafka.worker.intake import InputRecord
 from stream_dedup.kafka.worker.settings import WorkerSettings
 from stream_dedup.kafka.worker.topics import Topics
@@ -57,12 +57,12 @@ class Output:
             if each.cause:
                 each.sketch = None
 
-    def write(self, records: list[InputRecord]) -> tuple[Outbox, Outcome]:
-        outbox, outcome, now = Outbox(), Outcome(), time.time()
+    def write(self, records: list[InputRecord]) -> tuple[Outbox, Written]:
+        outbox, written, now = Outbox(), Written(), time.time()
         duplicates = [
             each for each in records if each.verdict and each.verdict.status == "duplicate"
         ]
-        dropped = {each.source for each in duplicates if not self._passes(each, outcome)}
+        dropped = {each.source for each in duplicates if not self._passes(each, written)}
         # Its original's id may make a duplicate too large after all.
         self._reject_refused([each for each in duplicates if each.source not in dropped], 0)
 
@@ -74,19 +74,19 @@ class Output:
         for each in records if len(done) < len(records) else ():
             if each.cause:
                 outbox.add(self._rejects, 0, self._rejected(each, each.cause))
-                outcome.first_reject = outcome.first_reject or f"{each.source}: {each.cause}"
+                written.first_reject = written.first_reject or f"{each.source}: {each.cause}"
 
-        outcome.statuses.update(
+        written.statuses.update(
             [each.verdict.status if each.verdict else "tombstone" for each in done]
         )
-        outcome.statuses["rejected"] = len(records) - len(done)
-        outcome.timestamps = [at for each in done if each.verdict and (at := each.record.timestamp)]
-        outcome.matches = [
+        written.statuses["rejected"] = len(records) - len(done)
+        written.timestamps = [at for each in done if each.verdict and (at := each.record.timestamp)]
+        written.matches = [
             Match(each.id, verdict.duplicate_of or "", verdict.similarity or 0, now)
             for each in duplicates
             if (verdict := each.verdict) and not each.cause
         ]
-        return outbox, outcome
+        return outbox, written
 
     def _surely_takes(self, records: list[InputRecord]) -> bool:
         """A look at the extremes, which spares most batches a look at each record."""
@@ -111,7 +111,7 @@ class Output:
             for each, key in zip(records, keys, strict=True)
         ]
 
-    def _passes(self, duplicate: InputRecord, outcome: Outcome) -> bool:
+    def _passes(self, duplicate: InputRecord, written: Written) -> bool:
         return True
 
     def _contents(self, records: list[InputRecord]) -> _Contents:
@@ -160,9 +160,9 @@ class TagOutput(Output):
 
 
 class FilterOutput(Output):
-    def _passes(self, duplicate: InputRecord, outcome: Outcome) -> bool:
+    def _passes(self, duplicate: InputRecord, written: Written) -> bool:
         if not self._settings.options.upsert and self._looks_like_an_update(duplicate):
-            outcome.dropped_updates.append(duplicate.source)
+            written.dropped_updates.append(duplicate.source)
         return duplicate.must_pass
 
     def _looks_like_an_update(self, duplicate: InputRecord) -> bool:

@@ -16,12 +16,17 @@ from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.allowance import Allowance
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import Fetcher
-from stream_dedup.kafka.client.producer import Packed, Producer, Refusal, TransactionalProducer
+from stream_dedup.kafka.client.producer import (
+    Packed,
+    Producer,
+    RefusedRecord,
+    TransactionalProducer,
+)
 from stream_dedup.kafka.client.retrying import TryAgain
 from stream_dedup.kafka.errors import PipelineError, TopicError
 from stream_dedup.kafka.worker import upgrade
 from stream_dedup.kafka.worker.asker import Inquiry
-from stream_dedup.kafka.worker.figures import Figures, Outcome, TaskFigures
+from stream_dedup.kafka.worker.figures import Figures, TaskFigures, Written
 from stream_dedup.kafka.worker.intake import InputRecord, Intake, input_records
 from stream_dedup.kafka.worker.membership import Assignment
 from stream_dedup.kafka.worker.output import choose_output
@@ -89,17 +94,18 @@ class Relay:
             if topic in self._settings.inputs:
                 raise lost_offsets(self._settings, topic)
         found = await admin.committed(cluster, self.group, partitions)
-        return {each: found[each].offset if each in found else 0 for each in partitions}
+        offsets = {each: found[each].offset if each in found else 0 for each in partitions}
+        for at, end in (await admin.end_offsets(cluster, partitions, stable=False)).items():
+            if offsets[at] > end:
+                raise PipelineError(
+                    f"{at.topic}:{at.partition} ends at offset {end}, but group {self.group} had "
+                    f"reached {offsets[at]}: the partition was truncated. Stop every worker, and "
+                    "move the group's offset with kafka-consumer-groups.sh --reset-offsets"
+                )
+        return offsets
 
     def seek(self, fetcher: Fetcher, offsets: Offsets) -> None:
         for partition, offset in offsets.items():
-            if offset > (end := fetcher.ends[partition]):
-                raise PipelineError(
-                    f"{partition.topic}:{partition.partition} ends at offset {end}, but group "
-                    f"{self.group} had reached {offset}: the partition was truncated. Stop every "
-                    "worker, and move the group's offset with kafka-consumer-groups.sh "
-                    "--reset-offsets"
-                )
             fetcher.positions[partition] = max(offset, fetcher.firsts[partition])
         self._committed, self._asked = offsets, dict(fetcher.positions)
         self._ends, self._pacer = fetcher.ends, Pacer(self._settings.options.rule.window_ms)
@@ -171,15 +177,15 @@ class Relay:
             yield Inquiry(records[start:end], offsets, size or _OVERHEAD_BYTES)
             start = end
 
-    async def output(self, inquiries: list[Inquiry], producer: Producer) -> tuple[Packed, Outcome]:
-        def build() -> tuple[Packed, Outcome]:
-            outbox, outcome = output.write([each for one in inquiries for each in one.records])
-            return outbox.pack(producer), outcome
+    async def output(self, inquiries: list[Inquiry], producer: Producer) -> tuple[Packed, Written]:
+        def build() -> tuple[Packed, Written]:
+            outbox, written = output.write([each for one in inquiries for each in one.records])
+            return outbox.pack(producer), written
 
         output = choose_output(self._settings, self.pipeline.topics)
         return await asyncio.to_thread(build)
 
-    def note_refusals(self, refusals: list[Refusal]) -> None:
+    def note_refusals(self, refusals: list[RefusedRecord]) -> None:
         for record, topic, cause in refusals:
             if topic != self._settings.rejects:
                 record.cause = cause
@@ -192,30 +198,30 @@ class Relay:
             self.refused[record.source] = earlier
         self.allowance.shrink()  # so that a stream of them cannot keep every transaction failing
 
-    def committed(self, inquiries: list[Inquiry], offsets: Offsets, outcome: Outcome) -> None:
+    def committed(self, inquiries: list[Inquiry], offsets: Offsets, written: Written) -> None:
         self.allowance.used(sum(inquiry.size for inquiry in inquiries))
-        self._report(outcome)
+        self._report(written)
         for inquiry in inquiries if self.refused else ():
             for each in inquiry.records:
                 self.refused.pop(each.source, None)
         self._note_progress(offsets)
 
-    def _report(self, outcome: Outcome) -> None:
+    def _report(self, written: Written) -> None:
         counts, empty_before = self._figures.records, self._figures.records["empty"]
-        self._figures.add(outcome)
+        self._figures.add(written)
         has_text = counts["original"] + counts["duplicate"]
         if empty_before < _SUSPICIOUSLY_EMPTY <= counts["empty"] and not has_text:
             log.warning(
                 "none of the first %d records has any text: check --text-field", counts["empty"]
             )
-        if outcome.first_reject and self._may_say("rejects"):
-            count, first = outcome.statuses["rejected"], outcome.first_reject
+        if written.first_reject and self._may_say("rejects"):
+            count, first = written.statuses["rejected"], written.first_reject
             log.warning("%d sent to %s, such as %s", count, self._settings.rejects, first)
-        if outcome.dropped_updates and self._may_say("updates"):
+        if written.dropped_updates and self._may_say("updates"):
             log.warning(
                 "DROPPED AN UPDATE: %s looks like a change to a document, and readers of %s will "
                 "miss it. That makes %d. For a topic of changes, use --upsert or --mode tag",
-                *(outcome.dropped_updates[0], self._settings.output, self._figures.dropped_updates),
+                *(written.dropped_updates[0], self._settings.output, self._figures.dropped_updates),
             )
 
     def _may_say(self, subject: str) -> bool:

@@ -1,5 +1,6 @@
 """One shard's index: requests in, replies and changelog out. For one thread at a time."""
 
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -24,6 +25,8 @@ from stream_dedup.kafka.worker.formats import (
 )
 from stream_dedup.kafka.worker.pipeline import Pipeline
 from stream_dedup.sketch.sketches import Sketches
+
+log = logging.getLogger(__name__)
 
 _NOTE = "kafka"
 _MILESTONES = 32  # about so many in the live log, so trimming leaves a thirty-second too much
@@ -109,6 +112,9 @@ class Shard:
         """
         turn = request.epoch, request.sequence
         if request.pipeline != self._pipeline.id or not request.partitions:
+            return False
+        if request.upsert != self._settings.options.upsert:  # any answer could drop an update
+            log.warning("workers disagree on --upsert, so records wait until they all agree")
             return False
         for partition in request.partitions:
             if epochs.get(partition, 0) > turn[0] or self._sequences.get(partition, ()) >= turn:
