@@ -1,5 +1,6 @@
 """Avro, Protobuf and JSON Schema, from a real registry and another client's serializers."""
 
+import json
 import uuid
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -66,6 +67,12 @@ def test_avro_paths_go_through_unions_references_and_lists(writers, parse):
 def test_avro_times(writers, parse, kind, value, expected):
     value = writers.avro(record("Timed", text="string", at=kind))({"text": "a", "at": value})
     assert parse(value, time_field="at").times == [expected]
+
+
+def test_an_avro_union_of_references_lets_event_types_share_a_subject(writers, parse):
+    events = {"Note": json.dumps(NOTE), "Alert": json.dumps(record("Alert", text="string"))}
+    prefix = writers.register('["Note", "Alert"]', "AVRO", events)
+    assert parse(prefix + b"\0\2a\6owl", prefix + b"\2\6fox").documents == ["owl", "fox"]
 
 
 def test_an_avro_decimal_as_id_and_a_bare_string_as_text(writers, parse):
@@ -156,6 +163,7 @@ def test_nesting_limits_hold(writers, parse):
     assert ["--max-depth" in cause for _, cause in parse(*values, max_depth=3).rejected] == [
         True
     ] * 3
+    assert not parse(prefix + b"\0\2" * 150 + b"\0\0").rejected
     [(_, cause)] = parse(prefix + b"\0\2" * 500_000 + b"\0\0").rejected
     assert "nests deeper" in cause
 
