@@ -41,7 +41,7 @@ class Range:
     pairs: list[Pair]
 
 
-class Cluster(NamedTuple):
+class ClusterExample(NamedTuple):
     original_id: str
     size: int
     lowest_similarity: float
@@ -93,7 +93,7 @@ def some_pairs(
     return pairs
 
 
-def largest_clusters(sample: Sample, outcome: Outcome) -> list[Cluster]:
+def largest_clusters(sample: Sample, outcome: Outcome) -> list[ClusterExample]:
     originals, counts = np.unique(outcome.originals[outcome.dropped], return_counts=True)
     clusters = []
     for original in originals[np.argsort(-counts, kind="stable")[:_CLUSTERS]]:
@@ -103,7 +103,9 @@ def largest_clusters(sample: Sample, outcome: Outcome) -> list[Cluster]:
         words = [t.spelling for t in islice(tokens(sample.documents[original]), _EXCERPT_WORDS + 1)]
         excerpt = shortened(words[:_EXCERPT_WORDS], _EXCERPT_WORDS).start.rstrip()
         excerpt += "…" * (len(words) > _EXCERPT_WORDS)
-        clusters.append(Cluster(sample.ids[original], len(members) + 1, lowest, some_ids, excerpt))
+        clusters.append(
+            ClusterExample(sample.ids[original], len(members) + 1, lowest, some_ids, excerpt)
+        )
     return clusters
 
 

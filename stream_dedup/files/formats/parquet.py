@@ -45,7 +45,7 @@ _NUMERIC_MEMBERS = ("similarity", "contained")
 _encode = msgspec.json.Encoder(enc_hook=str).encode
 
 
-class _Rows(Sequence[bytes]):
+class _ArrowRows(Sequence[bytes]):
     """An Arrow batch. A row becomes JSON only if it is asked for, as for --rejects."""
 
     def __init__(self, table: Any) -> None:
@@ -57,10 +57,10 @@ class _Rows(Sequence[bytes]):
     @overload
     def __getitem__(self, index: int) -> bytes: ...
     @overload
-    def __getitem__(self, index: slice) -> "_Rows": ...
-    def __getitem__(self, index: int | slice) -> "bytes | _Rows":
+    def __getitem__(self, index: slice) -> "_ArrowRows": ...
+    def __getitem__(self, index: int | slice) -> "bytes | _ArrowRows":
         if isinstance(index, slice):
-            return _Rows(self.table[index])
+            return _ArrowRows(self.table[index])
         return _encode(self.object(range(len(self))[index]))
 
     def object(self, position: int) -> Object:
@@ -68,7 +68,7 @@ class _Rows(Sequence[bytes]):
 
 
 class _RowChunk(Chunk):
-    raw: _Rows
+    raw: _ArrowRows
 
     @property
     def size(self) -> int:
@@ -123,7 +123,7 @@ class ParquetReader(Reader):
         }
 
     def _pending(self, table: Any, number: int) -> PendingBatch:
-        lines, rows = range(number, number + len(table)), _Rows(table)
+        lines, rows = range(number, number + len(table)), _ArrowRows(table)
         columns = {name: _values(table[name]) for name in self._needed}
         errors = {}
         if table.nbytes > self.max_bytes:
@@ -153,7 +153,7 @@ class ParquetWriter:
         self._sink = sink
         self._held: list[Any] = []
         self._held_bytes = 0
-        self._written = _Outbox()
+        self._written = _PendingBytes()
         # Compressing frees the GIL, so a row group is written while the next one is judged.
         self._thread = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
@@ -212,7 +212,7 @@ class ParquetWriter:
             raise OutputError(f"cannot write {self._sink.name}: {error}") from None
 
 
-class _Outbox(io.RawIOBase):
+class _PendingBytes(io.RawIOBase):
     """Where pyarrow writes. Given the sink itself, it would finish the file of a failed run."""
 
     def __init__(self) -> None:
@@ -238,8 +238,8 @@ def _read_errors() -> Iterator[None]:
         raise UnreadableError(f"the Parquet file is truncated or damaged ({error})") from None
 
 
-def _rows(batch: Batch) -> _Rows:
-    assert isinstance(batch.chunk.raw, _Rows)
+def _rows(batch: Batch) -> _ArrowRows:
+    assert isinstance(batch.chunk.raw, _ArrowRows)
     return batch.chunk.raw
 
 
