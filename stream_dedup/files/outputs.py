@@ -12,8 +12,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-import xxhash
-
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import SettingsError
 from stream_dedup.files.compression import codec_for_name, plain_suffix
@@ -25,7 +23,7 @@ from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.overlap import refuse_overlap
 from stream_dedup.files.sink import Sink, is_replaceable, partial_name, sync_path, write_errors
 from stream_dedup.files.sources import Source, file_digest
-from stream_dedup.files.writers import OutputWriter, kept, named_format
+from stream_dedup.files.writers import OutputWriter, kept, named_format, promises_other_than_json
 
 
 class FileOutput:
@@ -35,7 +33,7 @@ class FileOutput:
         self.path = path
         self.files = [path]
         self.is_atomic = not inputs.has_stream and is_replaceable(path)
-        self._named = named_format("--output", path)
+        self._named = named_format(path)
         self._inputs = inputs
 
     def __enter__(self) -> Self:
@@ -64,9 +62,9 @@ class FileOutput:
         self._writer.finish()
         self._sink.finish(sync=sync)
 
-    def digest(self) -> int | None:
-        """Of what stands at the path now, if anything does."""
-        return file_digest(Path(self.path))
+    def digests(self) -> list[int | None]:
+        """Of what stands at the path now: None if nothing does."""
+        return [file_digest(Path(self.path))]
 
 
 class FolderOutput:
@@ -89,7 +87,8 @@ class FolderOutput:
         self._options = inputs.options
         self._sources = {source.name: source for source in inputs.sources}
         self._names = dict(zip(self._sources, _mirrored_names(inputs), strict=True))
-        self.files = [str(Path(path, name)) for name in self._names.values()]
+        self.names = list(self._names.values())
+        self.files = [str(Path(path, name)) for name in self.names]
         self._begun: set[str] = set()
         self._open: tuple[Sink, OutputWriter] | None = None
 
@@ -149,12 +148,9 @@ class FolderOutput:
             for folder in changed if sync else []:
                 sync_path(folder)
 
-    def digest(self) -> int | None:
-        """Of what stands under the mirrored names now, if the folder does."""
-        if not self._folder.is_dir():
-            return None
-        digests = [file_digest(self._folder / name) for name in self._names.values()]
-        return xxhash.xxh3_128_intdigest(repr(digests).encode())
+    def digests(self) -> list[int | None]:
+        """Of what stands under each mirrored name now: None where nothing does."""
+        return [file_digest(self._folder / name) for name in self.names]
 
     def _begin(self, source: str) -> None:
         self._finish_file()
@@ -180,7 +176,7 @@ class FolderOutput:
     def _move_each(self) -> set[Path]:
         """Gives the folders that have changed."""
         changed = set()
-        for name in self._names.values():
+        for name in self.names:
             staged, target = self._partial / name, self._folder / name
             if staged.exists():
                 target.parent.mkdir(parents=True, exist_ok=True)
@@ -197,8 +193,8 @@ def choose_output(path: str, rejects: str | None, inputs: Inputs) -> FileOutput 
     """Raises SettingsError for a name that will not do, before anything is written."""
     is_folder = path != "-" and (path.endswith("/") or (path != "" and Path(path).is_dir()))
     output = FolderOutput(path, inputs, rejects) if is_folder else FileOutput(path, inputs)
-    if rejects:
-        named_format("--rejects", rejects)
+    if rejects and promises_other_than_json(rejects):
+        inputs.warn(f"--rejects {rejects} is written as JSON Lines, whatever its name says")
     refuse_overlap(inputs, {"--output": output.files, "--rejects": rejects})
     return output
 

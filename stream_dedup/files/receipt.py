@@ -1,4 +1,9 @@
-"""Proof in the state that a run completed, so that a retry does not judge its records again."""
+"""Proof in the state that a run completed, so that a retry does not judge its records again.
+
+A record that is judged twice is its own duplicate, so a second output would lack it. Two kinds of
+note guard against that: a receipt for the run as a whole, which a plain retry finds, and a note for
+each file written, which a run finds that has other inputs as well.
+"""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -10,8 +15,11 @@ from stream_dedup.dedup.engine import Engine
 from stream_dedup.files.errors import OutputError
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.outputs import FileOutput, FolderOutput
-from stream_dedup.files.sources import file_digest
+from stream_dedup.files.sources import Source, file_digest
 from stream_dedup.records.options import Options
+
+_EMPTY_DIGEST = xxhash.xxh3_128_intdigest(b"")
+_ADVICE = "give only the new inputs, or use a new --state or another --output"
 
 
 class Receipt(msgspec.Struct):
@@ -19,19 +27,64 @@ class Receipt(msgspec.Struct):
     options: dict[str, str]
 
 
-def receipt_note(inputs: Inputs, output: FileOutput | FolderOutput) -> dict[str, bytes]:
+def receipt_notes(inputs: Inputs, output: FileOutput | FolderOutput) -> dict[str, bytes]:
     """To be committed with the run's work, once the output is in place."""
+    digests = output.digests()
     receipt = Receipt(_contents(inputs), _options(inputs))
-    return {_key(inputs, output.digest()): msgspec.json.encode(receipt)}
+    notes = {_key(inputs, output, digests): msgspec.json.encode(receipt)}
+    if isinstance(output, FolderOutput):
+        return notes | dict.fromkeys(_file_keys(output, digests).values(), b"written")
+    read = [(source.status.st_size, str(_digest(source))) for source in inputs.sources]
+    return notes | dict.fromkeys(_file_keys(output, digests).values(), msgspec.json.encode(read))
 
 
 def is_already_done(engine: Engine, inputs: Inputs, output: FileOutput | FolderOutput) -> bool:
     """Whether `output` is what a completed run made of these very inputs.
 
-    Files are known by their content, so they may have been moved or fetched again.
+    Raises OutputError if it is not, and writing it would lose what such a run kept.
     """
-    digest = output.digest()
-    note = None if digest is None else engine.note(_key(inputs, digest))
+    if not Path(output.path).exists():
+        return False
+    digests = output.digests()
+    if _has_receipt(engine, inputs, output, digests):
+        return True
+    if inputs.options.upsert:  # a record that comes again is a version of itself, and is kept
+        return False
+    for path, key in _file_keys(output, digests).items():
+        if (note := engine.note(key)) is None:
+            continue
+        if isinstance(output, FolderOutput):
+            raise OutputError(
+                f"{path} was left alone, and nothing was written: an earlier run wrote it with "
+                "this --state, which now holds its records, so each would be its own duplicate; "
+                f"{_ADVICE}"
+            )
+        _check_repeated_inputs(inputs, path, msgspec.json.decode(note, type=set[tuple[int, str]]))
+    return False
+
+
+def _check_repeated_inputs(inputs: Inputs, path: str, earlier: set[tuple[int, str]]) -> None:
+    """`earlier` has the size and digest of each input that the file at `path` was made from."""
+    sizes = {size for size, _ in earlier if size}
+    for source in inputs.sources:
+        size = source.status.st_size
+        if size in sizes and (size, str(_digest(source))) in earlier:
+            cause = (
+                f"an earlier run wrote it from {source.name} with this --state, which now holds "
+                "those records, so each is its own duplicate"
+            )
+            if source.is_shard_in_folder:
+                raise OutputError(f"{path} was left alone: {cause}; {_ADVICE}")
+            # Version 0.1.0 ran this, and scripts may rely on it to get only what is new.
+            inputs.warn(f"{path} is being replaced: {cause}")
+            return
+
+
+def _has_receipt(
+    engine: Engine, inputs: Inputs, output: FileOutput | FolderOutput, digests: list[int | None]
+) -> bool:
+    """Files are known by their content, so they may have been moved or fetched again."""
+    note = engine.note(_key(inputs, output, digests))
     if note is None:
         return False
     receipt = msgspec.json.decode(note, type=Receipt)
@@ -50,15 +103,33 @@ def is_already_done(engine: Engine, inputs: Inputs, output: FileOutput | FolderO
     return True
 
 
-def _key(inputs: Inputs, output_digest: int | None) -> str:
+def _key(inputs: Inputs, output: FileOutput | FolderOutput, digests: list[int | None]) -> str:
     """Has the inputs' sizes only, so that they are not read twice unless a receipt is found."""
-    facts = output_digest, [source.status.st_size for source in inputs.sources]
-    return f"run/1/{xxhash.xxh3_128_hexdigest(repr(facts).encode())}"
+    is_folder = isinstance(output, FolderOutput)
+    digest = xxhash.xxh3_128_intdigest(repr(digests).encode()) if is_folder else digests[0]
+    return f"run/1/{_hashed((digest, [source.status.st_size for source in inputs.sources]))}"
+
+
+def _file_keys(output: FileOutput | FolderOutput, digests: list[int | None]) -> dict[str, str]:
+    """The key of each file's note, by its path. A missing or empty file has nothing to lose."""
+    names = map(str, output.names) if isinstance(output, FolderOutput) else [""]
+    return {
+        path: f"file/1/{_hashed((name, digest))}"
+        for path, name, digest in zip(output.files, names, digests, strict=True)
+        if digest not in (None, _EMPTY_DIGEST)
+    }
 
 
 def _contents(inputs: Inputs) -> str:
-    digests = [source.digest or file_digest(Path(source.path)) for source in inputs.sources]
-    return xxhash.xxh3_128_hexdigest(repr(digests).encode())
+    return _hashed([_digest(source) for source in inputs.sources])
+
+
+def _digest(source: Source) -> int | None:
+    return source.digest or file_digest(Path(source.path))
+
+
+def _hashed(facts: object) -> str:
+    return xxhash.xxh3_128_hexdigest(repr(facts).encode())
 
 
 def _options(inputs: Inputs) -> dict[str, str]:

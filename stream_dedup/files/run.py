@@ -16,7 +16,7 @@ from stream_dedup.files.formats.reader import Batch, Objects, PendingBatch
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.outputs import FileOutput, FolderOutput, choose_output
 from stream_dedup.files.parallel import map_in_order
-from stream_dedup.files.receipt import is_already_done, receipt_note
+from stream_dedup.files.receipt import is_already_done, receipt_notes
 from stream_dedup.files.sink import Sink
 from stream_dedup.files.tally import Tally
 from stream_dedup.files.writers import RejectsWriter
@@ -81,7 +81,7 @@ def run(
             rejects_sink.finish(sync=is_durable)
         out.finish(sync=is_durable)
         if is_durable:
-            engine.commit(receipt_note(inputs, out) if has_receipt else {}, sync=True)
+            engine.commit(receipt_notes(inputs, out) if has_receipt else {}, sync=True)
         return loop.tally.summary(engine.stats(), out.revisits.restored)
 
 

@@ -28,9 +28,7 @@ class Source:
     status: os.stat_result
     format: str | None = None  # set for a document found in a folder
     folder: str | None = None  # the argument under which it was found
-    digest: int | None = field(
-        default=None, init=False
-    )  # of the content, once it has all been read
+    digest: int | None = field(default=None, init=False)  # of the content, once it is all read
 
     @property
     def name(self) -> str:
@@ -43,6 +41,10 @@ class Source:
     def is_stream(self) -> bool:
         """Whether it cannot be read again."""
         return self.path == STDIN or not stat.S_ISREG(self.status.st_mode)
+
+    @property
+    def is_shard_in_folder(self) -> bool:
+        return self.folder is not None and self.format is None
 
     def blocks(self) -> Blocks:
         content = xxhash.xxh3_128()

@@ -33,14 +33,19 @@ _UNWRITTEN_SUFFIXES = (
 )
 
 
-def named_format(flag: str, path: str) -> str | None:
+def named_format(path: str) -> str | None:
     """The format that an output's name promises, if any. Raises if it is never written."""
     suffix = plain_suffix(path)
-    named = SHARD_SUFFIXES.get(suffix)
-    if suffix in _UNWRITTEN_SUFFIXES or (flag == "--rejects" and named not in (None, "jsonl")):
-        others = "" if flag == "--rejects" else ", or the suffix of the inputs"
-        raise SettingsError(f"{flag} {path}: cannot write {suffix}; end the name in .jsonl{others}")
-    return named
+    if suffix in _UNWRITTEN_SUFFIXES:
+        raise SettingsError(
+            f"--output {path}: cannot write {suffix}; "
+            "end the name in .jsonl, or the suffix of the inputs"
+        )
+    return SHARD_SUFFIXES.get(suffix)
+
+
+def promises_other_than_json(path: str) -> bool:
+    return plain_suffix(path) in _UNWRITTEN_SUFFIXES or named_format(path) not in (None, "jsonl")
 
 
 class OutputWriter:

@@ -142,3 +142,58 @@ def test_a_folder_counts_whole_or_not_at_all(tmp_path, before):
     assert "Already done" in invoke(*command).stderr
     assert contents(out) == {"0.jsonl": A, "1.jsonl": B}
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out", "s"]
+
+
+KEEP_NEW = "--mode=filter", "--state=s"
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [({"0.jsonl": A}, {"1.jsonl": B}), ({"a.txt": b"A red fox"}, {"b.txt": b"An owl"})],
+)
+def test_a_grown_corpus_does_not_empty_its_earlier_output(tmp_path, monkeypatch, old, new):
+    monkeypatch.chdir(tmp_path)
+    make(tmp_path / "in", old)
+    assert invoke("run", "in", "--output=out/", *KEEP_NEW).exit_code == 0
+    make(tmp_path / "in", new)
+    result = invoke("run", "in", "--output=out/", *KEEP_NEW)
+    assert (result.exit_code, "give only the new inputs" in result.stderr) == (1, True)
+    assert contents(tmp_path / "out") == old
+
+    assert invoke("run", f"in/{min(new)}", "--output=out/", *KEEP_NEW).exit_code == 0
+    assert invoke("run", "in", "--output=out/", *KEEP_NEW).exit_code == 1
+    assert contents(tmp_path / "out") == old | new
+
+
+def test_a_grown_shard_does_not_lose_its_earlier_records(tmp_path, monkeypatch):
+    monkeypatch.chdir(make(tmp_path, {"in/0.jsonl": A}))
+    invoke("run", "in", "--output=out/", *KEEP_NEW)
+    make(tmp_path, {"in/0.jsonl": A + B})
+    assert invoke("run", "in", "--output=out/", *KEEP_NEW).exit_code == 1
+    assert contents(tmp_path / "out") == {"0.jsonl": A}
+
+
+def test_with_upsert_a_grown_corpus_may_be_run_whole(tmp_path, monkeypatch):
+    monkeypatch.chdir(make(tmp_path, {"in/0.jsonl": A}))
+    invoke("run", "in", "--output=out/", "--upsert", *KEEP_NEW)
+    make(tmp_path, {"in/1.jsonl": B})
+    assert invoke("run", "in", "--output=out/", "--upsert", *KEEP_NEW).exit_code == 0
+    assert contents(tmp_path / "out") == {"0.jsonl": A, "1.jsonl": B}
+
+
+@pytest.mark.parametrize(
+    ("inputs", "status", "message", "left"),
+    [
+        (["in"], 1, "give only the new inputs", A),
+        (["in/0.jsonl", "in/1.jsonl"], 0, "is being replaced", B),
+        (["in/1.jsonl"], 0, "1 original", B),
+    ],
+    ids=["folder", "named", "new"],
+)
+def test_a_grown_corpus_and_one_output_file(tmp_path, monkeypatch, inputs, status, message, left):
+    monkeypatch.chdir(make(tmp_path, {"in/0.jsonl": A}))
+    invoke("run", "in", "--output=out.jsonl", *KEEP_NEW)
+    make(tmp_path, {"in/1.jsonl": B})
+    result = invoke("run", *inputs, "--output=out.jsonl", *KEEP_NEW)
+    assert (result.exit_code, message in result.stderr) == (status, True), result.stderr
+    assert (tmp_path / "out.jsonl").read_bytes() == left

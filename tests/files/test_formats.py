@@ -204,15 +204,16 @@ def test_another_script_is_never_written_as_windows_1252(tmp_path):
     assert run(tmp_path, line, "--encoding=cp1251").records[0]["text"] == "Паром уходит"
 
 
-@pytest.mark.parametrize(
-    ("flag", "name"),
-    [
-        *[("--output", name) for name in ["o.parquet", "o.csv.gz", "o.TSV", "o.warc", "o.xlsx"]],
-        ("--rejects", "r.csv"),
-    ],
-)
-def test_json_lines_never_get_another_formats_name(tmp_path, flag, name):
-    result = run(tmp_path, CLEAN, flag, tmp_path / name)
+@pytest.mark.parametrize(("name", "warns"), [("r.csv", True), ("r.db", True), ("r.json", False)])
+def test_rejects_are_json_lines_under_any_name(tmp_path, name, warns):
+    result = run(tmp_path, b'{"text": "owl"}\noops\n', "--rejects", tmp_path / name)
+    assert (result.status, "written as JSON Lines" in result.stderr) == (0, warns)
+    assert json.loads((tmp_path / name).read_bytes())["record"] == "oops"
+
+
+@pytest.mark.parametrize("name", ["o.parquet", "o.csv.gz", "o.TSV", "o.warc", "o.xlsx"])
+def test_json_lines_never_get_another_formats_name(tmp_path, name):
+    result = run(tmp_path, CLEAN, "--output", tmp_path / name)
     assert (result.status, name in result.stderr) == (2, True)
     assert [path.name for path in tmp_path.iterdir()] == ["in.jsonl"]
 
