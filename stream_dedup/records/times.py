@@ -36,10 +36,13 @@ _WEEKDAY = r"(?:(?:MON|TUES?|WED(?:NES)?|THU(?:RS?)?|FRI|SAT(?:UR)?|SUN)(?:DAY)?
 _YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)"
 _MONTH_NAME = r"(?P<month>[A-Z]{3,9})\.?"
 _CLOCK = r"""(?:(?:,?\ (?:AT\ )?|[T:_])
-    (?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? | \d\d(?:\d\d)? | \d{6}(?:[.,]\d+)?))?"""
+    (?P<clock>\d\d?:\d\d?(?::\d\d?(?:[.,]\d+)?)? | \d\d?\.\d\d\.\d\d
+             | \d\d(?:\d\d)? | \d{6}(?:[.,]\d+)?))?"""
+_SEPARATED_CLOCK = re.compile(r"(\d\d?)[:.](\d\d?)(?:[:.](\d\d?))?(.*)")
 _ZONE = r"""(?:\ ?(?:
-      (?:GMT|UTC?)?\ ?(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d)(?::00)?)?
-      (?:\ (?P<label>[A-Z]{3,4}))?
+      (?:GMT|UTC?)?\ ?(?P<sign>[-+])(?P<hours>\d\d?)
+      (?::?(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d))?)?
+      (?:\ (?P<label>[A-Z]{3,4}) | \ \([^()]*\))?  # mail may say the offset again in a comment
     | (?P<zone>[A-Z]{1,3})
     )(?:\ ?\([A-Z][A-Z\ ]*\)|\[[\w/]+\])?)?"""  # a zone's name may follow its offset
 _SPELLINGS = [
@@ -104,7 +107,8 @@ def _moment(parts: dict[str, str]) -> datetime:
     if parts["sign"] == "-" and not parts["clock"]:
         raise ValueError("in 2025-03-01-12:00, the last part may be an offset or a clock time")
     clock = parts["clock"] or "00"
-    clock = f"0{clock}" if clock[1] == ":" else clock
+    if separated := _SEPARATED_CLOCK.fullmatch(clock):
+        clock = f"{separated[1]:0>2}:{separated[2]:0>2}:{separated[3] or '':0>2}{separated[4]}"
     return datetime.combine(day, time.fromisoformat(clock), timezone(_offset(parts)))
 
 
@@ -121,7 +125,7 @@ def _offset(parts: dict[str, str]) -> timedelta:
         if not known:
             raise ValueError("the zone is unknown")
         return timedelta(hours=known[0])
-    offset = timedelta(hours=int(parts["hours"]), minutes=int(parts["minutes"] or 0))
+    offset = timedelta(**{unit: int(parts[unit] or 0) for unit in ("hours", "minutes", "seconds")})
     # Other names mean different things in different countries, so there the offset decides.
     if offset and parts["label"] and known == [0]:
         raise ValueError("the offset contradicts the zone")
