@@ -12,6 +12,8 @@ from functools import cache
 from html import unescape
 from typing import TYPE_CHECKING
 
+from xxhash import xxh64_hexdigest
+
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features._extract import Extractor
 from stream_dedup.features._html import Survey
@@ -67,7 +69,8 @@ class Page(Fields):
     rest: str  # the page's other text, or "" if the story is trusted
     headline: tuple[str, ...]
 
-    def __init__(self, story: str, rest: str, headline: tuple[str, ...]) -> None:
+    def __init__(self, story: str, rest: str, headline: tuple[str, ...], notice: str = "") -> None:
+        """`notice` is what was left out of the story for reading like one."""
         in_story, in_rest = _count_words(story), _count_words(rest)
         # The rest counts as much as a doubtful story, unless it is only a few stray words. And the
         # story may be a short post among boilerplate, so it keeps at least a fifth of the weight.
@@ -76,6 +79,13 @@ class Page(Fields):
         texts = [(story, story_weight, in_story), (rest, rest_weight, in_rest)]
         total = sum(weight * count for _, weight, count in texts)
         features = headline_features(headline)
+        if notice:
+            # It may really be a post about cookies or JavaScript, so two pages that differ in it
+            # must count as under different headlines. A real notice is the same on both.
+            mark = xxh64_hexdigest(notice.encode(errors="replace"))
+            marked = [" ".join(word + mark for word in feature.split()) for feature in features]
+            features = marked or [mark]
+            headline = (*headline, notice[:_SHORT])  # for `compare` to show
         super().__init__(
             [(text, weight) for text, weight, count in texts if count]
             + [(feature, _HEADLINE_SHARE * total / len(features)) for feature in features]
@@ -129,7 +139,10 @@ def _extracted(html: str) -> str | Page:
     remainder = _without_notices(story)
     # A wall may have only one line that gives it away, but then it is not about the headline.
     is_walled = len(remainder) < len(story) * (0.75 if is_on_topic else 1)
+    notice = ""
     if is_walled:
+        kept = set(_lines(remainder))
+        notice = " ".join(line for line in _lines(story) if line not in kept)
         story = remainder
     elif is_on_topic and len(story) >= _SHORT and (is_article or _fills_the_content(tree, story)):
         return Page(story, "", headline.lines(is_story_trusted=True))
@@ -142,7 +155,7 @@ def _extracted(html: str) -> str | Page:
     ):
         return ""
     lines = headline.lines(is_story_trusted=False)
-    return Page(story, rest, lines) if rest or lines else story
+    return Page(story, rest, lines, notice) if rest or lines or notice else story
 
 
 def _open_graph(tree: "HTMLTree") -> dict[str, str]:

@@ -52,6 +52,17 @@ def test_short_posts_among_much_boilerplate_are_told_apart():
     assert similarity(first, second) < 0.75
 
 
+@pytest.mark.parametrize("words", [10, 150])
+@pytest.mark.parametrize("opening", ["My partner baked cookies.", "How do I enable JavaScript?"])
+def test_posts_that_read_like_notices_are_told_apart(opening, words):
+    def post(seed):
+        rules = f"<aside><p>{story('rules', 80)}</p></aside>"
+        return page(f"<h1>Help board</h1><main><p>{opening} {story(seed, words)}</p></main>{rules}")
+
+    assert main_content(post(1), 512)
+    assert similarity(post(1), post(2)) < 0.8
+
+
 @pytest.mark.parametrize("case", sorted(CASES.iterdir()), ids=lambda case: case.name)
 def test_different_pages_that_were_once_taken_for_copies(case):
     first, second = (path.read_text() for path in sorted(case.iterdir()))
