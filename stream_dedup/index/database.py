@@ -268,8 +268,14 @@ def _read_ahead(file: str) -> None:
 
 def _files_to_hold_open(path: Path) -> int:
     """All (-1) if the process may: an open file stays readable after a writer deletes it."""
+    share = _share_of_open_files()
+    return -1 if sum(1 for _ in path.iterdir()) < share else min(_OPEN_FILES, share)
+
+
+def _share_of_open_files() -> int:
+    """Half of what the process may open, which on macOS is only 256."""
     allowed, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-    return -1 if sum(1 for _ in path.iterdir()) < allowed // 2 else _OPEN_FILES
+    return allowed // 2
 
 
 def _options(cache: rocksdict.Cache, write_buffer_bytes: int) -> rocksdict.Options:
@@ -294,7 +300,7 @@ def _options(cache: rocksdict.Cache, write_buffer_bytes: int) -> rocksdict.Optio
     # The disk then works while we do, and a sync finds little left to wait for.
     options.set_wal_bytes_per_sync(_SMALL)
     options.set_bytes_per_sync(_SMALL)
-    options.set_max_open_files(_OPEN_FILES)
+    options.set_max_open_files(min(_OPEN_FILES, _share_of_open_files()))
     options.set_max_file_opening_threads(1)
     options.set_keep_log_file_num(2)
     options.set_max_log_file_size(_SMALL // 4)
