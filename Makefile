@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip --quiet --disable-pip-version-check
-KERNEL := setup.py $(shell find stream_dedup -name '*.pyx' -o -name '*.px[di]' -o -name '*.h')
+KERNEL := setup.py $(shell find stream_dedup -name '*.pyx' -o -name '*.px[di]' -o -name '*.[ch]')
 
 .PHONY: install test lint clean
 
@@ -21,16 +21,20 @@ clean:
 	find stream_dedup -name '*.so' -delete
 
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
+	    echo "This needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12"; exit 1; }
+	@echo "Making a virtual environment in $(VENV)"
+	@$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml $(KERNEL) | $(BIN)/python
-	@echo "Installing into $(VENV) and compiling, which takes a minute or two..."
-	$(PIP) install --editable .
-	touch $@
+	@echo "Installing into $(VENV), which takes a minute or two"
+	@$(BIN)/python make/narrate.py $(BIN)/pip install --verbose --editable .
+	@touch $@
 
 # Read from pyproject.toml, because installing ".[extra]" would compile the kernel again.
 $(VENV)/.extra-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python make/extra.py $* | $(PIP) install --requirement /dev/stdin
-	touch $@
+	@echo "Installing the $* extra into $(VENV)"
+	@$(BIN)/python make/extra.py $* | $(PIP) install --requirement /dev/stdin
+	@touch $@
 
 include $(wildcard make/*.mk)
