@@ -11,9 +11,13 @@ from stream_dedup.features.document import Fields
 from stream_dedup.features.weighted_set import WeightedSet
 
 from cpython.pycapsule cimport PyCapsule_New
+from cpython.unicode cimport PyUnicode_DATA, PyUnicode_GET_LENGTH, PyUnicode_KIND
 from libc.stdint cimport uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
+
+cdef extern from "Python.h":
+    bint PyUnicode_IS_ASCII(object text)
 
 cdef extern from "features/documents.h" nogil:
     const char* DOCUMENTS_CAPSULE
@@ -79,9 +83,6 @@ cdef extern from "features/documents.h" nogil:
     bint reserve(Buffer* buffer, size_t count, size_t each)
     bint read_document(const Documents*, size_t position, Features* scratch, SetView* found)
     void free_features(Features* scratch)
-
-cdef extern from "python_text.h":
-    object view_text(object text, Text* view)
 
 
 cdef const void* address(array, dtype, list keep) except? NULL:
@@ -158,7 +159,7 @@ cdef class PinnedDocuments:
 
     def __cinit__(self, Extractor extractor not None, documents):
         cdef tuple given = tuple(documents)  # another thread may empty the caller's list
-        self.kept = [extractor]
+        self.kept = [extractor, given]
         self.documents.rules = &extractor.rules
         self.documents.count = len(given)
         self.documents.each = <Document*>calloc(len(given) + 1, sizeof(Document))
@@ -171,6 +172,7 @@ cdef class PinnedDocuments:
                 self.add_field(position, document, 1)
             elif isinstance(document, Fields):
                 for text, weight in document.parts:
+                    self.kept.append(text)  # a subclass may make its parts on demand
                     self.add_field(position, text, weight)
             elif isinstance(document, Mapping):
                 self.add_mapping(position, document)
@@ -196,7 +198,9 @@ cdef class PinnedDocuments:
             raise MemoryError
         self.documents.fields = <Field*>self.fields.u8
         cdef Field* field = self.documents.fields + self.field_count
-        self.kept.append(view_text(text, &field.text))
+        field.text.data = PyUnicode_DATA(text)
+        field.text.length = PyUnicode_GET_LENGTH(text)
+        field.text.width = 0 if PyUnicode_IS_ASCII(text) else PyUnicode_KIND(text)
         field.weight = weight
         self.field_count += 1
 

@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_dedup.errors import DocumentError, SettingsError
@@ -18,8 +17,6 @@ from stream_dedup.sketch import hashed, specification
 from stream_dedup.sketch._kernel import Kernel
 from stream_dedup.sketch.settings import MOST_ITEMS, SketchSettings
 from stream_dedup.sketch.sketches import Sketch, Sketches, decode
-
-_MOST_PINNED = 4096  # built for the stable ABI, pinning copies the texts that are not ASCII
 
 
 class Sketcher:
@@ -112,17 +109,8 @@ class Sketcher:
     def sketch_many(self, documents: Iterable[Document]) -> Sketches:
         if isinstance(documents, str | Mapping):
             raise TypeError("expected a sequence of documents, not a single one")
-        given, sketch = tuple(documents), self._kernel.sketch_documents
-        if len(given) <= _MOST_PINNED:
-            return Sketches(self.settings, sketch(PinnedDocuments(self._extractor, given)))
-        rows = np.empty((len(given), self.settings.row_bytes), np.uint8)
-        for start in range(0, len(given), _MOST_PINNED):
-            part = slice(start, start + _MOST_PINNED)
-            try:
-                rows[part] = sketch(PinnedDocuments(self._extractor, given[part]))
-            except DocumentError as error:
-                raise DocumentError(error.cause, start + (error.position or 0)) from None
-        return Sketches(self.settings, rows)
+        pinned = PinnedDocuments(self._extractor, documents)
+        return Sketches(self.settings, self._kernel.sketch_documents(pinned))
 
     def sketch_hashed(
         self,
