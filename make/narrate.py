@@ -7,9 +7,9 @@ import sys
 import time
 
 STEPS = {
-    r"Installing build dependencies: started|Installing packages in isolated": "fetching Cython",
+    r"Installing build dependencies: started": "fetching Cython",
     r"\[\d+/\d+\] Cythonizing": "translating Cython to C",
-    r"Preparing .*metadata .*: finished": "fetching the dependencies",
+    r"Preparing editable metadata .*: finished": "fetching the dependencies",
     r"building '(stream_dedup\S+)' extension": "compiling {}",
     r"Installing collected packages: .*stream.dedup": "installing",
 }

@@ -1,12 +1,20 @@
+PYTHONS ?= $(shell make/find-pythons)
+NARRATE := $(BIN)/python make/narrate.py
+
 .PHONY: wheel
 
-# One manylinux wheel for Python 3.11 and later. It is built from the sdist, so that one is tested
-# too, and nothing stale from this folder gets in. auditwheel looks for patchelf on the path.
+# A manylinux wheel for each Python. They are built from the sdist, so that it is tested too, and
+# nothing stale from this folder gets in. auditwheel looks for patchelf on the path.
 wheel: $(VENV)/.extra-wheel
 	@rm -rf build/wheel dist/stream_dedup-*
-	@echo "Building the sdist and the wheel, which takes a minute or two"
-	@STREAM_DEDUP_STABLE_ABI=1 $(BIN)/python make/narrate.py $(BIN)/python -m build --outdir build/wheel
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/auditwheel repair --wheel-dir dist build/wheel/*.whl
-	$(BIN)/abi3audit --strict --summary dist/*.whl
-	@mv build/wheel/*.tar.gz dist
-	@ls dist/*
+	@echo "Building the sdist"
+	@$(NARRATE) $(BIN)/python -m build --sdist
+	@set -e; for python in $(or $(PYTHONS),$(error name a Python, as in PYTHONS=python3.14)); do \
+	    echo "Building the wheel for $$($$python --version), which takes about a minute"; \
+	    $$python -m venv --clear build/wheel/venv; \
+	    $(NARRATE) build/wheel/venv/bin/pip wheel --verbose --no-deps --no-cache-dir \
+	        --wheel-dir build/wheel dist/stream_dedup-*.tar.gz; \
+	done
+	@echo "Checking and tagging with auditwheel"
+	@PATH="$(abspath $(BIN)):$$PATH" $(NARRATE) $(BIN)/auditwheel repair --wheel-dir dist build/wheel/*.whl
+	@ls dist/stream_dedup-*
