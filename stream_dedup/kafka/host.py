@@ -8,7 +8,6 @@ import gc
 import logging
 import os
 import signal
-import sys
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
@@ -35,8 +34,6 @@ def host(
     # A batch is many thousands of short-lived objects. By default each would set off collections.
     gc.freeze()
     gc.set_threshold(200_000)
-    # The event loop waits this long for the GIL, after each read or write of a socket.
-    sys.setswitchinterval(0.0005)
     asyncio.run(_host(main, listen, routes))
 
 

@@ -54,16 +54,10 @@ cdef inline char* put(char* out, const char* text, Py_ssize_t size) noexcept:
     return out + size
 
 
-cpdef bytes set_dedup(list records, list values):
-    if len(records) != len(values):
-        raise ValueError("each record needs one value")
-    cdef Py_ssize_t i, room = 1
-    for i in range(len(records)):
-        room += len(<bytes?>records[i]) + len(<bytes?>values[i]) + len(b',"dedup":\n')
-    cdef char* start = <char*>PyMem_Malloc(room)
+def set_dedup(list records not None, list values not None):
+    cdef char* start = allocate(records, values)
     cdef char* out = start
-    if start == NULL:
-        raise MemoryError
+    cdef Py_ssize_t i
     try:
         for i in range(len(records)):
             if i:
@@ -75,7 +69,27 @@ cpdef bytes set_dedup(list records, list values):
 
 
 def set_dedup_each(list records not None, list values not None):
-    return [set_dedup([record], [value]) for record, value in zip(records, values, strict=True)]
+    cdef char* start = allocate(records, values)
+    cdef Py_ssize_t i
+    try:
+        return [
+            start[: put_tagged(start, records[i], values[i]) - start] for i in range(len(records))
+        ]
+    finally:
+        PyMem_Free(start)
+
+
+cdef char* allocate(list records, list values) except NULL:
+    """Room for all the records, tagged and joined."""
+    if len(records) != len(values):
+        raise ValueError("each record needs one value")
+    cdef Py_ssize_t i, room = 1
+    for i in range(len(records)):
+        room += len(<bytes?>records[i]) + len(<bytes?>values[i]) + len(b',"dedup":\n')
+    cdef char* start = <char*>PyMem_Malloc(room)
+    if start == NULL:
+        raise MemoryError
+    return start
 
 
 cdef char* put_tagged(char* out, bytes record, bytes value) except NULL:

@@ -34,7 +34,7 @@ def by_aiokafka(records, codec=0):
 def test_aiokafka_reads_what_we_write_and_no_batch_is_too_large(records, codec):
     topic, found = Topic("t", 1, {"max.message.bytes": "9000"}), []
     for batch in pack(topic, [(*record, None) for record in records], codec):
-        data = batch.framed((5, 6, 7))
+        data = b"".join(batch.framed((5, 6, 7)))
         assert len(data) <= max(topic.max_bytes, record_size(*batch.records[0][1:4]))
         decoded = MemoryRecords(data).next_batch()
         assert decoded.validate_crc() and decoded.is_transactional

@@ -16,15 +16,10 @@ class Record:
     headers: _Headers
     size: int
     is_misnamed: bool
-    def __init__(
-        self,
-        offset: int,
-        timestamp: int | None,
-        key: bytes | None,
-        value: bytes | None,
-        headers: _Headers,
-    ) -> None: ...
 
+def new_record(
+    offset: int, timestamp: int | None, key: bytes | None, value: bytes | None, headers: _Headers
+) -> Record: ...
 def record_size(key: bytes | None, value: bytes | None, headers: _Headers) -> int:
     """A bound on the uncompressed size of a batch that holds only this record."""
 

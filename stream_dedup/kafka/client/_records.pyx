@@ -4,7 +4,8 @@ A record is its length, an unused byte, its timestamp and offset less the batch'
 its value and its headers. Every number is a zigzag varint, and a length of -1 stands for null.
 """
 
-cimport cython
+import msgspec
+
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize, PyBytes_GET_SIZE
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DecodeUTF8
@@ -17,18 +18,20 @@ cdef enum:
     LONGEST_LENGTH = 5  # as a varint
 
 
-@cython.final
-@cython.no_gc
-cdef class Record:
-    cdef readonly int64_t offset
-    cdef readonly object timestamp, key, value, headers
-    cdef readonly Py_ssize_t size
-    cdef readonly bint is_misnamed
+# Not a cdef class: Python reads a Struct's members several times faster.
+Record = msgspec.defstruct(
+    "Record",
+    ["offset", "timestamp", "key", "value", "headers", "size", "is_misnamed"],
+    module=__name__,
+    gc=False,
+)
 
-    def __init__(self, int64_t offset, timestamp, key, value, headers):
-        self.offset, self.key, self.value, self.headers = offset, key, value, headers
-        self.timestamp = None if timestamp is None or timestamp < 0 else timestamp
-        self.size = record_size(key, value, headers)
+
+cpdef new_record(offset, timestamp, key, value, headers, bint is_misnamed=False):
+    if timestamp is not None and timestamp < 0:
+        timestamp = None
+    size = record_size(key, value, headers)
+    return Record(offset, timestamp, key, value, headers, size, is_misnamed)
 
 
 cpdef Py_ssize_t record_size(bytes key, bytes value, headers) except -1:
@@ -62,7 +65,7 @@ def decode_records(
     cdef const uint8_t* begin = <const uint8_t*> PyBytes_AS_STRING(content)
     cdef Input rest = Input(begin, begin + len(content)), one
     cdef int64_t timestamp, offset, length
-    cdef Record record
+    cdef bint is_misnamed
     records = []
     for _ in range(count):
         length = read_length(&rest)
@@ -77,17 +80,15 @@ def decode_records(
             continue
         if share_timestamp:
             timestamp = first_timestamp
-        record = Record.__new__(Record)
-        record.offset, record.timestamp = offset, None if timestamp < 0 else <object> timestamp
-        record.key = read_bytes(&one)
-        record.value = read_bytes(&one)
-        record.headers = read_headers(&one, record)
-        record.size = record_size(record.key, record.value, record.headers)
-        records.append(record)
+        key = read_bytes(&one)
+        value = read_bytes(&one)
+        is_misnamed = False
+        headers = read_headers(&one, &is_misnamed)
+        records.append(new_record(offset, timestamp, key, value, headers, is_misnamed))
     return records
 
 
-cdef read_headers(Input* data, Record record):
+cdef read_headers(Input* data, bint* is_misnamed):
     cdef int64_t count = read_length(data)
     if count <= 0:
         return ()
@@ -97,7 +98,7 @@ cdef read_headers(Input* data, Record record):
         try:
             name = PyUnicode_DecodeUTF8(raw, len(raw), NULL)
         except UnicodeDecodeError:
-            name, record.is_misnamed = raw.decode(errors="backslashreplace"), True
+            name, is_misnamed[0] = raw.decode(errors="backslashreplace"), True
         headers.append((name, read_bytes(data)))
     return headers
 

@@ -6,21 +6,26 @@ import time
 
 log = logging.getLogger(__name__)
 
-_LEAST, _FIRST, _MOST = 2**14, 2**18, 2**22
+_LEAST, _FIRST, _MOST = 2**14, 2**18, 2**24
 _LONG_THROTTLE_SECONDS = 0.5
 _CALM_SECONDS = 2
+_QUICK_SECONDS = 1
 _SECONDS_BETWEEN_LINES = 60
 
 
 class Allowance:
-    """It doubles while transactions use it up, and shrinks when the broker makes them wait."""
+    """It doubles while quick transactions use it up, and shrinks when the broker makes them wait.
+
+    Large ones pay: each costs the worker and the broker as much as hundreds of records.
+    """
 
     def __init__(self) -> None:
         self.bytes = _FIRST
         self._calm_from = self._next_line = -math.inf
 
-    def used(self, size: int) -> None:
-        if size >= self.bytes // 2 and time.monotonic() >= self._calm_from:
+    def used(self, size: int, began: float) -> None:
+        """By a transaction that has just been committed. `began` is from `time.monotonic`."""
+        if size >= self.bytes // 2 and self._calm_from <= time.monotonic() < began + _QUICK_SECONDS:
             self.bytes = min(2 * self.bytes, _MOST)
 
     def shrink(self, factor: int = 4) -> None:

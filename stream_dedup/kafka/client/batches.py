@@ -13,7 +13,13 @@ import google_crc32c
 from aiokafka import codec, errors
 from aiokafka.record.memory_records import MemoryRecords
 
-from stream_dedup.kafka.client._records import Record, decode_records, encode_records, record_size
+from stream_dedup.kafka.client._records import (
+    Record,
+    decode_records,
+    encode_records,
+    new_record,
+    record_size,
+)
 from stream_dedup.kafka.client.topic import Headers, Topic, compressible_room
 
 Outgoing = tuple[int | None, bytes | None, bytes | None, Headers, Any]
@@ -41,15 +47,15 @@ class OutgoingBatch(NamedTuple):
     codec_id: int
     timestamps: tuple[int, int]
 
-    def framed(self, producer: tuple[int, int, int] | None) -> bytes:
-        """A transactional producer gives its id, epoch and sequence number."""
+    def framed(self, producer: tuple[int, int, int] | None) -> list[bytes]:
+        """In pieces. A transactional producer gives its id, epoch and sequence number."""
         count, attributes = len(self.records), self.codec_id | (_TRANSACTIONAL if producer else 0)
         header = _HEADER.pack(
             attributes, count - 1, *self.timestamps, *producer or (-1,) * 3, count
         )
         checksum = google_crc32c.extend(google_crc32c.value(header), self.content)
         length = _FRAME.size - _LENGTH_END + len(header) + len(self.content)
-        return b"".join([_FRAME.pack(0, length, -1, _FORMAT, checksum), header, self.content])
+        return [_FRAME.pack(0, length, -1, _FORMAT, checksum), header, self.content]
 
 
 def pack(topic: Topic, records: list[Outgoing], codec_id: int) -> Iterator[OutgoingBatch]:
@@ -117,6 +123,6 @@ def _unpack_old(data: bytes, start: int) -> tuple[list[Record], int]:
             f"the batch before offset {batch.next_offset} is damaged"
         )
     records = [
-        Record(r.offset, r.timestamp, r.key, r.value, ()) for r in batch if r.offset >= start
+        new_record(r.offset, r.timestamp, r.key, r.value, ()) for r in batch if r.offset >= start
     ]
     return records, batch.next_offset

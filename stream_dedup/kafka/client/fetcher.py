@@ -43,7 +43,7 @@ class Fetcher:
 
         Waits up to a second. A position may move with no records, past transaction markers.
         """
-        await self._start_fetches(most_bytes, self._turns if wanted is None else wanted)
+        await self.prefetch(most_bytes, self._turns if wanted is None else wanted)
         if not self._fetches:
             await asyncio.sleep(_BUSY_WAIT_MS / 1000)
             return {}
@@ -66,7 +66,8 @@ class Fetcher:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def _start_fetches(self, most_bytes: int, wanted: Collection[TopicPartition]) -> None:
+    async def prefetch(self, most_bytes: int, wanted: Collection[TopicPartition]) -> None:
+        """Asks each broker that is not being asked already. A later `read` gives the records."""
         partitions = [each for each in self._turns if each in wanted]
         partitions.sort(key=lambda each: not self.lag(each))  # an idle one never gives up its turn
         behind = sum(map(bool, map(self.lag, self._turns)))

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from aiokafka import TopicPartition, errors
-from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.protocol.transaction import (
     AddOffsetsToTxnRequest,
     AddPartitionsToTxnRequest,
@@ -18,7 +17,7 @@ from aiokafka.protocol.transaction import (
 
 from stream_dedup.kafka.client.batches import Outgoing, OutgoingBatch, pack
 from stream_dedup.kafka.client.cluster import GROUP, TRANSACTION, Cluster, by_topic, check
-from stream_dedup.kafka.client.protocol import NO_TAGS, TxnOffsetCommit, tagged
+from stream_dedup.kafka.client.protocol import NO_TAGS, Produce, TxnOffsetCommit, tagged
 from stream_dedup.kafka.client.settings import CODECS
 from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import TopicError
@@ -125,7 +124,7 @@ class Producer:
 
         def request(led: list[TopicPartition]) -> Any:
             topics = by_topic((each, (each.partition, contents[each])) for each in led)
-            return ProduceRequest(self.transactional_id, _ALL_REPLICAS, timeout, topics)
+            return Produce(self.transactional_id, _ALL_REPLICAS, timeout, topics)
 
         return await self._cluster.ask_leaders(contents, request, self._lane)
 

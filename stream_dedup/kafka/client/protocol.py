@@ -1,8 +1,10 @@
-"""Versions of Kafka's requests that aiokafka lacks. Responses are read only as far as we need."""
+"""Requests that aiokafka lacks, or encodes slowly. Responses are read only as far as we need."""
 
+import struct
 from typing import Any
 
 from aiokafka.protocol.api import Request, RequestStruct, Response
+from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.protocol.types import (
     Boolean,
     CompactArray,
@@ -11,6 +13,7 @@ from aiokafka.protocol.types import (
     Int32,
     Int64,
     Schema,
+    String,
     TaggedFields,
 )
 
@@ -43,9 +46,9 @@ def _request(name: str, key: int, version: int, fields: list[Any], answer: list[
         "RESPONSE_TYPE": response,
         "FLEXIBLE_VERSION": True,
     }
-    struct = type(f"{name}Struct", (RequestStruct,), api | members)
+    layout = type(f"{name}Struct", (RequestStruct,), api | members)
 
-    class Versioned(Request[struct]):  # type: ignore[misc]
+    class Versioned(Request[layout]):  # type: ignore[misc]
         API_KEY = key
 
         def __init__(self, *values: Any) -> None:
@@ -55,6 +58,23 @@ def _request(name: str, key: int, version: int, fields: list[Any], answer: list[
             return request_struct_class(*self._values, NO_TAGS)
 
     return Versioned
+
+
+class Produce(ProduceRequest):  # type: ignore[misc]
+    """Takes each batch as a list of pieces, and copies them once, not at each level of nesting."""
+
+    def build(self, request_struct_class: Any) -> Any:
+        request, text = super().build(request_struct_class), String("utf-8").encode
+        pieces = [text(request.transactional_id)]
+        pieces.append(
+            struct.pack(">hii", request.required_acks, request.timeout, len(request.topics))
+        )
+        for topic, batches in request.topics:
+            pieces += text(topic), Int32.encode(len(batches))
+            for partition, batch in batches:
+                pieces += struct.pack(">ii", partition, sum(map(len, batch))), *batch
+        request.encode = lambda: b"".join(pieces)
+        return request
 
 
 # Kafka 2.5. With `require_stable` it refuses to answer while a transaction has an offset pending.

@@ -15,7 +15,8 @@ from stream_dedup.records.parser import Parser, key_text
 from stream_dedup.records.pool import Pool
 from stream_dedup.sketch.sketcher import Sketcher
 
-_PART_RECORDS = 256
+PART_RECORDS = 256
+"""So many stay in the CPU's cache from one pass over them to the next."""
 _MISNAMED = "a header's name is not UTF-8; here the bytes at fault are spelled like \\xff"
 
 _Sketched = tuple[str, str, int, bytes]
@@ -66,9 +67,25 @@ class Intake:
 
     def sketch(self, records: list[InputRecord]) -> None:
         """Gives each its id, scope, time and sketch, or the cause of its rejection."""
-        upsert = self._parser.options.upsert
+        # Several parts for each child, since pages differ in size.
+        children = self._pool.size
+        step = min(PART_RECORDS, len(records) // (4 * children) + 1) if children else PART_RECORDS
+        parts = [records[start : start + step] for start in range(0, len(records), step)]
+        with ThreadPoolExecutor(children or 1) as threads:
+            list((threads.map if children else map)(self._sketch_part, parts))
+
+    def _sketch_part(self, records: list[InputRecord]) -> None:
+        upsert, now = self._parser.options.upsert, round(time.time() * 1000)
         documents = [each for each in records if each.record.value is not None and not each.cause]
-        for each, found in zip(documents, self._spread(documents), strict=True):
+        sketched = self._pool.call(
+            _parse_and_sketch,
+            self._parser,
+            [each.record.value or b"" for each in documents],
+            [each.record.key for each in documents],
+            [now if (at := each.record.timestamp) is None else at for each in documents],
+            [each.source for each in documents],
+        )
+        for each, found in zip(documents, sketched, strict=True):
             if isinstance(found, str):
                 each.cause = found
             elif upsert and found[3] == self._no_features:
@@ -80,27 +97,6 @@ class Intake:
                 if each.record.value is None and each.record.key and not each.cause:
                     each.id = key_text(each.record.key)
                     each.sketch = b"" if upsert and len(each.id) <= LONGEST_NAME else None
-
-    def _spread(self, documents: list[InputRecord]) -> list[_Sketched | str]:
-        """Over the pool's children, if it has any."""
-        now, count = round(time.time() * 1000), self._pool.size or 1
-
-        def sketch_some(some: list[InputRecord]) -> list[_Sketched | str]:
-            return self._pool.call(
-                _parse_and_sketch,
-                self._parser,
-                [each.record.value or b"" for each in some],
-                [each.record.key for each in some],
-                [now if (at := each.record.timestamp) is None else at for each in some],
-                [each.source for each in some],
-            )
-
-        # Parts that fit the CPU's cache, and several for each child, since pages differ in size.
-        step = min(_PART_RECORDS, len(documents) // (4 * count) + 1) if count > 1 else _PART_RECORDS
-        parts = [documents[start : start + step] for start in range(0, len(documents), step)]
-        with ThreadPoolExecutor(count) as threads:
-            sketched = threads.map(sketch_some, parts) if count > 1 else map(sketch_some, parts)
-            return [found for part in sketched for found in part]
 
 
 def _parse_and_sketch(

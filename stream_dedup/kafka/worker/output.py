@@ -11,7 +11,7 @@ from stream_dedup.kafka.client.batches import Outgoing
 from stream_dedup.kafka.client.producer import Outbox
 from stream_dedup.kafka.client.topic import Headers
 from stream_dedup.kafka.worker.figures import Match, Written
-from stream_dedup.kafka.worker.intake import InputRecord
+from stream_dedup.kafka.worker.intake import PART_RECORDS, InputRecord
 from stream_dedup.kafka.worker.settings import WorkerSettings
 from stream_dedup.kafka.worker.topics import Topics
 from stream_dedup.records import events
@@ -58,7 +58,12 @@ class Output:
                 each.sketch = None
 
     def write(self, records: list[InputRecord]) -> tuple[Outbox, Written]:
-        outbox, written, now = Outbox(), Written(), time.time()
+        outbox, written = Outbox(), Written()
+        for start in range(0, len(records), PART_RECORDS):
+            self._write_part(records[start : start + PART_RECORDS], outbox, written)
+        return outbox, written
+
+    def _write_part(self, records: list[InputRecord], outbox: Outbox, written: Written) -> None:
         duplicates = [
             each for each in records if each.verdict and each.verdict.status == "duplicate"
         ]
@@ -79,14 +84,15 @@ class Output:
         written.statuses.update(
             [each.verdict.status if each.verdict else "tombstone" for each in done]
         )
-        written.statuses["rejected"] = len(records) - len(done)
-        written.timestamps = [at for each in done if each.verdict and (at := each.record.timestamp)]
-        written.matches = [
-            Match(each.id, verdict.duplicate_of or "", verdict.similarity or 0, now)
+        written.statuses["rejected"] += len(records) - len(done)
+        written.timestamps += [
+            at for each in done if each.verdict and (at := each.record.timestamp)
+        ]
+        written.matches += [
+            Match(each.id, verdict.duplicate_of or "", verdict.similarity or 0, time.time())
             for each in duplicates
             if (verdict := each.verdict) and not each.cause
         ]
-        return outbox, written
 
     def _surely_takes(self, records: list[InputRecord]) -> bool:
         """A look at the extremes, which spares most batches a look at each record."""
@@ -156,6 +162,8 @@ class TagOutput(Output):
     def _values(self, records: list[InputRecord]) -> list[bytes | None]:
         values = [each.record.value or b"" for each in records if each.verdict]
         tagged = iter(events.tag_each(values, [each.verdict for each in records if each.verdict]))
+        if len(values) == len(records):
+            return [*tagged]
         return [next(tagged) if each.verdict else each.record.value for each in records]
 
 

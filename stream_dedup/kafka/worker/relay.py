@@ -62,6 +62,7 @@ class Relay:
         self._intake, self._figures = intake, figures
         self.partitions = {each: TaskFigures() for each in assignment.inputs}
         self._leftovers: Offsets = {}
+        self._mean_size = _OVERHEAD_BYTES  # of the records last fetched
         self._silent_until: dict[str, float] = {}
 
     async def choose_partitions(self, cluster: Cluster) -> list[TopicPartition]:
@@ -140,7 +141,11 @@ class Relay:
         """Fetches more of the partitions that have run out, and gives all whose turn has come."""
         pacer = self._pacer
         wanted = fetcher.positions.keys() - pacer.held.keys()
-        if fetched := await fetcher.read(self.allowance.bytes, wanted):
+        # The allowance counts memory, of which small records take far more than their own bytes.
+        most = self.allowance.bytes * self._mean_size // (self._mean_size + _OVERHEAD_BYTES)
+        if fetched := await fetcher.read(most, wanted):
+            if any(map(fetcher.lag, wanted)):
+                await fetcher.prefetch(most, wanted)  # it comes while these are sketched
             await asyncio.to_thread(self._take_in, fetched, pacer)
         self._note_progress({})
         records = pacer.release(filter(fetcher.lag, fetcher.positions))
@@ -155,6 +160,7 @@ class Relay:
         for each in records if self.refused else ():
             if earlier := self.refused.get(each.source):
                 each.cause, each.is_only_pointed_to = earlier.cause, earlier.is_only_pointed_to
+        self._mean_size = sum([each.record.size for each in records]) // len(records)
         self._intake.sketch(records)
         choose_output(self._settings, self.pipeline.topics).check(records)
         for partition, some in by_partition.items():
@@ -182,7 +188,7 @@ class Relay:
             outbox, written = output.write([each for one in inquiries for each in one.records])
             return outbox.pack(producer), written
 
-        output = choose_output(self._settings, self.pipeline.topics)
+        self._began, output = time.monotonic(), choose_output(self._settings, self.pipeline.topics)
         return await asyncio.to_thread(build)
 
     def note_refusals(self, refusals: list[RefusedRecord]) -> None:
@@ -199,7 +205,7 @@ class Relay:
         self.allowance.shrink()  # so that a stream of them cannot keep every transaction failing
 
     def committed(self, inquiries: list[Inquiry], offsets: Offsets, written: Written) -> None:
-        self.allowance.used(sum(inquiry.size for inquiry in inquiries))
+        self.allowance.used(sum(inquiry.size for inquiry in inquiries), self._began)
         self._report(written)
         for inquiry in inquiries if self.refused else ():
             for each in inquiry.records:

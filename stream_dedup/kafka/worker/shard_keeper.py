@@ -91,12 +91,13 @@ class ShardKeeper:
         return records
 
     async def judge(self, records: list[Record], producer: Producer) -> Packed:
+        self._began = time.monotonic()
         self._size = sum(len(record.value or b"") for record in records)
         return await self._in_thread(lambda: self._shard.judge(records).pack(producer))
 
     async def keep(self, ends: Offsets) -> None:
         await self._in_thread(lambda: self._shard.keep(ends[self._changelog]))
-        self._allowance.used(self._size)
+        self._allowance.used(self._size, self._began)
         self._publish()
 
     async def resize(self, memory: int) -> None:

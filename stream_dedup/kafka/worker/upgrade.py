@@ -13,7 +13,7 @@ import msgspec
 from aiokafka import TopicPartition
 
 from stream_dedup.kafka.client import admin
-from stream_dedup.kafka.client._records import Record
+from stream_dedup.kafka.client._records import Record, new_record
 from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import open_fetcher, read_to_end
@@ -137,7 +137,7 @@ def unwrapper(pipeline: Pipeline) -> Callable[[TopicPartition, list[Record]], li
     def unwrap(partition: TopicPartition, record: Record) -> InputRecord:
         envelope = decode(record.headers[-1][1] if record.headers else None)
         origin = TopicPartition(topic, envelope.partition)
-        plain = Record(
+        plain = new_record(
             record.offset, envelope.timestamp, record.key, record.value, record.headers[:-1]
         )
         [each] = input_records(partition, [plain])

@@ -1,0 +1,26 @@
+"""How large a transaction may be."""
+
+import time
+
+from stream_dedup.kafka.client.allowance import Allowance
+
+
+def after(allowance, transactions, share=1.0, seconds=0):
+    for _ in range(transactions):
+        allowance.used(int(allowance.bytes * share), time.monotonic() - seconds)
+    return allowance.bytes
+
+
+def test_quick_and_full_transactions_double_it_up_to_a_limit():
+    allowance = Allowance()
+    assert [after(allowance, count) for count in (0, 1, 20)] == [2**18, 2**19, 2**24]
+
+
+def test_slow_or_small_ones_leave_it_alone():
+    assert after(Allowance(), 5, seconds=3) == after(Allowance(), 5, share=0.1) == 2**18
+
+
+def test_a_long_throttle_halves_it_and_holds_it_down():
+    allowance = Allowance()
+    allowance.throttled(30)
+    assert after(allowance, 5) == 2**17
