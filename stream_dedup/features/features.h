@@ -42,6 +42,11 @@ static inline void free_features(Features *set) {
 static inline size_t hash_shingles(uint64_t *hashes, size_t words, size_t shingle) {
     const uint64_t base = 0x9E3779B97F4A7C15;
     if (shingle > words) shingle = words;
+    if (shingle == 3) { /* the default, in a form that vectors can do */
+        for (size_t i = 0; i < in_whole_vectors(words - 2); i++)
+            hashes[i] = (hashes[i] * base + hashes[i + 1]) * base + hashes[i + 2];
+        return words - 2;
+    }
     uint64_t rolling = 0, leaving = 1;
     for (size_t i = 0; i + 1 < shingle; i++) rolling = rolling * base + hashes[i], leaving *= base;
     for (size_t i = 0; i + shingle <= words; i++) {
@@ -90,7 +95,7 @@ static inline bool add_text(const Rules *rules, Features *set, Text text, double
                        ? find_characters(characters, set->folded.u8, length, set->edges.u32)
                        : find_words(set->folded.u8, length, set->edges.u32);
     if (!words) return true;
-    if (!reserve(&set->hashes, first + words, sizeof(uint64_t))) return false;
+    if (!reserve(&set->hashes, first + words + WORDS_AT_ONCE, sizeof(uint64_t))) return false;
     if (!reserve(&set->weights, first + words, sizeof(double))) return false;
     hash_words(set->folded.u8, set->edges.u32, words, set->hashes.u64 + first);
     set->count += hash_shingles(set->hashes.u64 + first, words, rules->shingle);

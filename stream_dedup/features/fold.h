@@ -54,6 +54,13 @@ static inline uint8_t fold_ascii(uint8_t c) {
     return (uint8_t)(lower - 'a') < 26 ? lower : kept ? c : ' ';
 }
 
+/* It works on a copy, in whole vectors, since nothing past the text's end may be read. */
+static inline void fold_all_ascii(const uint8_t *text, size_t length, uint8_t *out) {
+    memcpy(out, text, length);
+    memset(out + length, ' ', 64);
+    for (size_t i = 0; i < (length + 63) / 64 * 64; i++) out[i] = fold_ascii(out[i]);
+}
+
 static inline size_t put_utf8(uint8_t *out, size_t at, uint32_t c) {
     if (c < 0x80) {
         out[at] = c;
@@ -171,9 +178,7 @@ static inline size_t fold(const Characters *characters, Text text, Buffer *out) 
     out->u8[0] = ' ';
     size_t length = 1 + text.length;
     if (text.width == 0 && !characters->with_symbols) {
-        const uint8_t *restrict from = text.data;
-        uint8_t *restrict to = out->u8 + 1;
-        for (size_t i = 0; i < text.length; i++) to[i] = fold_ascii(from[i]);
+        fold_all_ascii(text.data, text.length, out->u8 + 1);
     } else if (characters->with_symbols || characters->without_accents ||
                characters->by_character) {
         length = fold_unicode(characters, text.data, text.length, text.width, false, out);

@@ -93,19 +93,38 @@ static inline size_t find_characters(const Characters *characters, uint8_t *text
     return found / 2;
 }
 
+/* `hashes` has room for this many more words, so that no loop needs a slow ending. */
+enum { WORDS_AT_ONCE = 8 };
+
+static inline size_t in_whole_vectors(size_t words) {
+    return (words + WORDS_AT_ONCE - 1) / WORDS_AT_ONCE * WORDS_AT_ONCE;
+}
+
+/* Nearly all words fit in 16 bytes. They are gathered, so that vectors can hash them. */
 static inline void hash_words(const uint8_t *text, const uint32_t *edges, size_t count,
                               uint64_t *hashes) {
-    static const uint8_t KEEP[32] = {255, 255, 255, 255, 255, 255, 255, 255,
-                                     255, 255, 255, 255, 255, 255, 255, 255};
-    for (size_t i = 0; i < count; i++) {
-        const uint8_t *word = text + edges[2 * i];
-        size_t length = edges[2 * i + 1] - edges[2 * i];
-        if (length > 16) {
-            hashes[i] = xxh64(word, length);
-        } else {
-            const uint8_t *keep = KEEP + 16 - length;
-            hashes[i] =
-                xxh64_of_16(load64(word) & load64(keep), load64(word + 8) & load64(keep + 8));
+    enum { BLOCK = 128 };
+    typedef uint64_t Padded __attribute__((vector_size(16)));
+    static const uint64_t KEEP[4] = {UINT64_MAX, UINT64_MAX};
+    for (size_t done = 0; done < count; done += BLOCK, edges += 2 * BLOCK, hashes += BLOCK) {
+        const size_t words = count - done < BLOCK ? count - done : BLOCK;
+        uint64_t halves[2 * (BLOCK + WORDS_AT_ONCE)];
+        uint32_t long_ones[BLOCK], longs = 0;
+        for (size_t i = 0; i < words; i++) {
+            size_t length = edges[2 * i + 1] - edges[2 * i];
+            if (length > 16) long_ones[longs++] = i, length = 0;
+            Padded word, keep;
+            memcpy(&word, text + edges[2 * i], 16);
+            memcpy(&keep, (const uint8_t *)KEEP + 16 - length, 16);
+            word &= keep;
+            memcpy(halves + 2 * i, &word, 16);
+        }
+        memset(halves + 2 * words, 0, 16 * WORDS_AT_ONCE);
+        for (size_t i = 0; i < in_whole_vectors(words); i++)
+            hashes[i] = xxh64_of_16(halves[2 * i], halves[2 * i + 1]);
+        while (longs) {
+            size_t i = long_ones[--longs];
+            hashes[i] = xxh64(text + edges[2 * i], edges[2 * i + 1] - edges[2 * i]);
         }
     }
 }
