@@ -54,3 +54,14 @@ static inline bool read_figures(const Documents *documents, size_t position, Fea
     *found = (SetView){scratch->hashes.u64, scratch->weights.f64, scratch->count};
     return true;
 }
+
+/* Asks the CPU for the start of a document's text, which is seldom in its cache.
+   Unless it is inlined, GCC finds that it does nothing and drops it. */
+static inline __attribute__((always_inline)) void prefetch_document(const Documents *documents,
+                                                                    size_t position) {
+    const Document *document = documents->each + position;
+    if (position >= documents->count || document->first_field == document->end_field) return;
+    const Text *text = &documents->fields[document->first_field].text;
+    for (size_t at = 0; at < text->length && at < 2048; at += 64)
+        __builtin_prefetch((const char *)text->data + at);
+}

@@ -1,3 +1,4 @@
+# distutils: sources = stream_dedup/sketch/keep_minima.c stream_dedup/sketch/path_avx512.c stream_dedup/sketch/path_avx2.c stream_dedup/sketch/path_neon.c stream_dedup/sketch/path_portable.c
 """Weighted sets to rows, a whole batch in one stretch without the GIL."""
 
 import numpy as np
@@ -22,13 +23,7 @@ cdef extern from "features/documents.h" nogil:
         const double* weights
         size_t count
 
-    ctypedef struct Features:
-        pass
-
-    bint read_document(const Documents*, size_t position, Features* scratch, SetView* found)
-    void free_features(Features* scratch)
-
-cdef extern from "sketch/guards.h" nogil:
+cdef extern from "sketch/path.h" nogil:
     cdef enum outcome:
         SKETCHED, NO_MEMORY, BAD_WEIGHT, UNTYPICAL_WEIGHT
     enum: TYPICAL_RANGE
@@ -41,19 +36,18 @@ cdef extern from "sketch/guards.h" nogil:
     ctypedef struct Scratch:
         pass
 
-    ctypedef outcome (*Sketch)(
-        const Method*, Scratch*, const uint64_t*, const double*, size_t, uint8_t*
-    ) noexcept
+    ctypedef struct Path:
+        outcome (*sketch_set)(const Method*, Scratch*, SetView, uint8_t* row) noexcept nogil
+        outcome (*sketch_document)(
+            const Method*, Scratch*, const Documents*, size_t position, uint8_t* row
+        ) noexcept nogil
 
-    Sketch sketch_path(const char* name)
+    const Path* find_path(const char* name)
     void free_scratch(Scratch* scratch)
-    outcome write_guards(
-        Sketch, const Method*, Scratch*, const Documents*, size_t position, Features*, uint8_t* row
-    )
     int row_refusing_guard(const Layout*, const uint8_t* a, const uint8_t* b, double threshold)
 
 # What this CPU can run, the fastest first. All give the same bits.
-PATHS = tuple(name for name in ("avx512", "avx2", "portable") if sketch_path(name.encode()))
+PATHS = tuple(name for name in ("avx512", "avx2", "neon", "portable") if find_path(name.encode()))
 
 
 cdef class Rows:
@@ -61,28 +55,26 @@ cdef class Rows:
 
     cdef uint8_t[:, ::1] written
     cdef Scratch scratch
-    cdef Features features
 
     def __cinit__(self, Py_ssize_t count, int row_bytes):
         self.written = np.zeros((count, row_bytes), np.uint8)
 
     def __dealloc__(self):
         free_scratch(&self.scratch)
-        free_features(&self.features)
 
 
 cdef class Kernel:
     """It never changes, so threads may share it."""
 
     cdef Method method
-    cdef Sketch sketch
+    cdef const Path* path
 
     def __cinit__(self, settings, str path=PATHS[0]):
         self.method.layout = layout_of(settings)
         self.method.seed = settings.seed
         self.method.independent = settings.reduction == "independent"
-        self.sketch = sketch_path(path.encode())
-        if not self.sketch:
+        self.path = find_path(path.encode())
+        if not self.path:
             raise ValueError(f"this CPU has no {path} path")
 
     def sketch_documents(self, pinned):
@@ -91,15 +83,10 @@ cdef class Kernel:
         )
         cdef Py_ssize_t i, count = documents.count
         cdef Rows rows = Rows(count, self.method.layout.row_bytes)
-        cdef SetView features
         with nogil:
             for i in range(count):
-                if not read_document(documents, i, &rows.features, &features):
-                    raise MemoryError
-                self.write_row(rows, i, features)
-                check(i, write_guards(
-                    self.sketch, &self.method, &rows.scratch, documents, i, &rows.features,
-                    &rows.written[i, 0],
+                check(i, self.path.sketch_document(
+                    &self.method, &rows.scratch, documents, i, &rows.written[i, 0]
                 ))
         return rows.written.base
 
@@ -115,7 +102,9 @@ cdef class Kernel:
                 features.hashes = &hashes[offsets[i]]
                 features.weights = &weights[offsets[i]]
                 features.count = offsets[i + 1] - offsets[i]
-                self.write_row(rows, i, features)
+                check(i, self.path.sketch_set(
+                    &self.method, &rows.scratch, features, &rows.written[i, 0]
+                ))
         return rows.written.base
 
     def estimate(self, a, b):
@@ -129,12 +118,6 @@ cdef class Kernel:
         if not isinstance(row, bytes) or len(<bytes>row) != self.method.layout.row_bytes:
             raise DocumentError(f"a sketch's row must be {self.method.layout.row_bytes} bytes")
         return <bytes>row
-
-    cdef int write_row(self, Rows rows, Py_ssize_t position, SetView features) except -1 nogil:
-        cdef uint8_t* row = &rows.written[position, 0]
-        return check(position, self.sketch(
-            &self.method, &rows.scratch, features.hashes, features.weights, features.count, row
-        ))
 
 
 cdef int check(Py_ssize_t position, outcome result) except -1 nogil:

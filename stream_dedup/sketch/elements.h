@@ -27,6 +27,9 @@ INLINE uint64_t bits_of(double value) {
     return bits;
 }
 
+/* Each path defines this, for values from -0.0 to under 2^63. */
+INLINE int64_t whole_part(double value);
+
 /* Zero for an empty set, and negative for weights that cannot be sketched. */
 INLINE double total_weight(const double *weights, size_t count) {
     /* Read as integers, a negative number and a NaN are both larger than any real weight. */
@@ -41,11 +44,11 @@ INLINE double total_weight(const double *weights, size_t count) {
     int exponent = (int)(largest >> 52) - 1022;
     double unit = ldexp(1, 62 - (64 - __builtin_clzll(present)) - exponent);
     int64_t total = 0;
-    for (size_t i = 0; i < count; i++) total += (int64_t)(weights[i] * unit);
+    for (size_t i = 0; i < count; i++) total += whole_part(weights[i] * unit);
     return (double)total / unit;
 }
 
-/* Fills `elements`, and returns the fingerprint. */
+/* Fills `elements`, pads them with weightless ones, and returns the fingerprint. */
 INLINE uint64_t prepare(const uint64_t *restrict hashes, const double *restrict weights,
                         uint64_t seed, double factor, Elements elements) {
     uint64_t fingerprint = 0, key = salt(seed);
@@ -56,18 +59,21 @@ INLINE uint64_t prepare(const uint64_t *restrict hashes, const double *restrict 
         elements.high[i] = element >> 32;
         elements.weights[i] = (float)(weights[i] * factor);
     }
+    memset(elements.weights + elements.count, 0, MOST_LANES * sizeof(float));
     return fingerprint;
 }
 
 INLINE Reduced reduce(Elements elements, int scale, float factor, bool independent,
                       uint32_t *restrict starts, uint32_t *restrict counts) {
-    uint32_t multiplier = (uint32_t)salt(scale) | 1, total = 0;
-    for (size_t i = 0; i < elements.count; i++) {
+    uint32_t multiplier = (uint32_t)salt(scale) | 1, total = 0, fewest = UINT32_MAX;
+    const size_t padded = (elements.count + MOST_LANES - 1) / MOST_LANES * MOST_LANES;
+    for (size_t i = 0; i < padded; i++) {
         uint32_t draw = elements.high[i] * multiplier;
         float weight = elements.weights[i] * factor;
         starts[i] = elements.low[i] + draw;
         if (independent) draw = mix32(draw + (int32_t)weight * GOLDEN_32);
         total += counts[i] = (int32_t)(weight + (float)(int32_t)(draw >> 8) * 0x1p-24f);
+        fewest = counts[i] - 1 < fewest ? counts[i] - 1 : fewest; /* zero wraps round */
     }
-    return (Reduced){starts, counts, elements.count, total};
+    return (Reduced){starts, counts, elements.count, total, fewest + 1};
 }

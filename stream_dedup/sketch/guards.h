@@ -1,8 +1,7 @@
 /* Writes the guards at the end of a row. row.h checks them, and guards.py explains both. */
 #pragma once
 
-#include "features/documents.h"
-#include "sketch.h"
+#include "sketch_set.h"
 
 /* `out` starts as zeros. */
 static inline void write_figures(SetView numbers, uint64_t seed, uint8_t *out) {
@@ -15,9 +14,8 @@ static inline void write_figures(SetView numbers, uint64_t seed, uint8_t *out) {
     memcpy(out, terms, sizeof terms);
 }
 
-static inline enum outcome write_fields(Sketch sketch, const Method *method, Scratch *scratch,
-                                        const Documents *documents, size_t position,
-                                        Features *features, uint8_t *out) {
+static inline enum outcome write_fields(const Method *method, Scratch *scratch,
+                                        const Documents *documents, size_t position, uint8_t *out) {
     const Document *document = documents->each + position;
     uint32_t count = document->end_field - document->first_field;
     memcpy(out, &count, sizeof count);
@@ -26,9 +24,9 @@ static inline enum outcome write_fields(Sketch sketch, const Method *method, Scr
     uint64_t others = 0;
     for (size_t i = 0, at = document->first_field; i < count; i++, at++) {
         SetView set;
-        if (!read_fields(documents, at, at + 1, features, &set)) return NO_MEMORY;
+        if (!read_fields(documents, at, at + 1, &scratch->features, &set)) return NO_MEMORY;
         uint8_t row[FIELD_ROWS_BYTES] = {0};
-        enum outcome result = sketch(&small, scratch, set.hashes, set.weights, set.count, row);
+        enum outcome result = sketch_set(&small, scratch, set, row);
         if (result != SKETCHED) return result;
         if (i < MOST_SKETCHED_FIELDS)
             memcpy(out + FIELD_ROWS_AT + i * small.layout.row_bytes, row, small.layout.row_bytes);
@@ -40,9 +38,8 @@ static inline enum outcome write_fields(Sketch sketch, const Method *method, Scr
 }
 
 /* Completes the row of a document whose weighted set is sketched already. */
-static inline enum outcome write_guards(Sketch sketch, const Method *method, Scratch *scratch,
-                                        const Documents *documents, size_t position,
-                                        Features *features, uint8_t *row) {
+static inline enum outcome write_guards(const Method *method, Scratch *scratch,
+                                        const Documents *documents, size_t position, uint8_t *row) {
     const Layout *layout = &method->layout;
     int start = ROW_SAMPLES_AT + layout->scales * layout->scale_bytes;
     const Document *document = documents->each + position;
@@ -50,12 +47,12 @@ static inline enum outcome write_guards(Sketch sketch, const Method *method, Scr
     if (start == layout->row_bytes || !is_text || row_weight(row) == 0) return SKETCHED;
     if (layout->figures_at) {
         SetView numbers;
-        if (!read_figures(documents, position, features, &numbers)) return NO_MEMORY;
+        if (!read_figures(documents, position, &scratch->features, &numbers)) return NO_MEMORY;
         write_figures(numbers, method->seed, row + layout->figures_at);
     }
     if (layout->fields_at) {
-        enum outcome result = write_fields(sketch, method, scratch, documents, position, features,
-                                           row + layout->fields_at);
+        enum outcome result =
+            write_fields(method, scratch, documents, position, row + layout->fields_at);
         if (result != SKETCHED) return result;
     }
     /* Documents that a guard tells apart must not share a fingerprint, or a cluster. */

@@ -19,7 +19,7 @@ INLINE void fill_empty(uint32_t *minima, int bins) {
 /* `out` starts as zeros. */
 INLINE void pack_samples(const Layout *layout, uint32_t *restrict minima, uint8_t *restrict out) {
     const int bins = layout->bins, bits = layout->bits, block = layout->block;
-    if (count_empty(minima, bins)) fill_empty(minima, bins);
+    if (count_empty((Bins){minima, bins})) fill_empty(minima, bins);
     if (bits == 8 && block == 1) {
         for (int bin = 0; bin < bins; bin++) out[bin] = mix32(minima[bin]) >> 24;
         return;
