@@ -11,8 +11,9 @@ WITH_SANITIZERS = env \
 # A sanitizer's report goes to the real stderr, which pytest must leave alone.
 SANITIZED_PYTEST = $(WITH_SANITIZERS) $(BIN)/pytest --quiet --capture=sys -o pythonpath=
 FUZZ_SECONDS ?= 60
+CROSS_TOOLS := gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user clang
 
-.PHONY: sanitize sanitize-input sanitize-index fuzz sanitized-build
+.PHONY: sanitize sanitize-input sanitize-index fuzz sanitized-build check-neon
 
 sanitize:
 	$(MAKE) --no-print-directory --jobs=2 --output-sync sanitize-input sanitize-index
@@ -35,6 +36,15 @@ sanitized-build: $(VENV)/.installed $(VENV)/.extra-test $(VENV)/.build-tools
 		build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
 	$(WITH_SANITIZERS) $(BIN)/python -c \
 		'import stream_dedup.sketch._kernel as k; assert "$(SANITIZED)" in k.__file__, k.__file__'
+
+# The sketch kernel for 64-bit ARM under qemu, and as clang compiles it. Needs Debian on x86-64.
+check-neon: $(VENV)/.installed $(VENV)/.extra-test
+	@[ "$$(dpkg-query -Wf '$${Status}\n' $(CROSS_TOOLS) 2>&1 | sort -u)" = "install ok installed" ] || { \
+	    sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); \
+	    $$sudo apt-get -qq update && \
+	    $$sudo env DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends \
+	        $(CROSS_TOOLS); }
+	$(BIN)/pytest --quiet tests/sketch/check_neon.py
 
 $(VENV)/.build-tools: pyproject.toml | $(BIN)/python
 	$(BIN)/python -c 'import tomllib; project = tomllib.load(open("$<", "rb")); print(*project["build-system"]["requires"], sep="\n")' \
