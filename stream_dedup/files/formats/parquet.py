@@ -275,12 +275,18 @@ def _taken(table: Any, positions: Sequence[int]) -> Any:
 
 def _array(values: list[Any], kind: Any) -> Any:
     """Of strings or floats. `pa.array` would import pandas, which takes a third of a second."""
-    buffers: list[Any] = [np.packbits([value is not None for value in values], bitorder="little")]
+    some = [value for value in values if value is not None]
+    is_there = np.ones(len(values), bool)
+    if len(some) < len(values):
+        is_there = np.frombuffer(bytes([value is not None for value in values]), bool)
+    buffers: list[Any] = [np.packbits(is_there, bitorder="little")]
     if kind == pa.string():
-        encoded = [value.encode() if value else b"" for value in values]
-        buffers += [np.cumsum([0, *map(len, encoded)], dtype=np.int32), b"".join(encoded)]
+        encoded, lengths = list(map(str.encode, some)), np.zeros(1 + len(values), np.int32)
+        lengths[1:][is_there] = np.fromiter(map(len, encoded), np.int32, len(encoded))
+        buffers += [lengths.cumsum(dtype=np.int32), b"".join(encoded)]
     else:
-        buffers.append(np.array([value or 0 for value in values], np.float64))
+        buffers.append(numbers := np.zeros(len(values)))
+        numbers[is_there] = some
     return pa.Array.from_buffers(kind, len(values), list(map(pa.py_buffer, buffers)))
 
 
