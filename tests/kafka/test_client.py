@@ -7,12 +7,13 @@ from aiokafka import TopicPartition
 from aiokafka.record.legacy_records import LegacyRecordBatchBuilder
 
 from stream_dedup.kafka.client import admin
+from stream_dedup.kafka.client import fetcher as fetching
 from stream_dedup.kafka.client.cluster import Cluster
-from stream_dedup.kafka.client.fetcher import Fetcher
+from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
 from stream_dedup.kafka.client.producer import open_producer
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.worker.intake import input_records
-from tests.kafka.driver import unique
+from tests.kafka.driver import Message, unique
 
 
 @pytest.mark.kafka
@@ -52,6 +53,31 @@ def test_one_brokers_stale_metadata_does_not_make_a_topic_missing(kafka, monkeyp
             )
 
     assert [list(found) for found in asyncio.run(look())] == [[], [topic]]
+
+
+@pytest.mark.kafka
+def test_a_read_of_tiny_records_is_cut_short_and_the_rest_follow_in_order(kafka, monkeypatch):
+    monkeypatch.setattr(fetching, "_MOST_RECORDS", 10)
+    kafka.create(topic := unique(), 2)
+    for first in range(0, 60, 10):  # a record batch each
+        numbers = range(first, first + 10)
+        kafka.produce(topic, [Message(b"%d" % n, partition=at) for at in (0, 1) for n in numbers])
+    partitions = [TopicPartition(topic, 0), TopicPartition(topic, 1)]
+
+    async def read_all():
+        reads = []
+        with Cluster(ClientSettings.load(kafka.address)) as cluster:
+            async with open_fetcher(cluster, partitions) as fetcher:
+                while any(map(fetcher.lag, partitions)):
+                    reads.append(await fetcher.read(2**20))
+                    await fetcher.prefetch(2**20, partitions)
+        return reads
+
+    reads = asyncio.run(read_all())
+    assert max(sum(map(len, read.values())) for read in reads) < 30
+    for partition in partitions:
+        values = [int(record.value) for read in reads for record in read.get(partition, [])]
+        assert values == list(range(60))
 
 
 @pytest.mark.parametrize("codec", [0, 1])

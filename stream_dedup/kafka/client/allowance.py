@@ -7,6 +7,7 @@ import time
 log = logging.getLogger(__name__)
 
 _LEAST, _FIRST, _MOST = 2**14, 2**18, 2**24
+_MOST_IF_SLOW = 2**22
 _LONG_THROTTLE_SECONDS = 0.5
 _CALM_SECONDS = 2
 _QUICK_SECONDS = 1
@@ -14,9 +15,10 @@ _SECONDS_BETWEEN_LINES = 60
 
 
 class Allowance:
-    """It doubles while quick transactions use it up, and shrinks when the broker makes them wait.
+    """It doubles while transactions use it up, and shrinks when the broker makes them wait.
 
-    Large ones pay: each costs the worker and the broker as much as hundreds of records.
+    Any transaction costs the worker and the broker as much as hundreds of records, so large ones
+    are cheaper.
     """
 
     def __init__(self) -> None:
@@ -25,8 +27,10 @@ class Allowance:
 
     def used(self, size: int, began: float) -> None:
         """By a transaction that has just been committed. `began` is from `time.monotonic`."""
-        if size >= self.bytes // 2 and self._calm_from <= time.monotonic() < began + _QUICK_SECONDS:
-            self.bytes = min(2 * self.bytes, _MOST)
+        now = time.monotonic()
+        if size >= self.bytes // 2 and now >= self._calm_from:
+            most = _MOST if now - began < _QUICK_SECONDS else _MOST_IF_SLOW
+            self.bytes = min(2 * self.bytes, most)
 
     def shrink(self, factor: int = 4) -> None:
         self.bytes = max(self.bytes // factor, _LEAST)

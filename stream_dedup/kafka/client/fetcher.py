@@ -18,6 +18,7 @@ from stream_dedup.kafka.client.cluster import Address, Answers, Cluster, by_topi
 _READ_COMMITTED = 1
 _LEAST_PARTITION_BYTES = 2**16
 _MOST_EXPANSION = 4  # a compressed fetch may expand a hundredfold; the rest is fetched again
+_MOST_RECORDS = 2**16  # likewise, since a small record takes far more memory than its bytes
 _IDLE_WAIT_MS, _BUSY_WAIT_MS = 1000, 50
 _size = attrgetter("size")
 
@@ -50,14 +51,15 @@ class Fetcher:
         tasks = {task: broker for broker, (task, _) in self._fetches.items()}
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         task, asked = self._fetches.pop(next(tasks[task] for task in tasks if task in done))
-        records = {}
+        records, count = {}, 0
         for partition, (code, _, end, _, aborted, *_, data) in task.result().items():
             check(code, partition.topic)
             self.ends[partition] = max(self.ends[partition], end)
-            if data and asked[partition] == self.positions[partition]:
+            if data and asked[partition] == self.positions[partition] and count < _MOST_RECORDS:
                 room = _MOST_EXPANSION * max(len(data), most_bytes // len(asked))
                 if found := self._decode(partition, data, aborted or [], room):
                     records[partition] = found
+                    count += len(found)
         return records
 
     async def close(self) -> None:
@@ -95,7 +97,7 @@ class Fetcher:
         for found, end in unpack(data, aborted, start):
             records += found
             position = max(position, end)
-            if (room := room - sum(map(_size, found))) < 0:
+            if (room := room - sum(map(_size, found))) < 0 or len(records) >= _MOST_RECORDS:
                 break
         if position > start:
             self.positions[partition] = position

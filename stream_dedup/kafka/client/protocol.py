@@ -61,7 +61,10 @@ def _request(name: str, key: int, version: int, fields: list[Any], answer: list[
 
 
 class Produce(ProduceRequest):  # type: ignore[misc]
-    """Takes each batch as a list of pieces, and copies them once, not at each level of nesting."""
+    """Takes each batch as a list of pieces and joins them once, not at each level of nesting.
+
+    This is the layout of versions 3 to 8. The pinned aiokafka has no later one.
+    """
 
     def build(self, request_struct_class: Any) -> Any:
         request, text = super().build(request_struct_class), String("utf-8").encode

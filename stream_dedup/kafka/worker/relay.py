@@ -62,7 +62,8 @@ class Relay:
         self._intake, self._figures = intake, figures
         self.partitions = {each: TaskFigures() for each in assignment.inputs}
         self._leftovers: Offsets = {}
-        self._mean_size = _OVERHEAD_BYTES  # of the records last fetched
+        self._mean_size = 1000  # of the records last fetched, and at first a guess
+        self._began = 0.0  # when the latest transaction did
         self._silent_until: dict[str, float] = {}
 
     async def choose_partitions(self, cluster: Cluster) -> list[TopicPartition]:
@@ -140,9 +141,7 @@ class Relay:
     async def read(self, fetcher: Fetcher) -> Iterator[Inquiry]:
         """Fetches more of the partitions that have run out, and gives all whose turn has come."""
         pacer = self._pacer
-        wanted = fetcher.positions.keys() - pacer.held.keys()
-        # The allowance counts memory, of which small records take far more than their own bytes.
-        most = self.allowance.bytes * self._mean_size // (self._mean_size + _OVERHEAD_BYTES)
+        wanted, most = fetcher.positions.keys() - pacer.held.keys(), self._fetch_bytes()
         if fetched := await fetcher.read(most, wanted):
             if any(map(fetcher.lag, wanted)):
                 await fetcher.prefetch(most, wanted)  # it comes while these are sketched
@@ -152,6 +151,10 @@ class Relay:
         # Past the transaction markers and aborted records that follow a partition's last record.
         ends = {at: end for at, end in fetcher.positions.items() if at not in pacer.held}
         return self._inquiries(records, ends)
+
+    def _fetch_bytes(self) -> int:
+        """The allowance counts memory, of which small records take far more than their bytes."""
+        return self.allowance.bytes * self._mean_size // (self._mean_size + _OVERHEAD_BYTES)
 
     def _take_in(self, fetched: Mapping[TopicPartition, list[Record]], pacer: Pacer) -> None:
         convert = upgrade.unwrapper(self.pipeline) if self._leftovers else input_records
@@ -188,7 +191,8 @@ class Relay:
             outbox, written = output.write([each for one in inquiries for each in one.records])
             return outbox.pack(producer), written
 
-        self._began, output = time.monotonic(), choose_output(self._settings, self.pipeline.topics)
+        self._began = time.monotonic()
+        output = choose_output(self._settings, self.pipeline.topics)
         return await asyncio.to_thread(build)
 
     def note_refusals(self, refusals: list[RefusedRecord]) -> None:

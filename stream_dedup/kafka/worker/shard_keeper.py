@@ -57,6 +57,7 @@ class ShardKeeper:
         self._thread = ThreadPoolExecutor(1, f"shard-{number}")
         self._rebuilding = False
         self._trimmed: float = 0
+        self._began, self._size = 0.0, 0  # of the latest transaction
 
     def destinations(self) -> list[TopicPartition]:
         return [TopicPartition(self._settings.replies, self.number), self._changelog]
