@@ -51,16 +51,26 @@ async def bare_copy(address: str, source: str, target: str, count: int) -> float
 async def timed_stream(
     address: str, source: str, target: str, messages: list[Message], per_second: int
 ) -> tuple[list[float], list[float]]:
-    """Each record's delay from produce to committed output, and its time of arrival."""
-    delays, arrivals = [], []
+    """Each record's delay from produce to committed output, and its time of arrival.
+
+    The first five seconds' worth warm up, and do not count: the broker may still be making the
+    output's partitions.
+    """
+    delays, arrivals, warm_up = [], [], 5 * per_second
+    is_warm = asyncio.Event()
+
+    async def send(producer, some):
+        started = time.monotonic()
+        for number, message in enumerate(some):
+            if (early := started + number / per_second - time.monotonic()) > 0:
+                await asyncio.sleep(early)
+            await producer.send(source, message.value, message.key)
 
     async def produce():
         async with AIOKafkaProducer(bootstrap_servers=address, linger_ms=5) as producer:
-            started = time.monotonic()
-            for number, message in enumerate(messages):
-                if (early := started + number / per_second - time.monotonic()) > 0:
-                    await asyncio.sleep(early)
-                await producer.send(source, message.value, message.key)
+            await send(producer, messages[:warm_up])
+            await is_warm.wait()
+            await send(producer, messages[warm_up:])
 
     async with _consumer(address, target) as consumer, asyncio.TaskGroup() as group:
         group.create_task(produce())
@@ -69,4 +79,6 @@ async def timed_stream(
                 now = time.time()
                 delays += [now - record.timestamp / 1000 for record in records]
                 arrivals += [now] * len(records)
-    return delays, arrivals
+            if len(delays) >= warm_up:
+                is_warm.set()
+    return delays[warm_up:], arrivals[warm_up:]

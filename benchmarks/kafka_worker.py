@@ -93,6 +93,13 @@ class Turn(Rig):
         [partition] = re.findall(r"partitions \[(\d)\] and shards \[\]", reader.log)
         return holder.wait_until_ready(), reader, int(partition)
 
+    def pass_through(self, messages: list[Message]) -> None:
+        """Goes by the count of records, since a peer may commit its input before its output."""
+        self.produce(messages)
+        wait_for_records(len(messages), worker := self.start().wait_until_ready())
+        self.settle(worker)
+        worker.stop()
+
     def produce_to(self, partition: int, messages: list[Message]) -> None:
         self.produce(replace(message, partition=partition) for message in messages)
 
@@ -120,7 +127,16 @@ def drain(worker: Service, count: int) -> str:
     return f"{count / (time.monotonic() - started):,.0f} records/s, {each:.1f} us of CPU each"
 
 
+def restore(worker: Service) -> str:
+    """Times a worker that has just been started on an empty folder."""
+    worker.wait_for_log("assigned")
+    started = time.monotonic()
+    originals = worker.wait_until_ready().metric("index_originals")
+    return f"restoring {originals:,.0f} originals: {time.monotonic() - started:.1f} s"
+
+
 def rate(bench: Bench) -> None:
+    """The contenders take three turns, because the machine's speed drifts."""
     backlog = bench.messages(20)
     count, size = len(backlog), np.mean([len(message.value) for message in backlog])
     topic = bench.topic(PARTITIONS, backlog)
@@ -128,15 +144,13 @@ def rate(bench: Bench) -> None:
     for _ in range(2):  # the first warms the broker up
         seconds = asyncio.run(bare_copy(bench.kafka.address, topic, bench.topic(4, []), count))
     print(f"a bare transactional copy: {count / seconds:,.0f} records/s")
-    for rig in bench.contenders(topic):
-        worker = rig.start()
-        rig.say(drain(worker, count))
-        worker.stop()
-        successor = rig.start(state="empty")
-        successor.wait_for_log("assigned")
-        started = time.monotonic()
-        originals = successor.wait_until_ready().metric("index_originals")
-        rig.say(f"restoring {originals:,.0f} originals: {time.monotonic() - started:.1f} s")
+    for turn in range(3):
+        for rig in bench.contenders(topic):
+            worker = rig.start()
+            rig.say(drain(worker, count))
+            worker.stop()
+            if turn == 0:
+                rig.say(restore(rig.start(state="empty")))
 
 
 def avro(bench: Bench) -> None:
@@ -167,6 +181,7 @@ def shard(bench: Bench) -> None:
     if bench.pages:
         pages = [gzip.decompress(file.read_bytes()) for file in sorted(bench.pages.glob("*.gz"))]
         pages = [page.decode(errors="replace") for page in pages]
+        pages = [page for page in pages if len(json.dumps(page)) < 900_000]  # the broker's limit
         values = [
             {"id": n, "site": n // len(pages), "html": page} for n, page in enumerate(pages * 12)
         ]
@@ -182,7 +197,7 @@ def shard(bench: Bench) -> None:
             rig.produce_to(partition, messages)
             used = process(holder, "cpu_seconds_total")
             reader.signal(signal.SIGCONT)
-            rig.settle(holder, reader)
+            wait_for_records(len(messages), holder, reader)
             each = (process(holder, "cpu_seconds_total") - used) / len(messages) * 1e6
             logs = (bench.broker.folder / "data").glob(f"{rig.name}-*/*.log")
             size = sum(file.stat().st_size for file in logs) / len(messages)
@@ -190,12 +205,12 @@ def shard(bench: Bench) -> None:
 
 
 def delay(bench: Bench, partitions: int = PARTITIONS, per_second: int = 1000) -> None:
-    stream = bench.messages(2)[: 30 * per_second]
+    stream = bench.messages(2)[: 35 * per_second]
     for rig in bench.contenders(partitions=partitions):
         worker = rig.start().wait_until_ready()
         address = bench.kafka.address
         delays, _ = asyncio.run(timed_stream(address, rig.input, rig.output, stream, per_second))
-        p50, p99 = np.percentile(delays[10 * per_second :], [50, 99]) * 1000
+        p50, p99 = np.percentile(delays, [50, 99]) * 1000
         time.sleep(2)
         used = process(worker, "cpu_seconds_total")
         time.sleep(10)
@@ -262,16 +277,14 @@ def agreement(bench: Bench) -> None:
     events = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()
     from_file = sum(json.loads(event)["status"] == "duplicate" for event in events)
     for rig in bench.contenders():
-        rig.produce(stream)
-        rig.run()
+        rig.pass_through(stream)
         verdicts = rig.verdicts()
         assert len(verdicts) == len(stream)
         from_topic = sum(verdict["status"] == "duplicate" for verdict in verdicts.values())
         rig.say(
             f"{len(verdicts):,} records, each once; {from_topic} duplicates, {from_file} by run"
         )
-        rig.produce(stream)
-        rig.run()
+        rig.pass_through(stream)
         originals = Counter(e["id"] for e in rig.events() if e["dedup"]["status"] == "original")
         forgotten = sum(count > 1 for count in originals.values())
         rig.say(f"sent again to a restarted worker: {forgotten} originals were forgotten")
