@@ -18,6 +18,7 @@ DEFAULT = "default"
 _SMALL = 2**20
 _BULK_FILE = "bulk.new"
 _OPEN_FILES = 512
+_OPEN_FILE_BYTES = 2**13  # about what RocksDB holds in memory for one
 
 # rocksdict raises plain Exception, so its text is all there is to go by.
 _NO_ROOM = ("No space left", "Disk quota exceeded", "File too large")
@@ -89,9 +90,10 @@ class Database:
         if random_keys:
             # Bloom filters, as every file may hold any key. It brings its own cache.
             self._options.optimize_for_point_lookup(cache_bytes // 2**20)
+        self._options.set_max_open_files(_most_open_files(cache_bytes))
         if copy_of:
             self._options.set_disable_auto_compactions(True)
-            self._options.set_max_open_files(_files_to_hold_open(path))
+            self._options.set_max_open_files(_files_to_hold_open(path, cache_bytes))
         else:
             self._options.set_avoid_unnecessary_blocking_io(True)  # a thread deletes old files
         self._writing = rocksdict.WriteOptions()
@@ -266,10 +268,16 @@ def _read_ahead(file: str) -> None:
             os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
 
 
-def _files_to_hold_open(path: Path) -> int:
+def _files_to_hold_open(path: Path, cache_bytes: int) -> int:
     """All (-1) if the process may: an open file stays readable after a writer deletes it."""
+    files = sum(1 for _ in path.iterdir())
+    return -1 if files < _share_of_open_files() else _most_open_files(cache_bytes)
+
+
+def _most_open_files(cache_bytes: int) -> int:
+    """Opening a file costs more than a read. So more stay open, if several indexes have room."""
     share = _share_of_open_files()
-    return -1 if sum(1 for _ in path.iterdir()) < share else min(_OPEN_FILES, share)
+    return min(share, max(_OPEN_FILES, min(share // 4, cache_bytes // _OPEN_FILE_BYTES)))
 
 
 def _share_of_open_files() -> int:
@@ -300,7 +308,6 @@ def _options(cache: rocksdict.Cache, write_buffer_bytes: int) -> rocksdict.Optio
     # The disk then works while we do, and a sync finds little left to wait for.
     options.set_wal_bytes_per_sync(_SMALL)
     options.set_bytes_per_sync(_SMALL)
-    options.set_max_open_files(min(_OPEN_FILES, _share_of_open_files()))
     options.set_max_file_opening_threads(1)
     options.set_keep_log_file_num(2)
     options.set_max_log_file_size(_SMALL // 4)
