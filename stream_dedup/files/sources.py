@@ -17,6 +17,7 @@ from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats.detect import DOCUMENT_SUFFIXES, SHARD_SUFFIXES
 
 STDIN = "-"
+_SELECT_LIMIT = 1024  # of descriptors
 
 _NOTE = re.compile(r"(read_?me|licen[cs]e|copying|notice|citation|changelog)(\..*)?", re.I)
 _DESCRIPTION = re.compile(r"(dataset_\w+|state|metadata|manifest|datapackage)\.json", re.I)
@@ -71,13 +72,23 @@ def file_digest(path: Path) -> int | None:
 
 def _read_ready(file: FileIO) -> bytes:
     """Waits for the first bytes only. A pipe gives few at a time, and small batches are slow."""
-    select.select([file], [], [])
+    _is_ready(file, wait=True)
     block = bytearray()
     while len(block) < BLOCK_BYTES and (more := file.read(BLOCK_BYTES - len(block))):
         block += more
-        if not select.select([file], [], [], 0)[0]:
+        if not _is_ready(file, wait=False):
             break
     return bytes(block)
+
+
+def _is_ready(file: FileIO, *, wait: bool) -> bool:
+    """`poll` fails on macOS's terminals, and `select` when a large index holds many files open."""
+    timeout = None if wait else 0
+    if file.fileno() < _SELECT_LIMIT:
+        return bool(select.select([file], [], [], timeout)[0])
+    poll = select.poll()
+    poll.register(file, select.POLLIN)
+    return bool(poll.poll(timeout))
 
 
 def find_sources(paths: Sequence[str], format: str, warn: Callable[[str], None]) -> list[Source]:
