@@ -16,8 +16,8 @@ def test_quick_and_full_transactions_double_it_up_to_a_limit():
     assert [after(allowance, count) for count in (0, 1, 20)] == [2**18, 2**19, 2**24]
 
 
-def test_small_ones_leave_it_alone():
-    assert after(Allowance(), 5, share=0.1) == 2**18
+def test_small_or_very_slow_ones_leave_it_alone():
+    assert after(Allowance(), 5, share=0.1) == after(Allowance(), 5, seconds=10) == 2**18
 
 
 def test_slow_ones_have_a_lower_limit_but_recover_from_shrinking():

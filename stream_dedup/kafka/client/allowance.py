@@ -11,6 +11,7 @@ _MOST_IF_SLOW = 2**22
 _LONG_THROTTLE_SECONDS = 0.5
 _CALM_SECONDS = 2
 _QUICK_SECONDS = 1
+_LONG_SECONDS = 5  # twice as long would come near a time-out
 _SECONDS_BETWEEN_LINES = 60
 
 
@@ -28,7 +29,7 @@ class Allowance:
     def used(self, size: int, began: float) -> None:
         """By a transaction that has just been committed. `began` is from `time.monotonic`."""
         now = time.monotonic()
-        if size >= self.bytes // 2 and now >= self._calm_from:
+        if size >= self.bytes // 2 and self._calm_from <= now < began + _LONG_SECONDS:
             most = _MOST if now - began < _QUICK_SECONDS else _MOST_IF_SLOW
             self.bytes = min(2 * self.bytes, most)
 
