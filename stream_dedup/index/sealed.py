@@ -26,6 +26,7 @@ Numbers = NDArray[np.int64]
 BLOOM_BITS = 20
 _PART_ENTRIES = 2**15
 _BLOCK_ENTRIES = 512
+_KEYS_AT_ONCE = 256  # each may need a block, and a batch of copies has tens of thousands
 
 # An entry is stored as in _native.pyx: a key, then the low bits of an offset. A segment with more
 # originals than those can count adds a byte for the high bits.
@@ -99,9 +100,11 @@ class SealedSegment:
         if len(passing := self._may_hold(keys)):
             yield self, passing
 
-    def entries_with(self, keys: Words) -> Entries:
-        """In order, the entries of the blocks that these keys would be in."""
-        return self._read(sorted(set(ranges_of(keys, self.info.blocks).tolist())))
+    def entries_with(self, keys: Words) -> Iterator[tuple[Words, Entries]]:
+        """Some keys at a time, and in order the entries of the blocks that they would be in."""
+        for start in range(0, len(keys), _KEYS_AT_ONCE):
+            some = keys[start : start + _KEYS_AT_ONCE]
+            yield some, self._read(sorted(set(ranges_of(some, self.info.blocks).tolist())))
 
     def _may_hold(self, keys: Words) -> Words:
         """Those that pass the Bloom filter, which may have to be read."""

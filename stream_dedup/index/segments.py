@@ -143,8 +143,8 @@ class Segments:
             probes = search.sorted_probes()
             for segment in reversed(self._sealed):
                 for holder, passing in segment.holders(probes):
-                    if len(wanted := search.unfinished(passing)):
-                        search.in_sorted(wanted, *holder.entries_with(wanted))
+                    for wanted, entries in holder.entries_with(search.unfinished(passing)):
+                        search.in_sorted(wanted, *entries)
 
     def find_ids(self, ids: list[bytes]) -> Numbers:
         """The numbers that have these ids, in no order. Keys collide, so a few may have others."""
@@ -152,8 +152,8 @@ class Segments:
         found = [segment.find_ids(keys) for segment in self._in_memory()]
         for segment in self._sealed:
             for holder, passing in segment.holders(keys):
-                entries = holder.entries_with(passing)
-                found.append(entries.numbers[np.isin(entries.keys, passing)])
+                for wanted, entries in holder.entries_with(passing):
+                    found.append(entries.numbers[np.isin(entries.keys, wanted)])
         return np.concatenate(found)
 
     def expire(self) -> None:

@@ -121,6 +121,7 @@ def miniature(segment=70, filter_bytes=2**20, chunk_bytes=512, low_bits=24):
         patch("stream_dedup.index.segments._SMALLEST_TABLE", 1),
         patch("stream_dedup.index.segments.WORTH_CLOSING", segment // 2),
         patch("stream_dedup.index.sealed._PART_ENTRIES", 300),
+        patch("stream_dedup.index.sealed._KEYS_AT_ONCE", 50),
         patch("stream_dedup.index.sealed._BLOCK_ENTRIES", 20),
         patch("stream_dedup.index.sealed._LOW_BITS", low_bits),
         patch("stream_dedup.index.segments._FILE_ENTRIES", 900),
