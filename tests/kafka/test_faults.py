@@ -51,6 +51,8 @@ def test_the_broker_is_late_and_then_killed(tmp_path):
     broker, corpus = Broker(tmp_path / "broker"), Corpus()
     with broker, Driver(broker.address) as kafka, Rig(kafka, tmp_path / "rig") as rig:
         rig.create_input(2)
+        # So that no periodic check of the cluster is what notices its loss, or its return.
+        rig.properties.write_text(rig.properties.read_text() + "\nmetadata.max.age.ms=900000\n")
         running = rig.start(state="a").wait_until_ready()
         rig.produce(corpus.take(8000))
         running.wait_for(lambda: running.metric("records_total"))

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 
 from aiokafka import errors
@@ -57,6 +58,7 @@ class _Worker:
     ) -> None:
         self._pipeline, self._settings = pipeline, pipeline.settings
         self._folder, self._figures, self._intake = folder, figures, intake
+        self._lost_broker = asyncio.Event()
         self._allowance = Allowance()  # one for all, since a quota counts all of a client's bytes
         self._membership = Membership(
             pipeline.settings, pipeline.topics.inputs, self._claims, self._stop_relay
@@ -145,6 +147,8 @@ class _Worker:
 
         def count(error: Exception) -> None:
             self._figures.retries[stage] += 1
+            if isinstance(error, ConnectionError):
+                self._lose_touch(error)
             if isinstance(
                 error, TimeoutError | errors.InvalidProducerEpoch | errors.InvalidTxnState
             ):
@@ -170,12 +174,15 @@ class _Worker:
 
     async def _keep_house(self) -> None:
         while True:
-            await asyncio.sleep(self._settings.client.metadata_max_age_ms / 1000)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._settings.client.metadata_max_age_ms / 1000):
+                    await self._lost_broker.wait()
             self._folder.save_positions()
             await keep_trying("checking the cluster", self._visit_cluster, self._lose_touch)
             if not self._figures.connected:
                 log.info("the cluster answers again")
             self._figures.connected = True
+            self._lost_broker.clear()
 
     async def _visit_cluster(self) -> None:
         pipeline, settings = self._pipeline, self._settings
@@ -192,4 +199,6 @@ class _Worker:
                 await keeper.trim(cluster)
 
     def _lose_touch(self, _: Exception) -> None:
+        """Not ready, until `_keep_house` finds that the cluster answers."""
         self._figures.connected = False
+        self._lost_broker.set()
