@@ -22,8 +22,9 @@ def test_small_or_very_slow_ones_leave_it_alone():
 
 def test_slow_ones_have_a_lower_limit_but_recover_from_shrinking():
     allowance = Allowance()
-    assert after(allowance, 20) == 2**24
-    assert after(allowance, 1, seconds=3) == 2**22
+    for seconds in 3, 10:
+        assert after(allowance, 20) == 2**24
+        assert after(allowance, 1, seconds=seconds) == 2**22
     allowance.shrink(1000)
     assert after(allowance, 20, seconds=3) == 2**22
 

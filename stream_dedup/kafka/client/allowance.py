@@ -29,9 +29,10 @@ class Allowance:
     def used(self, size: int, began: float) -> None:
         """By a transaction that has just been committed. `began` is from `time.monotonic`."""
         now = time.monotonic()
-        if size >= self.bytes // 2 and self._calm_from <= now < began + _LONG_SECONDS:
+        if size >= self.bytes // 2 and now >= self._calm_from:
+            growth = 2 if now - began < _LONG_SECONDS else 1
             most = _MOST if now - began < _QUICK_SECONDS else _MOST_IF_SLOW
-            self.bytes = min(2 * self.bytes, most)
+            self.bytes = min(growth * self.bytes, most)
 
     def shrink(self, factor: int = 4) -> None:
         self.bytes = max(self.bytes // factor, _LEAST)
