@@ -3,7 +3,11 @@
 import random
 import shutil
 import signal
+import subprocess
 import time
+
+from ops.broker import java
+from tests.kafka.driver import wait_for
 
 OPTIONS = ("--shards", "3", "--scope-field", "site")
 
@@ -11,6 +15,25 @@ OPTIONS = ("--shards", "3", "--scope-field", "site")
 def corrupt(state):
     for file in state.glob("shard-*/rocksdb/*"):
         file.write_bytes(bytes(byte ^ 0x55 for byte in file.read_bytes()[:100_000]))
+
+
+def kill_broker(broker, workers):
+    """With transactions open, but none half ended.
+
+    Kafka 4.4 may lose the markers of such a one as it restarts, and no client can go on after that:
+    see "A hanging transaction" in docs/operations.md.
+    """
+    tool = java("org.apache.kafka.tools.TransactionsCommand", "--bootstrap-server", broker.address)
+
+    def none_is_ending():
+        return b"Prepare" not in subprocess.check_output([*tool, "list"], stderr=subprocess.STDOUT)
+
+    for worker in workers:
+        worker.signal(signal.SIGSTOP)
+    wait_for(none_is_ending, "transactions to end")
+    broker.stop(signal.SIGKILL)
+    for worker in workers:
+        worker.signal(signal.SIGCONT)
 
 
 class Chaos:

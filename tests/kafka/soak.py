@@ -2,13 +2,12 @@
 
 import argparse
 import random
-import signal
 import tempfile
 import time
 from pathlib import Path
 
 from ops.broker import Broker
-from tests.kafka.chaos import Chaos
+from tests.kafka.chaos import Chaos, kill_broker
 from tests.kafka.corpus import Corpus
 from tests.kafka.driver import Driver
 from tests.kafka.load import flowing
@@ -36,7 +35,7 @@ def soak(rig: Rig, broker: Broker, seed: int, faults: int) -> None:
         rig.produce(corpus.take(10_000))
         time.sleep(dice.random())
         announce("kill the broker")
-        broker.stop(signal.SIGKILL)
+        kill_broker(broker, chaos.workers.values())
         broker.start()
     rig.settle(*chaos.workers.values())
     corpus.check(rig.verdicts())

@@ -1,6 +1,7 @@
 """The client's own requests, without a worker around them."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 from aiokafka import TopicPartition
@@ -11,6 +12,7 @@ from stream_dedup.kafka.client import fetcher as fetching
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
 from stream_dedup.kafka.client.producer import open_producer
+from stream_dedup.kafka.client.retrying import TryAgain
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.worker.intake import input_records
 from tests.kafka.driver import Message, unique
@@ -32,6 +34,22 @@ def test_it_waits_while_an_offset_is_pending(kafka):
                 return await waiting
 
     assert asyncio.run(commit_slowly()) == {partition: (7, group)}
+
+
+@pytest.mark.kafka
+def test_an_offset_that_stays_pending_points_to_the_manual(kafka):
+    client, group = ClientSettings.load(kafka.address), unique()
+    kafka.create(topic := unique())
+    partition = TopicPartition(topic, 0)
+
+    async def never_commit():
+        with Cluster(client) as cluster, Cluster(replace(client, request_timeout_ms=2000)) as hasty:
+            async with open_producer(cluster, group) as producer:
+                await producer.send_offsets({partition: 7}, group)
+                await admin.committed(hasty, group, [partition])
+
+    with pytest.raises(TryAgain, match=r"^a transaction has an offset pending .*A hanging trans"):
+        asyncio.run(never_commit())
 
 
 @pytest.mark.kafka

@@ -9,7 +9,7 @@ import pytest
 from ops.broker import Broker
 from stream_dedup.kafka.worker.formats import Request
 from tests.kafka.broker import require_java
-from tests.kafka.chaos import Chaos
+from tests.kafka.chaos import Chaos, kill_broker
 from tests.kafka.corpus import Corpus, document
 from tests.kafka.driver import PATIENCE, Driver, unique
 from tests.kafka.load import flowing
@@ -56,7 +56,7 @@ def test_the_broker_is_late_and_then_killed(tmp_path):
         running = rig.start(state="a").wait_until_ready()
         rig.produce(corpus.take(8000))
         running.wait_for(lambda: running.metric("records_total"))
-        broker.stop(signal.SIGKILL)
+        kill_broker(broker, [running])
         early = rig.start(state="b")
         for worker in (running, early):
             worker.wait_for_log(f"no broker at {broker.address} (connection refused); waiting")

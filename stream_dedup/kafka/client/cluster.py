@@ -31,6 +31,12 @@ _SETTLING = {51: "a transaction is still ending", 88: "a transaction has an offs
 class _Settling(errors.KafkaError):  # type: ignore[misc]
     retriable = True
 
+    def __str__(self) -> str:
+        """Seen only when it has outlasted the deadline."""
+        return (
+            f'{self.args[0]} (if this goes on, see "A hanging transaction" in docs/operations.md)'
+        )
+
 
 def check(code: int, about: str = "") -> None:
     """Raises the error that a response's code stands for. `about` names what was asked about."""
