@@ -284,11 +284,9 @@ class Engine:
     ) -> Columns:
         if sketches.settings is not self._settings and sketches.settings != self._settings:
             raise ValueError("the sketches were made with other settings than the index")
-        count = len(sketches.rows)
+        count = len(sketches)
         moments = [wall_clock()] * count if times is None else np.asarray(times, np.int64).tolist()
-        batch = Columns(
-            ids, sketches.rows, _hashes(scopes, count), moments, _hashes(sources, count)
-        )
+        batch = Columns(ids, sketches, _hashes(scopes, count), moments, _hashes(sources, count))
         if not count == len(ids) == len(batch.scopes) == len(moments) == len(batch.sources):
             name = next(n for n in batch.__struct_fields__ if len(getattr(batch, n)) != count)
             raise ValueError(f"{len(getattr(batch, name))} {name} for {count} documents")

@@ -8,8 +8,6 @@ from collections.abc import Iterator, Sequence
 from operator import attrgetter
 
 import msgspec
-import numpy as np
-from numpy.typing import NDArray
 
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.dedup.rule import Rule, choose_margin
@@ -18,6 +16,7 @@ from stream_dedup.index._native import Matcher, Original, Timeline
 from stream_dedup.index.index import Index, Update
 from stream_dedup.index.manifest import Clock
 from stream_dedup.sketch.settings import SketchSettings
+from stream_dedup.sketch.sketches import Sketches
 
 # A large batch is judged in steps, and these bound the memory that one takes.
 _MOST_PROBES = 2**16
@@ -30,7 +29,7 @@ class Columns(msgspec.Struct, gc=False):
     """A batch of documents. Scopes and sources are hashes, with zero for none."""
 
     ids: Sequence[str]
-    sketches: NDArray[np.uint8]
+    sketches: Sketches
     scopes: list[int]
     times: list[int]
     sources: list[int]

@@ -38,6 +38,11 @@ static inline void free_features(Features *set) {
     free(set->rewritten.u8), free(set->folded.u8), free(set->edges.u8), free(set->slots.u8);
 }
 
+static inline size_t features_bytes(const Features *set) {
+    return set->hashes.bytes + set->weights.bytes + set->rewritten.bytes + set->folded.bytes +
+           set->edges.bytes + set->slots.bytes;
+}
+
 /* Replaces word hashes by the hashes of their runs, and returns how many those are. */
 static inline size_t hash_shingles(uint64_t *hashes, size_t words, size_t shingle) {
     const uint64_t base = 0x9E3779B97F4A7C15;

@@ -112,6 +112,8 @@ cdef class Matcher:
 
         with nogil:
             for i in range(count):
+                if i + 1 < count:
+                    self._prefetch_buckets(search.queries + i + 1)
                 self._judge(documents + i, findings + i, remember)
 
         self._search = None
@@ -178,6 +180,11 @@ cdef class Matcher:
         header[0] = Row(known.time, known.first_number, known.scope)
         memcpy(header + 1, known.sketch, self._keys.layout.row_bytes)
         return new_original(stored, ids[known.name], known.source)
+
+    cdef inline void _prefetch_buckets(self, const Query* query) noexcept nogil:
+        cdef Py_ssize_t probe
+        for probe in range(query.first_probe, query.end_probe):
+            prefetch(home_line(self._added, self._search.probe_keys[probe]))
 
     # The rule
 

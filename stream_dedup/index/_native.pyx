@@ -12,6 +12,7 @@ To make a NumPy array and a view of it would take longer than to judge the docum
 """
 
 cimport cython
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.math cimport floor
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
@@ -70,6 +71,7 @@ cdef enum:
     BUCKET_DEPTH = 17  # only so many of a key's newest entries count; see the specification
     LINE_WORDS = 8  # in a cache line
     LOOKAHEAD = 40  # how many keys ahead to ask the CPU for a cache line
+    MOST_MOVES = 8  # for each word, before `sort_hashed` leaves the work to NumPy
 
 MOST_OFFSETS = 1 << OFFSET_BITS
 LINE_BYTES = 8 * LINE_WORDS
@@ -97,6 +99,45 @@ def ranges_of(const uint64_t[::1] keys, uint64_t count):
     for i in range(keys.shape[0]):
         out[i] = range_of(keys[i], count)
     return ranges
+
+
+def sort_hashed(const uint64_t[::1] words):
+    """Sorts evenly spread words by counting. On some CPUs NumPy takes five times as long."""
+    cdef Py_ssize_t i, count = words.shape[0], moves = 0
+    cdef uint64_t highest = 0
+    cdef int shift = 0
+    for i in range(count):
+        highest = max(highest, words[i])
+    while shift < 63 and highest >> shift > 2 * <uint64_t> count:
+        shift += 1
+    result = np.empty(count, np.uint64)
+    cdef uint64_t[::1] out = result
+    cdef uint32_t[::1] starts = np.zeros((highest >> shift) + 2, np.uint32)
+    with nogil:
+        for i in range(count):
+            starts[(words[i] >> shift) + 1] += 1
+        for i in range(1, starts.shape[0]):
+            starts[i] += starts[i - 1]
+        for i in range(count):
+            out[starts[words[i] >> shift]] = words[i]
+            starts[words[i] >> shift] += 1
+        for i in range(count):
+            moves += insert_in_order(&out[0], i, out[i])
+            if moves > MOST_MOVES * count:
+                break
+    return result if moves <= MOST_MOVES * count else np.sort(words)
+
+
+cdef inline Py_ssize_t insert_in_order(
+    uint64_t* entries, Py_ssize_t count, uint64_t entry
+) noexcept nogil:
+    """Says how many of the `count` sorted entries it had to move."""
+    cdef Py_ssize_t place = count
+    while place and entries[place - 1] > entry:
+        entries[place] = entries[place - 1]
+        place -= 1
+    entries[place] = entry
+    return count - place
 
 
 def new_lines(Py_ssize_t count):

@@ -155,27 +155,26 @@ cdef class Search:
     cdef Hit* hits
     cdef Py_ssize_t count, _probe_count, _hit_count, _hit_room
     cdef Arena _arena
-    cdef const uint8_t[:, ::1] _sketches
+    cdef Py_buffer _sketches
     cdef const uint8_t[::1] _deleted
     cdef int64_t _deleted_from, _deleted_bytes
 
-    def __init__(
-        self,
-        Keys keys,
-        Prefilter prefilter,
-        const uint8_t[:, ::1] sketches,
-        list scopes,
-        list first_live,
-    ):
-        cdef Py_ssize_t i, probe, most = sketches.shape[0] * keys.most_per_search
+    def __cinit__(self, Keys keys, Prefilter prefilter, sketches, list scopes, list first_live):
+        """`sketches` is any buffer of their rows."""
+        cdef Py_ssize_t i, probe, most = len(scopes) * keys.most_per_search
+        cdef Py_ssize_t width = keys.layout.row_bytes
         cdef Query* query
-        self.key_maker, self.prefilter, self._sketches = keys, prefilter, sketches
-        self.count, self._arena = sketches.shape[0], Arena()
+        PyObject_GetBuffer(sketches, &self._sketches, PyBUF_SIMPLE)
+        if not self._sketches.len == len(scopes) * width == len(first_live) * width:
+            raise ValueError("the columns of a search differ in length")
+        cdef const uint8_t* rows = <const uint8_t*> self._sketches.buf
+        self.key_maker, self.prefilter = keys, prefilter
+        self.count, self._arena = len(scopes), Arena()
         self.queries = <Query*> self._arena.take(self.count * sizeof(Query))
         self.probes = <Probe*> self._arena.take(most * sizeof(Probe))
         self.probe_keys = <uint64_t*> self._arena.take(most * sizeof(uint64_t))
         for i in range(self.count):
-            self.queries[i] = Query(&sketches[i, 0], scopes[i], first_live[i], 0, 0)
+            self.queries[i] = Query(rows + i * width, scopes[i], first_live[i], 0, 0)
         with nogil:
             for i in range(self.count):
                 query = self.queries + i
@@ -187,19 +186,20 @@ cdef class Search:
                 for probe in range(query.first_probe, query.end_probe):
                     self.probes[probe] = Probe(i, 0, 0)
 
+    def __dealloc__(self):
+        PyBuffer_Release(&self._sketches)
+
     def pass_over(self, const uint8_t[::1] deleted, int64_t first):
         """Takes the bitmap of deletions, which starts at the document number `first`."""
         self._deleted, self._deleted_from, self._deleted_bytes = deleted, first, deleted.shape[0]
 
     def sorted_probes(self):
         """Each as an entry, with its position for an offset. In order, they read memory faster."""
-        entries = np.empty(self._probe_count, np.uint64)
-        cdef uint64_t[::1] out = entries
+        cdef uint64_t[::1] out = np.empty(self._probe_count, np.uint64)
         cdef Py_ssize_t probe
         for probe in range(self._probe_count):
             out[probe] = self.probe_keys[probe] | probe
-        entries.sort()
-        return entries
+        return sort_hashed(out)
 
     def in_table(self, BandTable table, int64_t first):
         """Looks in a segment in memory, whose first document number is `first`."""

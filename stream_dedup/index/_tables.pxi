@@ -225,17 +225,6 @@ cdef inline void insert(Lines lines, uint64_t entry) noexcept nogil:
     line[taken] = entry
 
 
-cdef inline Py_ssize_t insert_in_order(
-    uint64_t* entries, Py_ssize_t count, uint64_t entry
-) noexcept nogil:
-    cdef Py_ssize_t place = count
-    while place and entries[place - 1] > entry:
-        entries[place] = entries[place - 1]
-        place -= 1
-    entries[place] = entry
-    return count + 1
-
-
 # The id table
 # ------------
 
@@ -284,7 +273,7 @@ cdef class IdTable:
         return np.array(offsets, np.int64)
 
     def sorted_entries(self):
-        return np.sort(self._keys.base[: self._count] | np.arange(self._count, dtype=np.uint64))
+        return sort_hashed(self._keys.base[: self._count] | np.arange(self._count, dtype=np.uint64))
 
     cdef _chain(self):
         cdef Py_ssize_t offset, chain, size = self._keys.shape[0]

@@ -117,7 +117,7 @@ class Database:
         self._root.append(rocksdict.Rdict(str(self._path), self._options, options))
         for name in names:
             self._families[name] = self._root[0].get_column_family(name)
-            self._handles[name] = self._root[0].get_column_family_handle(name)
+            self._adopt(name)
         self.families = frozenset(names) - {DEFAULT}
 
     @staticmethod
@@ -130,8 +130,12 @@ class Database:
     def add_family(self, name: str) -> None:
         with self._explained:
             self._families[name] = self._root[0].create_column_family(name, self._options)
-            self._handles[name] = self._root[0].get_column_family_handle(name)
+            self._adopt(name)
         self.families |= {name}
+
+    def _adopt(self, name: str) -> None:
+        self._families[name].set_write_options(self._writing)
+        self._handles[name] = self._root[0].get_column_family_handle(name)
 
     def retire(self, name: str) -> None:
         self.retired.add(name)
@@ -158,19 +162,22 @@ class Database:
             raise self.damaged(f"part of {family} is missing")
         return cast("list[bytes]", found)
 
-    def write(self, family: str, changes: Iterable[Change]) -> None:
+    def write(self, family: str, changes: Sequence[Change]) -> None:
         """Applies all the changes or none."""
         if self._unwritten is not None:
             self._unwritten.update({(family, key): value for key, value in changes})
             return
         # A handle in a variable would live on in a traceback, and keep the folder locked.
-        batch = rocksdict.WriteBatch(raw_mode=True)
-        for key, value in changes:
-            if value is None:
-                batch.delete(key, self._handles[family])
-            else:
-                batch.put(key, value, self._handles[family])
         with self._explained:
+            if len(changes) == 1 and changes[0][1] is not None:
+                self._families[family].put(*changes[0])  # in half the time of a batch
+                return
+            batch = rocksdict.WriteBatch(raw_mode=True)
+            for key, value in changes:
+                if value is None:
+                    batch.delete(key, self._handles[family])
+                else:
+                    batch.put(key, value, self._handles[family])
             self._root[0].write(batch, self._writing)
 
     def delete_range(self, family: str, first: bytes, end: bytes) -> None:

@@ -8,8 +8,6 @@ from itertools import chain
 from pathlib import Path
 
 import msgspec
-import numpy as np
-from numpy.typing import NDArray
 
 from stream_dedup.index._native import (
     NO_TIME,
@@ -27,6 +25,7 @@ from stream_dedup.index.originals import Store
 from stream_dedup.index.segments import Segments
 from stream_dedup.index.sizing import Budget, choose_banding, choose_prefilter
 from stream_dedup.sketch.settings import SketchSettings
+from stream_dedup.sketch.sketches import Sketches
 
 
 class Update(msgspec.Struct, frozen=True, gc=False):
@@ -92,11 +91,9 @@ class Index:
         self._folder.raise_format(FORMAT_VERSION)
         self.commit({}, sync=False)
 
-    def search(
-        self, sketches: NDArray[np.uint8], scopes: list[int], first_live: list[int]
-    ) -> Search:
+    def search(self, sketches: Sketches, scopes: list[int], first_live: list[int]) -> Search:
         """Looks up each sketch among the originals numbered from its `first_live` on."""
-        search = Search(self.keys, self.prefilter, sketches, scopes, first_live)
+        search = Search(self.keys, self.prefilter, sketches._buffer, scopes, first_live)
         if self.manifest.deleted:
             search.pass_over(self._deletions.bitmap, self._deletions.first)
         self._segments.search(search)
@@ -135,18 +132,20 @@ class Index:
         """One atomic write. With a `token`, `revoke` can take it back until the next change."""
         self._tidy_up()
         self.manifest.commits += 1
+        self.store.prepare_commit()
         changes = self.renewals.commit_changes() + self._deletions.commit_changes()
         for name, value in notes.items():
             changes.append((_note_key(name), value))
+        manifest = self.manifest.as_change()
         if token:
-            undo = [self._committed_manifest]
+            # The store's blocks need no undoing, since the manifest says where it ends.
+            undo = [(manifest[0], None), self._committed_manifest]
             if changes:
                 keys = [key for key, _ in changes]
                 undo += zip(keys, self._database.get(DEFAULT, keys), strict=True)
             self._revocation = token, undo
-        self._committed_manifest = self.manifest.as_change()
-        # The store's changes need no undoing, since the manifest says where it ends.
-        changes += [*self.store.commit_changes(), self._committed_manifest]
+        self._committed_manifest = manifest
+        changes.append(manifest)
         self._database.write(DEFAULT, changes)
         self._needs_tidying = True
         if sync:

@@ -1,7 +1,14 @@
 """The manifest: one record that says what the committed index consists of.
 
 Writing it is the commit. Whatever is in RocksDB and not named by it is ignored and removed.
+
+It also carries what the commit adds to the tail (see originals.py), so that a commit of one
+original is one small write. To keep the rest of the tail, manifests take turns in a few slots, and
+the one with the most commits counts.
 """
+
+from operator import attrgetter
+from typing import Annotated
 
 import msgspec
 
@@ -9,9 +16,10 @@ from stream_dedup.index._native import NO_TIME, NOTHING_EXPIRED
 from stream_dedup.index.database import DEFAULT, Change, Database
 
 FORMAT_VERSION = 2
-"""Version 2 added id keys, wide entries, the tail, sources, deletions and the fields so marked."""
+"""Version 2 added id keys, wide entries, slots, sources, deletions and the fields so marked."""
 
-_KEY = b"head"
+SLOTS = 8
+_KEYS = [b"head", *(b"head%d" % slot for slot in range(1, SLOTS))]
 
 
 class Clock(msgspec.Struct, frozen=True, array_like=True):
@@ -88,6 +96,10 @@ class Manifest(msgspec.Struct):
     """How many in the window are deleted. None is numbered `deleted_end` or higher."""
     deleted_end: int = 0
     leap: Leap | None = None
+    newest: bytes = b""
+    """A block of the originals that this commit adds to the tail. They are numbered up to `end`."""
+    slot: Annotated[int, msgspec.Meta(ge=0, lt=SLOTS)] = 0
+    """Where in the tail the first of them stands."""
 
     @property
     def live(self) -> int:
@@ -102,15 +114,20 @@ class Manifest(msgspec.Struct):
         return f"{kind}-{self.families_made}"
 
     def as_change(self) -> Change:
-        return _KEY, msgspec.msgpack.encode(self)
+        return _KEYS[self.slot], msgspec.msgpack.encode(self)
+
+
+def read_slots(database: Database) -> list[Manifest]:
+    """The latest manifest, among some earlier ones."""
+    stored = database.get(DEFAULT, _KEYS)
+    try:
+        return [msgspec.msgpack.decode(each, type=Manifest) for each in stored if each is not None]
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise database.damaged(f"its manifest cannot be read: {error}") from None
 
 
 def read_manifest(database: Database, least_commits: int) -> Manifest:
-    [stored] = database.get(DEFAULT, [_KEY])
-    try:
-        manifest = Manifest() if stored is None else msgspec.msgpack.decode(stored, type=Manifest)
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise database.damaged(f"its manifest cannot be read: {error}") from None
+    manifest = max(read_slots(database), key=attrgetter("commits"), default=Manifest())
     if manifest.commits < least_commits:
         raise database.damaged(f"it holds {manifest.commits} commits of at least {least_commits}")
     if not (0 <= manifest.first_live <= manifest.end >= manifest.deleted_end):

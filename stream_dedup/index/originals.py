@@ -3,12 +3,13 @@
 They are stored in blocks of eight to a RocksDB key, which halves the cost of writing them. Each
 span of numbers has its own column family, so that expiry deletes files and never rewrites any.
 
-The tail is the last few originals, which are short of a block. A commit writes each new one under
-a key for its position, so that a commit of one original does not write up to seven again.
+The tail is the last few originals, which are short of a block. Until they fill one, each is stored
+in the manifest that committed it.
 """
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from stream_dedup.index._native import (
     SKETCH_OFFSET,
@@ -16,12 +17,12 @@ from stream_dedup.index._native import (
     count_scales,
     original_in_block,
     pack_block,
+    unpack_block,
 )
-from stream_dedup.index.database import DEFAULT, Change, Database, number_key
-from stream_dedup.index.manifest import Manifest, Span
+from stream_dedup.index.database import DEFAULT, Database, number_key
+from stream_dedup.index.manifest import SLOTS, Manifest, Span, read_slots
 
-_PER_BLOCK = 8
-_TAIL = b"tail"
+_PER_BLOCK = SLOTS
 _SCAN_STEP = 4096
 _SMALL_SPAN = 2**17
 _SPANS_PER_WINDOW = 4  # so expired originals take at most a quarter more disk
@@ -48,14 +49,15 @@ class Store:
         self._expiring_first = 0
 
     def _load_tail(self) -> None:
-        """A key may be missing or have been used again, but only if the original is in a block."""
+        """A slot may be empty or have been used again, but only if its originals are in a block."""
         span, end = self._manifest.spans[-1], self._manifest.end
-        for position, number in enumerate(range(end - (end - span.first) % _PER_BLOCK, end)):
-            [stored] = self._database.get(DEFAULT, [number_key(_TAIL, position)])
-            if stored and stored.startswith(prefix := number_key(b"", number)):
-                self._tail += self._unpack([(stored.removeprefix(prefix), 0)])
-            else:
-                self._tail += self._read(span, [number])
+        recent: dict[int, Original] = {}
+        for each in read_slots(self._database):
+            with self._unpacking():
+                originals = unpack_block(each.newest, self.width) if each.newest else []
+            recent.update(enumerate(originals, each.end - len(originals)))
+        numbers = range(end - (end - span.first) % _PER_BLOCK, end)
+        self._tail = [recent.get(number) or self._read(span, [number])[0] for number in numbers]
         self._tail_committed = len(self._tail)
 
     def get(self, numbers: Sequence[int]) -> list[Original]:
@@ -79,11 +81,13 @@ class Store:
         wanted = dict(places)
         stored = self._database.require(span.family, [number_key(b"", at) for at in wanted])
         blocks = dict(zip(wanted, stored, strict=True))
-        return self._unpack([(blocks[at], position) for at, position in places])
+        with self._unpacking():
+            return [original_in_block(blocks[at], self.width, position) for at, position in places]
 
-    def _unpack(self, places: list[tuple[bytes, int]]) -> list[Original]:
+    @contextmanager
+    def _unpacking(self) -> Iterator[None]:
         try:
-            return [original_in_block(block, self.width, position) for block, position in places]
+            yield
         except ValueError as error:
             raise self._database.damaged(f"a block of originals is corrupt: {error}") from None
 
@@ -113,14 +117,11 @@ class Store:
         self._database.write(span.family, blocks)
         self._tail, self._tail_committed = tail[count:], 0
 
-    def commit_changes(self) -> list[Change]:
-        changes: list[Change] = []
-        first = self._manifest.end - len(self._tail)
-        for at in range(self._tail_committed, len(self._tail)):
-            stored = number_key(b"", first + at) + pack_block([self._tail[at]])
-            changes.append((number_key(_TAIL, at), stored))
+    def prepare_commit(self) -> None:
+        """Puts what is new in the tail into the manifest."""
+        manifest, new = self._manifest, self._tail[self._tail_committed :]
+        manifest.slot, manifest.newest = self._tail_committed, pack_block(new) if new else b""
         self._tail_committed = len(self._tail)
-        return changes
 
     def _needs_new_span(self) -> bool:
         manifest = self._manifest
@@ -156,6 +157,9 @@ class Store:
         this number, one comparison tells whether an entry of a segment is in the window.
         """
         number, firsts = self._manifest.first_live, {}
+        times, at = self._expiring_times, number - self._expiring_first
+        if 0 <= at < len(times) and times[at] > max(cutoffs):  # as usual, nothing expires
+            return [number] * len(cutoffs)
         for cutoff in sorted(set(cutoffs)):
             while number < self._manifest.end:
                 times, at = self._expiring_times, number - self._expiring_first

@@ -14,7 +14,14 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from stream_dedup.index._native import LINE_BYTES, MOST_OFFSETS, fill_bloom, pass_bloom, ranges_of
+from stream_dedup.index._native import (
+    LINE_BYTES,
+    MOST_OFFSETS,
+    fill_bloom,
+    pass_bloom,
+    ranges_of,
+    sort_hashed,
+)
 from stream_dedup.index.database import Database, number_key
 from stream_dedup.index.manifest import SegmentInfo
 
@@ -183,9 +190,9 @@ class SealedSegment:
         the offset always fit in one word together, which sorts far faster than two columns.
         """
         bits = max(_OFFSET_BITS, self.info.size.bit_length())
-        words = entries.keys - low << bits - _OFFSET_BITS
+        words = entries.keys - np.uint64(low) << np.uint64(bits - _OFFSET_BITS)
         words |= (entries.numbers - self.info.first).view(np.uint64)
-        words.sort()
+        words = sort_hashed(words)
         return (words >> bits << _OFFSET_BITS) + low, words & 2**bits - 1
 
     def _take_over_from_inputs(self) -> None:

@@ -1,12 +1,11 @@
 # distutils: sources = stream_dedup/sketch/keep_minima.c stream_dedup/sketch/path_avx512.c stream_dedup/sketch/path_avx2.c stream_dedup/sketch/path_neon.c stream_dedup/sketch/path_portable.c
 """Weighted sets to rows, a whole batch in one stretch without the GIL."""
 
-import numpy as np
-
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import HEAVIEST, LIGHTEST
 from stream_dedup.features.text_options import GUARDS
 
+from cpython.bytearray cimport PyByteArray_AS_STRING
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
@@ -44,28 +43,30 @@ cdef extern from "sketch/path.h" nogil:
 
     const Path* find_path(const char* name)
     void free_scratch(Scratch* scratch)
+    size_t scratch_bytes(const Scratch* scratch)
     int row_refusing_guard(const Layout*, const uint8_t* a, const uint8_t* b, double threshold)
 
 # What this CPU can run, the fastest first. All give the same bits.
 PATHS = tuple(name for name in ("avx512", "avx2", "neon", "portable") if find_path(name.encode()))
 
 
-cdef class Rows:
-    """One call's result, and its scratch memory."""
+cdef enum:
+    MOST_SPARE_BYTES = 1 << 20
 
-    cdef uint8_t[:, ::1] written
+
+cdef class Workspace:
+    """Scratch memory, for one call at a time."""
+
     cdef Scratch scratch
-
-    def __cinit__(self, Py_ssize_t count, int row_bytes):
-        self.written = np.zeros((count, row_bytes), np.uint8)
 
     def __dealloc__(self):
         free_scratch(&self.scratch)
 
 
 cdef class Kernel:
-    """It never changes, so threads may share it."""
+    """Gives rows joined in a bytearray. Threads may share it."""
 
+    cdef Workspace spare  # from an earlier call: to make one costs a third of a short document
     cdef Method method
     cdef const Path* path
 
@@ -82,20 +83,27 @@ cdef class Kernel:
             pinned.capsule(), DOCUMENTS_CAPSULE
         )
         cdef Py_ssize_t i, count = documents.count
-        cdef Rows rows = Rows(count, self.method.layout.row_bytes)
+        cdef Py_ssize_t width = self.method.layout.row_bytes
+        cdef Workspace work = self.borrow()
+        rows = bytearray(count * width)
+        cdef uint8_t* out = <uint8_t*>PyByteArray_AS_STRING(rows)
         with nogil:
             for i in range(count):
                 check(i, self.path.sketch_document(
-                    &self.method, &rows.scratch, documents, i, &rows.written[i, 0]
+                    &self.method, &work.scratch, documents, i, out + i * width
                 ))
-        return rows.written.base
+        self.give_back(work)
+        return rows
 
     def sketch_hashed(
         self, const uint64_t[::1] hashes, const double[::1] weights, const int64_t[::1] offsets
     ):
         """The caller has checked that the offsets rise and stay within both arrays."""
         cdef Py_ssize_t i, count = len(offsets) - 1
-        cdef Rows rows = Rows(count, self.method.layout.row_bytes)
+        cdef Py_ssize_t width = self.method.layout.row_bytes
+        cdef Workspace work = self.borrow()
+        rows = bytearray(count * width)
+        cdef uint8_t* out = <uint8_t*>PyByteArray_AS_STRING(rows)
         cdef SetView features
         with nogil:
             for i in range(count):
@@ -103,9 +111,10 @@ cdef class Kernel:
                 features.weights = &weights[offsets[i]]
                 features.count = offsets[i + 1] - offsets[i]
                 check(i, self.path.sketch_set(
-                    &self.method, &rows.scratch, features, &rows.written[i, 0]
+                    &self.method, &work.scratch, features, out + i * width
                 ))
-        return rows.written.base
+        self.give_back(work)
+        return rows
 
     def estimate(self, a, b):
         return estimate(&self.method.layout, self.checked(a), self.checked(b))
@@ -113,6 +122,16 @@ cdef class Kernel:
     def refusing_guard(self, a, b, double threshold):
         guard = row_refusing_guard(&self.method.layout, self.checked(a), self.checked(b), threshold)
         return (None, *GUARDS)[guard]
+
+    cdef Workspace borrow(self):
+        """Under the GIL, so no two threads get the same."""
+        cdef Workspace work = self.spare
+        self.spare = None
+        return Workspace() if work is None else work
+
+    cdef give_back(self, Workspace work):
+        if scratch_bytes(&work.scratch) <= MOST_SPARE_BYTES:
+            self.spare = work
 
     cdef const uint8_t* checked(self, row) except NULL:
         if not isinstance(row, bytes) or len(<bytes>row) != self.method.layout.row_bytes:

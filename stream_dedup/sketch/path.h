@@ -24,6 +24,11 @@ static inline void free_scratch(Scratch *scratch) {
     free(scratch->elements.u8), free(scratch->items.u8), free(scratch->minima.u8);
 }
 
+static inline size_t scratch_bytes(const Scratch *scratch) {
+    return features_bytes(&scratch->features) + scratch->elements.bytes + scratch->items.bytes +
+           scratch->minima.bytes;
+}
+
 /* Each writes a `row` that starts as zeros. */
 typedef struct {
     enum outcome (*sketch_set)(const Method *, Scratch *, SetView, uint8_t *row);

@@ -107,7 +107,7 @@ class Sketcher:
             raise DocumentError(error.cause) from None
 
     def sketch_many(self, documents: Iterable[Document]) -> Sketches:
-        if isinstance(documents, str | Mapping):
+        if type(documents) is not list and isinstance(documents, str | Mapping):
             raise TypeError("expected a sequence of documents, not a single one")
         pinned = PinnedDocuments(self._extractor, documents)
         return Sketches(self.settings, self._kernel.sketch_documents(pinned))

@@ -12,6 +12,7 @@ and the row.
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import overload
 
 import numpy as np
@@ -70,16 +71,27 @@ def decode(settings: SketchSettings, data: bytes) -> Sketch:
 
 
 class Sketches(Sequence[Sketch]):
-    """Many sketches in one array, a row each."""
+    """Many sketches in one array, a row each. A bytearray is taken as the rows joined."""
 
-    def __init__(self, settings: SketchSettings, rows: NDArray[np.uint8]) -> None:
-        if rows.dtype != np.uint8 or rows.shape[1:] != (settings.row_bytes,):
+    def __init__(self, settings: SketchSettings, rows: NDArray[np.uint8] | bytearray) -> None:
+        if isinstance(rows, bytearray):
+            self._count, rest = divmod(len(rows), settings.row_bytes)
+            fits = not rest
+        else:
+            fits = rows.dtype == np.uint8 and rows.shape[1:] == (settings.row_bytes,)
+            self._count, rows = len(rows), np.ascontiguousarray(rows)
+        if not fits:
             raise ValueError(f"rows must be uint8 of shape (n, {settings.row_bytes})")
         self.settings = settings
-        self.rows = np.ascontiguousarray(rows)
+        self._buffer = rows  # what the index reads
+
+    @cached_property
+    def rows(self) -> NDArray[np.uint8]:
+        """Made when it is first asked for, since an array costs as much as a short document."""
+        return np.asarray(self._buffer).reshape(self._count, self.settings.row_bytes)
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return self._count
 
     @overload
     def __getitem__(self, index: int) -> Sketch: ...

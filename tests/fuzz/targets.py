@@ -15,6 +15,7 @@ from stream_dedup.errors import DocumentError, SettingsError, StateError
 from stream_dedup.features.text_options import FOLDS, GUARDS, UNITS
 from stream_dedup.index.database import DEFAULT, Database, number_key
 from stream_dedup.index.folder import DATABASE
+from stream_dedup.index.manifest import read_slots
 from stream_dedup.sketch.guards import guarded_row
 from tests.dedup.streams import mixed_stream, open_engine
 from tests.features.texts import PIECES, TRICKY
@@ -91,7 +92,8 @@ def stored_rows(rng: random.Random) -> None:
             for family in sorted(database.families)
             for page in range(3)
         ]
-        family, key = rng.choice([*places, (DEFAULT, b"head")])
+        places += [(DEFAULT, each.as_change()[0]) for each in read_slots(database)]
+        family, key = rng.choice(places)
         database.write(family, [(key, mutate(rng, *database.require(family, [key])))])
         database.close()
         with suppress(StateError), open_engine(state, RULE) as engine:

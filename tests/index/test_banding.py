@@ -3,7 +3,7 @@ import pytest
 
 from stream_dedup import Sketcher
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.index._native import BandTable, fill_bloom, new_lines, pass_bloom
+from stream_dedup.index._native import BandTable, fill_bloom, new_lines, pass_bloom, sort_hashed
 from stream_dedup.index.sizing import choose_banding
 from tests.dedup.streams import SKETCHER, open_engine
 
@@ -59,3 +59,12 @@ def test_a_table_gives_up_the_newest_seventeen_of_each_key_by_ranges():
         ranges = [(at * 2**64 // count, (at + 1) * 2**64 // count - 1) for at in range(count)]
         found = [e for a, b in ranges for e in table.around(a, b).tolist() if e and a <= e <= b]
         assert sorted(found) == sorted(entries[13:])
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 1000])
+@pytest.mark.parametrize("highest", [0, 5, 2**40, 2**64 - 1])
+@pytest.mark.parametrize("outlier", [[], [2**64 - 1]])  # which crowds the others together
+def test_sorting_by_counting_equals_sorting(count, highest, outlier):
+    words = np.random.default_rng(1).integers(0, highest, count, np.uint64, endpoint=True)
+    words = np.append(words, np.array(outlier, np.uint64))
+    assert sort_hashed(words).tolist() == sorted(words.tolist())

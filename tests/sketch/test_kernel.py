@@ -47,9 +47,7 @@ def assert_as_specified(sets, method):
     weights = np.concatenate([features.weights for features in sets])
     offsets = np.cumsum([0, *map(len, sets)])
     for path in PATHS:
-        assert Kernel(method, path).sketch_hashed(hashes, weights, offsets).tobytes() == expected, (
-            path
-        )
+        assert Kernel(method, path).sketch_hashed(hashes, weights, offsets) == expected, path
 
 
 @settings(max_examples=200)
@@ -61,8 +59,8 @@ def test_kernel_equals_specification(sets, method):
 @given(weighted_sets(), st.floats(0, 1), any_settings())
 def test_estimate_equals_specification(features, share, method):
     kernel, count = Kernel(method), len(features)
-    [a], [b] = (
-        map(bytes, kernel.sketch_hashed(features.hashes, features.weights, np.array([0, end])))
+    a, b = (
+        bytes(kernel.sketch_hashed(features.hashes, features.weights, np.array([0, end])))
         for end in (count, round(count * share))
     )
     assert kernel.estimate(a, b) == estimate(method, a, b)
