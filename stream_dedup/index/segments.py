@@ -38,9 +38,7 @@ _LARGEST_OPEN = 2**18  # each of its originals is read on opening
 # Sealing and merging.
 _MERGE_FACTOR = 4
 _FILE_ENTRIES = 2**19  # about 5 MB
-# Originals written for each new one. A merge should end before the next of its size is due.
-_SEALING_PACE = 4
-_MERGING_PACE = 1.5
+_PACE = 8  # originals written for each new one; until a merge ends, all its inputs are searched
 _MERGED_PER_WINDOW = 3  # since a segment stays until all of it has expired
 
 
@@ -129,9 +127,9 @@ class Segments:
             room = self._open.first + self._open.capacity - before
             self._open.add(originals[:room], expected=self._manifest.live)
             originals = originals[room:]
-            if self._pace:
+            if self._has_unfinished:
                 # Paced by document number, so that many short runs do as much as one long one.
-                stride = _FILE_ENTRIES / (self._entries_each * self._pace)
+                stride = _FILE_ENTRIES / (self._entries_each * _PACE)
                 for _ in range(int(before / stride), int(self._open.end / stride)):
                     self._write_a_file(merge=merge)
 
@@ -264,8 +262,7 @@ class Segments:
     def _on_change(self) -> None:
         # What is being sealed is left out: after a restart it is indexed again from the store.
         self._manifest.segments = [each.info for each in self._sealed]
-        merges = sum(bool(each.inputs) for each in self._sealed)
-        self._pace = _SEALING_PACE if self._sealing else _MERGING_PACE * merges
+        self._has_unfinished = any(each.info.unwritten for each in self._on_disk())
         self._share_out_bloom_memory(unfold=False)
 
     def _share_out_bloom_memory(self, *, unfold: bool) -> None:

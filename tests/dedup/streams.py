@@ -111,10 +111,11 @@ def contents(folder):
 
 
 @contextmanager
-def miniature(segment=70, filter_bytes=2**20, chunk_bytes=512, low_bits=24):
+def miniature(segment=70, filter_bytes=2**20, chunk_bytes=512, low_bits=24, pace=3):
     """Shrinks the index's units, so that a short stream meets all that a long one does.
 
-    The last two are part of the format: a state must be opened with those it was written with.
+    `chunk_bytes` and `low_bits` are part of the format: a state must be opened with those it was
+    written with. The slow `pace` leaves merges unfinished for many commits.
     """
     with (
         patch("stream_dedup.index.segments._LARGEST_OPEN", segment),
@@ -125,6 +126,7 @@ def miniature(segment=70, filter_bytes=2**20, chunk_bytes=512, low_bits=24):
         patch("stream_dedup.index.sealed._BLOCK_ENTRIES", 20),
         patch("stream_dedup.index.sealed._LOW_BITS", low_bits),
         patch("stream_dedup.index.segments._FILE_ENTRIES", 900),
+        patch("stream_dedup.index.segments._PACE", pace),
         patch("stream_dedup.index.originals.WORTH_CLOSING", segment // 2),
         patch("stream_dedup.index.originals._SMALL_SPAN", segment + 11),
         patch("stream_dedup.index.originals._SCAN_STEP", 13),

@@ -5,6 +5,7 @@ from unittest.mock import patch
 import pytest
 
 from stream_dedup.index.database import Database
+from stream_dedup.index.segments import _PACE
 from tests.dedup.streams import miniature, open_engine, plain_stream
 
 STREAM = plain_stream(range(1400))
@@ -50,7 +51,11 @@ def test_no_batch_writes_much_and_the_segments_stay_few():
     def counted(*arguments):
         files.append(load(*arguments))
 
-    with miniature(40), patch.object(Database, "load", counted), open_engine(None) as engine:
+    with (
+        miniature(40, pace=_PACE),
+        patch.object(Database, "load", counted),
+        open_engine(None) as engine,
+    ):
         for start in range(0, 1390, 10):
             files.clear()
             STREAM[start : start + 10].through(engine)
@@ -62,14 +67,17 @@ def test_no_batch_writes_much_and_the_segments_stay_few():
     assert most_segments <= 8  # of 34 that were sealed
 
 
-@pytest.mark.parametrize("revoked", [1, 3, 6, 12])
-def test_a_revoked_commit_leaves_the_tail_as_it_was(tmp_path, revoked):
+@pytest.mark.parametrize("step", [1, 2, 13])
+@pytest.mark.parametrize("revoked", [0, 1, 3, 6, 8, 12])
+def test_a_revoked_commit_leaves_the_tail_as_it_was(tmp_path, step, revoked):
     with open_engine(tmp_path) as engine:
-        STREAM[:13].through(engine)
-        engine.commit()
+        for start in range(0, 13, step):
+            STREAM[start : min(start + step, 13)].through(engine)
+            engine.commit()
         STREAM[500 : 500 + revoked].through(engine)
         engine.commit(token=STREAM)
         engine.rollback(STREAM)
+        assert engine.stats().originals == 13
         STREAM[13:14].through(engine)
         engine.commit()
     with open_engine(tmp_path) as engine:
