@@ -4,6 +4,12 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip --quiet --disable-pip-version-check
 KERNEL := setup.py $(shell find stream_dedup -name '*.pyx' -o -name '*.px[di]' -o -name '*.[ch]')
 
+# A recipe that installs Debian packages.
+apt_install = { \
+    sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); \
+    $$sudo apt-get -qq update && \
+    $$sudo env DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends $(1); }
+
 .PHONY: install test lint clean
 
 install: $(VENV)/.installed

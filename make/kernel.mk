@@ -39,11 +39,8 @@ sanitized-build: $(VENV)/.installed $(VENV)/.extra-test $(VENV)/.build-tools
 
 # The sketch kernel for 64-bit ARM under qemu, and as clang compiles it. Needs Debian on x86-64.
 check-neon: $(VENV)/.installed $(VENV)/.extra-test
-	@[ "$$(dpkg-query -Wf '$${Status}\n' $(CROSS_TOOLS) 2>&1 | sort -u)" = "install ok installed" ] || { \
-	    sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); \
-	    $$sudo apt-get -qq update && \
-	    $$sudo env DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends \
-	        $(CROSS_TOOLS); }
+	@[ "$$(dpkg-query -Wf '$${Status}\n' $(CROSS_TOOLS) 2>&1 | sort -u)" = "install ok installed" ] || \
+	    $(call apt_install,$(CROSS_TOOLS))
 	$(BIN)/pytest --quiet tests/sketch/check_neon.py
 
 $(VENV)/.build-tools: pyproject.toml | $(BIN)/python
