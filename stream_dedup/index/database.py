@@ -90,10 +90,11 @@ class Database:
         if random_keys:
             # Bloom filters, as every file may hold any key. It brings its own cache.
             self._options.optimize_for_point_lookup(cache_bytes // 2**20)
-        self._options.set_max_open_files(_most_open_files(cache_bytes))
+        # An open file stays readable after the state's writer deletes it.
+        holds_all = copy_of and sum(1 for _ in path.iterdir()) < _share_of_open_files()
+        self._options.set_max_open_files(-1 if holds_all else _most_open_files(cache_bytes))
         if copy_of:
             self._options.set_disable_auto_compactions(True)
-            self._options.set_max_open_files(_files_to_hold_open(path, cache_bytes))
         else:
             self._options.set_avoid_unnecessary_blocking_io(True)  # a thread deletes old files
         self._writing = rocksdict.WriteOptions()
@@ -273,12 +274,6 @@ def _read_ahead(file: str) -> None:
     if sys.platform == "linux":
         with Path(file).open("rb") as opened:
             os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
-
-
-def _files_to_hold_open(path: Path, cache_bytes: int) -> int:
-    """All (-1) if the process may: an open file stays readable after a writer deletes it."""
-    files = sum(1 for _ in path.iterdir())
-    return -1 if files < _share_of_open_files() else _most_open_files(cache_bytes)
 
 
 def _most_open_files(cache_bytes: int) -> int:
