@@ -75,7 +75,7 @@ def test_one_brokers_stale_metadata_does_not_make_a_topic_missing(kafka, monkeyp
 
 @pytest.mark.kafka
 def test_a_read_of_tiny_records_is_cut_short_and_the_rest_follow_in_order(kafka, monkeypatch):
-    monkeypatch.setattr(fetching, "_MOST_RECORDS", 10)
+    monkeypatch.setattr(fetching, "_MOST_RECORDS", 35)
     kafka.create(topic := unique(), 2)
     for first in range(0, 60, 10):  # a record batch each
         numbers = range(first, first + 10)
@@ -92,7 +92,7 @@ def test_a_read_of_tiny_records_is_cut_short_and_the_rest_follow_in_order(kafka,
         return reads
 
     reads = asyncio.run(read_all())
-    assert max(sum(map(len, read.values())) for read in reads) < 30
+    assert max(sum(map(len, read.values())) for read in reads) <= 40
     for partition in partitions:
         values = [int(record.value) for read in reads for record in read.get(partition, [])]
         assert values == list(range(60))

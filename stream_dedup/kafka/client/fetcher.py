@@ -51,15 +51,15 @@ class Fetcher:
         tasks = {task: broker for broker, (task, _) in self._fetches.items()}
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         task, asked = self._fetches.pop(next(tasks[task] for task in tasks if task in done))
-        records, count = {}, 0
+        records, left = {}, _MOST_RECORDS
         for partition, (code, _, end, _, aborted, *_, data) in task.result().items():
             check(code, partition.topic)
             self.ends[partition] = max(self.ends[partition], end)
-            if data and asked[partition] == self.positions[partition] and count < _MOST_RECORDS:
+            if data and asked[partition] == self.positions[partition] and left > 0:
                 room = _MOST_EXPANSION * max(len(data), most_bytes // len(asked))
-                if found := self._decode(partition, data, aborted or [], room):
+                if found := self._decode(partition, data, aborted or [], room, left):
                     records[partition] = found
-                    count += len(found)
+                    left -= len(found)
         return records
 
     async def close(self) -> None:
@@ -90,14 +90,20 @@ class Fetcher:
                 self._fetches[broker] = asyncio.create_task(asking), asked
 
     def _decode(
-        self, partition: TopicPartition, data: bytes, aborted: list[tuple[int, int]], room: int
+        self,
+        partition: TopicPartition,
+        data: bytes,
+        aborted: list[tuple[int, int]],
+        room: int,
+        most: int,
     ) -> list[Record]:
+        """Whole batches, until they pass `room` bytes or reach `most` records."""
         start = position = self.positions[partition]
         records: list[Record] = []
         for found, end in unpack(data, aborted, start):
             records += found
             position = max(position, end)
-            if (room := room - sum(map(_size, found))) < 0 or len(records) >= _MOST_RECORDS:
+            if (room := room - sum(map(_size, found))) < 0 or len(records) >= most:
                 break
         if position > start:
             self.positions[partition] = position
