@@ -3,7 +3,6 @@
 import fcntl
 import os
 import re
-import select
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from typing import Any, Self
 
 import xxhash
 
+from stream_dedup.files.blocks import is_ready
 from stream_dedup.files.compression import codec_for_name
 from stream_dedup.files.errors import OutputError
 
@@ -81,7 +81,7 @@ class Sink:
             while rest:
                 written = self._file.write(rest)
                 if written is None:  # some parents hand down a pipe that does not block
-                    select.select([], [self._file], [])
+                    is_ready(self._file, wait=True, to_write=True)
                 rest = rest[written:]
 
     def finish(self, *, sync: bool) -> None:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import select
 import stat
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,13 +10,12 @@ from pathlib import Path
 
 import xxhash
 
-from stream_dedup.files.blocks import BLOCK_BYTES, Blocks
+from stream_dedup.files.blocks import BLOCK_BYTES, Blocks, is_ready
 from stream_dedup.files.compression import plain_suffix
 from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats.detect import DOCUMENT_SUFFIXES, SHARD_SUFFIXES
 
 STDIN = "-"
-_SELECT_LIMIT = 1024  # of descriptors
 
 _NOTE = re.compile(r"(read_?me|licen[cs]e|copying|notice|citation|changelog)(\..*)?", re.I)
 _DESCRIPTION = re.compile(r"(dataset_\w+|state|metadata|manifest|datapackage)\.json", re.I)
@@ -72,23 +70,13 @@ def file_digest(path: Path) -> int | None:
 
 def _read_ready(file: FileIO) -> bytes:
     """Waits for the first bytes only. A pipe gives few at a time, and small batches are slow."""
-    _is_ready(file, wait=True)
+    is_ready(file, wait=True)
     block = bytearray()
     while len(block) < BLOCK_BYTES and (more := file.read(BLOCK_BYTES - len(block))):
         block += more
-        if not _is_ready(file, wait=False):
+        if not is_ready(file, wait=False):
             break
     return bytes(block)
-
-
-def _is_ready(file: FileIO, *, wait: bool) -> bool:
-    """`poll` fails on macOS's terminals, and `select` when a large index holds many files open."""
-    timeout = None if wait else 0
-    if file.fileno() < _SELECT_LIMIT:
-        return bool(select.select([file], [], [], timeout)[0])
-    poll = select.poll()
-    poll.register(file, select.POLLIN)
-    return bool(poll.poll(timeout))
 
 
 def find_sources(paths: Sequence[str], format: str, warn: Callable[[str], None]) -> list[Source]:
