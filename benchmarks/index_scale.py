@@ -17,6 +17,8 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
 
 from benchmarks.generated import as_texts, with_new_ending, word_numbers
@@ -69,44 +71,54 @@ def budget(folder: Path, originals: int) -> None:
 def growth(folder: Path, originals: int, memory: str = "1GB") -> None:
     """CPU time of `add_many`, RocksDB's threads included, for each million.
 
-    The machine's speed drifts. So every fifth million takes turns with the first million of a new
-    index, and the ratio is to that.
+    The machine's speed drifts. So each million takes turns with the first million of a new index,
+    in a process of its own, and the ratio is to that.
     """
     print_header(
         "million", "µs each", "a first million", "ratio", "segments", "RSS", "disk, bytes each"
     )
-    with Deduplicator(state=folder, memory=memory) as dedup:
-        for million in range(1, originals // MILLION + 1):
+    with (
+        ProcessPoolExecutor(1, get_context("spawn")) as other,
+        Deduplicator(state=folder / "grown", memory=memory) as dedup,
+    ):
+        for million in range(originals // MILLION):
             seconds, first_seconds = 0.0, 0.0
-            with Deduplicator(state=folder / "new", memory=memory) as new:
-                rss = rss_bytes()
-                for start in range(0, MILLION, TURN):
-                    at = (million - 1) * MILLION + start
-                    seconds += add_range(dedup, at, at + TURN, clock=time.process_time)
-                    if million % 5 == 0:
-                        first_seconds += add_range(
-                            new, start, start + TURN, clock=time.process_time
-                        )
-                    else:
-                        rss = rss_bytes()
-            shutil.rmtree(folder / "new")
+            for start in range(0, MILLION, TURN):
+                at = million * MILLION + start
+                seconds += add_range(dedup, at, at + TURN, clock=time.process_time)
+                first_seconds += other.submit(
+                    new_index_turn, folder / "new", memory, start
+                ).result()
             print_row(
-                million,
+                million + 1,
                 f"{seconds:.1f}",
-                *(
-                    (f"{first_seconds:.1f}", f"{seconds / first_seconds:.2f}")
-                    if first_seconds
-                    else ("", "")
-                ),
+                f"{first_seconds:.1f}",
+                f"{seconds / first_seconds:.2f}",
                 sum(len(each.inputs) or 1 for each in dedup._engine._index().manifest.segments),
-                f"{rss / MB:.0f} MB",
-                round(folder_bytes(folder) / million / MILLION),
+                f"{rss_bytes() / MB:.0f} MB",
+                round(folder_bytes(folder / "grown") / (million + 1) / MILLION),
             )
     started = time.perf_counter()
-    with Deduplicator(state=folder, memory=memory) as dedup:
+    with Deduplicator(state=folder / "grown", memory=memory) as dedup:
         seconds = time.perf_counter() - started
         [oldest] = as_texts(with_new_ending(word_numbers(0, 1), 2))
         print(f"\nReopened in {seconds:.1f} s. A copy of the oldest is {dedup.check(oldest)}")
+
+
+@cache
+def new_index(state: Path, memory: str) -> Deduplicator:
+    return Deduplicator(state=state, memory=memory)
+
+
+def new_index_turn(state: Path, memory: str, start: int) -> float:
+    """After a million's last turn, the index is removed."""
+    dedup = new_index(state, memory)
+    seconds = add_range(dedup, start, start + TURN, clock=time.process_time)
+    if start + TURN == MILLION:
+        dedup.close()
+        new_index.cache_clear()
+        shutil.rmtree(state)
+    return seconds
 
 
 def stalls(folder: Path, originals: int, memory: str = "1GB") -> None:
