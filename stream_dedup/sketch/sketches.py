@@ -12,8 +12,7 @@ and the row.
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,22 +72,36 @@ def decode(settings: SketchSettings, data: bytes) -> Sketch:
 class Sketches(Sequence[Sketch]):
     """Many sketches in one array, a row each. A bytearray is taken as the rows joined."""
 
-    def __init__(self, settings: SketchSettings, rows: NDArray[np.uint8] | bytearray) -> None:
-        if isinstance(rows, bytearray):
-            self._count, rest = divmod(len(rows), settings.row_bytes)
-            fits = not rest
-        else:
-            fits = rows.dtype == np.uint8 and rows.shape[1:] == (settings.row_bytes,)
-            self._count, rows = len(rows), np.ascontiguousarray(rows)
-        if not fits:
-            raise ValueError(f"rows must be uint8 of shape (n, {settings.row_bytes})")
-        self.settings = settings
-        self._buffer = rows  # what the index reads
+    _buffer: NDArray[np.uint8] | bytearray  # what the index reads
 
-    @cached_property
+    def __init__(self, settings: SketchSettings, rows: NDArray[np.uint8] | bytearray) -> None:
+        self.settings = settings
+        self.rows = rows
+
+    @property
     def rows(self) -> NDArray[np.uint8]:
-        """Made when it is first asked for, since an array costs as much as a short document."""
-        return np.asarray(self._buffer).reshape(self._count, self.settings.row_bytes)
+        """Made only when it is asked for, since an array costs as much as a short document."""
+        if isinstance(rows := self._buffer, bytearray):
+            rows = self._buffer = np.asarray(rows).reshape(self._count, self.settings.row_bytes)
+        return rows
+
+    @rows.setter
+    def rows(self, rows: NDArray[np.uint8] | bytearray) -> None:
+        width = self.settings.row_bytes
+        if isinstance(rows, bytearray) and not len(rows) % width:
+            self._count = len(rows) // width
+        elif isinstance(rows, np.ndarray) and rows.dtype == np.uint8 and rows.shape[1:] == (width,):
+            self._count, rows = len(rows), np.ascontiguousarray(rows)
+        else:
+            raise ValueError(f"rows must be uint8 of shape (n, {width})")
+        self._buffer = rows
+
+    # Users store pickles, so their members stay the same whatever the attributes become.
+    def __getstate__(self) -> dict[str, Any]:
+        return {"settings": self.settings, "rows": self.rows}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.settings, self.rows = state["settings"], state["rows"]
 
     def __len__(self) -> int:
         return self._count

@@ -1,6 +1,7 @@
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -55,6 +56,31 @@ def test_a_sketcher_and_its_sketches_can_be_sent_to_another_process():
     seeded = Sketcher(seed=3)
     copy, sketch = pickle.loads(pickle.dumps((seeded, seeded.sketch(TEXT))))
     assert copy.similarity(copy.sketch(TEXT), sketch) == 1
+
+
+def test_sketches_that_version_0_1_0_pickled_still_load():
+    seeded = Sketcher(seed=3)
+    stored = pickle.loads(Path(__file__).with_name("sketches-1.pickle").read_bytes())
+    fresh = seeded.sketch_many(["the ferry leaves at noon", "", "a gull sits on the mast"])
+    assert len(stored) == 3
+    assert list(stored) == list(fresh)
+    assert seeded.similarity(stored[0], fresh[0]) == 1
+
+
+def test_a_pickle_of_sketches_holds_each_row_once():
+    many = sketcher.sketch_many([f"text number {n}" for n in range(100)])
+    size = many.rows.nbytes
+    assert len(pickled := pickle.dumps(many)) < 1.1 * size
+    assert list(pickle.loads(pickled)) == list(many)
+
+
+def test_the_rows_of_sketches_can_be_replaced():
+    many = sketcher.sketch_many(["one text", "another text"])
+    many.rows = many.rows[1:]
+    assert len(many) == 1
+    assert list(many) == [sketcher.sketch("another text")]
+    with pytest.raises(ValueError, match="rows must be uint8"):
+        many.rows = many.rows[:, 1:]
 
 
 def test_one_text_is_not_taken_for_many():
