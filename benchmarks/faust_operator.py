@@ -14,7 +14,7 @@ from pathlib import Path
 
 import faust
 
-from benchmarks.kafka_worker import messages
+from benchmarks.kafka_worker import corpus_messages
 from ops.broker import Broker
 from stream_dedup import Deduplicator, deduplicate
 from tests.kafka.driver import Driver, unique
@@ -50,7 +50,7 @@ async def measure(loop, broker: str, topic: str, count: int, folder: Path) -> st
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpus", type=Path)
-    backlog = messages(parser.parse_args().corpus, 1)
+    backlog = corpus_messages(parser.parse_args().corpus, 1)
     with (
         tempfile.TemporaryDirectory() as folder,
         Broker(Path(folder, "broker")) as broker,

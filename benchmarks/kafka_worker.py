@@ -35,6 +35,22 @@ from tests.kafka.rig import Rig
 PARTITIONS = 4
 
 
+def corpus_messages(corpus: Path, passes: int) -> list[Message]:
+    """The corpus again and again, its alphabet rotated each time so that the texts are new."""
+    with (gzip.open if corpus.suffix == ".gz" else open)(corpus, "rt") as lines:
+        records = [json.loads(line) for line in lines]
+    result = []
+    for turn in range(passes):
+        alphabets = string.ascii_lowercase, string.ascii_uppercase
+        rotated = "".join(letters[turn:] + letters[:turn] for letters in alphabets)
+        table = str.maketrans("".join(alphabets), rotated)
+        for record in records:
+            name = f"{turn}-{record['id']}"
+            value = json.dumps({"id": name, "text": record["text"].translate(table)})
+            result.append(Message(value.encode(), name.encode()))
+    return result
+
+
 @dataclass
 class Bench:
     broker: Broker
@@ -43,21 +59,6 @@ class Bench:
     corpus: Path
     pages: Path | None
     peer: Path | None
-
-    def messages(self, passes: int) -> list[Message]:
-        """The corpus again and again, its alphabet rotated each time so that the texts are new."""
-        with (gzip.open if self.corpus.suffix == ".gz" else open)(self.corpus, "rt") as lines:
-            records = [json.loads(line) for line in lines]
-        result = []
-        for turn in range(passes):
-            alphabets = string.ascii_lowercase, string.ascii_uppercase
-            rotated = "".join(letters[turn:] + letters[:turn] for letters in alphabets)
-            table = str.maketrans("".join(alphabets), rotated)
-            for record in records:
-                name = f"{turn}-{record['id']}"
-                value = json.dumps({"id": name, "text": record["text"].translate(table)})
-                result.append(Message(value.encode(), name.encode()))
-        return result
 
     def topic(self, partitions: int, messages: list[Message]) -> str:
         self.kafka.create(topic := unique("in"), partitions)
@@ -137,7 +138,7 @@ def restore(worker: Service) -> str:
 
 def rate(bench: Bench) -> None:
     """The contenders take three turns, because the machine's speed drifts."""
-    backlog = bench.messages(20)
+    backlog = corpus_messages(bench.corpus, 20)
     count, size = len(backlog), np.mean([len(message.value) for message in backlog])
     topic = bench.topic(PARTITIONS, backlog)
     print(f"{count:,} records of {size:.0f} bytes in {PARTITIONS} partitions")
@@ -155,7 +156,7 @@ def rate(bench: Bench) -> None:
 
 def avro(bench: Bench) -> None:
     """The same records as JSON and as Avro, in turns. The verdict goes only in headers."""
-    in_json = bench.messages(5)
+    in_json = corpus_messages(bench.corpus, 5)
     count = len(in_json)
     fields = [{"name": name, "type": "string"} for name in ("id", "text")]
     schema = {"type": "record", "name": "Story", "fields": fields}
@@ -177,7 +178,7 @@ def avro(bench: Bench) -> None:
 
 def shard(bench: Bench) -> None:
     """The CPU of a worker that holds only the shard, and the bytes in the pipeline's topics."""
-    loads = {"short records": (bench.messages(10), [])}
+    loads = {"short records": (corpus_messages(bench.corpus, 10), [])}
     if bench.pages:
         pages = [gzip.decompress(file.read_bytes()) for file in sorted(bench.pages.glob("*.gz"))]
         pages = [page.decode(errors="replace") for page in pages]
@@ -205,7 +206,7 @@ def shard(bench: Bench) -> None:
 
 
 def delay(bench: Bench, partitions: int = PARTITIONS, per_second: int = 1000) -> None:
-    stream = bench.messages(2)[: 35 * per_second]
+    stream = corpus_messages(bench.corpus, 2)[: 35 * per_second]
     for rig in bench.contenders(partitions=partitions):
         worker = rig.start().wait_until_ready()
         address = bench.kafka.address
@@ -230,7 +231,7 @@ def wide(bench: Bench) -> None:
 
 
 def failover(bench: Bench) -> None:
-    stream = bench.messages(2)[:25_000]
+    stream = corpus_messages(bench.corpus, 2)[:25_000]
 
     async def stream_and_kill(rig: Turn, holder: Service):
         asyncio.get_running_loop().call_later(10, holder.kill)
@@ -245,7 +246,7 @@ def failover(bench: Bench) -> None:
 
 def stalls(bench: Bench) -> None:
     """Memory under a large backlog, while the shard is frozen and while a quota holds."""
-    backlog = bench.messages(10)
+    backlog = corpus_messages(bench.corpus, 10)
 
     def watch(worker: Service) -> list[int]:
         sizes = []
@@ -272,7 +273,7 @@ def stalls(bench: Bench) -> None:
 
 
 def agreement(bench: Bench) -> None:
-    stream = bench.messages(1)
+    stream = corpus_messages(bench.corpus, 1)
     command = [sys.executable, "-m", "stream_dedup", "run", "--mode", "feed", str(bench.corpus)]
     events = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()
     from_file = sum(json.loads(event)["status"] == "duplicate" for event in events)
