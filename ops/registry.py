@@ -4,6 +4,7 @@ It keeps its schemas in memory. Needs Java, and Maven to fetch it once into ~/.c
 """
 
 import argparse
+import signal
 import subprocess
 import sys
 import tempfile
@@ -50,28 +51,38 @@ class Registry:
             self.process = subprocess.Popen(
                 command, cwd=self._log.parent, stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
-        deadline = time.monotonic() + START_SECONDS
-        while "Listening on" not in self._log.read_text():
-            if self.process.poll() is not None or time.monotonic() > deadline:
-                self.process.kill()
-                raise BrokerError(f"the registry did not start:\n{self._log.read_text()[-3000:]}")
-            time.sleep(0.1)
+        try:
+            self._wait_until_listening()
+        except BaseException:
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:
         self.process.kill()
         self.process.wait()
 
+    def _wait_until_listening(self) -> None:
+        deadline = time.monotonic() + START_SECONDS
+        while "Listening on" not in self._log.read_text():
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                raise BrokerError(f"the registry did not start:\n{self._log.read_text()[-3000:]}")
+            time.sleep(0.1)
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--port", type=int, default=8081)
     port = parser.parse_args().port
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that Java is stopped too
     try:
-        with tempfile.TemporaryDirectory() as folder, Registry(Path(folder), port) as registry:
+        with (
+            suppress(KeyboardInterrupt),
+            tempfile.TemporaryDirectory() as folder,
+            Registry(Path(folder), port) as registry,
+        ):
             print(f"--schema-registry {registry.url}", flush=True)
-            with suppress(KeyboardInterrupt):
-                registry.process.wait()
+            registry.process.wait()
     except BrokerError as error:
         sys.exit(str(error))
 
