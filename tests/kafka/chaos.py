@@ -18,7 +18,7 @@ def corrupt(state):
 
 
 def kill_broker(broker, workers):
-    """With transactions open, but none half ended.
+    """At a moment when no transaction is half ended.
 
     Kafka 4.4 may lose the markers of such a one as it restarts, and no client can go on after that:
     see "A hanging transaction" in docs/operations.md.
