@@ -29,7 +29,8 @@ class RegistryParser(Parser):
     def __init__(self, options: Options, registry: Registry) -> None:
         if not all(map(find_spec, _EXTRA)):
             raise SettingsError(
-                "--value-format registry needs more packages: pip install 'stream-dedup[registry]'"
+                "--value-format registry needs the registry extra: "
+                "pip install 'stream-dedup[registry]', or '.[registry]' in a clone"
             )
         super().__init__(options)
         self._registry = registry
