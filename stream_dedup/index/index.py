@@ -138,7 +138,9 @@ class Index:
             changes.append((_note_key(name), value))
         manifest = self.manifest.as_change()
         if token:
-            # The store's blocks need no undoing, since the manifest says where it ends.
+            # The store's blocks need no undoing, since the manifest says where it ends. The slot
+            # may be emptied, as the originals that it held before are in a block by now. The last
+            # manifest is put back after that, because it may have had the same slot.
             undo = [(manifest[0], None), self._committed_manifest]
             if changes:
                 keys = [key for key, _ in changes]

@@ -22,7 +22,7 @@ from stream_dedup.index._native import (
 from stream_dedup.index.database import DEFAULT, Database, number_key
 from stream_dedup.index.manifest import SLOTS, Manifest, Span, read_slots
 
-_PER_BLOCK = SLOTS
+_PER_BLOCK = SLOTS  # part of the stored format
 _SCAN_STEP = 4096
 _SMALL_SPAN = 2**17
 _SPANS_PER_WINDOW = 4  # so expired originals take at most a quarter more disk
