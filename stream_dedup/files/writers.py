@@ -139,9 +139,10 @@ class OutputWriter:
         is_excused = is_named_alike and form.format in ("csv", "tsv", "lines")
         if self._named not in (None, form.format) and not is_excused:
             if self._named != "jsonl":
+                possible = " or ".join(dict.fromkeys([form.format, "jsonl"]))
                 raise SettingsError(
                     f"{self._sink.name}: in {self._mode} mode {reader.source} is written as "
-                    f"{form.format} or jsonl, not as {self._named}; change the output's suffix"
+                    f"{possible}, not as {self._named}; change the output's suffix"
                 )
             form = JSON_LINES
         if self._form is None:

@@ -211,6 +211,14 @@ def test_rejects_are_json_lines_under_any_name(tmp_path, name, warns):
     assert json.loads((tmp_path / name).read_bytes())["record"] == "oops"
 
 
+@pytest.mark.parametrize(
+    ("content", "possible"), [(b'{"text": "owl"}', "jsonl"), (b"id,text\n1,owl", "csv or jsonl")]
+)
+def test_a_refused_suffix_is_told_the_formats_that_would_do(tmp_path, content, possible):
+    refused = run(tmp_path, content, name="in", output="o.parquet")
+    assert f"is written as {possible}, not as parquet" in refused.stderr
+
+
 @pytest.mark.parametrize("name", ["o.parquet", "o.csv.gz", "o.TSV", "o.warc", "o.xlsx"])
 def test_json_lines_never_get_another_formats_name(tmp_path, name):
     result = run(tmp_path, CLEAN, "--output", tmp_path / name)
