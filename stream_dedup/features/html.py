@@ -102,10 +102,7 @@ class Page(Fields):
 @cache
 def require_extractor() -> None:
     if importlib.util.find_spec("resiliparse") is None:
-        raise SettingsError(
-            "web pages need the crawl extra: pip install 'stream-dedup[crawl]', "
-            "or '.[crawl]' in a clone"
-        )
+        raise SettingsError("web pages need the crawl extra: pip install 'stream-dedup[crawl]'")
 
 
 def main_content(page: str, max_depth: int) -> str | Page:

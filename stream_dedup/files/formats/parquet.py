@@ -33,8 +33,7 @@ try:
     import pyarrow.parquet as pq
 except ImportError:
     raise SettingsError(
-        "Parquet needs the parquet extra: pip install 'stream-dedup[parquet]', "
-        "or '.[parquet]' in a clone"
+        "Parquet needs the parquet extra: pip install 'stream-dedup[parquet]'"
     ) from None
 
 _MOST_ROWS = 2**13  # in a batch

@@ -30,7 +30,7 @@ class RegistryParser(Parser):
         if not all(map(find_spec, _EXTRA)):
             raise SettingsError(
                 "--value-format registry needs the registry extra: "
-                "pip install 'stream-dedup[registry]', or '.[registry]' in a clone"
+                "pip install 'stream-dedup[registry]'"
             )
         super().__init__(options)
         self._registry = registry
