@@ -40,7 +40,8 @@ $(VENV)/.installed: pyproject.toml $(KERNEL) | $(BIN)/python
 # Read from pyproject.toml, because installing ".[extra]" would compile the kernel again.
 $(VENV)/.extra-%: pyproject.toml | $(BIN)/python
 	@echo "Installing the $* extra into $(VENV)"
-	@$(BIN)/python make/extra.py $* | $(PIP) install --requirement /dev/stdin
-	@touch $@
+	@$(BIN)/python make/extra.py $* > $@.txt
+	@$(PIP) install --requirement $@.txt
+	@mv $@.txt $@
 
 include $(wildcard make/*.mk)

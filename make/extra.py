@@ -15,4 +15,6 @@ def requirements(extra: str) -> list[str]:
     return found
 
 
+if sys.argv[1] not in extras:
+    sys.exit(f"There is no extra named {sys.argv[1]}, only {', '.join(extras)}")
 print(*requirements(sys.argv[1]), sep="\n")
