@@ -1,5 +1,8 @@
 """Failures that a user can act on. The command line prints them without a traceback."""
 
+import shlex
+import sys
+
 
 class StreamDedupError(Exception):
     """Base of every error this package raises on purpose."""
@@ -36,3 +39,9 @@ class StateDamagedError(StateError):
 
 class DiskFullError(StateError):
     """There is no room to write. What was committed is intact."""
+
+
+def missing_extra(extra: str, needed_by: str) -> SettingsError:
+    # The `pip` on the path may belong to another environment.
+    command = shlex.join([sys.executable, "-m", "pip", "install", f"stream-dedup[{extra}]"])
+    return SettingsError(f"{needed_by} needs the {extra} extra: {command}")

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from xxhash import xxh64_hexdigest
 
-from stream_dedup.errors import DocumentError, SettingsError
+from stream_dedup.errors import DocumentError, missing_extra
 from stream_dedup.features._extract import Extractor
 from stream_dedup.features._html import Survey
 from stream_dedup.features.document import Fields
@@ -102,7 +102,7 @@ class Page(Fields):
 @cache
 def require_extractor() -> None:
     if importlib.util.find_spec("resiliparse") is None:
-        raise SettingsError("web pages need the crawl extra: pip install 'stream-dedup[crawl]'")
+        raise missing_extra("crawl", "HTML")
 
 
 def main_content(page: str, max_depth: int) -> str | Page:

@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.errors import SettingsError
+from stream_dedup.errors import missing_extra
 from stream_dedup.files.blocks import BLOCK_BYTES
 from stream_dedup.files.errors import OutputError, UnreadableError
 from stream_dedup.files.formats.reader import (
@@ -32,9 +32,7 @@ try:
     import pyarrow as pa
     import pyarrow.parquet as pq
 except ImportError:
-    raise SettingsError(
-        "Parquet needs the parquet extra: pip install 'stream-dedup[parquet]'"
-    ) from None
+    raise missing_extra("parquet", "Parquet") from None
 
 _MOST_ROWS = 2**13  # in a batch
 _MOST_ROWS_DECODED = 2**8  # at once, since repeated values are far larger than the file says

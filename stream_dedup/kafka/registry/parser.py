@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from typing import Any
 from weakref import WeakValueDictionary
 
-from stream_dedup.errors import DocumentError, SettingsError
+from stream_dedup.errors import DocumentError, missing_extra
 from stream_dedup.kafka.client.registry import Registry
 from stream_dedup.records.decoding import Object, check_size, kind_of
 from stream_dedup.records.options import Options
@@ -28,10 +28,7 @@ class RegistryParser(Parser):
 
     def __init__(self, options: Options, registry: Registry) -> None:
         if not all(map(find_spec, _EXTRA)):
-            raise SettingsError(
-                "--value-format registry needs the registry extra: "
-                "pip install 'stream-dedup[registry]'"
-            )
+            raise missing_extra("registry", "--value-format registry")
         super().__init__(options)
         self._registry = registry
         self._decoders: dict[bytes, _Decode] = {}  # by prefix
