@@ -96,12 +96,15 @@ class Sketches(Sequence[Sketch]):
             raise ValueError(f"rows must be uint8 of shape (n, {width})")
         self._buffer = rows
 
-    # Users store pickles, so their members stay the same whatever the attributes become.
+    # Users store pickles, so those hold `rows`, however the rows are kept in memory.
     def __getstate__(self) -> dict[str, Any]:
-        return {"settings": self.settings, "rows": self.rows}
+        state = vars(self) | {"rows": self.rows}
+        del state["_buffer"], state["_count"]
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.settings, self.rows = state["settings"], state["rows"]
+        vars(self).update(state)
+        self.rows = vars(self).pop("rows")
 
     def __len__(self) -> int:
         return self._count

@@ -74,6 +74,12 @@ def test_a_pickle_of_sketches_holds_each_row_once():
     assert list(pickle.loads(pickled)) == list(many)
 
 
+def test_a_pickle_of_sketches_keeps_what_a_user_attached():
+    many = sketcher.sketch_many(["one text", "another text"])
+    many.ids = ["a", "b"]
+    assert pickle.loads(pickle.dumps(many)).ids == ["a", "b"]
+
+
 def test_the_rows_of_sketches_can_be_replaced():
     many = sketcher.sketch_many(["one text", "another text"])
     many.rows = many.rows[1:]
