@@ -44,8 +44,8 @@ def corpus_messages(corpus: Path, passes: int) -> list[Message]:
         alphabets = string.ascii_lowercase, string.ascii_uppercase
         rotated = "".join(letters[turn:] + letters[:turn] for letters in alphabets)
         table = str.maketrans("".join(alphabets), rotated)
-        for record in records:
-            name = f"{turn}-{record['id']}"
+        for number, record in enumerate(records):
+            name = f"{turn}-{number}"
             value = json.dumps({"id": name, "text": record["text"].translate(table)})
             result.append(Message(value.encode(), name.encode()))
     return result
