@@ -109,7 +109,7 @@ def test_records_of_format_0_have_no_timestamp(codec):
         data[:8] = (2).to_bytes(8, "big")  # a broker gives the wrapper its last record's offset
     partition = TopicPartition("t", 0)
     fetcher = Fetcher(None, "", {partition: 1}, {partition: 3})
-    found = input_records(partition, fetcher._decode(partition, bytes(data), [], 2**20))
+    found = input_records(partition, fetcher._decode(partition, bytes(data), [], 2**20, 100))
     assert [(each.source, each.record.timestamp, each.record.value) for each in found] == [
         ("t:0:1", None, b"value 1"),
         ("t:0:2", None, b"value 2"),
