@@ -11,6 +11,7 @@ from benchmarks.measuring import best_seconds, cores, print_header, print_row, r
 from stream_dedup import Deduplicator, Fields, Sketcher
 from stream_dedup.dedup.presets import PRESETS, with_preset
 from stream_dedup.features.text_options import FOLDS
+from stream_dedup.sketch.sketches import split_rows
 
 CHOICES = {
     "defaults": {},
@@ -49,7 +50,7 @@ def main() -> None:
     for name, options in CHOICES.items():
         documents = split if options.get("require") == "each-field" else texts
         sketcher = sketcher_for(**options)
-        sizes[name] = sketcher.settings.row_bytes
+        sizes[name] = max(map(len, split_rows(sketcher.sketch_many(documents))))
         sketching[name] = partial(sketcher.sketch_many, documents)
         filtering[name] = partial(filter_all, documents, options)
     with cores(1):
