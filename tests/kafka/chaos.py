@@ -11,7 +11,7 @@ from contextlib import suppress
 
 from aiokafka.protocol.coordination import FindCoordinatorRequest
 from confluent_kafka import ElectionType, KafkaException, TopicPartition
-from confluent_kafka.admin import AdminClient
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
 from ops.broker import Broker
 from tests.kafka.driver import Driver, wait_for
@@ -68,13 +68,40 @@ class Brokers:
 
     def coordinator(self, name, kind):
         request = FindCoordinatorRequest(name, ["group", "transaction"].index(kind))
+
+        def find():
+            """The first request creates the coordinators' topic, and finds none."""
+            found = kafka.admin(lambda admin: admin._send_request(request))
+            return self._brokers.get(found.coordinator_id)
+
         with Driver(self._cluster.address) as kafka:
-            return self[kafka.admin(lambda admin: admin._send_request(request)).coordinator_id]
+            return wait_for(find, "a coordinator")
 
     def transactional_id(self, rig):
         """That of the relay which last committed the input's first partition."""
         offsets = rig.kafka.admin(lambda admin: admin.list_consumer_group_offsets(rig.name))
         return offsets[rig.input, 0].metadata
+
+    def configure(self, name, value):
+        """Changes a dynamic setting of every broker."""
+        admin = AdminClient({"bootstrap.servers": self._cluster.address, "log_level": 0})
+        change = [ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)]
+        for number in self._brokers:
+            broker = ConfigResource("broker", str(number), incremental_configs=change)
+            admin.incremental_alter_configs([broker])[broker].result()
+            wait_for(lambda b=broker: admin.describe_configs([b])[b].result()[name].value == value)
+
+    def elect_preferred(self):
+        """Spreads the leaders, and so the coordinators, over all brokers again."""
+        admin = AdminClient({"bootstrap.servers": self._cluster.address, "log_level": 0})
+        admin.elect_leaders(ElectionType.PREFERRED).result()
+
+        def is_spread(metadata):
+            partitions = (p for each in metadata.topics.values() for p in each.partitions.values())
+            return all(each.leader == each.replicas[0] for each in partitions)
+
+        for broker in self:
+            self._wait_for(is_spread, broker.address)
 
     def elect_unclean(self, topic):
         admin = AdminClient({"bootstrap.servers": self._cluster.address, "log_level": 0})

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Container, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from aiokafka import TopicPartition
@@ -37,6 +38,10 @@ class UnknownOutcomeError(RetriableError):
     """A request that must not be repeated got no answer."""
 
 
+class _ReplacedError(NoAnswerError):
+    """A wait was abandoned, because another broker has taken over from the one it depended on."""
+
+
 def by_topic(rows: Iterable[tuple[TopicPartition, Any]]) -> list[tuple[str, list[Any]]]:
     """Groups the rows by topic, as requests nest them."""
     topics = defaultdict(list)
@@ -64,6 +69,7 @@ class Cluster:
         self._last_failed: Address | None = None
         self._leaders: dict[TopicPartition, Address] = {}
         self._coordinators: dict[tuple[int, str], Address] = {}
+        self._last_answered: dict[tuple[int, str], Address] = {}  # unlike routes, never forgotten
 
     def __enter__(self) -> Self:
         return self
@@ -111,19 +117,16 @@ class Cluster:
         `accept` must `check` the response. Without `may_repeat`, a request that was sent and not
         answered raises UnknownOutcomeError.
         """
-
-        async def find(asked: Address | None = None) -> list[Address]:
-            lookup = FindCoordinatorRequest(name, kind)
-            found = await (self._ask(lookup, asked) if asked else self.send(lookup))
-            check(found.error_code, name)
-            return [Address(found.host, found.port)]
+        find = partial(self._find_coordinator, kind, name)
 
         async def attempt() -> T:
             if not (coordinator := self._coordinators.get((kind, name))):
                 [coordinator] = await find()
                 self._coordinators[kind, name] = coordinator
             try:
-                return accept(await self._send(request, coordinator, "", find))
+                response = await self._send(request, coordinator, "", find)
+                self._last_answered[kind, name] = coordinator
+                return accept(response)
             except BrokerError as error:
                 error.broker = str(coordinator)
                 raise
@@ -134,6 +137,15 @@ class Cluster:
                 raise UnknownOutcomeError(f"{error}, during a commit") from error
 
         return await self.retry(attempt)
+
+    async def while_coordinator_stays(self, kind: int, name: str, work: Awaitable[T]) -> T:
+        """Awaits `work`, which depends on the coordinator that last answered for `name`.
+
+        If another broker takes that role meanwhile, it cancels `work` and raises NoAnswerError.
+        """
+        coordinator = self._last_answered[kind, name]
+        find = partial(self._find_coordinator, kind, name)
+        return await self._unless_replaced(work, coordinator, find)
 
     async def send_to_leaders(
         self,
@@ -216,32 +228,40 @@ class Cluster:
     async def _send(
         self, request: Any, broker: Address, channel: str, successor: _Successor | None
     ) -> Any:
-        """Sends a request, and abandons it once `successor` no longer names this broker.
+        """Sends a request, and abandons it and its connection if the broker is replaced."""
+        sending = self._connections.send(request, broker, channel)
+        try:
+            return await self._unless_replaced(sending, broker, successor)
+        except NoAnswerError as error:
+            if isinstance(error, _ReplacedError):
+                self._connections.drop(broker, channel)
+            self._last_failed = broker
+            raise
 
-        Without a `successor` any broker will do, and it is abandoned if only others respond.
+    async def _unless_replaced(
+        self, work: Awaitable[T], broker: Address, successor: _Successor | None
+    ) -> T:
+        """Awaits `work`, and cancels it once `successor` no longer names this broker.
+
+        Without a `successor` any broker will do, and it is cancelled if only others respond.
         """
-        sending = asyncio.create_task(self._connections.send(request, broker, channel))
+        working = asyncio.ensure_future(work)
         watching: list[asyncio.Task[None]] = []
 
         def watch() -> None:
             if len(self._addresses()) > 1:
                 watching.append(asyncio.create_task(self._until_replaced(broker, successor)))
-                watching[0].add_done_callback(lambda _: sending.cancel())
+                watching[0].add_done_callback(lambda _: working.cancel())
 
         timer = asyncio.get_running_loop().call_later(_SUSPECT_SECONDS, watch)
         try:
-            return await sending
+            return await working
         except asyncio.CancelledError:
             task = asyncio.current_task()
             if not (watching and watching[0].done()) or (task and task.cancelling()):
                 raise
             watching[0].result()
-            self._connections.drop(broker, channel)
-            self._last_failed = broker
-            raise NoAnswerError(broker, "no answer, and another broker took over") from None
-        except NoAnswerError:
-            self._last_failed = broker
-            raise
+            raise _ReplacedError(broker, "no answer, and another broker took over") from None
         finally:
             timer.cancel()
             for watcher in watching:
@@ -267,6 +287,14 @@ class Cluster:
 
     async def _ask(self, request: Any, broker: Address) -> Any:
         return await self._connections.send(request, broker, _WATCH)
+
+    async def _find_coordinator(
+        self, kind: int, name: str, asked: Address | None = None
+    ) -> list[Address]:
+        lookup = FindCoordinatorRequest(name, kind)
+        found = await (self._ask(lookup, asked) if asked else self.send(lookup))
+        check(found.error_code, name)
+        return [Address(found.host, found.port)]
 
     async def _live_brokers(self, asked: Address) -> list[Address]:
         metadata = await self._ask(_metadata_request([]), asked)

@@ -2,10 +2,10 @@
 
 import asyncio
 from collections import defaultdict, deque
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from aiokafka import TopicPartition
 from aiokafka.protocol.transaction import (
@@ -22,6 +22,8 @@ from stream_dedup.kafka.client.protocol import NO_TAGS, Produce, TxnOffsetCommit
 from stream_dedup.kafka.client.settings import CODECS
 from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import TopicError
+
+T = TypeVar("T")
 
 _ALL_REPLICAS = -1
 _ABORT_SECONDS = 2
@@ -189,9 +191,10 @@ class TransactionalProducer(Producer):
         await self._cluster.send_to_coordinator(TRANSACTION, self.transactional_id, request, accept)
 
     async def send(self, packed: Packed) -> Sent:
-        if packed:
-            await self.include(packed)
-        return await super().send(packed)
+        if not packed:
+            return Sent()
+        await self.include(packed)
+        return await self._verified(super().send(packed))
 
     async def send_offsets(
         self,
@@ -218,7 +221,9 @@ class TransactionalProducer(Producer):
             )
         )
         request = TxnOffsetCommit(name, group, *self._identity, *(member or Member()), None, topics)
-        await self._cluster.send_to_coordinator(GROUP, group, request, accept, may_repeat=False)
+        await self._verified(
+            self._cluster.send_to_coordinator(GROUP, group, request, accept, may_repeat=False)
+        )
 
     async def commit(self) -> None:
         await self._end(commit=True)
@@ -241,6 +246,14 @@ class TransactionalProducer(Producer):
         return await self._cluster.send_to_coordinator(
             TRANSACTION, self.transactional_id, request, accept, may_repeat=may_repeat
         )
+
+    async def _verified(self, write: Awaitable[T]) -> T:
+        """Awaits a write, which its broker first verifies with the transaction's coordinator.
+
+        That broker would wait for a frozen coordinator for its whole `request.timeout.ms`.
+        """
+        name = self.transactional_id
+        return await self._cluster.while_coordinator_stays(TRANSACTION, name, write)
 
     def _stamp(self, partition: TopicPartition) -> tuple[int, int, int]:
         """The producer id, epoch and sequence number, by which the broker detects a retry."""

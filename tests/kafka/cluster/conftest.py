@@ -8,7 +8,8 @@ from tests.kafka.chaos import Brokers
 from tests.kafka.driver import Driver
 
 # With verification off, a test can leave a transaction hanging by writing to it after its end.
-SETTINGS = {"transaction.partition.verification.enable": "false"}
+VERIFICATION = "transaction.partition.verification.enable"
+SETTINGS = {VERIFICATION: "false"}
 
 
 @pytest.fixture(scope="session")
@@ -22,6 +23,15 @@ def cluster(tmp_path_factory):
 def brokers(cluster):
     yield (brokers := Brokers(cluster))
     brokers.heal()
+
+
+@pytest.fixture
+def verification(brokers):
+    """Turns Kafka's default back on: brokers verify each write with its coordinator."""
+    brokers.configure(VERIFICATION, "true")
+    yield
+    brokers.heal()
+    brokers.configure(VERIFICATION, "false")
 
 
 @pytest.fixture

@@ -1,10 +1,19 @@
 """Brokers that restart, die, freeze or lose records under running workers."""
 
+import asyncio
 import signal
 
+import pytest
+from aiokafka import TopicPartition
+
+from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.connections import NoAnswerError
+from stream_dedup.kafka.client.producer import RecordBuffer, open_producer
+from stream_dedup.kafka.client.settings import ClientSettings
+from stream_dedup.kafka.client.topic import Topic
 from tests.kafka.chaos import OPTIONS
 from tests.kafka.corpus import Corpus
-from tests.kafka.driver import Message
+from tests.kafka.driver import Message, unique, wait_for
 from tests.kafka.load import flowing
 from tests.kafka.process import Service
 
@@ -87,6 +96,41 @@ def test_a_frozen_broker_is_given_up_long_before_a_request_times_out(rig, broker
         brokers.heal()
     rig.settle(worker)
     corpus.check(rig.verdicts())
+
+
+@pytest.mark.parametrize("part", ["records", "offsets"])
+def test_a_write_that_waits_for_a_frozen_coordinator_is_abandoned(rig, brokers, verification, part):
+    """Its own broker is healthy, and would wait out its timeout for the coordinator's answer."""
+    brokers.elect_preferred()
+    healthy = brokers.coordinator(rig.name, "group")
+    [number] = [n for n in (1, 2, 3) if brokers[n] is healthy]
+    rig.kafka.create(rig.output, assignment=[number, *{1, 2, 3} - {number}])
+    names = (unique() for _ in range(100))
+    name = next(n for n in names if brokers.coordinator(n, "transaction") is not healthy)
+    frozen = brokers.coordinator(name, "transaction")
+
+    async def transact(value, freeze):
+        with Cluster(ClientSettings.load(rig.kafka.address)) as cluster:
+            async with open_producer(cluster, name) as producer:
+                register = producer.include if part == "records" else producer._send_control
+
+                async def register_and_freeze(*arguments, **keywords):
+                    await register(*arguments, **keywords)
+                    frozen.send_signal(signal.SIGSTOP)
+
+                if freeze:
+                    setattr(producer, register.__name__, register_and_freeze)
+                buffer = RecordBuffer()
+                buffer.add(Topic(rig.output, 1, {}), 0, (None, None, value, [], None))
+                await producer.send(buffer.pack(producer))
+                await producer.send_offsets({TopicPartition(rig.output, 0): 0}, rig.name)
+                await producer.commit()
+
+    with pytest.raises(NoAnswerError, match=f"{frozen.address}: no answer, and another broker"):
+        asyncio.run(transact(b'{"id": "abandoned"}', freeze=True))
+    asyncio.run(transact(b'{"id": "again"}', freeze=False))
+    brokers.heal()
+    assert [event["id"] for event in wait_for(rig.events)] == ["again"]
 
 
 def test_after_an_unclean_election_it_reads_on_from_where_the_logs_diverge(rig, brokers):
