@@ -1,7 +1,7 @@
 """How long the output pauses when workers come and go, and when a broker freezes.
 
     python -m benchmarks.kafka_pauses handover [--originals N] [--peer CHECKOUT]
-    python -m benchmarks.kafka_pauses freeze [--peer CHECKOUT]
+    python -m benchmarks.kafka_pauses freeze [--rounds N] [--broker-timeout MS] [--peer CHECKOUT]
 
 A pause is the longest gap between records, as a read_committed librdkafka consumer sees them.
 """
@@ -70,7 +70,8 @@ def fill(address: str, topic: str, count: int) -> None:
     producer.flush()
 
 
-def handover(folder: Path, checkouts: list[Path | None], originals: int) -> None:
+def handover(folder: Path, checkouts: list[Path | None], given: argparse.Namespace) -> None:
+    originals = given.originals
     with Broker(folder / "broker") as broker, Driver(broker.address) as kafka:
         for checkout in checkouts:
             with Turn(kafka, folder / unique(), checkout) as rig:
@@ -94,8 +95,12 @@ def handover(folder: Path, checkouts: list[Path | None], originals: int) -> None
                         first = added
 
 
-def freeze(folder: Path, checkouts: list[Path | None], _: int) -> None:
-    with BrokerCluster(folder / "cluster") as cluster, Driver(cluster.address, 3) as kafka:
+def freeze(folder: Path, checkouts: list[Path | None], given: argparse.Namespace) -> None:
+    settings: dict[str, object] = {"request.timeout.ms": given.broker_timeout}
+    with (
+        BrokerCluster(folder / "cluster", settings=settings) as cluster,
+        Driver(cluster.address, 3) as kafka,
+    ):
         brokers = Brokers(cluster)
         for checkout in checkouts:
             with Turn(kafka, folder / unique(), checkout) as rig:
@@ -106,7 +111,7 @@ def freeze(folder: Path, checkouts: list[Path | None], _: int) -> None:
                     arrivals(cluster.address, rig.input) as inputs,
                     arrivals(cluster.address, rig.output) as outputs,
                 ):
-                    for number, broker in enumerate(brokers, 1):
+                    for number, broker in [*enumerate(brokers, 1)] * given.rounds:
                         time.sleep(SETTLE_SECONDS)
                         since = time.monotonic()
                         broker.send_signal(signal.SIGSTOP)
@@ -121,11 +126,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=measures)
     parser.add_argument("--originals", type=int, default=2_000_000)
+    parser.add_argument("--rounds", type=int, default=1, help="how often each broker is frozen")
+    parser.add_argument("--broker-timeout", type=int, default=30_000, help="request.timeout.ms")
     parser.add_argument("--peer", type=lambda path: Path(path).resolve())
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         checkouts = [None, given.peer] if given.peer else [None]
-        measures[given.measure](Path(folder), checkouts, given.originals)
+        measures[given.measure](Path(folder), checkouts, given)
 
 
 if __name__ == "__main__":
