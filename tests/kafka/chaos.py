@@ -94,9 +94,9 @@ class Brokers:
     def elect_preferred(self):
         """Spreads the leaders, and so the coordinators, over all brokers again."""
         admin = AdminClient({"bootstrap.servers": self._cluster.address, "log_level": 0})
-        admin.elect_leaders(ElectionType.PREFERRED).result()
 
         def is_spread(metadata):
+            admin.elect_leaders(ElectionType.PREFERRED).result()  # it skips replicas out of sync
             partitions = (p for each in metadata.topics.values() for p in each.partitions.values())
             return all(each.leader == each.replicas[0] for each in partitions)
 

@@ -38,8 +38,8 @@ class UnknownOutcomeError(RetriableError):
     """A request that must not be repeated got no answer."""
 
 
-class _ReplacedError(NoAnswerError):
-    """A wait was abandoned, because another broker has taken over from the one it depended on."""
+class CoordinatorMovedError(RetriableError):
+    """A write was abandoned because its coordinator moved. Its broker may still act on it."""
 
 
 def by_topic(rows: Iterable[tuple[TopicPartition, Any]]) -> list[tuple[str, list[Any]]]:
@@ -69,7 +69,7 @@ class Cluster:
         self._last_failed: Address | None = None
         self._leaders: dict[TopicPartition, Address] = {}
         self._coordinators: dict[tuple[int, str], Address] = {}
-        self._last_answered: dict[tuple[int, str], Address] = {}  # unlike routes, never forgotten
+        self._last_coordinators: dict[tuple[int, str], Address] = {}  # kept after errors
 
     def __enter__(self) -> Self:
         return self
@@ -125,7 +125,7 @@ class Cluster:
                 self._coordinators[kind, name] = coordinator
             try:
                 response = await self._send(request, coordinator, "", find)
-                self._last_answered[kind, name] = coordinator
+                self._last_coordinators[kind, name] = coordinator
                 return accept(response)
             except BrokerError as error:
                 error.broker = str(coordinator)
@@ -141,11 +141,14 @@ class Cluster:
     async def while_coordinator_stays(self, kind: int, name: str, work: Awaitable[T]) -> T:
         """Awaits `work`, which depends on the coordinator that last answered for `name`.
 
-        If another broker takes that role meanwhile, it cancels `work` and raises NoAnswerError.
+        If that role moves meanwhile, it cancels `work` and raises CoordinatorMovedError.
         """
-        coordinator = self._last_answered[kind, name]
+        coordinator = self._last_coordinators[kind, name]
         find = partial(self._find_coordinator, kind, name)
-        return await self._unless_replaced(work, coordinator, find)
+        moved = CoordinatorMovedError(
+            f"broker {coordinator} stopped being the coordinator of {name} while a write waited"
+        )
+        return await self._unless_replaced(work, coordinator, find, moved)
 
     async def send_to_leaders(
         self,
@@ -230,18 +233,19 @@ class Cluster:
     ) -> Any:
         """Sends a request, and abandons it and its connection if the broker is replaced."""
         sending = self._connections.send(request, broker, channel)
+        replaced = NoAnswerError(broker, "no answer, and another broker took over")
         try:
-            return await self._unless_replaced(sending, broker, successor)
+            return await self._unless_replaced(sending, broker, successor, replaced)
         except NoAnswerError as error:
-            if isinstance(error, _ReplacedError):
+            if error is replaced:
                 self._connections.drop(broker, channel)
             self._last_failed = broker
             raise
 
     async def _unless_replaced(
-        self, work: Awaitable[T], broker: Address, successor: _Successor | None
+        self, work: Awaitable[T], broker: Address, successor: _Successor | None, error: Exception
     ) -> T:
-        """Awaits `work`, and cancels it once `successor` no longer names this broker.
+        """Awaits `work`, or cancels it and raises `error` once `successor` names another broker.
 
         Without a `successor` any broker will do, and it is cancelled if only others respond.
         """
@@ -261,7 +265,7 @@ class Cluster:
             if not (watching and watching[0].done()) or (task and task.cancelling()):
                 raise
             watching[0].result()
-            raise _ReplacedError(broker, "no answer, and another broker took over") from None
+            raise error from None
         finally:
             timer.cancel()
             for watcher in watching:

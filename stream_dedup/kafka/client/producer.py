@@ -16,7 +16,14 @@ from aiokafka.protocol.transaction import (
 )
 
 from stream_dedup.kafka.client.batches import Outgoing, OutgoingBatch, pack
-from stream_dedup.kafka.client.cluster import GROUP, TRANSACTION, Answers, Cluster, by_topic
+from stream_dedup.kafka.client.cluster import (
+    GROUP,
+    TRANSACTION,
+    Answers,
+    Cluster,
+    CoordinatorMovedError,
+    by_topic,
+)
 from stream_dedup.kafka.client.codes import Code, check, code_name
 from stream_dedup.kafka.client.protocol import NO_TAGS, Produce, TxnOffsetCommit, tagged
 from stream_dedup.kafka.client.settings import CODECS
@@ -194,7 +201,7 @@ class TransactionalProducer(Producer):
         if not packed:
             return Sent()
         await self.include(packed)
-        return await self._verified(super().send(packed))
+        return await self._await_write(super().send(packed))
 
     async def send_offsets(
         self,
@@ -221,7 +228,7 @@ class TransactionalProducer(Producer):
             )
         )
         request = TxnOffsetCommit(name, group, *self._identity, *(member or Member()), None, topics)
-        await self._verified(
+        await self._await_write(
             self._cluster.send_to_coordinator(GROUP, group, request, accept, may_repeat=False)
         )
 
@@ -247,13 +254,18 @@ class TransactionalProducer(Producer):
             TRANSACTION, self.transactional_id, request, accept, may_repeat=may_repeat
         )
 
-    async def _verified(self, write: Awaitable[T]) -> T:
-        """Awaits a write, which its broker first verifies with the transaction's coordinator.
+    async def _await_write(self, write: Awaitable[T]) -> T:
+        """Raises CoordinatorMovedError if the write is slow and the coordinator moves meanwhile.
 
-        That broker would wait for a frozen coordinator for its whole `request.timeout.ms`.
+        The write's broker verifies it with the transaction's coordinator, and would wait for a
+        frozen one for its whole `request.timeout.ms`. Starting again is quicker.
         """
         name = self.transactional_id
-        return await self._cluster.while_coordinator_stays(TRANSACTION, name, write)
+        try:
+            return await self._cluster.while_coordinator_stays(TRANSACTION, name, write)
+        except CoordinatorMovedError:
+            self.is_open = False  # an abort could overtake the write, while `start` fences it
+            raise
 
     def _stamp(self, partition: TopicPartition) -> tuple[int, int, int]:
         """The producer id, epoch and sequence number, by which the broker detects a retry."""

@@ -28,10 +28,12 @@ def brokers(cluster):
 @pytest.fixture
 def verification(brokers):
     """Turns Kafka's default back on: brokers verify each write with its coordinator."""
-    brokers.configure(VERIFICATION, "true")
-    yield
-    brokers.heal()
-    brokers.configure(VERIFICATION, "false")
+    try:
+        brokers.configure(VERIFICATION, "true")
+        yield
+    finally:
+        brokers.heal()
+        brokers.configure(VERIFICATION, "false")
 
 
 @pytest.fixture

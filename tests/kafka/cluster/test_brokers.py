@@ -6,8 +6,7 @@ import signal
 import pytest
 from aiokafka import TopicPartition
 
-from stream_dedup.kafka.client.cluster import Cluster
-from stream_dedup.kafka.client.connections import NoAnswerError
+from stream_dedup.kafka.client.cluster import Cluster, CoordinatorMovedError
 from stream_dedup.kafka.client.producer import RecordBuffer, open_producer
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.client.topic import Topic
@@ -100,7 +99,7 @@ def test_a_frozen_broker_is_given_up_long_before_a_request_times_out(rig, broker
 
 @pytest.mark.parametrize("part", ["records", "offsets"])
 def test_a_write_that_waits_for_a_frozen_coordinator_is_abandoned(rig, brokers, verification, part):
-    """Its own broker is healthy, and would wait out its timeout for the coordinator's answer."""
+    """The write's broker is healthy, and would wait out its timeout for the coordinator."""
     brokers.elect_preferred()
     healthy = brokers.coordinator(rig.name, "group")
     [number] = [n for n in (1, 2, 3) if brokers[n] is healthy]
@@ -122,11 +121,15 @@ def test_a_write_that_waits_for_a_frozen_coordinator_is_abandoned(rig, brokers, 
                     setattr(producer, register.__name__, register_and_freeze)
                 buffer = RecordBuffer()
                 buffer.add(Topic(rig.output, 1, {}), 0, (None, None, value, [], None))
-                await producer.send(buffer.pack(producer))
-                await producer.send_offsets({TopicPartition(rig.output, 0): 0}, rig.name)
+                try:
+                    await producer.send(buffer.pack(producer))
+                    await producer.send_offsets({TopicPartition(rig.output, 0): 0}, rig.name)
+                except CoordinatorMovedError:
+                    assert not producer.is_open  # so no abort can overtake the write
+                    raise
                 await producer.commit()
 
-    with pytest.raises(NoAnswerError, match=f"{frozen.address}: no answer, and another broker"):
+    with pytest.raises(CoordinatorMovedError, match=f"broker {frozen.address} stopped being"):
         asyncio.run(transact(b'{"id": "abandoned"}', freeze=True))
     asyncio.run(transact(b'{"id": "again"}', freeze=False))
     brokers.heal()
