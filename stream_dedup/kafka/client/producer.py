@@ -162,7 +162,8 @@ class TransactionalProducer(Producer):
 
     EndTxn and TxnOffsetCommit are never sent again after getting no answer. The first copy could
     still arrive, and would then act on a later transaction of the same epoch (KIP-890). They raise
-    UnknownOutcomeError instead, and the next `start` moves to a new epoch.
+    UnknownOutcomeError instead, and the next `start` moves to a new epoch. That is also what ends
+    the transaction after a CoordinatorMovedError.
     """
 
     transactional_id: str
@@ -171,7 +172,7 @@ class TransactionalProducer(Producer):
         super().__init__(cluster, "transactions")
         self.transactional_id = transactional_id
         self.is_open = False
-        """Whether a transaction may have begun."""
+        """Whether a transaction may have begun, and is this producer's to end."""
         self._identity = -1, -1  # the producer's id and epoch
         self._sequences: dict[TopicPartition, int] = defaultdict(int)
 
@@ -279,7 +280,7 @@ class TransactionalProducer(Producer):
 async def open_producer(
     cluster: Cluster, transactional_id: str
 ) -> AsyncIterator[TransactionalProducer]:
-    """Yields a started producer, and aborts its open transaction on the way out."""
+    """Yields a started producer, and aborts its transaction on the way out if it `is_open`."""
     producer = TransactionalProducer(cluster, transactional_id)
     await producer.start()
     try:
