@@ -254,14 +254,16 @@ def erase_state(path: Path) -> None:
     """Removes a closed state, damaged or not. Other files in the folder stay."""
     if not path.is_dir():
         return
-    with explained(path):
+    # Someone may be deleting the folder at the same time.
+    with explained(path), suppress(FileNotFoundError):
         descriptor = _lock(path)
         try:
             for name in (LABEL, _NEW_LABEL):
                 (path / name).unlink(missing_ok=True)
             for name in (DATABASE, _NEW_DATABASE):
-                if (path / name).exists():
-                    shutil.rmtree(path / name)
+                while (path / name).exists():
+                    with suppress(FileNotFoundError):
+                        shutil.rmtree(path / name)
         finally:
             unlock(descriptor)
 

@@ -97,9 +97,13 @@ class StateFolder:
             self._save()
 
     def _create_and_lock(self) -> int:
+        descriptor = None
         with explained(self._path):
-            self._path.mkdir(parents=True, exist_ok=True)
-            descriptor = lock(self._path)
+            for _ in range(2):  # it may be deleted between the two steps
+                self._path.mkdir(parents=True, exist_ok=True)
+                with suppress(FileNotFoundError):
+                    if (descriptor := lock(self._path)) is not None:
+                        break
         if descriptor is None:
             raise StateInUseError(
                 f"state {self._path} is in use; give each worker a --state folder of its own"
@@ -107,7 +111,8 @@ class StateFolder:
         return descriptor
 
     def _save(self) -> None:
-        with explained(self._path):
+        # If the folder has been deleted, `ensure_present` saves this again.
+        with explained(self._path), suppress(FileNotFoundError):
             new = self._path / f"{_METADATA_FILE}.new"
             new.write_bytes(msgspec.json.encode(self._metadata) + b"\n")
             new.rename(self._path / _METADATA_FILE)
