@@ -280,6 +280,7 @@ def _check_settings(
 
 def _lock(path: Path) -> int:
     if (descriptor := lock(path)) is None:
+        path.stat()  # raises if it was deleted meanwhile, and so is not in use
         raise StateInUseError(
             f"state {path} is in use; stop whatever has it open, or use another folder"
         )

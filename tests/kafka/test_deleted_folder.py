@@ -38,9 +38,24 @@ def test_while_it_is_being_locked(tmp_path, monkeypatch, step):
         StateFolder(path, "name").__enter__()
 
 
-@pytest.mark.parametrize("step", [(folder, "lock"), (shutil, "rmtree")])
+@pytest.mark.parametrize("step", [(folder, "lock"), (os, "fstat"), (shutil, "rmtree")])
 def test_while_a_shard_is_being_erased(tmp_path, monkeypatch, step):
     Deduplicator(state=(path := tmp_path / "shard-0")).close()
     delete_before(monkeypatch, *step, path)
     folder.erase_state(path)
     assert not path.exists()
+
+
+def test_a_shard_is_erased_whole_although_one_of_its_files_vanishes(tmp_path, monkeypatch):
+    Deduplicator(state=tmp_path).close()
+    (tmp_path / "notes.txt").touch()
+    unlink = os.unlink
+
+    def unlink_twice(name, **keywords):
+        unlink(name, **keywords)
+        if name == "CURRENT":
+            unlink(name, **keywords)
+
+    monkeypatch.setattr(os, "unlink", unlink_twice)
+    folder.erase_state(tmp_path)
+    assert [each.name for each in tmp_path.iterdir()] == ["notes.txt"]

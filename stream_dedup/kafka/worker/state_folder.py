@@ -71,8 +71,9 @@ class StateFolder:
         """Marks the folder as this pipeline's, and erases the shards of an earlier one."""
         if self._metadata.pipeline not in ("", pipeline):
             log.warning("state %s is from before the pipeline was reset; erasing it", self._path)
-            for shard in self._path.glob("shard-*"):
-                erase_state(shard)
+            with suppress(FileNotFoundError):
+                for shard in self._path.glob("shard-*"):
+                    erase_state(shard)
             self._metadata.positions.clear()
         self._metadata.pipeline, self._metadata.standbys = pipeline, []
         self._save()
@@ -97,13 +98,15 @@ class StateFolder:
             self._save()
 
     def _create_and_lock(self) -> int:
-        descriptor = None
+        def attempt() -> int | None:
+            self._path.mkdir(parents=True, exist_ok=True)
+            return lock(self._path)
+
         with explained(self._path):
-            for _ in range(2):  # it may be deleted between the two steps
-                self._path.mkdir(parents=True, exist_ok=True)
-                with suppress(FileNotFoundError):
-                    if (descriptor := lock(self._path)) is not None:
-                        break
+            with suppress(FileNotFoundError, FileExistsError):  # it was deleted between two steps
+                if (descriptor := attempt()) is not None:
+                    return descriptor
+            descriptor = attempt()
         if descriptor is None:
             raise StateInUseError(
                 f"state {self._path} is in use; give each worker a --state folder of its own"
