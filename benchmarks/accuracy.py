@@ -1,4 +1,4 @@
-"""Scores `stream-dedup run` on a JSON Lines file against exact similarity under the same rule.
+"""Scores `stream-dedup run --require none` against the same rule on exact similarity.
 
 python -m benchmarks.accuracy CORPUS.jsonl[.gz] [--sizes 256x8 128x8 ...]
 """
@@ -31,7 +31,8 @@ def f1_with_seed(
     seed: int, texts: list[str], truth: Truth, threshold: float, shingle: int
 ) -> float:
     """Through the library, since `run` always has seed 0."""
-    with Deduplicator(threshold, sketcher=Sketcher(seed=seed, shingle=shingle)) as dedup:
+    sketcher = Sketcher(seed=seed, shingle=shingle, require=())
+    with Deduplicator(threshold, sketcher=sketcher) as dedup:
         verdicts = dedup.add_many(range(len(texts)), texts)
     return truth.score({at for at, v in enumerate(verdicts) if v.status == "duplicate"}).f1
 
@@ -64,7 +65,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         corpus = Path(folder, "corpus.jsonl")
         write_texts(corpus, texts)
-        rule = f"--threshold={options.threshold}", f"--shingle={options.shingle}"
+        rule = f"--threshold={options.threshold}", f"--shingle={options.shingle}", "--require=none"
         for samples, bits in (size.split("x") for size in options.sizes):
             matches = matches_of_run(corpus, *rule, f"--samples={samples}", f"--bits={bits}")
             score = truth.score(set(matches))

@@ -1,17 +1,18 @@
 """Right and wrong drops on every labelled set in a folder, beside trafilatura and rensa.
 
-python -m benchmarks.scorecard DATA [--only NAME...] [--no-peers]
+python -m benchmarks.scorecard DATA [--only NAME...] [--rows defaults none presets peers]
 
-A drop is right if the original that it names has the same label. The manual lists the sets.
+A drop is right if the labels make the record a copy of the original that it names. A copy is only
+named if a guard kept it, with that original as `similar_to`. The manual lists the sets.
 rensa judges texts at 0.8 on word 3-grams. trafilatura extracts pages for our filter's defaults.
 """
 
 import argparse
+import random
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from datetime import datetime
+from dataclasses import dataclass
 from pathlib import Path
 
 import rensa
@@ -21,81 +22,100 @@ from benchmarks.filters import THRESHOLD, shingles
 from benchmarks.measuring import print_header, print_row, read_records
 from benchmarks.page_versions import versions
 from stream_dedup import Deduplicator, Fields, Html, Sketcher
+from stream_dedup.features.words import words
 
-PRESET_OF = {"bib": "records", "ocr": "ocr", "listings": "listings", "logs": "logs"}
+PRESET_OF = {"bib": "records", "ocr": "ocr", "logs": "logs"}
 TRAINED_ON = "wcxb-dev-rest"
-
-Drops = dict[int, int]
-"""Each duplicate's position, and its original's."""
+WITH_LABELLED_DROPS = "agnews", "maths", "recalls", "rustsec", "doxygen", "tourism"
+EDITED_STORIES, WORDS_PER_EDIT = 1000, 50
+ROWS = "defaults", "none", "presets", "peers"
 
 
 @dataclass
 class Labelled:
-    """`is_right` judges a drop, with None if it is not labelled."""
+    """`is_copy` judges a later and an earlier position, with None if they are not labelled."""
 
     name: str
     documents: list
     copies: int
-    is_right: Callable[[int, int], bool | None]
-    choices: list[dict] = field(default_factory=list)
-    """Options to try beside the defaults."""
+    is_copy: Callable[[int, int], bool | None]
     scopes: list[str] | None = None
-    times: list[datetime] | None = None
 
 
-def clustered(name: str, documents: list, labels: list, **more) -> Labelled:
+@dataclass
+class Result:
+    """`drops` and `named` map a record's position to that of the original that it resembles."""
+
+    drops: dict[int, int]
+    named: dict[int, int]
+    empty: int
+
+
+def clustered(name: str, documents: list, labels: list, scopes: list | None = None) -> Labelled:
     copies = len(labels) - len(set(labels))
-    return Labelled(name, documents, copies, lambda a, b: labels[a] == labels[b], **more)
+    return Labelled(name, documents, copies, lambda a, b: labels[a] == labels[b], scopes)
+
+
+def by_later_id(name: str, records: list[dict], is_copy: dict[str, bool | None]) -> Labelled:
+    documents, copies = list(map(document_of, records)), sum(filter(None, is_copy.values()))
+    return Labelled(name, documents, copies, lambda later, _: is_copy.get(records[later]["id"]))
+
+
+def document_of(record: dict) -> str | Fields | Html:
+    if "html" in record:
+        return Html(record["html"], record["id"])
+    if "text" in record:
+        return record["text"]
+    keys = ("context", "question", "answer") if "context" in record else ("title", "body")
+    return Fields((record.get(key), 1) for key in keys)
+
+
+def text_of(document: str | Fields | Html | None) -> str:
+    if isinstance(document, Fields):
+        return "\n".join(text for text, _ in document.parts)
+    return document.markup if isinstance(document, Html) else document or ""
 
 
 def record_sets(path: Path, name: str) -> Iterator[Labelled]:
-    """Records with a `cluster`, and `html`, `text`, or `title` and `body`. `host` is a scope."""
-    records = read_records(path)
-    if "cluster" not in records[0]:
-        return
-    documents = [
-        Html(each["html"], each["id"])
-        if "html" in each
-        else each.get("text", Fields((each.get(key), 1) for key in ("title", "body")))
-        for each in records
-    ]
-    preset = PRESET_OF.get(name.partition("_")[0])
-    yield clustered(
-        name,
-        documents,
-        [each["cluster"] for each in records],
-        choices=[{"preset": preset}] if preset else [],
-        scopes=[each["host"] for each in records] if "host" in records[0] else None,
-    )
+    """The label is a record's `cluster`, unless the set has another. `host` is a scope."""
+    records, labels = read_records(path), path.parents[1] / "labelled"
+    if name == "reuters21578":
+        # Whether a correction or a looser rewrite is a copy is debatable.
+        pairs = read_records(labels / "reuters_pairs_model_labelled.jsonl.gz")
+        clear = (pair for pair in pairs if pair["kind"] == "resend" or not pair["copy"])
+        yield by_later_id(name, records, {pair["later"]: pair["copy"] for pair in clear})
+        yield edited_stories(f"{name}, edited", [record["text"] for record in records])
+    elif name in WITH_LABELLED_DROPS:
+        pairs = read_records(labels / "drops_model_labelled.jsonl.gz")
+        own = (pair for pair in pairs if pair["set"].endswith(f"/{name}"))
+        yield by_later_id(name, records, {pair["later"]: pair["copy"] for pair in own})
+    elif name in ("prompts", "xquad"):  # only exact repeats are copies
+        documents = list(map(document_of, records))
+        yield clustered(name, documents, documents)
+    elif "cluster" in records[0]:
+        clusters = [record["cluster"] for record in records]
+        scopes = [record["host"] for record in records] if "host" in records[0] else None
+        yield clustered(name, list(map(document_of, records)), clusters, scopes)
 
 
-def text_sets(path: Path, name: str) -> Iterator[Labelled]:
-    """In these only exact repeats are copies, except in Reuters, of which pairs are labelled."""
-    if name == "prompts":
-        texts = [each["text"] for each in read_records(path)]
-        yield clustered(name, texts, texts, choices=[{"threshold": 1}])
-    elif name == "xquad":
-        keys = "context", "question", "answer"
-        documents = [Fields((each[key], 1) for key in keys) for each in read_records(path)]
-        yield clustered(name, documents, documents, choices=[{"require": "each-field"}])
-    elif name == "reuters21578":
-        stories = read_records(path)
-        pairs = read_records(path.parents[1] / "labelled/reuters_pairs_model_labelled.jsonl.gz")
-        is_copy = {pair["later"]: pair["copy"] for pair in pairs}
-        yield Labelled(
-            name,
-            [story["text"] for story in stories],
-            sum(is_copy.values()),
-            lambda later, _: is_copy.get(stories[later]["id"]),
-            [{"preset": "news"}, {"preset": "news", "window": "48h"}],
-            times=[time_of(story["date"]) for story in stories],
-        )
+def edited_stories(name: str, stories: list[str]) -> Labelled:
+    """Each is followed by a copy with some ordinary words replaced by other ordinary words."""
 
+    def is_ordinary(word: str) -> bool:
+        return word.isalpha() and word.islower()
 
-def time_of(date: str) -> datetime:
-    """Reads "26-FEB-1987 15:01:01.79". One story's hour is 605, and counts as midnight."""
-    day, clock = date.split(".")[0].split()
-    return datetime.strptime(f"{day} {clock if len(clock) == 8 else '00:00:00'}", "%d-%b-%Y %X")
+    generator, documents = random.Random(0), []
+    prose = [s for s in stories if sum(map(is_ordinary, s.split())) >= 2 * WORDS_PER_EDIT]
+    chosen = generator.sample(prose, EDITED_STORIES)
+    vocabulary = sorted({word for story in chosen for word in story.split() if is_ordinary(word)})
+    for story in chosen:
+        edited = story.split()
+        places = [at for at, word in enumerate(edited) if is_ordinary(word)]
+        for at in generator.sample(places, round(len(edited) / WORDS_PER_EDIT)):
+            edited[at] = generator.choice(vocabulary)
+        documents += story, " ".join(edited)
+    labels = [str(at // 2) for at in range(len(documents))]
+    return clustered(name, documents, labels, scopes=labels)
 
 
 def page_sets(path: Path, name: str) -> Iterator[Labelled]:
@@ -114,32 +134,33 @@ def page_sets(path: Path, name: str) -> Iterator[Labelled]:
         yield clustered(f"{name}, {kind}", documents, labels, scopes=scopes)
 
 
-READERS = {"labelled": record_sets, "text": text_sets, "sites": record_sets, "html": page_sets}
+READERS = {"labelled": record_sets, "text": record_sets, "sites": record_sets, "html": page_sets}
 
 
-def ours(labelled: Labelled, documents: list, **options) -> Drops:
-    with Deduplicator(**{"window": "forever"} | options) as dedup:
-        ids = range(len(documents))
-        verdicts = dedup.add_many(ids, documents, scopes=labelled.scopes, times=labelled.times)
-    return {at: int(v.duplicate_of) for at, v in enumerate(verdicts) if v.status == "duplicate"}
+def ours(labelled: Labelled, documents: list, **options) -> Result:
+    with Deduplicator(window="forever", **options) as dedup:
+        verdicts = dedup.add_many(range(len(documents)), documents, scopes=labelled.scopes)
+    return Result(
+        {at: int(v.duplicate_of) for at, v in enumerate(verdicts) if v.duplicate_of},
+        {at: int(v.similar_to) for at, v in enumerate(verdicts) if getattr(v, "similar_to", None)},
+        sum(verdict.status == "empty" for verdict in verdicts),
+    )
 
 
-def with_rensa(labelled: Labelled) -> Drops:
+def with_rensa(labelled: Labelled) -> Result:
     indexes = defaultdict(lambda: rensa.RMinHashDeduplicator(THRESHOLD, 128, True, 16))
-    drops = {}
+    result = Result({}, {}, 0)
     for at, document in enumerate(labelled.documents):
-        parts = document.parts if isinstance(document, Fields) else [(document or "", 1)]
-        if features := shingles("\n".join(text for text, _ in parts)):
-            index, signature = (
-                indexes[labelled.scopes and labelled.scopes[at]],
-                rensa.RMinHash(128, 42),
-            )
-            signature.update(features)
-            if originals := index.get_duplicates(signature):
-                drops[at] = min(map(int, originals))
-            else:
-                index.add(str(at), signature)
-    return drops
+        if not (features := shingles(text_of(document))):
+            result.empty += 1
+            continue
+        index, signature = indexes[labelled.scopes and labelled.scopes[at]], rensa.RMinHash(128, 42)
+        signature.update(features)
+        if originals := index.get_duplicates(signature):
+            result.drops[at] = min(map(int, originals))
+        else:
+            index.add(str(at), signature)
+    return result
 
 
 class Trafilatura:
@@ -149,7 +170,7 @@ class Trafilatura:
         self.texts: dict[str, str | None] = {}
         self.seconds: Counter[str] = Counter()
 
-    def __call__(self, labelled: Labelled) -> Drops:
+    def __call__(self, labelled: Labelled) -> Result:
         sketcher = Sketcher()
         for page in labelled.documents:
             if page.markup not in self.texts:
@@ -161,34 +182,50 @@ class Trafilatura:
         return ours(labelled, [self.texts[page.markup] for page in labelled.documents])
 
 
-def score(labelled: Labelled, drops: Drops) -> tuple[str, str]:
-    counts = Counter(labelled.is_right(*drop) for drop in drops.items())
-    return f"{counts[True]:,}", f"{counts[False]:,}"
+def score(labelled: Labelled, result: Result) -> list[str]:
+    """Right, wrong and other drops, copies that are only named, and empty records."""
+    drops: Counter[bool | None] = Counter()
+    for pair in result.drops.items():
+        is_copy = labelled.is_copy(*pair)
+        later, earlier = (text_of(labelled.documents[at]) for at in pair)
+        # No filter can tell two records with the same words apart.
+        drops[None if is_copy is False and words(later) == words(earlier) else is_copy] += 1
+    named = sum(bool(labelled.is_copy(*pair)) for pair in result.named.items())
+    return [f"{n:,}" for n in (drops[True], drops[False], drops[None], named, result.empty)]
+
+
+def results(
+    labelled: Labelled, rows: list[str], with_trafilatura: Trafilatura
+) -> Iterator[tuple[str, Result]]:
+    documents = labelled.documents
+    if "defaults" in rows:
+        yield "defaults", ours(labelled, documents)
+    if "none" in rows:
+        yield "`--require none`", ours(labelled, documents, require=())
+    if "presets" in rows and (preset := PRESET_OF.get(labelled.name.partition("_")[0])):
+        yield f"`--preset {preset}`", ours(labelled, documents, preset=preset)
+    if "peers" in rows and isinstance(documents[0], Html):
+        yield "trafilatura", with_trafilatura(labelled)
+    elif "peers" in rows:
+        yield "rensa", with_rensa(labelled)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", nargs="+", metavar="NAME", help="files, without their suffixes")
-    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
     arguments, with_trafilatura = parser.parse_args(), Trafilatura()
-    print_header("Set", "Records", "Copies", "Judged by", "Right drops", "Wrong drops")
+    counts = "Right drops", "Wrong drops", "Other drops", "Copies only named", "Empty"
+    print_header("Set", "Records", "Copies", "Judged by", *counts)
     for folder, reader in READERS.items():
         for path in sorted((arguments.data / folder).glob("*.jsonl*")):
             name = path.name.partition(".")[0]
             for each in reader(path, name) if name in (arguments.only or [name]) else ():
                 sizes = each.name, f"{len(each.documents):,}", f"{each.copies:,}"
-                print_row(*sizes, "defaults", *score(each, ours(each, each.documents)))
-                for options in each.choices:
-                    flags = " ".join(f"--{key} {value}" for key, value in options.items())
-                    drops = ours(each, each.documents, **options)
-                    print_row("", "", "", f"`{flags}`", *score(each, drops))
-                if not arguments.no_peers:
-                    is_html = isinstance(each.documents[0], Html)
-                    drops = with_trafilatura(each) if is_html else with_rensa(each)
-                    print_row(
-                        "", "", "", "trafilatura" if is_html else "rensa", *score(each, drops)
-                    )
+                for judge, result in results(each, arguments.rows, with_trafilatura):
+                    print_row(*sizes, judge, *score(each, result))
+                    sizes = "", "", ""
     if seconds := with_trafilatura.seconds:
         each_page = 1000 * seconds["ours"] / len(with_trafilatura.texts)
         ratio = seconds["theirs"] / seconds["ours"]
