@@ -11,7 +11,7 @@ import msgspec
 
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.dedup.rule import Rule, choose_margin
-from stream_dedup.dedup.verdict import ContainedVerdict, Verdict
+from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index._native import Action, Matcher, Original, Timeline
 from stream_dedup.index.index import Index, Update
 from stream_dedup.index.manifest import Clock
@@ -66,7 +66,6 @@ class Matching:
             choose_margin(settings, rule.threshold),
             choose_margin(settings, rule.search_threshold),
             Verdict,
-            ContainedVerdict,
         )
 
     def steps(self, index: Index, batch: Columns, *, remember: bool) -> Iterator[Step]:

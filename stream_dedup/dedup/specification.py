@@ -12,7 +12,7 @@ from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from stream_dedup.dedup.rule import Margin, Rule, choose_margin
-from stream_dedup.dedup.verdict import ContainedVerdict, Verdict
+from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index.sizing import choose_banding, choose_prefilter
 from stream_dedup.sketch import specification as sketching
 from stream_dedup.sketch.guards import guards_allow
@@ -91,7 +91,7 @@ class Specification:
             a, b, similarity = sketch.total_weight, match.sketch.total_weight, similarities[match]
             share = min(1.0, _four_decimals(similarity * (a + b) / (1 + similarity) / a))
             similarity = _four_decimals(similarity)
-            return ContainedVerdict("duplicate", match.id, similarity, match.cluster, share)
+            return Verdict("duplicate", match.id, similarity, match.cluster, share)
 
         # A cluster outlives its original: the next copy inherits it from the orphan.
         cluster = f"{sketch.fingerprint:x} in {scope}"

@@ -9,8 +9,11 @@ from typing import Any
 import msgspec
 
 from stream_dedup.dedup.edit import NO_POSITION, Position
+from stream_dedup.dedup.verdict import Verdict, members, verdict_from
 from stream_dedup.errors import StateDamagedError
 from stream_dedup.index._native import Kind, Original
+
+_IDS = 1, 7  # of `verdict.members`. MessagePack's strings cannot hold a lone surrogate.
 
 
 class Details(msgspec.Struct, array_like=True, gc=False):
@@ -29,7 +32,19 @@ class Details(msgspec.Struct, array_like=True, gc=False):
     duplicate_in: str | None = None
     """The cluster, if the version is a duplicate."""
     verdict: tuple[Any, ...] = ()
-    """For a retry: `verdict.members`, with the original's id as bytes."""
+    """For a retry: `verdict.members`, with the other document's id as bytes."""
+
+    def keep(self, verdict: Verdict) -> None:
+        stored = list(members(verdict))
+        for at in _IDS:
+            if at < len(stored) and stored[at] is not None:
+                stored[at] = stored[at].encode("utf-8", "surrogatepass")
+        self.verdict = tuple(stored)
+
+    def first_verdict(self) -> Verdict:
+        return verdict_from(
+            [m.decode("utf-8", "surrogatepass") if type(m) is bytes else m for m in self.verdict]
+        )
 
 
 class Version(msgspec.Struct, gc=False):

@@ -1,37 +1,40 @@
 """What the filter says about one document."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from types import NoneType
+from typing import Any, Literal
 
 import msgspec
+from msgspec import UNSET, UnsetType, field
+from msgspec.structs import replace
 
 Change = Literal["new", "unchanged", "changed"]
+Difference = Literal[
+    "numbers", "names", "negation", "passage", "addition", "words", "heading", "field", "unverified"
+]
 
 
-class Verdict(msgspec.Struct, frozen=True, gc=False):
+class Verdict(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_omit_defaults=True):
     """The outcome for one document.
 
-    `duplicate_of` (the original's id) and `similarity` are None unless it is a duplicate.
-    `cluster` is shared by an original and its duplicates, and is None only when it is empty.
-    `contained` is None unless it is a duplicate only because that share of it lies in the original.
-    `change` is None without upsert. It compares the document with its id's previous version.
+    A duplicate has `duplicate_of`, its original's id. An original that reached the threshold but
+    was kept by a guard has `similar_to`, the other document's id, and `difference`. Both have
+    `similarity`. `cluster` is shared by an original and its duplicates, and is None only when it is
+    empty. `contained` is None unless it is a duplicate only because that share of it lies in the
+    original. `change` is None without upsert. It compares the document with its id's previous
+    version.
     """
 
     status: Literal["original", "duplicate", "empty"]
-    duplicate_of: str | None = None
-    similarity: float | None = None
-    cluster: str | None = None
-
-    if TYPE_CHECKING:
-
-        @property
-        def contained(self) -> float | None: ...
-        @property
-        def change(self) -> Change | None: ...
-    else:
-        contained = change = None  # not fields, so that they are left out of JSON
-
-    _must_pass: ClassVar[bool] = False
+    # JSON has the first four members even if they are None: msgspec omits no factory's None.
+    duplicate_of: str | None = field(default_factory=NoneType)
+    similarity: float | None = field(default_factory=NoneType)
+    cluster: str | None = field(default_factory=NoneType)
+    contained: float | None = None
+    similar_to: str | None = None
+    difference: Difference | None = None
+    change: Change | None = None
+    _droppable: Literal[True] | UnsetType = True  # JSON has neither a default nor UNSET
 
     @property
     def passes(self) -> bool:
@@ -42,50 +45,14 @@ class Verdict(msgspec.Struct, frozen=True, gc=False):
         """
         return self.status != "duplicate" or self._must_pass
 
-
-class ContainedVerdict(Verdict, frozen=True, gc=False):
-    contained: float | None = None
-
-
-class _OfVersion(Verdict, frozen=True, gc=False, eq=False):
-    """Equality ignores `change`: two versions with the same outcome have equal verdicts."""
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Verdict) and _outcome(self) == _outcome(other)
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __hash__(self) -> int:
-        outcome = _outcome(self)
-        return hash(verdict_from(outcome if self.contained else outcome[:4]))
+    @property
+    def _must_pass(self) -> bool:
+        return self._droppable is UNSET
 
 
-# A class for each set of members, because the members of a Struct are those of its JSON.
-class VersionVerdict(_OfVersion, frozen=True, gc=False, eq=False):
-    change: Change | None = None
-
-
-class PassingVerdict(VersionVerdict, frozen=True, gc=False, eq=False):
-    _must_pass = True
-
-
-class ContainedVersionVerdict(_OfVersion, frozen=True, gc=False, eq=False):
-    contained: float | None = None
-    change: Change | None = None
-
-
-class ContainedPassingVerdict(ContainedVersionVerdict, frozen=True, gc=False, eq=False):
-    _must_pass = True
-
-
-def of_version(verdict: Verdict, change: Change, must_pass: bool) -> Verdict:
+def of_version(verdict: Verdict, change: Change | None, must_pass: bool) -> Verdict:
     """The verdict with its `change`. With `must_pass`, it passes even as a duplicate."""
-    first = verdict.status, verdict.duplicate_of, verdict.similarity, verdict.cluster
-    if verdict.contained is None:
-        return (PassingVerdict if must_pass else VersionVerdict)(*first, change)
-    kind = ContainedPassingVerdict if must_pass else ContainedVersionVerdict
-    return kind(*first, verdict.contained, change)
+    return replace(verdict, change=change, _droppable=UNSET if must_pass else True)
 
 
 def combined(a: Verdict, b: Verdict) -> Verdict:
@@ -98,18 +65,15 @@ def combined(a: Verdict, b: Verdict) -> Verdict:
 
 
 def members(verdict: Verdict) -> tuple[Any, ...]:
-    """The stored form: four members, five with `contained`, or seven with `change`."""
-    if verdict.change is None:
-        return msgspec.structs.astuple(verdict)
-    return *_outcome(verdict), verdict.change, verdict._must_pass
+    """The stored form. Members are in the order that releases added them, and may be cut short."""
+    v = verdict
+    first = v.status, v.duplicate_of, v.similarity, v.cluster
+    later = v.contained, v.change, v._must_pass, v.similar_to, v.difference
+    return first + later[: 5 if v.difference else 3 if v.change else 1 if v.contained else 0]
 
 
 def verdict_from(members: Sequence[Any]) -> Verdict:
     """The reverse of `members`."""
-    if len(members) > 5:
-        return of_version(ContainedVerdict(*members[:5]), *members[5:])
-    return (ContainedVerdict if len(members) > 4 else Verdict)(*members)
-
-
-def _outcome(v: Verdict) -> tuple[Any, ...]:
-    return v.status, v.duplicate_of, v.similarity, v.cluster, v.contained
+    if len(members) <= 5:
+        return Verdict(*members)
+    return of_version(Verdict(*members[:5], *members[7:]), *members[5:7])

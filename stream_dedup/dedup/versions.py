@@ -14,7 +14,7 @@ from stream_dedup.dedup.edit import NO_POSITION, Edit
 from stream_dedup.dedup.matching import Columns, Matching, Step
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.stored_version import Details, Version, read_version
-from stream_dedup.dedup.verdict import Change, Verdict, members, of_version, verdict_from
+from stream_dedup.dedup.verdict import Change, Verdict, of_version
 from stream_dedup.index._native import VERSION_PREFIX, Action, Kind
 from stream_dedup.index.index import Index, Update
 from stream_dedup.sketch.settings import SketchSettings
@@ -258,9 +258,7 @@ class Versions:
                 if plan.replaces and plan.replaces.number is not None:
                     update.deletions.append(plan.replaces.number)
             elif isinstance(plan.verdict, Version):
-                status, original, *others = plan.verdict.details.verdict
-                original = None if original is None else original.decode("utf-8", "surrogatepass")
-                verdicts.append(verdict_from([status, original, *others]))
+                verdicts.append(plan.verdict.details.first_verdict())
             else:
                 verdicts.append(plan.verdict or verdict)
         upserts = index.manifest.upserts
@@ -293,8 +291,7 @@ def _conclude(plan: _Plan, version: Version, verdict: Verdict, fingerprint: int)
     details.passed = version.exists and (must_pass if plan.is_elsewhere else verdict.passes)
     details.duplicate_in = verdict.cluster if verdict.status == "duplicate" else None
     if details.source:
-        status, original, *others = members(verdict)
-        details.verdict = (status, None if original is None else _encoded(original), *others)
+        details.keep(verdict)
     return verdict
 
 

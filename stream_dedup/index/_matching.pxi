@@ -71,7 +71,7 @@ cdef class Matcher:
     cdef double _contained
     cdef int64_t _reindex_after
     cdef bint _has_window
-    cdef object _verdict, _contained_verdict, _empty
+    cdef object _verdict, _empty
 
     # Of the batch being judged.
     cdef Search _search
@@ -85,12 +85,12 @@ cdef class Matcher:
     cdef Py_ssize_t* _first_with_id  # for each name, the lowest name that has the same id
     cdef Py_ssize_t* _newest_version  # by that lowest name, a row
 
-    def __init__(self, rule, margin, contained_margin, verdict, contained_verdict):
-        """The last two are the classes of verdicts."""
+    def __init__(self, rule, margin, contained_margin, verdict):
+        """`verdict` is the class of verdicts."""
         self._margin, self._contained_margin = as_margin(margin), as_margin(contained_margin)
         self._contained, self._reindex_after = rule.contained or 0, rule.reindex_after
         self._has_window = rule.window_ms is not None
-        self._verdict, self._contained_verdict = verdict, contained_verdict
+        self._verdict = verdict
         self._empty = verdict("empty")
 
     def judge(
@@ -202,7 +202,7 @@ cdef class Matcher:
         except UnicodeDecodeError:
             raise StateDamagedError("the state is damaged: a stored id is not text") from None
         if finding.share:
-            return self._contained_verdict(
+            return self._verdict(
                 "duplicate", id, finding.similarity, cluster, finding.share
             )
         return self._verdict("duplicate", id, finding.similarity, cluster)

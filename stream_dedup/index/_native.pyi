@@ -123,7 +123,6 @@ class Matcher(Generic[_Verdict]):
         margin: object,
         contained_margin: object,
         verdict: type[_Verdict],
-        contained_verdict: type[_Verdict],
     ) -> None: ...
     def judge(
         self,

@@ -62,7 +62,7 @@ class _Local:
 
     def add(self, url: str, kind: Kind, content: str) -> JsonVerdict:
         verdict = self._deduplicator.add(url, Html(content, url) if kind == "html" else content)
-        answer = {"id": url, **msgspec.structs.asdict(verdict)}
+        answer = {"id": url, **msgspec.to_builtins(verdict)}
         was_dropped = self._drops_unchanged and not verdict._must_pass
         return _after_a_drop(answer) if was_dropped else answer
 

@@ -6,7 +6,7 @@ import pickle
 import msgspec
 import pytest
 
-from stream_dedup import Deduplicator, DocumentError, SettingsError, StateError, Verdict
+from stream_dedup import Deduplicator, DocumentError, SettingsError, StateError
 from stream_dedup.index.index import summarise
 from tests.dedup.streams import contents, miniature, text
 
@@ -35,11 +35,21 @@ def test_another_text_from_a_known_source_is_judged_as_usual():
 def test_a_version_like_its_entry_keeps_its_cluster_and_an_unlike_one_replaces_it():
     with Deduplicator(upsert=True) as dedup:
         first = dedup.add("a", STORY)
-        assert dedup.add("a", EDITED) == first
+        edited = dedup.add("a", EDITED)
+        assert (edited.status, edited.cluster, edited.change) == (
+            "original",
+            first.cluster,
+            "changed",
+        )
         assert dedup.add("b", STORY).duplicate_of == "a"
         rewritten = dedup.add("a", OTHER)
         assert (rewritten.status, rewritten.cluster != first.cluster) == ("original", True)
-        assert dedup.add("b", STORY) == first
+        again = dedup.add("b", STORY)
+        assert (again.status, again.cluster, again.change) == (
+            "original",
+            first.cluster,
+            "unchanged",
+        )
         assert dedup.add("a", EDITED).duplicate_of == "b"
         assert dedup.check(OTHER).status == "original"
 
@@ -48,7 +58,8 @@ def test_a_version_like_its_entry_keeps_its_cluster_and_an_unlike_one_replaces_i
 def test_a_version_without_text_forgets_the_entry_in_any_scope(nothing):
     with Deduplicator(upsert=True) as dedup:
         dedup.add("a", STORY, scope="shop")
-        assert dedup.add("a", nothing) == Verdict("empty")
+        deleted = dedup.add("a", nothing)
+        assert (deleted.status, deleted.cluster, deleted.change) == ("empty", None, "changed")
         assert dedup.add("b", STORY, scope="shop").status == "original"
 
 

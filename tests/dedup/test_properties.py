@@ -13,6 +13,7 @@ from stream_dedup import Sketcher
 from stream_dedup.dedup.edit import Edit
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.specification import Specification
+from stream_dedup.dedup.verdict import of_version
 from stream_dedup.dedup.version_specification import VersionSpecification
 from tests.dedup.streams import SKETCHER, changing_stream, miniature, mixed_stream, open_engine
 
@@ -181,7 +182,8 @@ def test_a_read_only_state_gives_each_document_the_verdict_it_would_get_next(see
             expected += writer.check(
                 later.sketches[at : at + 1], *[[c[at]] for c in columns(later)]
             )
-        assert later[:1].through(writer) == expected[:1]
+        [added] = later[:1].through(writer)
+        assert of_version(added, None, False) == expected[0]  # a check has no id, so no `change`
         later[1:].through(writer)  # not committed, so not seen
         with open_engine(Path(folder), rule, read_only=True) as reader:
             assert reader.check(later.sketches, *columns(later)) == expected

@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 import msgspec
 from aiokafka import TopicPartition
 
-from stream_dedup.dedup.verdict import Change, ContainedVerdict, Verdict, of_version
+from stream_dedup.dedup.verdict import Change, Difference, Verdict
 from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.feed.store import rank
 from stream_dedup.records.parser import key_text
@@ -27,14 +27,12 @@ class _Event(msgspec.Struct, gc=False):
     similarity: float | None
     cluster: Annotated[str, msgspec.Meta(min_length=1)] | None
     contained: float | None = None
+    similar_to: str | None = None
+    difference: Difference | None = None
     change: Change | None = None
 
     def verdict(self) -> Verdict:
-        first = self.status, self.duplicate_of, self.similarity, self.cluster
-        plain = (
-            Verdict(*first) if self.contained is None else ContainedVerdict(*first, self.contained)
-        )
-        return of_version(plain, self.change, False) if self.change else plain
+        return Verdict(*msgspec.structs.astuple(self)[1:])
 
 
 _decode = msgspec.json.Decoder(_Event).decode
