@@ -42,9 +42,8 @@ def command(
     A and B are each a text, a file, or - for standard input. A file is a text, a web page or one
     JSON record. The diff marks [-words only in A-] and {+words only in B+}.
     """
-    from stream_dedup.tuning.comparison import compare
-    from stream_dedup.tuning.comparison_output import to_json, to_text
-    from stream_dedup.tuning.operand import is_file, read_document
+    from stream_dedup.tuning.comparison import compare, to_json, to_text
+    from stream_dedup.tuning.sample import is_file, read_document
 
     if a == b == "-" and not literal:
         raise SettingsError("only one of A and B can be standard input")

@@ -72,8 +72,7 @@ def command(
     from stream_dedup.files.sink import Sink, descriptor_named
     from stream_dedup.files.writers import RejectsWriter
     from stream_dedup.tuning.report import render_report
-    from stream_dedup.tuning.study import study
-    from stream_dedup.tuning.summary import summary
+    from stream_dedup.tuning.study import study, summary
 
     outputs = {"--report": report, "--rejects": rejects}
     # A config file or the environment may name both kinds of source. The command line decides.

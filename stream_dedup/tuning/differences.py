@@ -12,8 +12,7 @@ from stream_dedup.features.words import figures
 from stream_dedup.records.options import Options
 from stream_dedup.sketch.heading import heading_words
 from stream_dedup.sketch.sketcher import Sketcher
-from stream_dedup.tuning.diff import word_diff
-from stream_dedup.tuning.tokens import text_of
+from stream_dedup.tuning.diff import text_of, word_diff
 
 _MOST_WORDS = 10_000
 _PASSAGE_WORDS = 2  # a copy often has one word replaced, such as a corrected name

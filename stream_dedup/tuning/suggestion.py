@@ -8,8 +8,8 @@ from stream_dedup.dedup.presets import PRESETS
 from stream_dedup.features.document import Page
 from stream_dedup.features.words import LINK, MENTION
 from stream_dedup.records.options import Options
+from stream_dedup.tuning.diff import count_words, text_of
 from stream_dedup.tuning.sample import Sample
-from stream_dedup.tuning.tokens import count_words, text_of
 
 _MOST_TEXTS = 2000
 _SHORT_WORDS, _TITLE_WORDS = 50, 30

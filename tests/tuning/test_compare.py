@@ -8,8 +8,7 @@ from click.testing import CliRunner
 from stream_dedup import Deduplicator
 from stream_dedup.cli.main import cli
 from stream_dedup.records.options import Options
-from stream_dedup.tuning.comparison import compare
-from stream_dedup.tuning.comparison_output import to_text
+from stream_dedup.tuning.comparison import compare, to_text
 from tests.tuning.command import stream_dedup
 
 A = " ".join(f"w{n}" for n in range(42))

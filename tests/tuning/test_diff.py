@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 
 from stream_dedup.features.document import Fields
 from stream_dedup.features.text_options import FOLDS, TextOptions
-from stream_dedup.tuning.alignment import align
-from stream_dedup.tuning.diff import shortened, word_diff
+from stream_dedup.tuning.diff import align, shortened, word_diff
 
 
 def changes(a, b, most_words=1000, **options):

@@ -11,14 +11,11 @@ from stream_dedup.dedup.presets import PRESETS
 from stream_dedup.files.errors import InputError
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.records.options import Options
-from stream_dedup.tuning import examples
-from stream_dedup.tuning.cautions import cautions
+from stream_dedup.tuning import report
 from stream_dedup.tuning.sample import read_sample
-from stream_dedup.tuning.scoring import Score, Truth
-from stream_dedup.tuning.study import study
-from stream_dedup.tuning.summary import summary
+from stream_dedup.tuning.study import cautions, study, summary
 from stream_dedup.tuning.sweep import sweep, thresholds_for
-from stream_dedup.tuning.trials import Trial, best
+from stream_dedup.tuning.trials import Score, Trial, Truth, best
 from tests.tuning.command import stream_dedup
 from tests.tuning.notices import notices, write
 
@@ -65,9 +62,9 @@ def test_it_drops_the_very_records_that_run_drops(tmp_path, threshold, flags, op
 def test_a_close_pair_is_not_hidden_behind_a_distant_original(tmp_path):
     texts = [words(0, 200), words(70, 270), words(72, 272), words(72, 272), words(900, 999), ""]
     sample = sample_of(write(tmp_path / "in.jsonl", [{"id": 1, "text": text} for text in texts]))
-    matches = examples.best_matches(list(sweep(sample, Options(), [0.25, 0.8, 1])))
+    matches = report.best_matches(list(sweep(sample, Options(), [0.25, 0.8, 1])))
     assert matches.originals.tolist() == [-1, 0, 1, 2, -1, -1]
-    counts = examples.histogram(matches)
+    counts = report.histogram(matches)
     assert (sum(counts), counts[-2:]) == (3, [1, 1])
 
 
