@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from stream_dedup.files.errors import InputError
-from stream_dedup.files.formats.reader import Batch, Reader
+from stream_dedup.files.formats.reader import FileBatch, Reader
 from stream_dedup.files.shape_check import ShapeCheck
 from stream_dedup.records.decoding import Object
 from stream_dedup.records.fields import excerpt, has_field, suggestion
@@ -40,7 +40,9 @@ class FieldCheck:
         self._without_text: list[str] = []  # a message for each input, until one has text
         self._warned_of: set[str] = set()
 
-    def checked(self, items: Iterable[Item], batch_of: Callable[[Item], Batch]) -> Iterator[Item]:
+    def checked(
+        self, items: Iterable[Item], batch_of: Callable[[Item], FileBatch]
+    ) -> Iterator[Item]:
         survey: _InputFields | None = None
         held: list[Item] = []
         held_bytes, shapes = 0, ShapeCheck(self._warn)
@@ -69,7 +71,7 @@ class FieldCheck:
             raise InputError(self._without_text[0])
         yield from held
 
-    def _waits(self, survey: "_InputFields", batch: Batch) -> bool:
+    def _waits(self, survey: "_InputFields", batch: FileBatch) -> bool:
         if survey.reader.parser.options.upsert:  # even on a stream, where a deletion lasts at once
             return not survey.may_be_deletions
         return self._may_wait and not batch.parsed.rejected
@@ -110,7 +112,7 @@ class _InputFields:
     def has_text(self) -> bool:
         return any(path in self.seen for path in self._text_paths)
 
-    def look_at(self, batch: Batch) -> None:
+    def look_at(self, batch: FileBatch) -> None:
         awaited = set(self._wanted) - {Options.id_field}
         for position in range(len(batch.chunk.lines)):
             if record := self.reader.parser.row(self.reader.whole(batch, position)):

@@ -17,7 +17,7 @@ from stream_dedup.files.field_check import FieldCheck
 from stream_dedup.files.formats import detect
 from stream_dedup.files.formats.json_records import JsonLinesReader, JsonValuesReader, lists_at
 from stream_dedup.files.formats.plain import LinesReader, PageFileReader, TextFileReader
-from stream_dedup.files.formats.reader import Batch, ByteReader, PendingBatch
+from stream_dedup.files.formats.reader import ByteReader, FileBatch, PendingBatch
 from stream_dedup.files.formats.table import TableReader
 from stream_dedup.files.formats.table_header import SEPARATORS
 from stream_dedup.files.formats.table_rows import Quoting
@@ -75,7 +75,7 @@ class Inputs:
         self.options = self.options.continuing(stored)
         self._parsers.cache_clear()
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[FileBatch]:
         """All records, in order. Bad ones are in each batch's `parsed.rejected`."""
         parsed = (pending.batch() for pending in self.pending_batches())
         return FieldCheck(self.warn, may_wait=False).checked(parsed, lambda batch: batch)

@@ -16,7 +16,7 @@ from stream_dedup.errors import SettingsError
 from stream_dedup.files.compression import codec_for_name, plain_suffix
 from stream_dedup.files.errors import OutputError
 from stream_dedup.files.formats.detect import DOCUMENT_SUFFIXES, SHARD_SUFFIXES
-from stream_dedup.files.formats.reader import Batch
+from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.overlap import refuse_overlap
@@ -56,7 +56,7 @@ class FileOutput:
         """Not so Parquet, which is nothing without its footer."""
         return not self._writer.is_parquet
 
-    def write(self, batch: Batch, verdicts: Sequence[Verdict]) -> None:
+    def write(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
         self._writer.write(batch, verdicts)
 
     def finish(self, *, sync: bool) -> None:
@@ -120,7 +120,7 @@ class FolderOutput:
             self._open[0].close()
         self._close()
 
-    def write(self, batch: Batch, verdicts: Sequence[Verdict]) -> None:
+    def write(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
         source = batch.reader.source
         if self._options.mode == "filter" and batch.reader.is_one_document:
             self._begun.add(source)

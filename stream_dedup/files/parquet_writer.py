@@ -21,7 +21,7 @@ from stream_dedup.files.formats.columnar import (
     stored_schema,
     with_added,
 )
-from stream_dedup.files.formats.reader import Batch, Reader
+from stream_dedup.files.formats.reader import FileBatch, Reader
 from stream_dedup.files.formats.table import verdict_members
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sink import Sink
@@ -75,7 +75,9 @@ class ParquetWriter:
         merged = _merged(self._columns, reader.schema)
         return merged is not None and bool(merged.equals(self._columns))
 
-    def write(self, batch: Batch, verdicts: Sequence[Verdict], positions: Sequence[int]) -> None:
+    def write(
+        self, batch: FileBatch, verdicts: Sequence[Verdict], positions: Sequence[int]
+    ) -> None:
         if not positions:
             return
         if self._mode == "feed":
@@ -101,7 +103,7 @@ class ParquetWriter:
         self._deliver()
         self._thread.shutdown()
 
-    def _rows(self, batch: Batch, positions: Sequence[int]) -> Any:
+    def _rows(self, batch: FileBatch, positions: Sequence[int]) -> Any:
         table = _taken(arrow_rows(batch).table, positions)
         for name, value in batch.reader.added.items():
             if name not in table.schema.names:

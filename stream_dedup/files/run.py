@@ -9,7 +9,7 @@ from pathlib import Path
 
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.files.field_check import FieldCheck
-from stream_dedup.files.formats.reader import Batch, PendingBatch
+from stream_dedup.files.formats.reader import FileBatch, PendingBatch
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.outputs import FileOutput, FolderOutput, choose_output
 from stream_dedup.files.parallel import map_in_order
@@ -80,14 +80,14 @@ def _children(inputs: Inputs, jobs: int) -> int:
     return 0 if jobs == 1 or is_small else jobs
 
 
-def _prepare(pool: Pool, pending: PendingBatch) -> tuple[Batch, Sketches]:
+def _prepare(pool: Pool, pending: PendingBatch) -> tuple[FileBatch, Sketches]:
     reader = pending.reader
     has_pages = reader.reads_pages or reader.parser.options.html_field
     if has_pages or pending.chunk.size >= _LEAST_BYTES_TO_SEND:
         parsed, objects, sketches = pool.call(parse_and_sketch, pending.parse)
     else:
         parsed, objects, sketches = parse_and_sketch(pool.sketcher, pending.parse)
-    return Batch(reader, pending.chunk, parsed, objects), sketches
+    return FileBatch(reader, pending.chunk, parsed, objects), sketches
 
 
 @dataclass
@@ -102,7 +102,7 @@ class _Loop:
     is_stream: bool
     tally: Tally = field(default_factory=Tally)
 
-    def take(self, batch: Batch, sketches: Sketches) -> None:
+    def take(self, batch: FileBatch, sketches: Sketches) -> None:
         if batch.parsed.rejected:
             if self.rejects is None:
                 # What precedes a bad record is answered, wherever its batch happened to begin.
@@ -112,7 +112,7 @@ class _Loop:
             self.rejects.write(batch)
         self._answer(batch, sketches)
 
-    def _answer(self, batch: Batch, sketches: Sketches) -> None:
+    def _answer(self, batch: FileBatch, sketches: Sketches) -> None:
         parsed = batch.parsed
         if self.read_only:
             verdicts = self.engine.check(sketches, parsed.scopes, parsed.times)

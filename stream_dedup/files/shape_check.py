@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from stream_dedup.errors import DocumentError
 from stream_dedup.files.formats.json_records import JsonLinesReader
-from stream_dedup.files.formats.reader import Batch
+from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.records.fields import lookup
 from stream_dedup.records.times import unit_warning
 
@@ -19,10 +19,10 @@ class ShapeCheck:
     def __init__(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
         self._warned: set[str] = set()
-        self._first: Batch | None = None  # of the current input
+        self._first: FileBatch | None = None  # of the current input
         self._records = self._without_text = 0
 
-    def look_at(self, batch: Batch) -> None:
+    def look_at(self, batch: FileBatch) -> None:
         if not batch.parsed.ids:
             return
         if not (self._first and self._first.reader is batch.reader):
@@ -46,12 +46,12 @@ class ShapeCheck:
                 )
         self._first, self._records, self._without_text = None, 0, 0
 
-    def _check_times(self, batch: Batch) -> None:
+    def _check_times(self, batch: FileBatch) -> None:
         options = batch.reader.parser.options
         if options.time_field and not options.time_format and options.rule.window_ms:
             self._once("time", batch, unit_warning(batch.parsed.times or (), options.time_field))
 
-    def _check_share(self, batch: Batch) -> None:
+    def _check_share(self, batch: FileBatch) -> None:
         """Under --upsert such records are deletions. If none has text, FieldCheck reports it."""
         options, count = batch.reader.parser.options, self._without_text
         if not options.upsert and max(2, _LARGE_SHARE * self._records) <= count < self._records:
@@ -64,13 +64,13 @@ class ShapeCheck:
                 "filtering breaks the pairs",
             )
 
-    def _once(self, kind: str, batch: Batch, message: str | None) -> None:
+    def _once(self, kind: str, batch: FileBatch, message: str | None) -> None:
         if message and kind not in self._warned:
             self._warned.add(kind)
             self._warn(f"{batch.reader.source}: {message}")
 
 
-def _lists_of_texts(batch: Batch) -> Iterator[str]:
+def _lists_of_texts(batch: FileBatch) -> Iterator[str]:
     """The paths of the lists of objects that the first record's text fields lead through."""
     if not isinstance(batch.reader, JsonLinesReader):
         return

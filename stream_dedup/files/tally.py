@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from stream_dedup.dedup.engine import Stats
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.files.formats.reader import Batch
+from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.records.times import UNDATED
 
 
@@ -17,7 +17,7 @@ class Tally:
         self._undated = 0
         self._started = time.monotonic()
 
-    def add(self, batch: Batch, verdicts: Sequence[Verdict]) -> None:
+    def add(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
         if not batch.chunk.unfinished:
             rejected = len(batch.parsed.rejected)
             self.counts.update(map(attrgetter("status"), verdicts))

@@ -13,7 +13,7 @@ from stream_dedup.files.formats.detect import SHARD_SUFFIXES
 from stream_dedup.files.formats.reader import (
     JSON_ARRAY,
     JSON_LINES,
-    Batch,
+    FileBatch,
     Form,
     Reader,
     encode_object,
@@ -87,7 +87,7 @@ class OutputWriter:
     def is_parquet(self) -> bool:
         return self._parquet is not None
 
-    def write(self, batch: Batch, verdicts: Sequence[Verdict]) -> None:
+    def write(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
         form = self._settle_form(batch.reader)
         positions = kept(batch, verdicts) if self._mode == "filter" else batch.parsed.positions
         if self._parquet:
@@ -113,7 +113,7 @@ class OutputWriter:
             raise InputError(f"{self._sink.name}: the inputs are empty, and Parquet needs columns")
 
     def _lines(
-        self, form: Form, batch: Batch, verdicts: Sequence[Verdict], positions: Sequence[int]
+        self, form: Form, batch: FileBatch, verdicts: Sequence[Verdict], positions: Sequence[int]
     ) -> bytes:
         reader = batch.reader
         if self._mode == "feed":
@@ -173,7 +173,7 @@ class OutputWriter:
             self._sink.write(form.header)
 
 
-def kept(batch: Batch, verdicts: Sequence[Verdict]) -> list[int]:
+def kept(batch: FileBatch, verdicts: Sequence[Verdict]) -> list[int]:
     """The positions of what filter mode writes: all but dropped duplicates and bad records."""
     judged = zip(batch.parsed.positions, verdicts, strict=True)
     dropped = {position for position, verdict in judged if not verdict.passes}
@@ -188,7 +188,7 @@ class RejectsWriter:
         self._sink = sink
         self._carried: bytes | None = None  # inside a record in pieces: what base64 left over
 
-    def write(self, batch: Batch) -> None:
+    def write(self, batch: FileBatch) -> None:
         chunk, lines = batch.chunk, []
         for position, cause in batch.parsed.rejected:
             about = {"file": batch.reader.source, "line": chunk.lines[position], "error": cause}

@@ -10,7 +10,7 @@ from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.document import Document
 from stream_dedup.files.compression import plain_suffix
 from stream_dedup.files.errors import InputError
-from stream_dedup.files.formats.reader import Batch
+from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sources import STDIN
 from stream_dedup.files.writers import RejectsWriter
@@ -77,7 +77,7 @@ def read_sample(
     return sample
 
 
-def _label(batch: Batch, position: int, path: str) -> str:
+def _label(batch: FileBatch, position: int, path: str) -> str:
     try:
         return names([batch.reader.whole(batch, position)], path)[0]
     except DocumentError as error:
@@ -85,7 +85,7 @@ def _label(batch: Batch, position: int, path: str) -> str:
         raise InputError(f"{place}: --label-field: {error.cause}") from None
 
 
-def _hint(batch: Batch, path: str) -> str:
+def _hint(batch: FileBatch, path: str) -> str:
     records = (batch.reader.whole(batch, at) for at in batch.parsed.positions[:1])
     return "".join(suggestion(path, batch.reader.parser.paths_in(record)) for record in records)
 

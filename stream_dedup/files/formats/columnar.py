@@ -12,8 +12,8 @@ from stream_dedup.errors import missing_extra
 from stream_dedup.files.blocks import BLOCK_BYTES
 from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats.reader import (
-    Batch,
     Chunk,
+    FileBatch,
     Form,
     PendingBatch,
     Reader,
@@ -78,10 +78,10 @@ class _RowChunk(Chunk):
 class ColumnarReader(Reader):
     """A row's place is its number in the file, counted from 1. Rows are written as Parquet."""
 
-    def whole(self, batch: Batch, position: int) -> Object:
+    def whole(self, batch: FileBatch, position: int) -> Object:
         return {**dict.fromkeys(self.schema.names), **arrow_rows(batch).object(position)}
 
-    def as_json(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+    def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         objects = _objects(arrow_rows(batch).table)
         return [_encode({**self.added, **objects[at]}) for at in positions]
 
@@ -226,7 +226,7 @@ def _read_errors(format: str) -> Iterator[None]:
         raise UnreadableError(f"the {format} file is truncated or damaged ({error})") from None
 
 
-def arrow_rows(batch: Batch) -> _ArrowRows:
+def arrow_rows(batch: FileBatch) -> _ArrowRows:
     assert isinstance(batch.chunk.raw, _ArrowRows)
     return batch.chunk.raw
 

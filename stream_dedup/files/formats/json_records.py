@@ -9,7 +9,7 @@ import msgspec
 from stream_dedup.files.blocks import Blocks, peek
 from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats._split import JsonSplitter, Splitter
-from stream_dedup.files.formats.reader import Batch, ByteReader, Chunk, Objects, PendingBatch
+from stream_dedup.files.formats.reader import ByteReader, Chunk, FileBatch, Objects, PendingBatch
 from stream_dedup.records.decoding import Object, too_large
 from stream_dedup.records.parser import Parsed
 
@@ -25,14 +25,14 @@ class JsonLinesReader(ByteReader):
     def parse(self, chunk: Chunk) -> tuple[Parsed, Objects]:
         return self.parser.parse(chunk.records, lambda at: self.place(chunk.lines[at])), ()
 
-    def whole(self, batch: Batch, position: int) -> Object:
+    def whole(self, batch: FileBatch, position: int) -> Object:
         return self.parser.whole(batch.chunk.records[position])
 
-    def as_json(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+    def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         batch.refuse_garbled(positions)
         return self._with_added(list(map(batch.chunk.records.__getitem__, positions)))
 
-    def untouched(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+    def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         return self._with_added(super().untouched(batch, positions))
 
     def _with_added(self, records: list[bytes]) -> list[bytes]:
@@ -59,10 +59,10 @@ class JsonValuesReader(JsonLinesReader):
         if splitter.in_array:
             raise UnreadableError("the JSON array is truncated: it has no closing ]")
 
-    def as_json(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+    def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         return list(map(_on_one_line, super().as_json(batch, positions)))
 
-    def untouched(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+    def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         return list(map(_on_one_line, super().untouched(batch, positions)))
 
 

@@ -10,9 +10,9 @@ from stream_dedup.files.blocks import Blocks, read_up_to
 from stream_dedup.files.formats._split import Splitter
 from stream_dedup.files.formats.reader import (
     JSON_LINES,
-    Batch,
     ByteReader,
     Chunk,
+    FileBatch,
     Form,
     Objects,
     PendingBatch,
@@ -60,7 +60,7 @@ class TextFileReader(LinesReader):
     def place(self, line: int) -> str:
         return self.source
 
-    def untouched(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+    def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         return self.as_json(batch, positions)
 
     def _repaired(self, content: bytes) -> list[bytes]:

@@ -63,7 +63,7 @@ class Chunk:
 
 
 @dataclass
-class Batch:
+class FileBatch:
     """A record that is neither parsed nor rejected is no document, like a WARC's requests."""
 
     reader: "Reader"
@@ -84,7 +84,7 @@ class Batch:
             advice += "; --records PATH reads a list of records inside it"
         return InputError(f"{place}: {cause} ({advice})")
 
-    def before_first_rejection(self) -> "Batch":
+    def before_first_rejection(self) -> "FileBatch":
         parsed = self.parsed
         position, _ = parsed.rejected[0]
         count = bisect_left(parsed.positions, position)
@@ -121,8 +121,8 @@ class PendingBatch:
     chunk: Chunk
     parse: Callable[[], tuple[Parsed, Objects]]
 
-    def batch(self) -> Batch:
-        return Batch(self.reader, self.chunk, *self.parse())
+    def batch(self) -> FileBatch:
+        return FileBatch(self.reader, self.chunk, *self.parse())
 
 
 class Reader:
@@ -145,21 +145,21 @@ class Reader:
     def place(self, line: int) -> str:
         return f"{self.source}:{line}"
 
-    def whole(self, batch: Batch, position: int) -> Object:
+    def whole(self, batch: FileBatch, position: int) -> Object:
         """All the fields of a record, or none if it could not be decoded."""
         record = batch.objects[position] if batch.objects else None
         return record if isinstance(record, dict) else {}
 
-    def as_json(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+    def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         """These records as JSON objects, each on one line."""
         batch.refuse_garbled(positions)
         return [encode_object({**self.added, **self.whole(batch, at)}) for at in positions]
 
-    def tagged(self, batch: Batch, verdicts: Sequence[Verdict]) -> bytes:
+    def tagged(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> bytes:
         """The good records with their verdicts, in `tag_form`, joined by line feeds."""
         return tag_lines(self.as_json(batch, batch.parsed.positions), verdicts)
 
-    def untouched(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+    def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         """These records in `filter_form`."""
         return [batch.chunk.raw[at] for at in positions]
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from stream_dedup.files.errors import OutputError
 from stream_dedup.files.formats.http import split_headers
-from stream_dedup.files.formats.reader import Batch
+from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.records.times import parse_time
 
 _TABLES = """
@@ -34,7 +34,7 @@ class Revisits:
     def close(self) -> None:
         self._database.close()
 
-    def records(self, batch: Batch, kept: Sequence[int]) -> Iterator[bytes]:
+    def records(self, batch: FileBatch, kept: Sequence[int]) -> Iterator[bytes]:
         """The records at the `kept` positions, and the duplicates that revisits refer to."""
         pages = set(batch.parsed.positions)
         try:

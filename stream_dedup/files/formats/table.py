@@ -14,9 +14,9 @@ from stream_dedup.files.compression import plain_suffix
 from stream_dedup.files.encoding import Decoding
 from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats.reader import (
-    Batch,
     ByteReader,
     Chunk,
+    FileBatch,
     Form,
     Objects,
     PendingBatch,
@@ -102,23 +102,23 @@ class TableReader(ByteReader):
                     row[scope] = scope_in_cell(row[scope])
         return self.parser.parse_objects(rows, lambda at: self.place(chunk.lines[at])), ()
 
-    def whole(self, batch: Batch, position: int) -> Object:
+    def whole(self, batch: FileBatch, position: int) -> Object:
         row = self._row(batch.chunk.records[position], self._fields)
         return row if isinstance(row, dict) else {}
 
-    def as_json(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+    def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         batch.refuse_garbled(positions)
         rows = (self._row(batch.chunk.records[at], self._names) for at in positions)
         return [encode_object({**self.added, **row}) for row in rows if isinstance(row, dict)]
 
-    def tagged(self, batch: Batch, verdicts: Sequence[Verdict]) -> bytes:
+    def tagged(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> bytes:
         raw, options = batch.chunk.raw, self.parser.options
         return b"\n".join(
             self._extended(raw[at], self._added_cells + _verdict_cells(verdict, options))
             for at, verdict in zip(batch.parsed.positions, verdicts, strict=True)
         )
 
-    def untouched(self, batch: Batch, positions: Sequence[int]) -> list[bytes]:
+    def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         rows = super().untouched(batch, positions)
         return (
             [self._extended(row, self._added_cells) for row in rows] if self._added_cells else rows
