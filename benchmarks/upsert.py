@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 from stream_dedup import Sketcher
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.options import FilterOptions
 
@@ -35,7 +36,7 @@ def measure(rows: int, seeds: list[int], *, upsert: bool) -> str:
                     ids = [str(start + at) for at in range(len(part))]
                     sources = [f"products:0:{turn * rows + int(id)}" for id in ids]
                     began = time.process_time()
-                    engine.judge(ids, sketcher.sketch_many(part), sources=sources)
+                    engine.judge(Batch(ids, sketcher.sketch_many(part), sources=sources))
                     log += engine.changelog()
                     engine.commit()
                     seconds += time.process_time() - began

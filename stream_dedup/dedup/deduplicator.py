@@ -1,26 +1,25 @@
 """The filter as a library."""
 
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime, timedelta
-from functools import partial
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
 from typing import NoReturn, Self, TypeVar, cast
 
 from stream_dedup.declared import declarations
+from stream_dedup.dedup.batch import Batch, prepare
 from stream_dedup.dedup.dataframes import plain_values
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.dedup.presets import with_preset
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError, SettingsError, StateError
-from stream_dedup.features.document import Document, Html, with_address
+from stream_dedup.features.document import Document
 from stream_dedup.features.text_options import Names
 from stream_dedup.index.folder import stored_settings
 from stream_dedup.sketch.sketcher import Sketcher
-from stream_dedup.sketch.sketches import Sketches
 
 Time = datetime | float
 """A datetime (UTC if it has no zone), or seconds since the epoch."""
@@ -32,7 +31,6 @@ _PROCESS_ADVICE = (
     "open the state with read_only=True"
 )
 
-_Prepared = tuple[Sketches, list[str | None] | None, list[int] | None]
 _Result = TypeVar("_Result")
 _Value = TypeVar("_Value")
 
@@ -92,7 +90,6 @@ class Deduplicator:
         elif both := [name for name in given if declared[name].sketcher]:
             raise SettingsError(f"give {' and '.join(both)} to the Sketcher, not to both")
         self._sketcher = sketcher._with_page_method(options.page_method)
-        self._guards_texts = "heading" in sketcher.settings.require
         self._lock = threading.Lock()
         self._engine = Engine.open(options, sketcher, folder, read_only=read_only)
 
@@ -119,14 +116,10 @@ class Deduplicator:
         Only documents of one `scope` are compared. `time` defaults to the present. `source` says
         where the record came from: an original that comes again from there is an original again.
         """
-        if type(id) is str and (self._guards_texts or type(document) is Html):
-            document = with_address(document, id, is_for_texts=self._guards_texts)
-        batch = (
-            [id if type(id) is str else _id_text(id, 0)],
-            *self._prepare_one(document, scope, time),
-            None if source is None else _names([source], "source"),
-        )
-        return self._change(lambda engine: (engine.judge(*batch), {}))[0]
+        batch = self._prepare_one(id if type(id) is str else _id_text(id, 0), document, scope, time)
+        if source is not None:
+            batch.sources = _names([source], "source")
+        return self._change(lambda engine: (engine.judge(batch), {}))[0]
 
     def add_many(
         self,
@@ -141,15 +134,14 @@ class Deduplicator:
 
         Each argument may be a column of pandas, Polars or Arrow. NaN and null are as None.
         """
-        names = checked_ids(ids)
-        batch = names, *self._prepare(documents, scopes, times, names), _names(sources, "source")
-        return self._change(lambda engine: (engine.judge(*batch), {}))
+        batch = self._prepare(ids, documents, scopes, times, sources)
+        return self._change(lambda engine: (engine.judge(batch), {}))
 
     def check(
         self, document: Document, *, scope: str | None = None, time: Time | None = None
     ) -> Verdict:
         """The verdict that `add` would give a new id, without remembering or renewing anything."""
-        return self._check(self._prepare_one(document, scope, time))[0]
+        return self._check(self._prepare_one("", document, scope, time))[0]
 
     def check_many(
         self,
@@ -159,11 +151,11 @@ class Deduplicator:
         times: Iterable[Time] | None = None,
     ) -> list[Verdict]:
         """The same verdicts as from `check`: the documents are not compared with each other."""
-        return self._check(self._prepare(documents, scopes, times))
+        return self._check(self._prepare(None, documents, scopes, times))
 
     def forget(self, id: str | int) -> bool:
         """The originals with this id, in any scope, never match again. Says if there were any."""
-        ids = checked_ids([id])
+        ids = _ids([id])
         return self._change(lambda engine: (bool(engine.forget(ids)), {}))
 
     def close(self) -> None:
@@ -172,38 +164,43 @@ class Deduplicator:
             with self._lock:
                 self._engine.close()
 
-    def _check(self, batch: _Prepared) -> list[Verdict]:
+    def _check(self, batch: Batch) -> list[Verdict]:
         self._refuse_if_forked()
         with self._lock:
             self._engine.rollback()
-            return self._engine.check(*batch)
+            return self._engine.check(batch)
 
-    def _prepare_one(self, document: Document, scope: str | None, time: Time | None) -> _Prepared:
+    def _prepare_one(
+        self, id: str, document: Document, scope: str | None, time: Time | None
+    ) -> Batch:
         """As `_prepare`, without the cost of asking what kind of column each value is in."""
-        return (
-            self._sketcher.sketch_many([document]),
-            None if scope is None else _names([scope], "scope"),
-            None if time is None else [_milliseconds(time, 0)],
-        )
+        batch = prepare(Batch([id], documents=[document]), self._sketcher)
+        if scope is not None:
+            batch.scopes = _names([scope], "scope")
+        if time is not None:
+            batch.times = [_milliseconds(time, 0)]
+        return batch
 
     # The Faust operator also uses these two, to commit notes of its own with the index.
 
     def _prepare(
         self,
+        ids: Iterable[str | int] | None,
         documents: Iterable[Document],
         scopes: Iterable[str | None] | None,
         times: Iterable[Time] | None,
-        ids: Sequence[str] = (),
-    ) -> _Prepared:
-        """Sketches, scopes and times as the engine takes them. Needs no lock."""
+        sources: Iterable[str | None] | None = None,
+    ) -> Batch:
+        """Checks the caller's columns, and sketches the documents. Needs no lock."""
         given = list(_many(documents, "documents"))
-        if len(ids) == len(given) and (self._guards_texts or Html in map(type, given)):
-            given = [*map(partial(with_address, is_for_texts=self._guards_texts), given, ids)]
-        sketches = self._sketcher.sketch_many(given)
-        moments = None
+        batch = Batch([""] * len(given) if ids is None else _ids(ids), documents=given)
+        batch.scopes, batch.sources = _names(scopes, "scope"), _names(sources, "source")
         if times is not None:
-            moments = [_milliseconds(time, at) for at, time in enumerate(_many(times, "times"))]
-        return sketches, _names(scopes, "scope"), moments
+            batch.times = [_milliseconds(time, at) for at, time in enumerate(_many(times, "times"))]
+        for name in "ids", "scopes", "times", "sources":
+            if (column := getattr(batch, name)) is not None and len(column) != len(given):
+                raise ValueError(f"{len(column)} {name} for {len(given)} documents")
+        return prepare(batch, self._sketcher)
 
     def _change(self, work: Callable[[Engine], tuple[_Result, Mapping[str, bytes]]]) -> _Result:
         """Commits what `work` does, with the notes that it returns, or raises and keeps nothing.
@@ -235,7 +232,7 @@ def _many(values: Iterable[_Value], name: str) -> Iterable[_Value]:
     return plain_values(values, name)
 
 
-def checked_ids(ids: Iterable[str | int]) -> list[str]:
+def _ids(ids: Iterable[str | int]) -> list[str]:
     return [id if type(id) is str else _id_text(id, at) for at, id in enumerate(_many(ids, "ids"))]
 
 

@@ -9,14 +9,11 @@ from pathlib import Path
 from typing import Self
 
 import msgspec
-import numpy as np
-from numpy.typing import NDArray
-from xxhash import xxh3_64_intdigest
 
 from stream_dedup.dedup import changelog
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.clock import LeapWatch, wall_clock
-from stream_dedup.dedup.edit import Edit
-from stream_dedup.dedup.matching import Columns, Matching, Step
+from stream_dedup.dedup.matching import Matching, Step, hashes
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.verdict import Verdict
@@ -30,10 +27,6 @@ from stream_dedup.index.sizing import Budget, choose_banding
 from stream_dedup.recorded import Recorded
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketcher import Sketcher
-from stream_dedup.sketch.sketches import Sketches
-
-Times = Sequence[int] | NDArray[np.int64]
-"""Epoch milliseconds."""
 
 _log = logging.getLogger("stream_dedup")
 
@@ -142,39 +135,27 @@ class Engine:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def judge(
-        self,
-        ids: Sequence[str],
-        sketches: Sketches,
-        scopes: Sequence[str | None] | None = None,
-        times: Times | None = None,
-        sources: Sequence[str | None] | None = None,
-        edits: Sequence[Edit] | None = None,
-    ) -> list[Verdict]:
-        """Judges documents in order, and remembers them. `edits` are only read under upsert."""
-        index = self._writable_index()
-        columns = self._columns(ids, sketches, scopes, times, sources)
+    def judge(self, batch: Batch) -> list[Verdict]:
+        """Judges a prepared batch's documents in order, and remembers them."""
+        index, batch = self._writable_index(), self._checked(batch)
         if self._rule.upsert:
             # Not kept: a reference cycle would delay the release of a dropped engine's folder.
             changing = self._apply, self._apply_step
             versions = Versions(self._settings, self._rule, self._matching, *changing)
-            return versions.judge(index, columns, sources, edits)
+            return versions.judge(index, batch)
         verdicts = []
-        for step in self._matching.steps(index, columns, remember=True):
+        for step in self._matching.steps(index, batch, remember=True):
             self._apply_step(index, step)
             verdicts += step.verdicts
         return verdicts
 
-    def check(
-        self,
-        sketches: Sketches,
-        scopes: Sequence[str | None] | None = None,
-        times: Times | None = None,
-    ) -> list[Verdict]:
-        """The verdict that each would get if it came next. Changes nothing, not even the clock."""
-        columns = self._columns([""] * len(sketches), sketches, scopes, times, None)
+    def check(self, batch: Batch) -> list[Verdict]:
+        """The verdict that each would get next, with a new id. Even the clock stays as it is."""
+        batch = self._checked(
+            Batch([""] * len(batch.ids), batch.sketches, batch.scopes, batch.times)
+        )
         verdicts = []
-        for step in self._matching.steps(self._index(), columns, remember=False):
+        for step in self._matching.steps(self._index(), batch, remember=False):
             self._count(step)
             verdicts += step.verdicts
         return verdicts
@@ -198,9 +179,9 @@ class Engine:
         Other records may have been judged their duplicates, so under upsert every retry of an
         earlier record is judged again.
         """
-        index, hashes = self._writable_index(), set(_hashes(sources, len(sources)))
+        index, hashed = self._writable_index(), set(hashes(sources, len(sources)))
         found = index.find([id.encode("utf-8", "surrogatepass") for id in ids])
-        numbers = [number for number, entry in found if entry.source in hashes]
+        numbers = [number for number, entry in found if entry.source in hashed]
         upserts = msgspec.structs.replace(index.manifest.upserts, first_retry=index.manifest.end)
         self._apply(index, index.deleting(numbers, upserts if self._rule.upsert else None))
 
@@ -310,7 +291,7 @@ class Engine:
 
     def _apply_step(self, index: Index, step: Step) -> None:
         self._uncommitted = True
-        self._leaps.observe(index.manifest, step.columns.ids, step.columns.times, step.timeline)
+        self._leaps.observe(index.manifest, step.ids, step.times, step.timeline)
         self._apply(index, step.update)
         self._count(step)
 
@@ -330,31 +311,14 @@ class Engine:
             self._journal.clear()
         self._uncommitted = False
 
-    def _columns(
-        self,
-        ids: Sequence[str],
-        sketches: Sketches,
-        scopes: Sequence[str | None] | None,
-        times: Times | None,
-        sources: Sequence[str | None] | None,
-    ) -> Columns:
+    def _checked(self, batch: Batch) -> Batch:
+        """The batch, with the present as its times if it has none."""
+        sketches, count = batch.sketches, len(batch.ids)
+        assert sketches is not None, "the batch has not been prepared"
         if sketches.settings is not self._settings and sketches.settings != self._settings:
             raise ValueError("the sketches were made with other settings than the index")
         for warning in sketches._warnings:
             self._warn_once(warning)
-        count = len(sketches)
-        moments = [wall_clock()] * count if times is None else np.asarray(times, np.int64).tolist()
-        batch = Columns(ids, sketches, _hashes(scopes, count), moments, _hashes(sources, count))
-        if not count == len(ids) == len(batch.scopes) == len(moments) == len(batch.sources):
-            name = next(n for n in batch.__struct_fields__ if len(getattr(batch, n)) != count)
-            raise ValueError(f"{len(getattr(batch, name))} {name} for {count} documents")
+        if batch.times is None:
+            return msgspec.structs.replace(batch, times=[wall_clock()] * count)
         return batch
-
-
-def _hashes(names: Sequence[str | None] | None, count: int) -> list[int]:
-    if names is None:
-        return [0] * count
-    return [
-        0 if name is None else xxh3_64_intdigest(name.encode("utf-8", "surrogatepass"))
-        for name in names
-    ]

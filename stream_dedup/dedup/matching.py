@@ -8,7 +8,9 @@ from collections.abc import Iterator, Sequence
 from operator import attrgetter
 
 import msgspec
+from xxhash import xxh3_64_intdigest
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.dedup.rule import Rule, choose_margin
 from stream_dedup.dedup.verdict import Verdict
@@ -16,7 +18,6 @@ from stream_dedup.index._native import Action, Matcher, Original, Timeline
 from stream_dedup.index.index import Index, Update
 from stream_dedup.index.manifest import Clock
 from stream_dedup.sketch.settings import SketchSettings
-from stream_dedup.sketch.sketches import Sketches
 
 # A large batch is judged in steps, and these bound the memory that one takes.
 _MOST_PROBES = 2**16
@@ -25,29 +26,11 @@ _MOST_CANDIDATES = 2**14
 _TIME = attrgetter("time")
 
 
-class Columns(msgspec.Struct, gc=False):
-    """A batch of documents. Scopes and sources are hashes, with zero for none."""
-
-    ids: Sequence[str]
-    sketches: Sketches
-    scopes: list[int]
-    times: list[int]
-    sources: list[int]
-    actions: list[Action] | None = None
-    """Under upsert, this and the next are as `Matcher.judge` takes them."""
-    versions: list[bytes | None] | None = None
-
-    def part(self, start: int, count: int) -> "Columns":
-        if not start and count >= len(self.ids):
-            return self
-        columns = msgspec.structs.astuple(self)
-        return Columns(*(each and each[start : start + count] for each in columns))
-
-
 class Step(msgspec.Struct, gc=False):
     """Some of a batch's documents, judged."""
 
-    columns: Columns
+    ids: Sequence[str]
+    times: list[int]
     verdicts: list[Verdict]
     update: Update
     timeline: Timeline
@@ -68,21 +51,30 @@ class Matching:
             Verdict,
         )
 
-    def steps(self, index: Index, batch: Columns, *, remember: bool) -> Iterator[Step]:
+    def steps(
+        self,
+        index: Index,
+        batch: Batch,
+        actions: list[Action] | None = None,
+        versions: list[bytes | None] | None = None,
+        *,
+        remember: bool,
+    ) -> Iterator[Step]:
         """Apply each step's update before asking for the next.
 
         Without `remember`, each document is judged as if it were the only one, and there is
-        nothing to apply.
+        nothing to apply. Under upsert, `actions` and `versions` are as `Matcher.judge` takes them.
         """
-        manifest, upsert = index.manifest, batch.actions is not None
+        manifest, upsert = index.manifest, actions is not None
         most = count = _MOST_PROBES // index.keys.most_per_search or 1
         done = 0
         while done < len(batch.ids):
-            columns = batch.part(done, count)
-            ids = [id.encode("utf-8", "surrogatepass") for id in columns.ids]
-            timeline = self.timeline(index, columns.times, in_turn=remember)
+            part = batch.part(done, done + count)
+            assert part.sketches is not None and part.times is not None
+            ids = [id.encode("utf-8", "surrogatepass") for id in part.ids]
+            timeline = self.timeline(index, part.times, in_turn=remember)
             first_live = index.store.first_after(timeline.index_cutoffs)
-            search = index.search(columns.sketches, columns.scopes, first_live)
+            search = index.search(part.sketches, hashes(part.scopes, len(ids)), first_live)
             numbers = search.candidates(upsert)
             if upsert:
                 numbers = sorted({*numbers, *index.find_ids(ids)})
@@ -95,14 +87,14 @@ class Matching:
                 search,
                 timeline,
                 ids,
-                columns.sources,
+                hashes(part.sources, len(ids)),
                 numbers,
                 candidates,
                 last_seen,
                 manifest.end,
                 remember,
-                columns.actions,
-                columns.versions,
+                actions and actions[done : done + count],
+                versions and versions[done : done + count],
             )
             # None, unless this step alone lasts longer than the window.
             expired = bisect_right(added, timeline.index_cutoffs[-1], key=_TIME)
@@ -110,7 +102,7 @@ class Matching:
             update = Update(
                 manifest.end, added, renewals, deletions, clock, first_live[-1] + expired
             )
-            yield Step(columns, verdicts, update, timeline, crowded, previous)
+            yield Step(part.ids, part.times, verdicts, update, timeline, crowded, previous)
             done, count = done + len(ids), most
 
     def timeline(self, index: Index, times: list[int], *, in_turn: bool) -> Timeline:
@@ -128,3 +120,13 @@ class Matching:
         if self._reindex_after or may_be_older or last_seen[0] <= manifest.clock.cutoff:
             last_seen = index.renewals.get(numbers, otherwise=last_seen)
         return candidates, last_seen
+
+
+def hashes(names: Sequence[str | None] | None, count: int) -> list[int]:
+    """Scopes or sources as the index has them, with zero for none."""
+    if names is None:
+        return [0] * count
+    return [
+        0 if name is None else xxh3_64_intdigest(name.encode("utf-8", "surrogatepass"))
+        for name in names
+    ]

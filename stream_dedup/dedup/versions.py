@@ -10,8 +10,9 @@ from collections.abc import Callable, Sequence
 import msgspec
 
 from stream_dedup.dedup import reclaiming
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.edit import NO_POSITION, Edit
-from stream_dedup.dedup.matching import Columns, Matching, Step
+from stream_dedup.dedup.matching import Matching, Step, hashes
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.stored_version import Details, Version, read_version
 from stream_dedup.dedup.verdict import Change, Verdict, of_version
@@ -106,24 +107,18 @@ class Versions:
         self._apply, self._apply_step = apply, apply_step
         self._nothing = bytes(settings.row_bytes)
 
-    def judge(
-        self,
-        index: Index,
-        batch: Columns,
-        sources: Sequence[str | None] | None,
-        edits: Sequence[Edit] | None,
-    ) -> list[Verdict]:
+    def judge(self, index: Index, batch: Batch) -> list[Verdict]:
         """Cuts the batch wherever a table is truncated or reclaiming is due."""
         count = len(batch.ids)
-        encoded = [_encoded(source or "") for source in sources or [""] * count]
-        edits = edits or [_ORDINARY] * count
+        encoded = [_encoded(source or "") for source in batch.sources or [""] * count]
+        edits = batch.edits or [_ORDINARY] * count
         verdicts: list[Verdict] = []
         while (start := len(verdicts)) < count:
             self._truncate_if_due(index, batch.ids[start], encoded[start], edits[start])
             stored = index.manifest.upserts.count
             end = min(count, start + reclaiming.INTERVAL - stored % reclaiming.INTERVAL)
             end = next((at for at in range(start + 1, end) if _truncates(index, edits[at])), end)
-            part = batch.part(start, end - start)
+            part = batch.part(start, end)
             verdicts += self._judge_part(index, part, encoded[start:end], edits[start:end])
             total = index.manifest.upserts.count
             is_due = total > stored and not total % reclaiming.INTERVAL
@@ -138,8 +133,9 @@ class Versions:
                 self._apply(index, reclaiming.truncate(index, edit.table, edit.truncation))
 
     def _judge_part(
-        self, index: Index, part: Columns, sources: list[bytes], edits: Sequence[Edit]
+        self, index: Index, part: Batch, sources: list[bytes], edits: Sequence[Edit]
     ) -> list[Verdict]:
+        assert part.sketches is not None and part.times is not None
         latest = _Latest(index, {*part.ids, *(edit.old_id for edit in edits if edit.old_id)})
         # An original has no version if it was added without upsert, or by an earlier release.
         foreign = [
@@ -156,7 +152,7 @@ class Versions:
             zip(
                 part.ids,
                 split_rows(part.sketches),
-                part.scopes,
+                hashes(part.scopes, len(part.ids)),
                 sources,
                 edits,
                 clocks,
@@ -172,17 +168,17 @@ class Versions:
             plans.append(plan)
             positions.append(at)
 
-        columns = Columns(
+        judged = Batch(
             [plan.id for plan in plans],
             join_rows(self._settings, [plan.sketch for plan in plans]),
-            [part.scopes[at] for at in positions],
+            part.scopes and [part.scopes[at] for at in positions],
             [part.times[at] for at in positions],
-            [part.sources[at] for at in positions],
-            [plan.action for plan in plans],
-            [plan.version.sketch if plan.version else None for plan in plans],
+            part.sources and [part.sources[at] for at in positions],
         )
+        actions = [plan.action for plan in plans]
+        versions = [plan.version.sketch if plan.version else None for plan in plans]
         verdicts: list[Verdict] = []
-        for step in self._matching.steps(index, columns, remember=True):
+        for step in self._matching.steps(index, judged, actions, versions, remember=True):
             verdicts += self._conclude_step(index, step, plans[len(verdicts) :])
         return list(dict(zip(positions, verdicts, strict=True)).values())  # each arrival's last
 

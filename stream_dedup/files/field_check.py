@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
 
 from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats.reader import FileBatch, Reader
@@ -11,8 +10,6 @@ from stream_dedup.files.shape_check import ShapeCheck
 from stream_dedup.records.decoding import Object
 from stream_dedup.records.fields import excerpt, has_field, suggestion
 from stream_dedup.records.options import Options
-
-Item = TypeVar("Item")
 
 _RECORDS_CHECKED = 1000
 _MOST_HELD_BYTES = 2**25
@@ -40,20 +37,17 @@ class FieldCheck:
         self._without_text: list[str] = []  # a message for each input, until one has text
         self._warned_of: set[str] = set()
 
-    def checked(
-        self, items: Iterable[Item], batch_of: Callable[[Item], FileBatch]
-    ) -> Iterator[Item]:
+    def checked(self, batches: Iterable[FileBatch]) -> Iterator[FileBatch]:
         survey: _InputFields | None = None
-        held: list[Item] = []
+        held: list[FileBatch] = []
         held_bytes, shapes = 0, ShapeCheck(self._warn)
-        for item in items:
-            batch = batch_of(item)
+        for batch in batches:
             shapes.look_at(batch)
             if survey is None or survey.reader is not batch.reader:
                 if survey and not survey.is_complete:
                     self._conclude(survey)
                 survey, held_bytes = _InputFields(batch.reader), held_bytes if held else 0
-            held.append(item)
+            held.append(batch)
             if not survey.is_complete:
                 survey.look_at(batch)
                 if survey.is_complete:

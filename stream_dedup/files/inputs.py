@@ -78,7 +78,7 @@ class Inputs:
     def batches(self) -> Iterator[FileBatch]:
         """All records, in order. Bad ones are in each batch's `parsed.rejected`."""
         parsed = (pending.batch() for pending in self.pending_batches())
-        return FieldCheck(self.warn, may_wait=False).checked(parsed, lambda batch: batch)
+        return FieldCheck(self.warn, may_wait=False).checked(parsed)
 
     def pending_batches(self) -> Iterator[PendingBatch]:
         """For a caller that parses elsewhere, and applies a FieldCheck itself."""

@@ -167,7 +167,7 @@ def _taken(table: Any, positions: Sequence[int]) -> Any:
     return joined([table.slice(run[0], len(run)) for run in runs])
 
 
-def _array(values: list[Any], kind: Any) -> Any:
+def _array(values: Sequence[Any], kind: Any) -> Any:
     """Of strings or floats. `pa.array` would import pandas, which takes a third of a second."""
     some = [value for value in values if value is not None]
     is_there = np.ones(len(values), bool)

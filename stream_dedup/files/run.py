@@ -4,12 +4,12 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import partial
-from operator import itemgetter
 from pathlib import Path
 
+from stream_dedup.dedup.batch import Batch, prepare_or_reject
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.files.field_check import FieldCheck
-from stream_dedup.files.formats.reader import FileBatch, PendingBatch
+from stream_dedup.files.formats.reader import FileBatch, Objects, PendingBatch
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.outputs import FileOutput, FolderOutput, choose_output
 from stream_dedup.files.parallel import map_in_order
@@ -19,8 +19,7 @@ from stream_dedup.files.tally import Tally
 from stream_dedup.files.writers import RejectsWriter
 from stream_dedup.index.folder import stored_settings
 from stream_dedup.records.pool import Pool, usable_cores
-from stream_dedup.records.sketching import parse_and_sketch
-from stream_dedup.sketch.sketches import Sketches
+from stream_dedup.sketch.sketcher import Sketcher
 
 _LEAST_BYTES_TO_FORK = 2**18
 _LEAST_BYTES_TO_SEND = 2**14  # of plain records, which are parsed in less time than sending takes
@@ -62,8 +61,8 @@ def run(
         )
         stack.enter_context(closing(prepared))
         check = FieldCheck(inputs.warn, may_wait=is_atomic)
-        for batch, sketches in check.checked(prepared, itemgetter(0)):
-            loop.take(batch, sketches)
+        for batch in check.checked(prepared):
+            loop.take(batch)
             on_progress(loop.tally.counts.total())
 
         # The order matters. Until the commit, a repeat of the command writes the same files again.
@@ -80,14 +79,21 @@ def _children(inputs: Inputs, jobs: int) -> int:
     return 0 if jobs == 1 or is_small else jobs
 
 
-def _prepare(pool: Pool, pending: PendingBatch) -> tuple[FileBatch, Sketches]:
+def _prepare(pool: Pool, pending: PendingBatch) -> FileBatch:
     reader = pending.reader
     has_pages = reader.reads_pages or reader.parser.options.html_field
     if has_pages or pending.chunk.size >= _LEAST_BYTES_TO_SEND:
-        parsed, objects, sketches = pool.call(parse_and_sketch, pending.parse)
+        parsed, objects = pool.call(_parse_and_sketch, pending.parse)
     else:
-        parsed, objects, sketches = parse_and_sketch(pool.sketcher, pending.parse)
-    return FileBatch(reader, pending.chunk, parsed, objects), sketches
+        parsed, objects = _parse_and_sketch(pool.sketcher, pending.parse)
+    return FileBatch(reader, pending.chunk, parsed, objects)
+
+
+def _parse_and_sketch(
+    sketcher: Sketcher, parse: Callable[[], tuple[Batch, Objects]]
+) -> tuple[Batch, Objects]:
+    parsed, objects = parse()
+    return prepare_or_reject(parsed, sketcher), objects
 
 
 @dataclass
@@ -102,24 +108,18 @@ class _Loop:
     is_stream: bool
     tally: Tally = field(default_factory=Tally)
 
-    def take(self, batch: FileBatch, sketches: Sketches) -> None:
+    def take(self, batch: FileBatch) -> None:
         if batch.parsed.rejected:
             if self.rejects is None:
                 # What precedes a bad record is answered, wherever its batch happened to begin.
-                good = batch.before_first_rejection()
-                self._answer(good, sketches[: len(good.parsed.ids)])
+                self._answer(batch.before_first_rejection())
                 raise batch.first_rejection()
             self.rejects.write(batch)
-        self._answer(batch, sketches)
+        self._answer(batch)
 
-    def _answer(self, batch: FileBatch, sketches: Sketches) -> None:
-        parsed = batch.parsed
-        if self.read_only:
-            verdicts = self.engine.check(sketches, parsed.scopes, parsed.times)
-        else:
-            verdicts = self.engine.judge(
-                parsed.ids, sketches, parsed.scopes, parsed.times, edits=parsed.edits
-            )
+    def _answer(self, batch: FileBatch) -> None:
+        judge = self.engine.check if self.read_only else self.engine.judge
+        verdicts = judge(batch.parsed)
         self.output.write(batch, verdicts)
         # Originals may outlast the run only once their records can be read from the output.
         is_delivered = self.is_stream and self.output.is_readable_unfinished

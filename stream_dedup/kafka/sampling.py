@@ -11,6 +11,7 @@ from typing import NamedTuple, NoReturn
 
 from aiokafka import TopicPartition
 
+from stream_dedup.dedup.batch import addressed
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.errors import DocumentError, StreamDedupError
 from stream_dedup.features.document import Document
@@ -145,7 +146,7 @@ def _parse(
     )
     good = [records[at] for at in parsed.positions]
     scopes = parsed.scopes or repeat(None)
-    columns = good, parsed.ids, parsed.documents, scopes, parsed.times or []
+    columns = good, parsed.ids, addressed(parsed, parser.options.guards), scopes, parsed.times or []
     found: list[_Parsed | Reject] = [*map(partial(_Parsed, partition), *columns)]
     for at, cause in parsed.rejected:
         found.insert(at, Reject(partition, records[at], cause))

@@ -6,14 +6,7 @@ from collections.abc import Container, Sequence
 from typing import Any
 
 from stream_dedup.errors import DocumentError
-from stream_dedup.features.document import (
-    Document,
-    Fields,
-    LegacyPage,
-    Page,
-    check_weights,
-    with_address,
-)
+from stream_dedup.features.document import Document, Fields, LegacyPage, Page, check_weights
 from stream_dedup.records.decoding import Number, Object, kind_of
 from stream_dedup.records.fields import as_text, column, excerpt
 from stream_dedup.records.options import Options
@@ -30,24 +23,16 @@ class MissingFieldError(DocumentError):
         self.path = path
 
 
-def documents(records: Sequence[Object], ids: list[str], options: Options) -> Sequence[Document]:
+def documents(records: Sequence[Object], options: Options) -> Sequence[Document]:
     """The HTML field, if there is one, must hold a page that has been read."""
     if path := options.features_field:
         return [_features(value, path) for value in column(records, path)]
     fields = options.content_fields
     texts = [_texts(records, path) for path, _ in fields]
     weights = [weight for _, weight in fields]
-    found: list[Any] = texts[0]
-    if weights != [1.0]:
-        found = [_joined(row, weights, options) for row in zip(*texts, strict=True)]
-    is_for_texts = "heading" in options.guards
-    if not (is_for_texts or Page in map(type, found)):
-        return found
-    urls = names(records, options.url_field) if options.url_field else ids
-    return [
-        with_address(document, url or id, is_for_texts=is_for_texts)
-        for document, url, id in zip(found, urls, ids, strict=True)
-    ]
+    if weights == [1.0]:
+        return texts[0]
+    return [_joined(row, weights, options) for row in zip(*texts, strict=True)]
 
 
 def _joined(values: tuple[Any, ...], weights: list[float], options: Options) -> Fields:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, Literal, cast
 
-from stream_dedup.dedup.edit import Edit
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.charset import require_extractor
-from stream_dedup.features.document import Document, Html
+from stream_dedup.features.document import Html
 from stream_dedup.records import columns
 from stream_dedup.records.debezium import EDIT, ChangeReader
 from stream_dedup.records.decoding import JsonDecoder, Object, check_size, decode_text
@@ -26,26 +26,6 @@ ValueFormat = Literal["json", "text", "html", "registry"]
 Headers = Sequence[tuple[str, bytes | None]]
 Defaults = tuple[tuple[str, str | None], ...]
 """Fields for each record that lacks them, such as the partition values in a file's path."""
-
-
-@dataclass
-class Parsed:
-    """The good records of a batch, column by column, and the bad ones.
-
-    `positions` says where in the batch each good record stood. `scopes` and `times` (epoch
-    milliseconds) are None when there are none. `rejected` holds (position, cause), in order.
-    """
-
-    positions: Sequence[int]
-    ids: list[str]
-    documents: Sequence[Document]
-    scopes: list[str] | None
-    times: list[int] | None
-    rejected: list[tuple[int, str]] = field(default_factory=list)
-    without_text: int = 0
-    """How many of the good records lack every text field, or have null there."""
-    edits: list[Edit] | None = None
-    """Only under upsert."""
 
 
 class Parser:
@@ -86,7 +66,7 @@ class Parser:
         timestamps: Sequence[int] | None = None,
         headers: Sequence[Headers] | None = None,
         topics: Sequence[str] | None = None,
-    ) -> Parsed:
+    ) -> Batch:
         """`default_id(position)` names a record that has no id.
 
         The later arguments are Kafka's, with an entry for each value. Without a time field, the
@@ -165,7 +145,7 @@ class Parser:
         records: Sequence[Object | DocumentError],
         default_id: Callable[[int], str],
         whole: Callable[[int], Object] | None = None,
-    ) -> Parsed:
+    ) -> Batch:
         """For records that a file format has decoded, or has failed to."""
         given = records
         if self._defaults:
@@ -197,7 +177,9 @@ class Parser:
                 rejected.append((position, error.cause + suggestion(error.path, seen)))
             except DocumentError as error:
                 rejected.append((position, error.cause))
-        return replace(self._columns(records, good, default_id), rejected=rejected)
+        parsed = self._columns(records, good, default_id)
+        parsed.rejected = rejected
+        return parsed
 
     def whole(self, value: bytes, headers: Headers = (), topic: str = "") -> Object:
         """Every field of a JSON record, or none of a bad one. Long arrays are cut short."""
@@ -234,7 +216,7 @@ class Parser:
         records: Sequence[Object | DocumentError],
         positions: Sequence[int],
         default_id: Callable[[int], str],
-    ) -> Parsed:
+    ) -> Batch:
         """Raises DocumentError if any of the records at these positions is bad."""
         options = self.options
         chosen = records if len(positions) == len(records) else [records[at] for at in positions]
@@ -244,19 +226,19 @@ class Parser:
             if options.upsert:  # a place would make it a version of whatever stood there before
                 raise columns.MissingFieldError("id", options.id_field)
             ids = [given or default_id(at) for given, at in zip(ids, positions, strict=True)]
-        documents = columns.documents(good, ids, options)
+        documents = columns.documents(good, options)
         deletions = columns.deletions(documents) if options.upsert else ()
-        return Parsed(
-            positions,
-            ids,
-            documents,
-            columns.scopes(good, options.scope_field, deletions) if options.scope_field else None,
-            columns.times(good, options.time_field, options.time_format, deletions)
-            if options.time_field
-            else None,
-            without_text=columns.count_without_text(documents),
-            edits=[record[EDIT] for record in good] if options.upsert else None,
-        )
+        batch = Batch(ids, documents=documents, positions=positions)
+        batch.without_text = columns.count_without_text(documents)
+        if options.url_field and (options.html_field or "heading" in options.guards):
+            batch.urls = columns.names(good, options.url_field)
+        if options.scope_field:
+            batch.scopes = columns.scopes(good, options.scope_field, deletions)
+        if options.time_field:
+            batch.times = columns.times(good, options.time_field, options.time_format, deletions)
+        if options.upsert:
+            batch.edits = [record[EDIT] for record in good]
+        return batch
 
 
 @lru_cache(maxsize=8)

@@ -9,14 +9,14 @@ from typing import Any
 import msgspec
 from msgspec import UNSET, UnsetType
 
+from stream_dedup.dedup.batch import Batch, prepare
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.errors import DocumentError, SettingsError
-from stream_dedup.features.document import Document, Html, with_address
+from stream_dedup.features.document import Document, Html
 from stream_dedup.records.columns import LONGEST_NAME
 from stream_dedup.records.options import Options
 from stream_dedup.records.times import parse_time
 from stream_dedup.sketch.sketcher import Sketcher
-from stream_dedup.sketch.sketches import Sketches, join_rows, split_rows
 
 _SHAPE = 'send {"id": "a", "text": "..."}, or {"documents": [...]} with several of those'
 _ERROR_PATH = re.compile(r"(.*) - at `\$(?:\.documents\[(\d+)\])?\.?(.*)`", re.DOTALL)
@@ -37,32 +37,6 @@ class Posted(msgspec.Struct, gc=False):
 
 class _Body(Posted, gc=False):
     documents: list[Posted] | UnsetType = UNSET
-
-
-class Batch(msgspec.Struct, gc=False):
-    """Sketched documents, as Engine.judge takes them. Times are epoch milliseconds."""
-
-    ids: list[Any]
-    """Strings. In a check, None for a document without one."""
-    sketches: Sketches
-    scopes: list[str | None]
-    times: list[int]
-    sources: list[str | None]
-
-    @staticmethod
-    def join(batches: Sequence["Batch"]) -> "Batch":
-        if len(batches) == 1:
-            return batches[0]
-        rows = [row for each in batches for row in split_rows(each.sketches)]
-        sketches = join_rows(batches[0].sketches.settings, rows)
-        sketches._warnings = tuple({text for each in batches for text in each.sketches._warnings})
-        return Batch(
-            [id for each in batches for id in each.ids],
-            sketches,
-            [scope for each in batches for scope in each.scopes],
-            [time for each in batches for time in each.times],
-            [source for each in batches for source in each.sources],
-        )
 
 
 _decode = msgspec.json.Decoder(_Body).decode
@@ -89,31 +63,32 @@ def parse_body(body: bytes) -> tuple[list[Posted], bool]:
     return parsed.documents, True
 
 
-def prepare(
+def read_batch(
     sketcher: Sketcher, options: Options, posted: Sequence[Posted], first: int, needs_id: bool
 ) -> Batch:
-    """Raises DocumentError, with a position that is counted from `first`."""
-    ids, documents, times, now = [], [], [], wall_clock()
-    guards_texts = "heading" in options.guards
+    """A prepared batch. Raises DocumentError, with a position that is counted from `first`.
+
+    In a check, the id of a document without one is None.
+    """
+    ids: list[Any] = []
+    documents, times, now = [], [], wall_clock()
     try:
         for each in posted:
             id = _id(each.id, needs_id)
-            document = _document(each, options)
-            if guards_texts or each.html:
-                document = with_address(document, each.url or id or "", is_for_texts=guards_texts)
+            documents.append(_document(each, options))
             times.append(now if each.time is None else _time(each.time))
             if max(len(each.scope or ""), len(each.source or "")) > LONGEST_NAME:
                 raise DocumentError(f"scope or source is longer than {LONGEST_NAME:,} characters")
-            documents.append(document)
             ids.append(id)
     except (DocumentError, SettingsError) as error:  # the latter if the crawl extra is missing
         raise DocumentError(str(error), first + len(ids)) from None
+    scopes, sources = [each.scope for each in posted], [each.source for each in posted]
+    urls = [each.url for each in posted]
     try:
-        sketches = sketcher.sketch_many(documents)
+        batch = Batch(ids, None, scopes, times, sources, documents=documents, urls=urls)
+        return prepare(batch, sketcher)
     except DocumentError as error:
         raise DocumentError(error.cause, first + (error.position or 0)) from None
-    scopes, sources = [each.scope for each in posted], [each.source for each in posted]
-    return Batch(ids, sketches, scopes, times, sources)
 
 
 def _id(id: str | int | None, is_needed: bool) -> str | None:

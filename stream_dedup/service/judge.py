@@ -9,12 +9,12 @@ from typing import Any, Generic, TypeVar
 
 from msgspec.structs import replace
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.verdict import Verdict, members
 from stream_dedup.errors import StreamDedupError
 from stream_dedup.index._native import NO_TIME
-from stream_dedup.service.documents import Batch
 from stream_dedup.service.judged_store import JudgedStore
 from stream_dedup.service.verdict_store import Row
 
@@ -126,21 +126,18 @@ class Judge:
             self.commits += 1
             self.index_stats = engine.stats(with_disk=False)
         if checks := waiting.checks.requests:
-            batch = Batch.join(checks)
-            verdicts = _escaped(engine.check(batch.sketches, batch.scopes, batch.times))
-            answers += _split(verdicts, checks)
+            answers += _split(_escaped(engine.check(Batch.join(checks))), checks)
         return answers
 
     def _add(self, batch: Batch, rows: dict[bytes, Row | None]) -> list[Verdict]:
         """Judges the batch, and puts what is to be stored into `rows`."""
         engine, before = self._engine, self._engine.clock
-        verdicts = engine.judge(batch.ids, batch.sketches, batch.scopes, batch.times, batch.sources)
-        verdicts, now = _escaped(verdicts), engine.clock
+        verdicts, now = _escaped(engine.judge(batch)), engine.clock
         if self._rule.renew:
             matched = {v.duplicate_of.encode() for v in verdicts if v.duplicate_of}
             rows |= self.store.renewed(matched, now)
         # The clock as each document left it. A time in the future does not move it.
-        clocks = islice(accumulate(batch.times, max, initial=before), 1, None)
+        clocks = islice(accumulate(batch.times or (), max, initial=before), 1, None)
         ranks = self.store.next_ranks(len(verdicts))
         for id, verdict, rank, clock in zip(batch.ids, verdicts, ranks, clocks, strict=True):
             rows[id.encode()] = Row(members(verdict), rank, min(clock, now))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import click
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.features.document import Document, Fields, Page
@@ -79,7 +80,7 @@ def compare(a: Document, b: Document, options: Options) -> Comparison:
 def _verdict(a: Document, b: Document, options: Options) -> Verdict:
     sketcher = options.sketcher()
     with Engine.open(options, sketcher) as engine:
-        return engine.judge("AB", sketcher.sketch_many([a, b]))[1]
+        return engine.judge(Batch("AB", sketcher.sketch_many([a, b])))[1]
 
 
 def _objection(guard: str, a: Document, b: Document, options: Options) -> str:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from stream_dedup.dedup.batch import addressed
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.document import Document
@@ -65,7 +66,7 @@ def read_sample(
             sample.labels += [_label(batch, at, label_field) for at in parsed.positions[:count]]
             hint = hint or _hint(batch, label_field)
         sample.ids += parsed.ids[:count]
-        sample.documents += parsed.documents[:count]
+        sample.documents += addressed(parsed, inputs.options.guards)[:count]
         sample.scopes += parsed.scopes[:count] if parsed.scopes else [None] * count
         sample.times += parsed.times[:count] if parsed.times else [wall_clock()] * count
         held_bytes += sum(map(len, batch.chunk.raw))
@@ -115,7 +116,7 @@ def read_document(
     for batch in Inputs([path], options, format=format, encoding=encoding, warn=warn).batches():
         for position, cause in batch.parsed.rejected:
             raise InputError(f"{batch.reader.place(batch.chunk.lines[position])}: {cause}")
-        documents += batch.parsed.documents
+        documents += addressed(batch.parsed, batch.reader.parser.options.guards)
         if len(documents) > 1:
             raise InputError(f"{path} has several records; `stream-dedup tune` compares those")
     return documents[0] if documents else None

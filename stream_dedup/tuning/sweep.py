@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.engine import Engine, check_settings
 from stream_dedup.errors import SettingsError
 from stream_dedup.records.options import Options
@@ -51,7 +52,7 @@ def sweep(sample: Sample, options: Options, thresholds: Sequence[float]) -> Iter
     def run(threshold: float) -> Outcome:
         used = replace(options, threshold=threshold)
         with Engine.open(used, sketcher) as engine:
-            verdicts = engine.judge(places, sketches, sample.scopes, sample.times)
+            verdicts = engine.judge(Batch(places, sketches, sample.scopes, sample.times))
         originals = np.array([int(verdict.duplicate_of or -1) for verdict in verdicts])
         similarities = np.array([verdict.similarity or 0.0 for verdict in verdicts])
         is_contained = np.array([verdict.contained is not None for verdict in verdicts])

@@ -11,13 +11,14 @@ from functools import partial
 
 from aiohttp import web
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.kafka.worker.stats import Match, VerdictStats
 from stream_dedup.records.events import feed_event
 from stream_dedup.records.options import Options
 from stream_dedup.records.pool import Pool
-from stream_dedup.service.documents import Batch, Posted, parse_body, prepare
+from stream_dedup.service.documents import Posted, parse_body, read_batch
 from stream_dedup.service.judge import Judge
 from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.web.api import Api, Call, Limits, Refusal
@@ -80,16 +81,16 @@ class JudgingViews:
         call.reserve(_DOCUMENT_BYTES * len(posted))
         with _refusing_bad_documents(is_list):
             if not posted or (size <= _INLINE_BYTES and not any(each.html for each in posted)):
-                return prepare(self._pool.sketcher, options, posted, 0, needs_id), is_list
+                return read_batch(self._pool.sketcher, options, posted, 0, needs_id), is_list
             return await self._prepare_in_parallel(posted, size, needs_id), is_list
 
     async def _prepare_in_parallel(self, posted: list[Posted], size: int, needs_id: bool) -> Batch:
         def call(first: int) -> Batch:
             part = posted[first : first + step]
             if any(each.html or each.features for each in part):
-                return self._pool.call(prepare, self._options, part, first, needs_id)
+                return self._pool.call(read_batch, self._options, part, first, needs_id)
             # Sketching a text releases the GIL, so it need not be copied to a child.
-            return prepare(self._pool.sketcher, self._options, part, first, needs_id)
+            return read_batch(self._pool.sketcher, self._options, part, first, needs_id)
 
         loop = asyncio.get_running_loop()
         step = max(1, len(posted) * _CHUNK_BYTES // size)
@@ -113,7 +114,7 @@ def _read_large(
     if sum(bool(each.html) for each in posted) > 1:
         return posted, is_list
     with _refusing_bad_documents(is_list):
-        return prepare(sketcher, options, posted, 0, needs_id), is_list
+        return read_batch(sketcher, options, posted, 0, needs_id), is_list
 
 
 def _parse(body: bytes, limits: Limits) -> tuple[list[Posted], bool]:

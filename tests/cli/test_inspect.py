@@ -3,6 +3,7 @@ import subprocess
 import sys
 from collections import Counter
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.rule import Rule
 from tests.dedup.streams import SKETCHER, START, miniature, open_engine, plain_stream, text
 
@@ -17,7 +18,7 @@ def test_it_reports_the_live_committed_originals_beside_a_running_process(tmp_pa
     with miniature(), open_engine(tmp_path, Rule(window_ms=150_000)) as engine:
         for start in range(0, 300, 50):
             times = [START + 1000 * number for number in range(start, start + 50)]
-            engine.judge(["id"] * 50, sketches[start : start + 50], None, times)
+            engine.judge(Batch(["id"] * 50, sketches[start : start + 50], None, times))
             engine.commit()
         plain_stream([1000], [400_000]).through(engine)
         report, plain = json.loads(inspect(tmp_path, "--json").stdout), inspect(tmp_path).stdout

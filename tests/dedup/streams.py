@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from unittest.mock import patch
 
 from stream_dedup import Sketcher
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.features.document import Page
@@ -40,7 +41,7 @@ class Stream:
         return Stream(*(each[part] for each in columns), self.sources and self.sources[part])
 
     def through(self, engine):
-        return engine.judge(self.ids, self.sketches, self.scopes, self.times, self.sources)
+        return engine.judge(Batch(self.ids, self.sketches, self.scopes, self.times, self.sources))
 
 
 def mixed_stream(seed, count, sketcher=SKETCHER):
@@ -146,3 +147,8 @@ def miniature(segment=70, filter_bytes=2**20, chunk_bytes=512, low_bits=24, pace
         patch("stream_dedup.dedup.matching._MOST_CANDIDATES", 40),
     ):
         yield
+
+
+def nameless(sketches, *columns):
+    """A batch for `Engine.check`."""
+    return Batch([""] * len(sketches), sketches, *columns)

@@ -2,7 +2,7 @@ import pytest
 
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.errors import StateDamagedError, StateMismatchError
-from tests.dedup.streams import open_engine, plain_stream
+from tests.dedup.streams import nameless, open_engine, plain_stream
 
 
 def messages_of(*streams, rule=None):
@@ -58,7 +58,9 @@ def test_many_deletions_follow_their_originals_in_small_messages():
     with open_engine(None) as engine:
         for message in messages:
             engine.replay(message)
-        statuses = [each.status for each in engine.check(versions.sketches, None, versions.times)]
+        statuses = [
+            each.status for each in engine.check(nameless(versions.sketches, None, versions.times))
+        ]
     assert statuses == ["original"] * 2499 + ["duplicate"]
 
 
@@ -69,5 +71,5 @@ def test_one_of_an_ids_originals_can_be_forgotten_by_its_source():
         stream.through(first)
         first.withdraw(["a", "b"], ["t:0:1", "t:0:2"])
         second.replay(*(message for _, message in first.changelog()))
-        verdicts = second.check(stream.sketches, None, stream.times)
+        verdicts = second.check(nameless(stream.sketches, None, stream.times))
     assert [each.duplicate_of for each in verdicts] == ["a", None, None]

@@ -5,13 +5,14 @@ import random
 import pytest
 
 from stream_dedup import Sketcher
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.rule import choose_margin
 from tests.dedup.streams import SKETCHER, open_engine, words
 
 
 def judge(engine, pages):
     ids = [str(number) for number in range(len(pages))]
-    return engine.judge(ids, SKETCHER.sketch_many(map(" ".join, pages)))
+    return engine.judge(Batch(ids, SKETCHER.sketch_many(map(" ".join, pages))))
 
 
 def test_pages_of_one_template_stay_apart_and_their_copies_are_found():

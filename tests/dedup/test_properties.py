@@ -15,7 +15,14 @@ from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.specification import Specification
 from stream_dedup.dedup.verdict import of_version
 from stream_dedup.dedup.version_specification import VersionSpecification
-from tests.dedup.streams import SKETCHER, changing_stream, miniature, mixed_stream, open_engine
+from tests.dedup.streams import (
+    SKETCHER,
+    changing_stream,
+    miniature,
+    mixed_stream,
+    nameless,
+    open_engine,
+)
 
 seeds = st.integers(0, 2**32)
 streams = st.sampled_from([mixed_stream, changing_stream, changing_stream])
@@ -180,13 +187,13 @@ def test_a_read_only_state_gives_each_document_the_verdict_it_would_get_next(see
         expected = []
         for at in range(len(later)):
             expected += writer.check(
-                later.sketches[at : at + 1], *[[c[at]] for c in columns(later)]
+                nameless(later.sketches[at : at + 1], *[[c[at]] for c in columns(later)])
             )
         [added] = later[:1].through(writer)
         assert of_version(added, None, False) == expected[0]  # a check has no id, so no `change`
         later[1:].through(writer)  # not committed, so not seen
         with open_engine(Path(folder), rule, read_only=True) as reader:
-            assert reader.check(later.sketches, *columns(later)) == expected
+            assert reader.check(nameless(later.sketches, *columns(later))) == expected
 
 
 def columns(stream):

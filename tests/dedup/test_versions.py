@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_dedup import Deduplicator
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.edit import Edit
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.verdict import combined, members
@@ -105,7 +106,7 @@ def with_retries(events, rng):
 
 def through(engine, events):
     ids, texts, *columns = zip(*(vars(each).values() for each in events), strict=True)
-    return engine.judge(ids, SKETCHER.sketch_many(texts), *columns)
+    return engine.judge(Batch(ids, SKETCHER.sketch_many(texts), *map(list, columns)))
 
 
 def specified(specification, events):
@@ -207,7 +208,9 @@ def test_two_shards_together_answer_retries_and_moves_as_one_index_does(seed):
             edit.elsewhere = scopes[at] != scope and any(rows[at])
             if edit.elsewhere:
                 rows[at] = rows[at][:8].ljust(len(rows[at]), b"\0")
-        return engine.judge(ids, join_rows(SKETCHER.settings, rows), scopes, times, sources, edits)
+        return engine.judge(
+            Batch(ids, join_rows(SKETCHER.settings, rows), scopes, [*times], sources, edits)
+        )
 
     rng, events = random.Random(seed), history(seed, 200)
     for each in events:
@@ -262,7 +265,7 @@ def test_an_original_that_was_added_without_upsert_counts_as_a_version(tmp_path)
         ("unchanged", True),
     ]
     with open_engine(tmp_path, Rule(upsert=True), adopted={"page-method"}) as engine:
-        [kept] = engine.judge(["c"], SKETCHER.sketch_many([""]), edits=[Edit((None,))])
+        [kept] = engine.judge(Batch(["c"], SKETCHER.sketch_many([""]), edits=[Edit((None,))]))
     assert (kept.status, kept.change) == ("original", "unchanged")
 
 
@@ -292,13 +295,13 @@ def test_the_changelog_and_the_disk_follow_the_live_documents(tmp_path):
     log = []
     with reclaiming_early(), miniature(400), open_engine(tmp_path, FOREVER, journal=True) as engine:
         for id in "a-secret-id", "its-copy":
-            engine.judge([id], SKETCHER.sketch_many([STORY]), sources=[f"t:0:{len(id)}"])
+            engine.judge(Batch([id], SKETCHER.sketch_many([STORY]), sources=[f"t:0:{len(id)}"]))
             engine.commit()
         engine.forget(["a-secret-id"])
         assert holds(b"a-secret-id")
         for turn in range(16):
             texts = [text(1000 * turn + n, 20) for n in range(20)]
-            engine.judge([str(n) for n in range(20)], SKETCHER.sketch_many(texts))
+            engine.judge(Batch([str(n) for n in range(20)], SKETCHER.sketch_many(texts)))
             log += engine.changelog()
             engine.commit()
         kept = [message for end, message in log if end > engine.first_live]
@@ -312,8 +315,10 @@ def test_notice_of_a_delete_frees_the_text_unless_the_row_has_returned_since(off
     sources, edits = ["t:0:5", f"t:0:{offset}", "t:1:0"], [Edit(), Edit(is_notice=True), Edit()]
     with open_engine(None, FOREVER) as engine:
         sketches = SKETCHER.sketch_many([STORY, "", STORY])
-        assert engine.judge([*"aab"], sketches, None, None, sources, edits)[2].status == status
-        [update] = engine.judge(["a"], sketches[:1])
+        assert (
+            engine.judge(Batch([*"aab"], sketches, None, None, sources, edits))[2].status == status
+        )
+        [update] = engine.judge(Batch(["a"], sketches[:1]))
     assert (update.change, update.passes) == ("unchanged", True)
 
 
@@ -321,7 +326,7 @@ def test_after_a_withdrawal_a_retry_is_judged_again():
     sketches, sources = SKETCHER.sketch_many([STORY] * 2), ["t:0:0", "t:0:1"]
     edits = [Edit(from_log=True)] * 2
     with open_engine(None, FOREVER) as engine:
-        assert not engine.judge([*"ab"], sketches, None, None, sources, edits)[1].passes
+        assert not engine.judge(Batch([*"ab"], sketches, None, None, sources, edits))[1].passes
         engine.withdraw(["a"], sources[:1])
-        [again] = engine.judge(["b"], sketches[1:], None, None, sources[1:], edits[1:])
+        [again] = engine.judge(Batch(["b"], sketches[1:], None, None, sources[1:], edits[1:]))
     assert (again.status, again.change) == ("original", "changed")

@@ -3,7 +3,7 @@ import pytest
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.index.index import summarise
-from tests.dedup.streams import DAY, START, miniature, open_engine, plain_stream
+from tests.dedup.streams import DAY, START, miniature, nameless, open_engine, plain_stream
 
 
 def originals_of(engine, seeds, times):
@@ -71,7 +71,9 @@ def test_a_renewal_that_was_not_committed_is_undone(tmp_path):
         for time in 200, 300:
             plain_stream([1], [time]).through(engine)
     with open_engine(tmp_path, Rule(window_ms=1000, renew=True)) as engine:
-        verdicts = engine.check(plain_stream([1, 1]).sketches, None, [START + 1100, START + 1099])
+        verdicts = engine.check(
+            nameless(plain_stream([1, 1]).sketches, None, [START + 1100, START + 1099])
+        )
         assert [each.status for each in verdicts] == ["original", "duplicate"]
 
 

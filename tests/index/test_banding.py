@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from stream_dedup import Sketcher
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.index._native import BandTable, fill_bloom, new_lines, pass_bloom, sort_hashed
 from stream_dedup.index.sizing import choose_banding
@@ -29,7 +30,7 @@ def test_a_pair_at_the_threshold_is_a_candidate(threshold, subset):
     scopes = np.arange(pairs).astype(str).tolist()
     for stored, sought in sides, sides[::-1]:
         with open_engine(None, Rule(threshold)) as engine:
-            engine.judge(scopes, stored, scopes)
+            engine.judge(Batch(scopes, stored, scopes))
             batch = engine._columns(scopes, sought, scopes, None, None)
             index = engine._index()
             search = index.search(batch.sketches, batch.scopes, [0] * pairs)

@@ -16,11 +16,12 @@ import msgspec
 import pytest
 
 from stream_dedup import Sketcher
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.edit import Edit
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.index.index import summarise
 from stream_dedup.index.manifest import FORMAT_VERSION
-from tests.dedup.streams import SKETCHER, START, contents, miniature, open_engine
+from tests.dedup.streams import SKETCHER, START, contents, miniature, nameless, open_engine
 
 SAMPLES = Path(__file__).with_name("formats")
 RULE = Rule(window_ms=100_000, renew=True)
@@ -39,7 +40,7 @@ def columns_of(numbers, second, ending):
 
 
 def judge(engine, numbers, second, ending="", source=None):
-    return engine.judge(*columns_of(numbers, second, ending), [source] * len(numbers))
+    return engine.judge(Batch(*columns_of(numbers, second, ending), [source] * len(numbers)))
 
 
 def assert_remembers_all(engine, version):
@@ -97,7 +98,7 @@ def test_a_state_opens_read_only_and_stays_as_it_is(version, tmp_path):
     before = contents(tmp_path)
     with miniature(25), open_engine(tmp_path, RULE, read_only=True) as engine:
         _, *columns = columns_of(range(COUNT), 99, " and")
-        assert [each.duplicate_of for each in engine.check(*columns)] == IDS
+        assert [each.duplicate_of for each in engine.check(nameless(*columns))] == IDS
     assert contents(tmp_path) == before
 
 
@@ -145,7 +146,7 @@ def test_an_original_of_any_format_is_its_ids_previous_version(version, tmp_path
     unpack(version, tmp_path)
     with open_engine(tmp_path, Rule(window_ms=RULE.window_ms, upsert=True)) as engine:
         _, *columns = columns_of([1, 1], 99, "")
-        verdicts = engine.judge(["é1", "é3"], *columns)
+        verdicts = engine.judge(Batch(["é1", "é3"], *columns))
     found = [(each.status, each.change, each.passes) for each in verdicts]
     assert found == [("original", "unchanged", True), ("duplicate", "changed", True)]
 
@@ -162,7 +163,9 @@ def test_a_changelog_replays(version):
 def upsert(engine, id, seed, ending="", source=None, heading="A heading", **edit):
     words = " ".join(f"d{seed}w{word}" for word in range(200))
     sketches = HEADINGS.sketch_many([f"{heading}\n{words}{ending}" if seed else ""])
-    [verdict] = engine.judge([id], sketches, None, [START], [source], [Edit(table=7, **edit)])
+    [verdict] = engine.judge(
+        Batch([id], sketches, None, [START], [source], [Edit(table=7, **edit)])
+    )
     return verdict
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from stream_dedup.index.database import Database
 from stream_dedup.index.segments import _PACE
-from tests.dedup.streams import miniature, open_engine, plain_stream
+from tests.dedup.streams import miniature, nameless, open_engine, plain_stream
 
 STREAM = plain_stream(range(1400))
 
@@ -16,7 +16,7 @@ def segments_of(engine):
 
 
 def assert_finds_all(engine, count):
-    verdicts = engine.check(STREAM[: count + 1].sketches, None, STREAM.times[: count + 1])
+    verdicts = engine.check(nameless(STREAM[: count + 1].sketches, None, STREAM.times[: count + 1]))
     assert [each.duplicate_of for each in verdicts] == [*STREAM.ids[:count], None]
     found = engine._index().find([id.encode() for id in STREAM.ids])
     assert {entry.id.decode() for _, entry in found} == set(STREAM.ids[:count])

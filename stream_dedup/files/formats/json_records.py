@@ -6,12 +6,12 @@ from contextlib import suppress
 
 import msgspec
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.files.blocks import Blocks, peek
 from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats._split import JsonSplitter, Splitter
 from stream_dedup.files.formats.reader import ByteReader, Chunk, FileBatch, Objects, PendingBatch
 from stream_dedup.records.decoding import Object, too_large
-from stream_dedup.records.parser import Parsed
 
 _UP_TO_BRACKET = re.compile(rb'(?:[^"\[\]{}]++|"(?:[^"\\]++|\\.)*+")*+', re.DOTALL)
 _LAST_KEY = re.compile(rb'"([^"]*)"\s*:\s*\Z')
@@ -22,7 +22,7 @@ class JsonLinesReader(ByteReader):
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]:
         return self.split(blocks, Splitter())
 
-    def parse(self, chunk: Chunk) -> tuple[Parsed, Objects]:
+    def parse(self, chunk: Chunk) -> tuple[Batch, Objects]:
         return self.parser.parse(chunk.records, lambda at: self.place(chunk.lines[at])), ()
 
     def whole(self, batch: FileBatch, position: int) -> Object:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.charset import decode_page
 from stream_dedup.features.document import Fields, Html
@@ -18,7 +19,6 @@ from stream_dedup.files.formats.reader import (
     PendingBatch,
 )
 from stream_dedup.records.decoding import Object, check_size, decode_text, too_large
-from stream_dedup.records.parser import Parsed
 
 
 class LinesReader(ByteReader):
@@ -27,7 +27,7 @@ class LinesReader(ByteReader):
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]:
         return self.split(blocks, Splitter())
 
-    def parse(self, chunk: Chunk) -> tuple[Parsed, Objects]:
+    def parse(self, chunk: Chunk) -> tuple[Batch, Objects]:
         ids = [self.place(line) for line in chunk.lines]
         objects: list[Object | DocumentError] = []
         for name, record in zip(ids, chunk.records, strict=True):

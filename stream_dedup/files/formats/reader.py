@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import msgspec
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.charset import is_western
@@ -21,7 +22,7 @@ from stream_dedup.files.formats._split import Splitter, any_blank_or_marked
 from stream_dedup.records.columns import scope_in_cell
 from stream_dedup.records.decoding import Object, too_large
 from stream_dedup.records.events import tag_lines
-from stream_dedup.records.parser import Parsed, Parser
+from stream_dedup.records.parser import Parser
 
 Objects = Sequence[Object | DocumentError | None]
 """By position, where a reader made them and they would cost much to make again."""
@@ -68,7 +69,7 @@ class FileBatch:
 
     reader: "Reader"
     chunk: Chunk
-    parsed: Parsed
+    parsed: Batch
     objects: Objects = ()
 
     def first_rejection(self) -> InputError:
@@ -85,21 +86,10 @@ class FileBatch:
         return InputError(f"{place}: {cause} ({advice})")
 
     def before_first_rejection(self) -> "FileBatch":
-        parsed = self.parsed
-        position, _ = parsed.rejected[0]
-        count = bisect_left(parsed.positions, position)
-        return replace(
-            self,
-            chunk=self.chunk.first(position),
-            parsed=Parsed(
-                parsed.positions[:count],
-                parsed.ids[:count],
-                parsed.documents[:count],
-                parsed.scopes and parsed.scopes[:count],
-                parsed.times and parsed.times[:count],
-                edits=parsed.edits and parsed.edits[:count],
-            ),
-        )
+        position, _ = self.parsed.rejected[0]
+        good = self.parsed.part(0, bisect_left(self.parsed.positions, position))
+        parsed = msgspec.structs.replace(good, rejected=())
+        return replace(self, chunk=self.chunk.first(position), parsed=parsed)
 
     def refuse_garbled(self, positions: Sequence[int]) -> None:
         """To be called before writing text as UTF-8, in case its encoding was guessed wrongly."""
@@ -119,7 +109,7 @@ class PendingBatch:
 
     reader: "Reader"
     chunk: Chunk
-    parse: Callable[[], tuple[Parsed, Objects]]
+    parse: Callable[[], tuple[Batch, Objects]]
 
     def batch(self) -> FileBatch:
         return FileBatch(self.reader, self.chunk, *self.parse())
@@ -178,7 +168,7 @@ class ByteReader(Reader, ABC):
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]: ...
 
     @abstractmethod
-    def parse(self, chunk: Chunk) -> tuple[Parsed, Objects]: ...
+    def parse(self, chunk: Chunk) -> tuple[Batch, Objects]: ...
 
     def pending(self, chunk: Chunk) -> PendingBatch:
         return PendingBatch(self, chunk, partial(self.parse, chunk))
@@ -220,7 +210,7 @@ def parse_columns(
     lines: Sequence[int],
     columns: Mapping[str, list[Any]],
     errors: Mapping[int, str],
-) -> tuple[Parsed, Objects]:
+) -> tuple[Batch, Objects]:
     """For Parquet, but kept out of its module so that child processes need not load pyarrow."""
     rows: list[Any] = [{} for _ in lines]
     for name, values in columns.items():
@@ -233,8 +223,8 @@ def parse_columns(
     return parser.parse_objects(rows, lambda at: f"{source}:{lines[at]}"), ()
 
 
-def _nothing_parsed(cause: str | None) -> tuple[Parsed, Objects]:
-    return Parsed([], [], [], None, None, [] if cause is None else [(0, cause)]), ()
+def _nothing_parsed(cause: str | None) -> tuple[Batch, Objects]:
+    return Batch([], rejected=[] if cause is None else [(0, cause)]), ()
 
 
 def encode_object(record: Object) -> bytes:

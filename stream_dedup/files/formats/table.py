@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.charset import FALLBACK
@@ -33,7 +34,7 @@ from stream_dedup.files.formats.table_rows import Dialect, Quoting
 from stream_dedup.records.columns import scope_in_cell
 from stream_dedup.records.decoding import Object, check_size, decode_text
 from stream_dedup.records.options import Options
-from stream_dedup.records.parser import Parsed, Parser
+from stream_dedup.records.parser import Parser
 
 _MEMBERS = ("status", "duplicate_of", "similarity", "cluster")
 _ALL_MEMBERS = (*_MEMBERS, "contained", "change")
@@ -87,7 +88,7 @@ class TableReader(ByteReader):
         kept = [at for at, row in enumerate(raw) if self._has_data(row)]
         return [lines[at] for at in kept], [raw[at] for at in kept]
 
-    def parse(self, chunk: Chunk) -> tuple[Parsed, Objects]:
+    def parse(self, chunk: Chunk) -> tuple[Batch, Objects]:
         rows = [self._row(record, self._fields) for record in chunk.records]
         options = self.parser.options
         nulls = {path: _NULLS for path in (options.id_field, options.time_field) if path}

@@ -8,6 +8,7 @@ from functools import partial
 from itertools import chain
 from typing import IO, cast
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.errors import DocumentError
 from stream_dedup.files.blocks import BLOCK_BYTES, HEAD_BYTES, Blocks
 from stream_dedup.files.compression import plain_suffix, unpacked
@@ -22,7 +23,6 @@ from stream_dedup.files.formats.reader import (
 )
 from stream_dedup.files.formats.warc_page import find_page
 from stream_dedup.records.decoding import Object, check_size, too_large
-from stream_dedup.records.parser import Parsed
 from stream_dedup.records.times import UNDATED, parse_time
 
 _RECORD_START = re.compile(rb"WARC/[01]\.[0-9]{1,2}\r?\n[\w-]{1,50}:")
@@ -68,7 +68,7 @@ class WarcReader(ByteReader):
             else:
                 return
 
-    def parse(self, chunk: Chunk) -> tuple[Parsed, Objects]:
+    def parse(self, chunk: Chunk) -> tuple[Batch, Objects]:
         objects = [self._page(record) for record in chunk.records]
         pages = [at for at, page in enumerate(objects) if page is not None]
         found = [page for page in objects if page is not None]

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from faust.types import Message
 
-from stream_dedup.dedup.deduplicator import LATEST_SECONDS, Deduplicator, Time, checked_ids
+from stream_dedup.dedup.batch import Batch
+from stream_dedup.dedup.deduplicator import LATEST_SECONDS, Deduplicator, Time
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
@@ -49,17 +50,15 @@ class Judge:
             fresh: dict[int, Verdict] = {}
             if new:
                 batch = self._prepare([deliveries[at] for at in new])
-                fresh = dict(zip(new, engine.judge(*batch), strict=True))
+                fresh = dict(zip(new, engine.judge(batch), strict=True))
             verdicts = [verdict or fresh[at] for at, verdict in enumerate(first)]
             return verdicts, {notes[at].name: notes[at].encode(fresh[at]) for at in new}
 
         return self.deduplicator._change(judge_new)
 
-    def _prepare(self, deliveries: list[Delivery]) -> Any:
-        def prepare(entries: list[_Entry]) -> Any:
-            ids, documents, scopes, times = zip(*entries, strict=True)
-            names = checked_ids(ids)
-            return names, *self.deduplicator._prepare(documents, scopes, times, names)
+    def _prepare(self, deliveries: list[Delivery]) -> Batch:
+        def prepare(entries: list[_Entry]) -> Batch:
+            return self.deduplicator._prepare(*zip(*entries, strict=True))
 
         entries = list(map(self._entry, deliveries))
         try:

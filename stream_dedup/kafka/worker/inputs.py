@@ -4,20 +4,21 @@ import logging
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache
 
 import msgspec
 from aiokafka import TopicPartition
 
+from stream_dedup.dedup.batch import Batch, prepare_or_reject
 from stream_dedup.dedup.edit import Edit
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.kafka.client._records import Record
 from stream_dedup.records.columns import LONGEST_NAME
-from stream_dedup.records.parser import Headers, Parsed, Parser
+from stream_dedup.records.parser import Headers, Parser
 from stream_dedup.records.pool import Pool
-from stream_dedup.records.sketching import parse_and_sketch
 from stream_dedup.records.times import unit_warning
+from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.sketch.sketches import split_rows
 
 PART_RECORDS = 256
@@ -88,8 +89,8 @@ class InputSketcher:
         now = round(time.time() * 1000)
         documents = [each for each in records if each.record.value is not None and not each.cause]
         reads_headers = self._parser.reads_headers
-        parse = partial(
-            _parse,
+        parsed = self._pool.call(
+            _parse_and_sketch,
             self._parser,
             [each.record.value or b"" for each in documents],
             [each.record.key for each in documents],
@@ -98,14 +99,14 @@ class InputSketcher:
             [each.record.headers for each in documents] if reads_headers else None,
             [each.origin.topic for each in documents] if reads_headers else None,
         )
-        parsed, _, sketched = self._pool.call(parse_and_sketch, parse)
+        assert parsed.sketches is not None
         for position, cause in parsed.rejected:
             documents[position].cause = cause
-        for warning in sketched._warnings:
+        for warning in parsed.sketches._warnings:
             self._warn_once(warning)
         self._check_time_unit(parsed)
-        sketches = split_rows(sketched)
-        scopes = parsed.scopes or [""] * len(sketches)
+        sketches = split_rows(parsed.sketches)
+        scopes = parsed.scopes or [None] * len(sketches)
         for position, edit in zip(parsed.positions, parsed.edits or (), strict=False):
             each = documents[position]
             # A change event's own time is more exact than Kafka's. A delete has no other.
@@ -118,13 +119,13 @@ class InputSketcher:
             if each.edit and None not in each.edit.fields and sketch.startswith(self._no_features):
                 each.id, each.sketch = id, b""
             else:
-                each.id, each.scope, each.time, each.sketch = id, scope, moment, sketch
+                each.id, each.scope, each.time, each.sketch = id, scope or "", moment, sketch
         if len(documents) < len(records):
             for each in records:
                 if each.record.value is None and not each.cause:
                     self._read_tombstone(each)
 
-    def _check_time_unit(self, parsed: Parsed) -> None:
+    def _check_time_unit(self, parsed: Batch) -> None:
         path = self._parser.options.time_field
         if path and self._checks_time_unit and (warning := unit_warning(parsed.times or (), path)):
             self._checks_time_unit = False
@@ -141,7 +142,8 @@ class InputSketcher:
             tombstone.sketch = b"" if upsert and 0 < len(id) <= LONGEST_NAME else None
 
 
-def _parse(
+def _parse_and_sketch(
+    sketcher: Sketcher,
     parser: Parser,
     values: Sequence[bytes],
     keys: Sequence[bytes | None],
@@ -149,5 +151,6 @@ def _parse(
     sources: Sequence[str],
     headers: Sequence[Headers] | None,
     topics: Sequence[str] | None,
-) -> tuple[Parsed, None]:
-    return parser.parse(values, sources.__getitem__, keys, timestamps, headers, topics), None
+) -> Batch:
+    parsed = parser.parse(values, sources.__getitem__, keys, timestamps, headers, topics)
+    return prepare_or_reject(parsed, sketcher)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import msgspec
 
+from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.engine import Engine, Stats
 from stream_dedup.dedup.verdict import Verdict, members
 from stream_dedup.index.folder import erase_state
@@ -157,7 +158,7 @@ class Shard:
                 if time is not None and time > clock:
                     clock = time
                 times.append(clock if time is None else time)
-        return engine.judge(ids, join_rows(layout, rows), scopes, times, sources, edits)
+        return engine.judge(Batch(ids, join_rows(layout, rows), scopes, times, sources, edits))
 
     def commit_index(self, changelog_end: int) -> None:
         """Commits the changes of `judge` to the index, once Kafka has committed the changelog."""

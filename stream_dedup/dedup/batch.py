@@ -1,0 +1,103 @@
+"""A batch of documents, as it goes from parsing to the engine, and the step that sketches it."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from stream_dedup.dedup.edit import Edit
+from stream_dedup.errors import DocumentError
+from stream_dedup.features.document import Document, Html, Page, with_address
+from stream_dedup.sketch.sketcher import Sketcher
+from stream_dedup.sketch.sketches import Sketches, join_rows, split_rows
+
+_PAGES = frozenset({Html, Page})
+
+
+class Batch(msgspec.Struct, gc=False):
+    """Documents, column by column. A column is None if no document has a value for it."""
+
+    ids: Sequence[str]
+    sketches: Sketches | None = None
+    """`prepare` makes them from `documents` and `urls`."""
+    scopes: Sequence[str | None] | None = None
+    times: list[int] | None = None
+    """Epoch milliseconds. Without them, every document has the time at which it is judged."""
+    sources: Sequence[str | None] | None = None
+    edits: Sequence[Edit] | None = None
+    """Only read under upsert."""
+    documents: Sequence[Document] = ()
+    urls: Sequence[str | None] | None = None
+    """A document without one has its id as its address."""
+    positions: Sequence[int] = ()
+    """Where each document stood among the records that were parsed."""
+
+    rejected: Sequence[tuple[int, str]] = ()
+    """The position and cause of each bad record, in order. The columns leave those out."""
+    without_text: int = 0
+    """How many of the documents lack every text field, or have null there."""
+
+    def part(self, start: int, end: int) -> "Batch":
+        if not start and end >= len(self.ids):
+            return self
+        return replace(self, **{name: each[start:end] for name, each in self.columns().items()})
+
+    def columns(self) -> dict[str, Any]:
+        """Those that it has, by name."""
+        return {name: column for name in _COLUMNS if (column := getattr(self, name))}
+
+    @staticmethod
+    def join(batches: Sequence["Batch"]) -> "Batch":
+        """Takes prepared batches that all have the same columns, or no documents."""
+        if len(batches) == 1:
+            return batches[0]
+        columns: dict[str, Any] = {"ids": []}
+        for batch in batches:
+            for name, column in batch.columns().items():
+                columns.setdefault(name, []).extend(
+                    split_rows(column) if name == "sketches" else column
+                )
+        parts = [batch.sketches for batch in batches if batch.sketches is not None]
+        sketches = columns["sketches"] = join_rows(parts[0].settings, columns.get("sketches", ()))
+        sketches._warnings = tuple({*chain.from_iterable(each._warnings for each in parts)})
+        return Batch(**columns)
+
+
+_COLUMNS = Batch.__struct_fields__[: Batch.__struct_fields__.index("rejected")]
+
+
+def prepare(batch: Batch, sketcher: Sketcher) -> Batch:
+    """Replaces the batch's documents with their sketches, and returns it. Raises DocumentError."""
+    batch.sketches = sketcher.sketch_many(addressed(batch, sketcher.settings.require))
+    batch.documents, batch.urls = (), None  # it may be sent to another process
+    return batch
+
+
+def prepare_or_reject(batch: Batch, sketcher: Sketcher) -> Batch:
+    """As `prepare`, but a document that cannot be sketched joins the rejected records."""
+    try:
+        return prepare(batch, sketcher)
+    except DocumentError:
+        good, rejected = [], [*batch.rejected]
+    for at, position in enumerate(batch.positions):
+        try:
+            prepare(batch.part(at, at + 1), sketcher)
+            good.append(at)
+        except DocumentError as error:
+            rejected.append((position, error.cause))
+    columns = {name: [each[at] for at in good] for name, each in batch.columns().items()}
+    return prepare(replace(batch, **columns, rejected=sorted(rejected)), sketcher)
+
+
+def addressed(batch: Batch, guards: Sequence[str]) -> Sequence[Document]:
+    """The documents, each with the site of its address if the guards ask where it is from."""
+    is_for_texts = "heading" in guards
+    if not is_for_texts and _PAGES.isdisjoint(map(type, batch.documents)):
+        return batch.documents
+    urls = batch.urls or batch.ids
+    return [
+        with_address(document, url or id or "", is_for_texts=is_for_texts)
+        for document, url, id in zip(batch.documents, urls, batch.ids, strict=True)
+    ]
