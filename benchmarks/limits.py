@@ -21,6 +21,12 @@ RECORDS = {
     "10 MB of HTML, 500 deep": lambda part: {
         "h": ("<div>" * 500 + "word" + "</div>" * 500) * int(1800 * part)
     },
+    "14 MB of HTML, with the most blocks that are parsed": lambda part: {
+        "h": "".join(f"<p>{n} {'word ' * 5}</p>{n} {'text ' * 5}" for n in range(int(199e3 * part)))
+    },
+    "12 MB of HTML, all of other tags": lambda part: {
+        "h": "".join(f"<p>Ask <user{n}@example.org>" for n in range(int(400_000 * part)))
+    },
     "10 MB of `<div>` (rejected)": lambda part: {"h": "<div>" * int(2_000_000 * part)},
 }
 FLAGS = {"text": "--text-field", "f": "--features-field", "h": "--html-field"}

@@ -5,7 +5,9 @@ import reprlib
 from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, field
+from itertools import filterfalse
 from numbers import Real
+from operator import itemgetter
 from typing import TypeAlias
 from urllib.parse import urlsplit
 
@@ -61,10 +63,17 @@ class Located(Fields):
 
 @dataclass(frozen=True, init=False)
 class Page(Located):
-    """A web page that has been read. Its parts are any text fields, then its blocks of text."""
+    """A web page that has been read. Its parts are any text fields, then its blocks of text.
+
+    The guard also sees its `other_texts`, and the names of its content's `images`. A page that
+    could not be parsed has a `digest`, which is then its only feature.
+    """
 
     heading: str
     first_block: int
+    other_texts: tuple[str, ...]
+    images: tuple[str, ...]
+    digest: str
 
     def __init__(
         self,
@@ -72,14 +81,41 @@ class Page(Located):
         heading: str,
         site: str = "",
         fields: Iterable[tuple[str | None, float]] = (),
+        *,
+        own_texts: Iterable[str] = (),
+        images: Iterable[str] = (),
+        digest: str = "",
     ) -> None:
-        """The blocks are not checked. The first of the `fields` becomes part of the heading."""
+        """The blocks are not checked. The first of the `fields` becomes part of the heading.
+
+        `own_texts` are those outside menus, footers, dialogs and adverts. The ones that are not
+        main blocks become the `other_texts`.
+        """
         super().__init__(fields, site)
         first = [text for text, _ in self.parts[:1]]
         vars(self).update(
             heading="\n".join(filter(None, [*first, heading])),
             first_block=len(self.parts),
             parts=(*self.parts, *blocks),
+            images=tuple(images),
+            digest=digest,
+        )
+        is_main = dict(self.main_blocks).__contains__
+        vars(self).update(other_texts=tuple(filterfalse(is_main, dict.fromkeys(own_texts))))
+
+    def after(self, fields: Iterable[tuple[str | None, float]]) -> "Page":
+        """This page, which has no fields yet, with these before its blocks."""
+        if not self.blocks:
+            return self  # its content is unknown, so an equal title does not make it a copy
+        fields = tuple(fields)
+        return Page(
+            self.blocks,
+            self.heading,
+            self.site,
+            fields,
+            own_texts=self.other_texts,
+            images=self.images,
+            digest=self.digest and f"{self.digest} {fields!a}",
         )
 
     @property
@@ -89,8 +125,8 @@ class Page(Located):
     @property
     def main_blocks(self) -> list[tuple[str, float]]:
         """The blocks that weigh at least 0.5, or half as much as the heaviest if that is less."""
-        least = min(1, max((weight for _, weight in self.blocks), default=0)) / 2
-        return [(text, weight) for text, weight in self.blocks if weight >= least]
+        least = min(1, max(map(itemgetter(1), self.blocks), default=0)) / 2
+        return [block for block in self.blocks if block[1] >= least]
 
     @property
     def text(self) -> str:

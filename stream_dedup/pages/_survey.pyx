@@ -19,6 +19,7 @@ cdef extern from "strings.h":
 
 cdef enum:
     NODE_STEPS = 40  # making an element, in units of one step along the stack
+    NAME_HASH_BITS = 17
 
     # The low byte of a tag's value is a number for its name. These are its other bits.
     NUMBER = 0xFF
@@ -100,7 +101,7 @@ cdef uint64_t OPTION = tag_named(b"option").kind, SELECT = tag_named(b"select").
 
 @cython.final
 cdef class Survey:
-    cdef readonly Py_ssize_t depth, steps
+    cdef readonly Py_ssize_t depth, steps, elements
     cdef readonly bint has_self_closed_text
     cdef bytes page
     cdef Buffer stack, slim
@@ -108,7 +109,8 @@ cdef class Survey:
     cdef dict reopened  # formatting that was left open, which the parser repeats in each block
     cdef bint keeps_attributes
     cdef Py_ssize_t copied, slim_size
-    cdef Py_ssize_t height, options, root_attributes, open_drawings
+    cdef Py_ssize_t height, options, root_attributes, open_drawings, distinct_names
+    cdef uint8_t seen_names[1 << NAME_HASH_BITS - 3]  # a bit for each hash
 
     def __cinit__(
         self, bytes page not None, Py_ssize_t max_depth, Py_ssize_t max_steps, keeps_attributes=True
@@ -143,6 +145,17 @@ cdef class Survey:
         self.slim_size += start - self.copied
         self.copied = end
 
+    cdef inline void look_up(self, const char* name, Py_ssize_t length) noexcept:
+        """The parser keeps the names of tags and attributes in a table that never grows."""
+        cdef uint64_t place = 0
+        cdef Py_ssize_t at
+        for at in range(length):
+            place = (place + <uint8_t>name[at]) * 0x9E3779B97F4A7C15ULL
+        place >>= 64 - NAME_HASH_BITS
+        self.distinct_names += not self.seen_names[place >> 3] >> (place & 7) & 1
+        self.seen_names[place >> 3] |= 1 << (place & 7)
+        self.steps += self.distinct_names // 32
+
     cdef Py_ssize_t tag_end(
         self, const char* text, Py_ssize_t at, Py_ssize_t size, Py_ssize_t* attributes
     ) noexcept:
@@ -167,11 +180,13 @@ cdef class Survey:
                 is_between = True
             else:
                 if is_between and not ends_name(text[at]):
+                    self.look_up(text + name, name_end - name)
                     attributes[0] += 1
                     name = at
                 is_between = ends_name(text[at])
                 at += 1
                 name_end = name_end if is_between else at
+        self.look_up(text + name, name_end - name)
         return at
 
     cdef Py_ssize_t read_tag(self, const char* text, Py_ssize_t at, Py_ssize_t size) except -1:
@@ -181,6 +196,7 @@ cdef class Survey:
         while at < size and not ends_name(text[at]):
             at += 1
         cdef Tag tag = Tag(TAGS.get(text + start, at - start), text + start, at - start, 0)
+        self.look_up(tag.start, tag.name_length)
         at = self.tag_end(text, at, size, &attributes)
         tag.length = at - start
         if tag.kind & ROOT:  # each adds its attributes to the first
@@ -204,6 +220,7 @@ cdef class Survey:
 
     cdef int start(self, Tag tag, bint ends_itself) except -1:
         self.steps += NODE_STEPS
+        self.elements += 1
         if tag.kind == OPTION:  # each makes the parser look through its siblings
             self.options += 1
             self.steps += self.options // 16

@@ -21,9 +21,10 @@ cdef enum:
     RAW = 8
     UNSEEN = 16
     ROOT = 32
+    SOURCE_COUNT = 4
 
 cdef Py_ssize_t MARK_COUNT = len(markup.MARKS), CLASS_BYTES = markup.CLASS_BYTES
-assert MARK_COUNT <= MOST_MARKS
+assert MARK_COUNT <= MOST_MARKS and len(markup.SOURCES.split()) == SOURCE_COUNT
 
 
 cdef uint64_t bit_of(str mark):
@@ -44,6 +45,9 @@ for _names, _mark in markup.ROLES.items():
 for _mark, _names in markup.CLASSES.items():
     CLASSES.add(_names, bit_of(_mark))
 SMALL_PRINT.add(markup.SMALL_PRINT, 1)
+cdef Names SOURCES = Names()
+for _number, _names in enumerate(markup.SOURCES.split(), 1):
+    SOURCES.add(_names, _number)
 
 
 cdef struct Span:
@@ -52,10 +56,11 @@ cdef struct Span:
 
 cdef struct Attributes:
     Span alt, aria_hidden, classes, hidden, href, id, role, style
+    Span sources[SOURCE_COUNT]
 
 cdef struct Open:
     int32_t element
-    bint is_link, is_unseen
+    bint is_link, is_unseen, is_template
     int32_t marks[MOST_MARKS]
 
 cdef struct Block:
@@ -89,18 +94,18 @@ def walk(bytes html not None):
 
 @cython.final
 cdef class Walker:
-    cdef Buffer opens, blocks, marks, elements, pending
+    cdef Buffer opens, blocks, marks, elements, source_marks, pending
     cdef Open* inside
     cdef Py_ssize_t depth, block_count, element_count, length
     cdef Block block  # what is known of the one that `pending` holds
-    cdef list texts
+    cdef list texts, sources, templates
 
     def __cinit__(self, Py_ssize_t size):
-        self.texts = []
+        self.texts, self.sources, self.templates = [], [], []
         grow(&self.pending, size + 4, 1)
         self.inside = <Open*>grow(&self.opens, 1, sizeof(Open))
         memset(self.inside, -1, sizeof(Open))
-        self.inside.element = self.inside.is_link = self.inside.is_unseen = 0
+        self.inside.element = self.inside.is_link = self.inside.is_unseen = self.inside.is_template = 0
         self.add_element(0)
 
     def __dealloc__(self):
@@ -108,6 +113,7 @@ cdef class Walker:
         free(self.blocks.chars)
         free(self.marks.chars)
         free(self.elements.chars)
+        free(self.source_marks.chars)
         free(self.pending.chars)
 
     cdef const char* tag(self, const char* at, const char* end) except NULL:
@@ -134,13 +140,14 @@ cdef class Walker:
         return at if at else end
 
     cdef int start(self, Span name, uint64_t kind, const Attributes* attributes) except -1:
-        cdef int mark, flags = kind >> MOST_MARKS
+        cdef int at, mark, flags = kind >> MOST_MARKS
         cdef uint64_t marks
         self.inside = <Open*>grow(&self.opens, self.depth + 2, sizeof(Open)) + self.depth
         cdef Open* inner = self.inside + 1
         inner[0] = self.inside[0]
         inner.is_link |= attributes.href.start != NULL and equals(name, b"a", 1)
         inner.is_unseen |= flags & (UNSEEN | RAW) != 0
+        inner.is_template |= equals(name, b"template", 8)
         if equals(name, b"img", 3) and not self.inside.is_unseen:
             self.space()
             self.text(attributes.alt, True)
@@ -155,6 +162,11 @@ cdef class Walker:
                 for mark in range(MARK_COUNT if marks else 0):
                     if marks >> mark & 1:
                         inner.marks[mark] = inner.element
+        if not (self.inside.is_unseen or equals(name, b"script", 6)):
+            for at in range(SOURCE_COUNT):
+                if attributes.sources[at].length:
+                    append_marks(&self.source_marks, len(self.sources), inner)
+                    self.sources.append(decoded(attributes.sources[at]))
         if not flags & VOID:
             self.inside, self.depth = inner, self.depth + 1
         return 0
@@ -168,10 +180,12 @@ cdef class Walker:
         self.inside, self.depth = self.inside - 1, self.depth - 1
         return 0
 
-    cdef void text(self, Span text, bint is_alt) noexcept:
+    cdef int text(self, Span text, bint is_alt) except -1:
+        if self.inside.is_template and has_letters(text):
+            self.templates.append(decoded(text))
         cdef bint is_permalink = equals(text, b"#", 1) or equals(text, b"\xc2\xb6", 2)
         if self.inside.is_unseen or (self.inside.is_link and is_permalink and not is_alt):
-            return
+            return 0
         cdef Py_ssize_t at = 0
         cdef int32_t letters = 0
         cdef uint8_t c
@@ -183,10 +197,11 @@ cdef class Walker:
             else:
                 self.pending.chars[self.length] = c
                 self.length += 1
-                letters += c >= 0x80 or is_letter(c) or c'0' <= c <= c'9'
+                letters += counts_as_letter(c)
         self.block.letters += letters
         self.block.linked += letters * self.inside.is_link
         self.block.alt += letters * is_alt
+        return 0
 
     cdef inline void space(self) noexcept:
         if self.length and self.pending.chars[self.length - 1] != c' ':
@@ -194,14 +209,14 @@ cdef class Walker:
             self.length += 1
 
     cdef int end_block(self) except -1:
-        cdef Py_ssize_t count = self.block_count, width = MARK_COUNT * sizeof(int32_t)
+        cdef Py_ssize_t count = self.block_count
         if self.block.letters:
             self.space()
-            self.texts.append(PyUnicode_DecodeUTF8(self.pending.chars, self.length - 1, "replace"))
+            self.texts.append(decoded(Span(self.pending.chars, self.length - 1)))
             self.block.element = self.inside.element
             count_signs(Span(self.pending.chars, self.length), &self.block)
             (<Block*>grow(&self.blocks, count + 1, sizeof(Block)))[count] = self.block
-            memcpy(grow(&self.marks, count + 1, width) + count * width, self.inside.marks, width)
+            append_marks(&self.marks, count, self.inside)
             self.block_count += 1
         memset(&self.block, 0, sizeof(Block))
         self.length = 0
@@ -232,7 +247,16 @@ cdef class Walker:
             numbers(&self.blocks, self.block_count * sizeof(Block)),
             numbers(&self.marks, self.block_count * MARK_COUNT * sizeof(int32_t)),
             numbers(&self.elements, self.element_count * sizeof(Element)),
+            self.sources,
+            numbers(&self.source_marks, len(self.sources) * MARK_COUNT * sizeof(int32_t)),
+            self.templates,
         )
+
+
+cdef int append_marks(Buffer* rows, Py_ssize_t count, const Open* element) except -1:
+    cdef Py_ssize_t width = MARK_COUNT * sizeof(int32_t)
+    memcpy(grow(rows, count + 1, width) + count * width, element.marks, width)
+    return 0
 
 
 cdef const char* read_attributes(const char* at, const char* end, Attributes* found) noexcept:
@@ -264,6 +288,8 @@ cdef const char* read_attributes(const char* at, const char* end, Attributes* fo
             found.hidden = value
         elif equals(name, b"aria-hidden", 11):
             found.aria_hidden = value
+        elif is_lower(name) and SOURCES.get(name.start, name.length):
+            found.sources[SOURCES.get(name.start, name.length) - 1] = value
     return at
 
 
@@ -323,6 +349,22 @@ cdef Py_ssize_t dereference(Span text, uint8_t* c) noexcept:
         c[0] = c'"' if text.start[1] == c'q' else c' '
         return 6
     return 1
+
+
+cdef inline str decoded(Span text):
+    return PyUnicode_DecodeUTF8(text.start, text.length, "replace")
+
+
+cdef inline bint counts_as_letter(uint8_t c) noexcept:
+    return c >= 0x80 or is_letter(c) or c'0' <= c <= c'9'
+
+
+cdef inline bint has_letters(Span text) noexcept:
+    cdef Py_ssize_t at
+    for at in range(text.length):
+        if counts_as_letter(text.start[at]):
+            return True
+    return False
 
 
 cdef inline bint equals(Span text, const char* other, Py_ssize_t length) noexcept:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stream_dedup.pages.markup import FURNITURE, Layout
+from stream_dedup.pages.markup import Layout
 
 if TYPE_CHECKING:
     from resiliparse.parse.html import HTMLTree
@@ -24,11 +24,12 @@ _NOTICE = re.compile(
 )
 
 
-def is_blank(layout: Layout, tree: "HTMLTree", markup: str, *, has_scripts: bool) -> bool:
+def is_blank(
+    layout: Layout, is_own: np.ndarray, tree: "HTMLTree", markup: str, *, has_scripts: bool
+) -> bool:
     """Whether the page has no content of its own. Its scripts may have been taken out of `tree`."""
     if not layout.texts:
         return True
-    is_own = ~layout.within(*FURNITURE) | layout.within("article")
     if has_scripts and _is_shell(layout, is_own, tree):
         # A menu or a footer that is never closed takes in the content.
         is_open = any(
@@ -41,21 +42,24 @@ def is_blank(layout: Layout, tree: "HTMLTree", markup: str, *, has_scripts: bool
 
 def _is_shell(layout: Layout, is_own: np.ndarray, tree: "HTMLTree") -> bool:
     """Whether the content would have come by script, in place of a "Loading..." among menus."""
-    is_marked = layout.within("h1", "article").any()
-    letters = layout.column("letters") - layout.column("linked") * ~layout.within("main")
+    is_heading = layout.within("h1") | (layout.within("h2", "h3") & layout.within("main"))
+    is_marked = (is_heading | layout.within("article")).any()
+    # The links under a heading are a listing, unless that heading is the site's name.
+    is_below = np.cumsum(is_heading & (layout.column("linked") == 0)) > 0
+    is_listing = layout.within("main") | (is_below & ~layout.within("header", ".header"))
+    letters = layout.column("letters") - layout.column("linked") * ~is_listing
     is_short = letters @ is_own < (_PLACEHOLDER if is_marked else _SHORT)
-    # A class such as "has-footer" on a wrapper makes a whole page look like furniture.
-    is_long = letters @ ~layout.within("nav", "footer", "dialog", ".consent") > _LONG
-    if (is_marked and (is_long or not is_short)) or not (page := tree.document):
-        return False
-    return bool(is_short or page.query_selector(_EMPTY_APP))
+    if is_short or is_marked:
+        return bool(is_short)
+    return bool(tree.document and tree.document.query_selector(_EMPTY_APP))
 
 
 def _is_wall(layout: Layout, is_own: np.ndarray) -> bool:
-    """Whether a notice opens the element that has nearly all the text, and no content follows."""
+    """Whether a notice is in the element that has nearly all the text, and no content follows."""
     letters = layout.column("letters") * is_own
-    opening = np.flatnonzero(is_own & ~layout.within("h1", "h2", "h3"))[:2].tolist()
-    for at in opening if letters.sum() < _LONGEST_WALL else ():
+    is_text = is_own & ~layout.within("h1", "h2", "h3")
+    may_be_notice = is_text & ((np.cumsum(is_text) <= 2) | layout.within(".consent"))
+    for at in np.flatnonzero(may_be_notice).tolist() if letters.sum() < _LONGEST_WALL else ():
         if _NOTICE.match(layout.texts[at][:_LONGEST_WALL].lower()):
             parent = layout.elements[layout.column("element")[at], 0]
             _, start, end, _ = layout.elements[parent]

@@ -1,10 +1,12 @@
-"""Keeps a page from taking the parser too long."""
+"""Keeps a page from taking the parser too long, or too much memory."""
 
 import re
 from html import unescape
 
 from stream_dedup.errors import DocumentError
 from stream_dedup.pages._survey import Survey
+
+_MOST_ELEMENTS = 200_000  # each takes about a kilobyte
 
 # HTML ignores the slash of <iframe/>, and takes all that follows for the element's own text.
 _SELF_CLOSED = re.compile(rb"<(iframe|script|textarea|title)(\s[^<>]*)?/>", re.IGNORECASE)
@@ -17,7 +19,7 @@ _MARKUP = re.compile(
 def within_limits(
     markup: str, max_depth: int, *, keeps_attributes: bool = True
 ) -> tuple[bytes, Survey | None]:
-    """The markup as UTF-8, and its survey, or None if it would take too long to parse.
+    """The markup as UTF-8, and its survey, or None if it would take too much to parse.
 
     Raises DocumentError if it nests too deeply.
     """
@@ -29,7 +31,8 @@ def within_limits(
         survey = Survey(encoded, max_depth, max_steps, keeps_attributes)
     if survey.depth > max_depth:
         raise DocumentError(f"HTML nested deeper than {max_depth} levels (--max-depth)")
-    return encoded, survey if survey.steps <= max_steps else None
+    is_within = survey.steps <= max_steps and survey.elements <= _MOST_ELEMENTS
+    return encoded, survey if is_within else None
 
 
 def bare_text(encoded: bytes) -> str:

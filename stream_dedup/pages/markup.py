@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 INLINE = """
     a abbr acronym b bdi bdo big cite code data del dfn em font i img ins kbd label mark math mi mn
-    mo mrow msub msup nobr picture q rp rt ruby s samp small source span strike strong sub sup time
-    tt u var wbr
+    mo mrow msub msup nobr picture q ruby s samp small source span strike strong sub sup time tt u
+    var wbr
 """
 SPACED = "br td th"
 """These only separate words, unless they have a mark. So a table's row is one block, in order."""
@@ -23,8 +23,10 @@ VOID = """
 """
 RAW = "iframe noembed noframes script style"
 """Their content is not markup, and is not shown."""
-UNSEEN = "annotation canvas object svg template title"
-ATTRIBUTES = "alt aria-hidden class content hidden id property role style"
+UNSEEN = "annotation canvas object rp rt rtc svg template title"
+SOURCES = "src data-src data-lazy-src data-original"
+"""The attributes that have the address of an image, a film or a frame, now or once it is loaded."""
+ATTRIBUTES = f"alt aria-hidden class content hidden id property role style {SOURCES}"
 """Those whose values are read."""
 
 TAGS = """
@@ -61,9 +63,16 @@ CLASSES = {
     ".shop": "cart filter filters facets search",
     ".faq": "faq accordion",
 }
+WEIGHED_MARKS = (*TAGS.split(), *CLASSES)
+"""Those that the weights depend on. The others only decide what is a page's own."""
+CLASSES |= {
+    # Without words such as the "bottom" of "margin-bottom", which content has as often.
+    ".furniture": "nav navbar navigation menu submenu dropdown megamenu mega breadcrumb "
+    "breadcrumbs pagination pager toolbar navheader navfooter footer copyright cookie cookies "
+    f"modal popup dialog drawer {CLASSES['.advert']}",
+    ".notice": "consent gdpr onetrust",
+}
 MARKS = (*TAGS.split(), *CLASSES)
-FURNITURE = ("nav", "footer", "select", "dialog", ".nav", ".footer", ".consent", ".advert")
-"""The marks by which a page says that a text is not its content."""
 CLASS_BYTES = 200
 """Only so much of a class or id is read."""
 SMALL_PRINT = "cookie cookies copyright reserved privacy subscribe javascript"
@@ -82,16 +91,29 @@ class Layout:
 
     `elements` has a row for each block-level element, the document first: its parent, its first
     block, the block after its last, and its nearest ancestor with more blocks, or the document.
+
+    `sources` has the values of SOURCES, except a script's, and `source_marks` a row for each.
+    `templates` has the texts inside <template> elements, which are in no block.
     """
 
     texts: list[str]
     blocks: NDArray[np.int32]
     marks: NDArray[np.int32]
     elements: NDArray[np.int32]
+    sources: list[str]
+    source_marks: NDArray[np.int32]
+    templates: list[str]
 
     @classmethod
     def from_columns(
-        cls, texts: list[str], blocks: object, marks: object, elements: object
+        cls,
+        texts: list[str],
+        blocks: object,
+        marks: object,
+        elements: object,
+        sources: list[str],
+        source_marks: object,
+        templates: list[str],
     ) -> "Layout":
         """Takes flat sequences of numbers."""
         return cls(
@@ -99,6 +121,9 @@ class Layout:
             np.asarray(blocks, np.int32).reshape(-1, len(BLOCK_COLUMNS)),
             np.asarray(marks, np.int32).reshape(-1, len(MARKS)),
             np.asarray(elements, np.int32).reshape(-1, 4),
+            sources,
+            np.asarray(source_marks, np.int32).reshape(-1, len(MARKS)),
+            templates,
         )
 
     def column(self, name: str) -> NDArray[np.int32]:
@@ -110,7 +135,9 @@ class Layout:
 
     @cached_property
     def _mark_bits(self) -> NDArray[np.int64]:
-        return (self.marks >= 0) @ (1 << np.arange(len(MARKS), dtype=np.int64))
+        packed = np.zeros((len(self.marks), 8), np.uint8)
+        packed[:, : (len(MARKS) + 7) // 8] = np.packbits(self.marks >= 0, 1, "little")
+        return packed.view("<i8")[:, 0]
 
 
 @cache

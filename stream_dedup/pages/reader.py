@@ -1,7 +1,11 @@
 """Turns a web page into a document: its blocks of text, each with a weight, and its heading."""
 
 from dataclasses import dataclass
+from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING
+
+from xxhash import xxh3_128_hexdigest
 
 from stream_dedup.errors import SettingsError
 from stream_dedup.features.charset import decode_page, require_extractor
@@ -12,6 +16,7 @@ from stream_dedup.pages.blank import is_blank
 from stream_dedup.pages.heading import find_heading
 from stream_dedup.pages.limits import bare_text, within_limits
 from stream_dedup.pages.markup import Layout
+from stream_dedup.pages.own import image_names, own_rows
 from stream_dedup.pages.weights import block_weights
 
 if TYPE_CHECKING:
@@ -48,21 +53,31 @@ class PageReader:
         has_selectors = bool(self.select or self.ignore)
         encoded, survey = within_limits(markup, self.max_depth, keeps_attributes=has_selectors)
         if survey is None:
-            return Page([(bare_text(encoded), 1)], "", site_of(page.url))
+            digest = xxh3_128_hexdigest(encoded)
+            return Page([(bare_text(encoded), 1)], "", site_of(page.url), digest=digest)
         tree = HTMLTree.parse(survey.slimmed())
         has_scripts = bool(tree.document and tree.document.query_selector("script"))
         for node in _outermost(tree, self.ignore):
             node.decompose()
         layout = _walk(str(tree))
-        if is_blank(layout, tree, markup, has_scripts=has_scripts):
+        is_own = own_rows(layout, layout.marks)
+        if is_blank(
+            layout, is_own | layout.within("article"), tree, markup, has_scripts=has_scripts
+        ):
             return Page((), "")
+        heading = find_heading(layout, tree.title or "", partial(_og_title, tree))
         selection = "<hr>".join(node.html for node in _outermost(tree, self.select))
-        if selection and (selected := _walk(selection).texts):
-            blocks = dict.fromkeys(selected, 1.0)
-        else:
-            blocks = _weighted(layout)
-        heading = find_heading(layout, tree.title or "", lambda: _og_title(tree))
-        return Page(blocks.items(), heading, site_of(page.url))
+        del tree, survey, encoded  # the weights of a large page need the room
+        if selection and (selected := _walk(selection)).texts:
+            blocks = dict.fromkeys(selected.texts, 1.0)
+            return Page(blocks.items(), heading, site_of(page.url), images=image_names(selected))
+        return Page(
+            _weighted(layout).items(),
+            heading,
+            site_of(page.url),
+            own_texts=[*compress(layout.texts, is_own.tolist()), *layout.templates],
+            images=image_names(layout),
+        )
 
 
 def _walk(html: str) -> Layout:

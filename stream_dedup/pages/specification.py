@@ -20,7 +20,7 @@ _ATTRIBUTE = re.compile(rb' ([^ =>]*)(?:="([^"]*)")?')
 _REFERENCES = {b"&amp;": b"&", b"&lt;": b"<", b"&gt;": b">", b"&quot;": b'"', b"&nbsp;": b" "}
 _PERMALINKS = b"#", "¶".encode()
 _STOP = re.compile(rb"[.!?,](?= |\Z)|" + "。|，".encode())
-_MARK_OF_WORD = {word.encode(): mark for mark, words in CLASSES.items() for word in words.split()}
+_WORDS_OF_MARK = {mark: set(words.encode().split()) for mark, words in CLASSES.items()}
 _INLINE, _SPACED, _VOID, _RAW, _UNSEEN, _TAGS, _SMALL_PRINT = (
     set(getattr(markup, name).encode().split())
     for name in ("INLINE", "SPACED", "VOID", "RAW", "UNSEEN", "TAGS", "SMALL_PRINT")
@@ -35,6 +35,7 @@ class _Open:
     marks: dict[str, int] = field(default_factory=dict)
     is_link: bool = False
     is_unseen: bool = False
+    is_template: bool = False
 
 
 def walk(html: bytes) -> Layout:
@@ -60,13 +61,17 @@ class _Walker:
         self.blocks: list[int] = []
         self.marks: list[int] = []
         self.elements = [[0, 0, 0, 0]]
+        self.sources: list[str] = []
+        self.source_marks: list[int] = []
+        self.templates: list[str] = []
         self.pending, self.linked, self.alt = b"", 0, 0
 
     def start(self, name: bytes, attributes: dict[bytes, bytes]) -> None:
         outer = self.open[-1]
         is_link = outer.is_link or (name == b"a" and b"href" in attributes)
         is_unseen = outer.is_unseen or name in _UNSEEN or name in _RAW
-        inner = _Open(outer.element, outer.marks, is_link, is_unseen)
+        is_template = outer.is_template or name == b"template"
+        inner = _Open(outer.element, outer.marks, is_link, is_unseen, is_template)
         if name == b"img":
             self.text(b" " + attributes.get(b"alt", b"") + b" ", is_alt=True)
         if not (is_unseen or name in _INLINE):
@@ -78,6 +83,10 @@ class _Walker:
                 inner.element = len(self.elements)
                 inner.marks = outer.marks | dict.fromkeys(marks, inner.element)
                 self.elements.append([outer.element, len(self.texts), len(self.texts), 0])
+        for attribute in markup.SOURCES.encode().split():
+            if attributes.get(attribute) and not (outer.is_unseen or name == b"script"):
+                self.sources.append(attributes[attribute].decode(errors="replace"))
+                self.source_marks += (inner.marks.get(mark, -1) for mark in MARKS)
         if name not in _VOID:
             self.open.append(inner)
 
@@ -91,6 +100,8 @@ class _Walker:
 
     def text(self, text: bytes, *, is_alt: bool = False) -> None:
         inside = self.open[-1]
+        if inside.is_template and not is_alt and _letters(text):
+            self.templates.append(text.decode(errors="replace"))
         if inside.is_unseen or (inside.is_link and text in _PERMALINKS):
             return
         text = re.sub(b"|".join(_REFERENCES), lambda found: _REFERENCES[found[0]], text)
@@ -116,7 +127,15 @@ class _Walker:
         for element in self.elements[1:]:
             parent = self.elements[element[0]]
             element[3] = parent[3] if parent[1:3] == element[1:3] else element[0]
-        return Layout.from_columns(self.texts, self.blocks, self.marks, self.elements)
+        return Layout.from_columns(
+            self.texts,
+            self.blocks,
+            self.marks,
+            self.elements,
+            self.sources,
+            self.source_marks,
+            self.templates,
+        )
 
 
 def _marks(name: bytes, attributes: dict[bytes, bytes]) -> set[str]:
@@ -127,7 +146,7 @@ def _marks(name: bytes, attributes: dict[bytes, bytes]) -> set[str]:
         return marks
     for attribute in b"class", b"id":
         words = re.findall(b"[A-Z]+[a-z]*|[a-z]+", attributes.get(attribute, b"")[:CLASS_BYTES])
-        marks |= {_MARK_OF_WORD[word] for word in map(bytes.lower, words) if word in _MARK_OF_WORD}
+        marks |= {mark for mark, its in _WORDS_OF_MARK.items() if its & {*map(bytes.lower, words)}}
     if (
         b"hidden" in attributes
         or attributes.get(b"aria-hidden") == b"true"

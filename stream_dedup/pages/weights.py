@@ -7,13 +7,14 @@ and powers are interpolated linearly between powers of two, and the score is a s
 
 import json
 from collections import Counter
+from collections.abc import Iterator
 from functools import cache
 from importlib.resources import files
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_dedup.pages.markup import FURNITURE, MARKS, Layout
+from stream_dedup.pages.markup import MARKS, WEIGHED_MARKS, Layout
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -23,19 +24,22 @@ UNIT = 256
 
 _PROSE_LETTERS = 60
 _CONTENT_MARKS = ("main", "article", ".content", ".main", "p", "pre", "table", "li")
-_IS_CONTENT_MARK = np.isin(MARKS, _CONTENT_MARKS)
+_IS_CONTENT_MARK = np.isin(WEIGHED_MARKS, _CONTENT_MARKS)
 
+_FURNITURE = ("nav", "footer", "select", "dialog", ".nav", ".footer", ".consent", ".advert")
 _SURE_FURNITURE = [*map(MARKS.index, ("nav", "footer", "select", "dialog", ".advert"))]
 
 _STEEPNESS, _MIDPOINT, _BEST_SCORE = 2, 2, 4
 _FULL = 512  # the weight of sure content, in units of the least weight
 _LONG_LETTERS = 1000
 _MOST_OUTSIDE, _MOST_BOOST = 3, 64
+_BLOCKS_AT_ONCE = 4096  # the matrix of a whole page could take a gigabyte
 
 
 def block_weights(layout: Layout, coefficients: Integers | None = None) -> Floats:
     """For a layout that has blocks. Sure content weighs 1, and nothing less than 1/512."""
-    scores = (_coefficients() if coefficients is None else coefficients) @ feature_matrix(layout)
+    coefficients = _coefficients() if coefficients is None else coefficients
+    scores = np.concatenate([coefficients @ matrix for matrix in _feature_matrices(layout)])
     letters = layout.column("letters").astype(np.int64)
     is_furniture = _is_furniture(layout, letters)
     # Every page has content. Without this, all the weights of an unusual page would be middling,
@@ -61,7 +65,7 @@ def _bounded(
     """What a page says about itself limits the harm on layouts unlike those the model has seen."""
     if not layout.within("h1", "main", "article").any():
         # Nothing marks the content, so any text may be it.
-        weights[~layout.within(*FURNITURE) & (weights < _FULL // 2)] = _FULL // 2
+        weights[~layout.within(*_FURNITURE) & (weights < _FULL // 2)] = _FULL // 2
         return weights
     # What is marked as the content gets a quarter of the weight, however short it is.
     is_marked = layout.within("main", "article") & ~is_furniture
@@ -85,12 +89,21 @@ def _is_furniture(layout: Layout, letters: Integers) -> NDArray[np.bool_]:
 
 def feature_matrix(layout: Layout) -> Integers:
     """A row for each of `feature_names`, and a column for each block."""
-    marks, others = _features(layout)
-    return (np.vstack([marks.T, np.array([*others.values()], np.float64)]) * UNIT).astype(np.int64)
+    return np.hstack([*_feature_matrices(layout)])
+
+
+def _feature_matrices(layout: Layout) -> Iterator[Integers]:
+    doubts, others = _features(layout)
+    for start in range(0, len(layout.texts), _BLOCKS_AT_ONCE):
+        some = slice(start, start + _BLOCKS_AT_ONCE)
+        elements = layout.marks[some, : len(WEIGHED_MARKS)]
+        marks = np.where(_IS_CONTENT_MARK, elements >= 0, doubts[elements])
+        rest = np.array([feature[some] for feature in others.values()], np.float64)
+        yield (np.vstack([marks.T, rest]) * UNIT).astype(np.int64)
 
 
 def feature_names(layout: Layout) -> list[str]:
-    return [*(f"inside {mark}" for mark in MARKS), *_features(layout)[1]]
+    return [*(f"inside {mark}" for mark in WEIGHED_MARKS), *_features(layout)[1]]
 
 
 def model() -> dict[str, int]:
@@ -104,6 +117,7 @@ def _coefficients() -> Integers:
 
 
 def _features(layout: Layout) -> tuple[Floats, dict[str, NDArray[np.generic]]]:
+    """What a mark of each element counts for, with a zero for none, and the other features."""
     element, letters, linked, alt, stops, small_print = layout.blocks.T.astype(np.int64)
     _, starts, ends, wider = layout.elements.T
     count, places = len(letters), np.arange(len(letters))
@@ -118,8 +132,7 @@ def _features(layout: Layout) -> tuple[Floats, dict[str, NDArray[np.generic]]]:
     before = totals[2] / all_prose
 
     # "sidebar" on a wrapper of nearly all the prose says little.
-    doubt = np.append(1 - share, 0)[layout.marks]
-    marks = np.where(_IS_CONTENT_MARK, layout.marks >= 0, doubt)
+    doubts = np.append(1 - share, 0)
 
     in_h1 = layout.marks[:, MARKS.index("h1")] >= 0
     repeats = Counter(layout.texts)
@@ -154,7 +167,7 @@ def _features(layout: Layout) -> tuple[Floats, dict[str, NDArray[np.generic]]]:
         element = wider[element]
         features[f"prose share of ancestor {level}"] = share[element]
         features[f"plain share of ancestor {level}"] = plainness[element]
-    return marks, features
+    return doubts, features
 
 
 def _logarithm(values: NDArray[np.number]) -> Floats:

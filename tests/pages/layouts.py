@@ -71,10 +71,29 @@ BLANK = {
     ),
     "app": page(f'<div id="root"></div><div>{paragraphs("small print")}</div>'),
 }
+BLANK_WITH_A_HEADING = {
+    "marked wall": (
+        '<script></script><div class="cookie-wall"><h1>Welcome</h1><p>A moment, please.</p>'
+        "<p>We need your choice.</p><p>May we and our partners store cookies on your device?</p>"
+    ),
+    "wall in any language": (
+        f'<script></script><div id="consent"><h1>Zanim przejdziesz</h1>{paragraphs("zgoda", 1)}'
+    ),
+    "shell under a masthead": page(
+        f'<header><h1>Acme</h1><a href="/">{story("links", 30)}</a></header><p>Loading...</p>'
+    ),
+}
 PIECES = [
     *("<", ">", "</", "/", "<!--", "--", "=", '"', "'", " ", "\n", "\0", "a", "Cookie", ". ", "。"),
     *("&amp;", "&lt;", "&nbsp;", "&", "#", "¶", "é", "script", "svg", "p", "<p>", "</p>", "<h1>"),
     *("<main>", "</div>", "<td>", "<table>", "<br>", "</br>", "<title>", "<script>", "</script>"),
     *('<a href="/">', "</a>", '<img alt="x &quot;y">', '<div class="sideNAVBar ad">', "<nav>"),
     *('<td id="more">', '<p role="main" hidden>', '<i style="display: none">', "<body class=nav>"),
+    *(
+        "<template>",
+        "</template>",
+        "<rt>",
+        '<img src="é" data-src="b" SRC="c">',
+        '<script src="a">',
+    ),
 ]

@@ -12,6 +12,7 @@ from stream_dedup.pages.reader import PageReader
 from tests.files.running import story
 from tests.pages.layouts import (
     BLANK,
+    BLANK_WITH_A_HEADING,
     DESCRIPTION,
     UNDER_ONE_HEADLINE,
     UNDER_TWO_HEADLINES,
@@ -155,9 +156,39 @@ def test_the_order_of_a_table_s_cells_counts():
     assert similarity(table(1), table(2)) < 0.2
 
 
-@pytest.mark.parametrize("html", BLANK.values(), ids=BLANK)
-def test_a_page_without_real_text_is_empty(html):
-    assert read(html).parts == ()
+@pytest.mark.parametrize("kind", BLANK | BLANK_WITH_A_HEADING)
+def test_a_page_without_real_text_is_empty(kind):
+    assert read((BLANK | BLANK_WITH_A_HEADING)[kind]).parts == ()
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        '<div class="product tag-cookie"><h1>Oat Rounds</h1><p>{}</p></div>',
+        '<div class="has-footer"><div class="menu-open"><h1>Oats</h1></div><p>{}</p></div>',
+        '<h1>Oats</h1><section class="margin-bottom-none"><p>{}</p></section>',
+        '<h1>Oats</h1><ul><li><a href="/oats">{}</a></ul>',
+        "<main><h2>Oats</h2><p>{}</p></main>",
+    ],
+)
+def test_a_page_with_a_heading_and_text_of_its_own_is_not_empty(layout):
+    assert story(1, 15) in dict(read(page(layout.format(story(1, 15)))).blocks)
+
+
+def test_readings_are_not_text():
+    assert read("<p><ruby>駅<rp>(</rp><rt>えき</rt><rp>)</rp></ruby>の近く").text == "駅の近く"
+
+
+def test_what_the_guard_sees_besides_the_main_blocks():
+    document = read(
+        page(
+            f'<main><h1>Fair</h1>{paragraphs(1)}<img src="https://cdn.example/a/2026/fair.jpg?v=3">'
+            '<img data-src="../show?id=7"><div class="ad">Buy<img src="offer.png"></div></main>'
+            '<aside>5 May<img src="other.png"></aside><template><p>Sold out</p></template>'
+        )
+    )
+    assert document.other_texts == ("5 May", "Sold out")
+    assert document.images == ("2026", "fair.jpg", "id=7", "show")
 
 
 def test_a_fragment_is_its_text():
@@ -206,9 +237,15 @@ def test_deep_nesting_is_rejected(unit):
         "".join(f"<p><b id={n}></p>" for n in range(20_000)),
         "<select>" + "<option>" * 100_000,
         "<div>" * 500 + "<p>" * 100_000,
+        "".join(f"<p><user{n}@example.org>" for n in range(30_000)),
+        "".join(f"<p a{n}>" for n in range(30_000)),
+        "<p>          " * 250_000,
     ],
-    ids=["attributes", "bodies", "open formatting", "options", "wide and deep"],
+    ids=[
+        *("attributes", "bodies", "open formatting", "options", "wide and deep"),
+        *("names of tags", "names of attributes", "elements"),
+    ],
 )
-def test_markup_that_takes_a_parser_quadratic_time_is_only_stripped(markup):
+def test_markup_that_takes_a_parser_too_much_is_only_stripped(markup):
     text = read(f"<nav>menu</nav><script>x</script>{markup}caf&eacute;").text
     assert text.split() == ["menu", "café"]

@@ -20,7 +20,8 @@ SAMPLES = [*map(page, UNDER_ONE_HEADLINE.values()), *BLANK.values()]
 
 
 def contents(layout):
-    return layout.texts, layout.blocks.tolist(), layout.marks.tolist(), layout.elements.tolist()
+    arrays = layout.blocks, layout.marks, layout.elements, layout.source_marks
+    return layout.texts, layout.sources, layout.templates, [each.tolist() for each in arrays]
 
 
 def serialised(markup):
@@ -71,7 +72,7 @@ def test_any_markup_can_be_sketched(markup):
 def test_slimming_leaves_what_is_read():
     markup = (
         '<a href="/x" data-a=\'>\' class="c"title = "t" rel=n>a</a><script>b</script>'
-        "<script><!--<script></script>c</script><img src='s'/><style>d"
+        "<script><!--<script></script>c</script><img sizes='s'/><style>d"
     )
     assert Survey(markup.encode(), 512, 10**9, False).slimmed() == (
         '<a href  class="c" rel=n>a</a><script></script>'
@@ -101,6 +102,13 @@ def test_tags_that_end_by_themselves_do_not_nest(unit):
 
 def test_the_model_has_a_coefficient_for_each_feature():
     assert list(weights.model()) == weights.feature_names(walk(b"a"))
+
+
+def test_the_weights_do_not_depend_on_how_many_are_worked_out_at_once(monkeypatch):
+    layout = walk(serialised(SAMPLES[0]))
+    whole = weights.block_weights(layout).tolist()
+    monkeypatch.setattr(weights, "_BLOCKS_AT_ONCE", 7)
+    assert weights.block_weights(layout).tolist() == whole
 
 
 def test_the_weights_have_the_same_bits_everywhere():
