@@ -230,6 +230,8 @@ cdef class PinnedDocuments:
         return PyCapsule_New(&self.documents, DOCUMENTS_CAPSULE, NULL)
 
     cdef add_fields(self, Py_ssize_t position, document):
+        if isinstance(document, Page) and document.digest:
+            return self.add_mapping(position, {document.digest: 1})
         cdef bint is_page = isinstance(document, (Page, LegacyPage))
         for text, weight in document.parts:
             self.kept.append(text)  # a subclass may make its parts on demand

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from xxhash import xxh64_intdigest
 
-from stream_dedup.features.document import Document, Fields, Html
+from stream_dedup.features.document import Document, Fields, Html, Page
 from stream_dedup.features.idf import IdfTable
 from stream_dedup.features.text_options import PLAIN, TextOptions
 from stream_dedup.features.weighted_set import WeightedSet
@@ -54,6 +54,8 @@ def weighted_set(
     if document is None or isinstance(document, str):
         document = Fields([(document, 1)])
     assert not isinstance(document, Html)  # pages.reader turns it into Fields
+    if isinstance(document, Page) and document.digest:
+        document = {document.digest: 1}
     if not isinstance(document, Fields):
         return WeightedSet.from_mapping(document)
     found: dict[int, float] = {}

@@ -39,12 +39,11 @@ def _joined(values: tuple[Any, ...], weights: list[float], options: Options) -> 
     texts = [each.text if type(each) in _PAGES else each for each in values]
     parts, page = list(zip(texts, weights, strict=True)), values[-1]
     if not options.html_field:
-        return Fields(parts)
+        unparsed = [each for each in values if type(each) is Page and each.digest]
+        return unparsed[0].after(parts) if unparsed else Fields(parts)
     if type(page) is LegacyPage:
         return LegacyPage([*parts[:-1], *page.parts], page.text)
-    if page and not page.blocks:
-        return Page((), "")  # its content is unknown, so an equal title does not make it a copy
-    return Page(page.blocks if page else (), page.heading if page else "", fields=parts[:-1])
+    return page.after(parts[:-1]) if page else Page((), "", fields=parts[:-1])
 
 
 def names(records: Sequence[Object], path: str) -> list[str]:

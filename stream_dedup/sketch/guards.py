@@ -43,6 +43,8 @@ def guarded_row(document: Document, settings: SketchSettings, idf: IdfTable | No
     features = weighted_set(document, settings.shingle, settings.weights, idf, settings.text)
     row = sketch_row(features, settings)
     fields = Fields([(document, 1)]) if isinstance(document, str) else document
+    if isinstance(fields, Page) and fields.digest:
+        return row
     if not (isinstance(fields, Fields) and len(features)):
         return row
     guards = b""

@@ -135,3 +135,22 @@ def test_only_records_without_the_field_are_said_to_lack_it(tmp_path, options):
 
     assert "lack the field" not in stderr({"title": "Sign in", "body": WALL})
     assert "3 of 4 records lack the field" in stderr({"index": {}})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        [],
+        ["--require=none", "--threshold=0.3"],
+        ["--unit=char", "--shingle=1", "--fold=numbers"],
+        ["--contained=0.8"],
+        ["--text-field=summary"],
+    ],
+    ids=" ".join,
+)
+def test_a_page_that_cannot_be_parsed_matches_only_an_exact_repeat(tmp_path, options):
+    towns = "".join(f"<option>{story(n, 1)}" for n in range(15_000))
+    pages = [f"<h1>News</h1><p>{story(n, 30)}</p><select>{towns}</select>" for n in (1, 2, 1)]
+    records = [{"id": n, "summary": story(0), "html": html} for n, html in enumerate(pages)]
+    found = outcomes(tmp_path, records, "--html-field=html", *options)
+    assert found == ["original", "original", "duplicate of 0"]
