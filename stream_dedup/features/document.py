@@ -65,12 +65,13 @@ class Located(Fields):
 class Page(Located):
     """A web page that has been read. Its parts are any text fields, then its blocks of text.
 
-    The guard also sees its `other_texts`, and the names of its content's `images`. A page that
-    could not be parsed has a `digest`, which is then its only feature.
+    The guard also sees its `title`, its `other_texts`, and the names of its content's `images`.
+    A page that could not be parsed has a `digest`, which is then its only feature.
     """
 
     heading: str
     first_block: int
+    title: str
     other_texts: tuple[str, ...]
     images: tuple[str, ...]
     digest: str
@@ -82,6 +83,7 @@ class Page(Located):
         site: str = "",
         fields: Iterable[tuple[str | None, float]] = (),
         *,
+        title: str = "",
         own_texts: Iterable[str] = (),
         images: Iterable[str] = (),
         digest: str = "",
@@ -97,6 +99,7 @@ class Page(Located):
             heading="\n".join(filter(None, [*first, heading])),
             first_block=len(self.parts),
             parts=(*self.parts, *blocks),
+            title=title,
             images=tuple(images),
             digest=digest,
         )
@@ -113,6 +116,7 @@ class Page(Located):
             self.heading,
             self.site,
             fields,
+            title=self.title,
             own_texts=self.other_texts,
             images=self.images,
             digest=self.digest and f"{self.digest} {fields!a}",

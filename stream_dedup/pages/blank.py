@@ -30,6 +30,7 @@ def is_blank(
     """Whether the page has no content of its own. Its scripts may have been taken out of `tree`."""
     if not layout.texts:
         return True
+    is_own = is_own | layout.within("article")
     if has_scripts and _is_shell(layout, is_own, tree):
         # A menu or a footer that is never closed takes in the content.
         is_open = any(

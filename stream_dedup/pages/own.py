@@ -1,39 +1,44 @@
 """Tells what is a page's own from its site's menus, footers, dialogs and adverts."""
 
 import re
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_dedup.pages.markup import MARKS, Layout
 
-_FURNITURE, _MAIN = MARKS.index(".furniture"), MARKS.index("main")
-_SURE_FURNITURE = [*map(MARKS.index, ("nav", "footer", "select", "dialog", ".notice"))]
-_ASIDE = [*map(MARKS.index, ("aside", "noscript"))]
-_HOST = re.compile(r"^(?:https?:)?//[^/]*")
-_IMAGE_FILE = re.compile(r"\.(?:avif|gif|jpe?g|png|svg|webp)$", re.IGNORECASE)
+_CLASSED, _MAIN, _H1 = map(MARKS.index, (".furniture", "main", "h1"))
+_FURNITURE = np.array([*map(MARKS.index, ("nav", "footer", "select", "dialog", ".notice"))])
+_ASIDE, _NOSCRIPT = MARKS.index("aside"), MARKS.index("noscript")
+_IMAGE_SUFFIX = re.compile(r"avif|gif|jpe?g|png|svg|webp", re.IGNORECASE)
 
 
-def own_rows(layout: Layout, marks: NDArray[np.int32]) -> NDArray[np.bool_]:
-    """Whether each of these rows of marks, of blocks or of sources, is outside the furniture."""
+def own_content(layout: Layout) -> tuple[NDArray[np.bool_], list[str]]:
+    """Whether each block is the page's own, and the names of its content's images and films."""
+    count, marks = len(layout.texts), np.concatenate([layout.marks, layout.source_marks])
     # The class of a wrapper around the content, such as "has-footer" or "tag-cookie", says nothing.
-    classed, headings = marks[:, _FURNITURE], np.flatnonzero(layout.within("h1"))
-    first, end = np.searchsorted(headings, layout.elements[classed, 1:3].T)
-    is_own = (classed <= marks[:, _MAIN]) | (first < end)
-    return np.asarray(is_own & (marks[:, _SURE_FURNITURE] < 0).all(axis=1))
+    classed, headings = marks[:, _CLASSED], (layout.marks[:, _H1] >= 0).nonzero()[0]
+    first, end = headings.searchsorted(layout.elements[:, 1:3].T)
+    is_own = (classed <= marks[:, _MAIN]) | (first < end)[classed]
+    is_own &= marks.T[_FURNITURE].max(axis=0) < 0
 
-
-def image_names(layout: Layout) -> list[str]:
-    """The file names of the content's images, films and frames, and the names of their folders."""
-    marks = layout.source_marks
-    is_content = own_rows(layout, marks) & (marks[:, _ASIDE] < 0).all(axis=1)
+    sources = layout.source_marks
+    is_content = is_own[count:] & (sources[:, _ASIDE] < 0) & (sources[:, _NOSCRIPT] < 0)
     if layout.within("main").any():
-        is_content &= marks[:, _MAIN] >= 0
-    names = []
-    for source in {layout.sources[at] for at in np.flatnonzero(is_content).tolist()}:
-        path, _, query = _HOST.sub("", source).partition("?")
-        names += [name for name in path.rsplit("/", 2)[-2:] if name.strip(".")]
-        # After a file's name a query is a version or a size. Elsewhere it says which image.
-        if query and not _IMAGE_FILE.search(path):
-            names.append(query)
-    return sorted(set(names))
+        is_content &= sources[:, _MAIN] >= 0
+    return is_own[:count], _names(set(compress(layout.sources, is_content.tolist())))
+
+
+def _names(addresses: set[str]) -> list[str]:
+    """Of the files and their folders. The rest of an address depends on where the page is."""
+    names = set()
+    for address in addresses:
+        path, _, query = address.partition("?")
+        parts = path.split("/")
+        has_host = "//" in path[:8]
+        names.update(parts[3:][-2:] if has_host else parts[-2:])
+        # After an image's name a query is a version or a size. Elsewhere it says which image.
+        if query and not _IMAGE_SUFFIX.fullmatch(path.rpartition(".")[2]):
+            names.add(query)
+    return sorted(names - {"", ".", ".."})

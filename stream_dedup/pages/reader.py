@@ -16,7 +16,7 @@ from stream_dedup.pages.blank import is_blank
 from stream_dedup.pages.heading import find_heading
 from stream_dedup.pages.limits import bare_text, within_limits
 from stream_dedup.pages.markup import Layout
-from stream_dedup.pages.own import image_names, own_rows
+from stream_dedup.pages.own import own_content
 from stream_dedup.pages.weights import block_weights
 
 if TYPE_CHECKING:
@@ -60,24 +60,21 @@ class PageReader:
         for node in _outermost(tree, self.ignore):
             node.decompose()
         layout = _walk(str(tree))
-        is_own = own_rows(layout, layout.marks)
-        if is_blank(
-            layout, is_own | layout.within("article"), tree, markup, has_scripts=has_scripts
-        ):
+        is_own, images = own_content(layout)
+        if is_blank(layout, is_own, tree, markup, has_scripts=has_scripts):
             return Page((), "")
-        heading = find_heading(layout, tree.title or "", partial(_og_title, tree))
+        title = tree.title or ""
+        heading = find_heading(layout, title, partial(_og_title, tree))
         selection = "<hr>".join(node.html for node in _outermost(tree, self.select))
         del tree, survey, encoded  # the weights of a large page need the room
         if selection and (selected := _walk(selection)).texts:
-            blocks = dict.fromkeys(selected.texts, 1.0)
-            return Page(blocks.items(), heading, site_of(page.url), images=image_names(selected))
-        return Page(
-            _weighted(layout).items(),
-            heading,
-            site_of(page.url),
-            own_texts=[*compress(layout.texts, is_own.tolist()), *layout.templates],
-            images=image_names(layout),
-        )
+            blocks, texts = dict.fromkeys(selected.texts, 1.0), []
+            _, images = own_content(selected)
+        else:
+            blocks = _weighted(layout)
+            texts = [*compress(layout.texts, is_own.tolist()), *layout.templates]
+        site = site_of(page.url)
+        return Page(blocks.items(), heading, site, title=title, own_texts=texts, images=images)
 
 
 def _walk(html: str) -> Layout:
