@@ -8,7 +8,7 @@ Position = tuple[int, int]
 NO_POSITION: Position = (0, 0)
 
 
-class Edit(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
+class Edit(msgspec.Struct, omit_defaults=True, gc=False):
     """The default describes an ordinary version. It is part of the worker's request format."""
 
     fields: tuple[int | None, ...] = ()

@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 from ops.broker import Broker
-from stream_dedup.kafka.worker.formats import Request
+from stream_dedup.kafka.worker.formats import RequestRecord
 from tests.kafka.broker import require_java
 from tests.kafka.chaos import Chaos, finish_transactions
 from tests.kafka.corpus import Corpus, document
@@ -86,7 +86,10 @@ def test_a_frozen_workers_late_request_does_not_put_an_old_version_back(rig):
     asked = len(rig.kafka.read(rig.requests))
     frozen.signal(signal.SIGCONT)
     frozen.wait_for_log("assigned", times=2)
-    late = [msgspec.msgpack.decode(r.value, type=Request) for r in rig.kafka.read(rig.requests)]
+    late = [
+        msgspec.msgpack.decode(r.value, type=RequestRecord).request
+        for r in rig.kafka.read(rig.requests)
+    ]
     assert ["page"] in [request.ids for request in late[asked:]]
     rig.produce([document("like the old", 1), document("like the new", 2)])
     rig.settle(frozen, successor)

@@ -1,9 +1,9 @@
-from stream_dedup.kafka.worker.formats import VERSION, Request
+from stream_dedup.kafka.worker.formats import Request
 from stream_dedup.kafka.worker.shard import _groups
 
 
 def grouped(*requests):
-    numbered = (Request(VERSION, "p", 0, at, **each) for at, each in enumerate(requests))
+    numbered = (Request("p", 0, at, **each) for at, each in enumerate(requests))
     return [[request.sequence for request in group] for group in _groups(numbered)]
 
 

@@ -3,11 +3,12 @@
 import json
 import threading
 
+import msgspec
 import pytest
 from aiokafka import AIOKafkaConsumer
 from aiokafka.coordinator.assignors.range import RangePartitionAssignor
 
-from tests.kafka.driver import PATIENCE, Driver
+from tests.kafka.driver import PATIENCE, Driver, Message
 from tests.kafka.recording import FINISHED, OPTIONS, play
 
 pytestmark = pytest.mark.kafka
@@ -24,7 +25,7 @@ def assert_goes_on(rig, corpus, *workers):
 
 
 @pytest.mark.parametrize(
-    ("version", "with_state"), [(1, True), (1, False), (2, True), (2, False), (3, True)]
+    ("version", "with_state"), [(1, True), (1, False), (2, True), (2, False), (3, True), (3, False)]
 )
 def test_it_goes_on_with_or_without_its_state(rig, version, with_state):
     corpus = play(rig, version, with_state=with_state)
@@ -34,7 +35,7 @@ def test_it_goes_on_with_or_without_its_state(rig, version, with_state):
     assert_goes_on(rig, corpus, *workers)
     assert not any("rebuilding" in worker.log for worker in workers)
     # Version 0.1.0 reads the first record, and stops at one of another version than its own.
-    assert json.loads(rig.kafka.read(rig.metadata_topic)[0].value)["version"] == 3
+    assert json.loads(rig.kafka.read(rig.metadata_topic)[0].value)["version"] == 4
 
 
 def test_a_crash_and_expired_offsets_during_the_upgrade_lose_and_double_nothing(rig):
@@ -83,3 +84,12 @@ def test_it_waits_and_changes_nothing_while_an_old_worker_is_in_the_group(rig):
             done.set()
             thread.join()
     assert_goes_on(rig, corpus, worker)
+
+
+def test_a_request_that_the_last_release_left_unanswered_is_ignored(rig):
+    corpus = play(rig, 3, with_state=True)
+    last = [each for each in rig.kafka.read(rig.requests) if each.partition == 0][-1]
+    request = msgspec.msgpack.decode(last.value)
+    request[2] = 2**40  # its epoch, which would shut out every relay if it were admitted
+    rig.kafka.produce(rig.requests, [Message(msgspec.msgpack.encode(request), partition=0)])
+    assert_goes_on(rig, corpus, rig.start(*OPTIONS))

@@ -1,7 +1,8 @@
 """What a pipeline stores, in Kafka and on disk, other than the index itself.
 
 Each format starts with its version. Version 1 is that of 0.1.0, which sent whole records through a
-topic `<name>-sketched`; see upgrade.py. Version 2 is that of 0.2.0, which had no `edits`.
+topic `<name>-sketched`; see upgrade.py. Version 2 is that of 0.2.0, and version 3 that of
+0.3.0. The members of their requests and replies had no names.
 """
 
 from typing import Generic, Literal, TypeVar
@@ -9,6 +10,7 @@ from typing import Generic, Literal, TypeVar
 import msgspec
 
 from stream_dedup.dedup.edit import Edit
+from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.kafka.errors import PipelineError
 
 PROGRESS_HEADER = "dedup-progress"
@@ -17,7 +19,7 @@ MESSAGE_BYTES = 900_000
 
 FINGERPRINT_BYTES = 8
 
-VERSION: Literal[3] = 3
+VERSION: Literal[4] = 4
 T = TypeVar("T")
 
 
@@ -28,24 +30,21 @@ class PipelineMetadata(msgspec.Struct):
     `inputs` has the same for each input whose first offsets have been set.
     """
 
-    version: Literal[1, 2, 3]
+    version: Literal[1, 2, 3, 4]
     id: str
     settings: dict[str, str | int | float]
     topic_ids: dict[str, str | None]
     inputs: dict[str, str | None] = {}
 
 
-class Request(msgspec.Struct, array_like=True, gc=False):
-    """A record of `<name>-requests`, as MessagePack: documents for one shard to judge, in order.
+class Request(msgspec.Struct, omit_defaults=True, gc=False):
+    """Documents for one shard to judge, in order. Its members are named, and a default is omitted.
 
     A relay numbers its requests by `sequence`, within its `epoch`. `partitions` are the input
-    partitions that the documents came from, as TOPIC:PARTITION.
-
-    With upsert, every shard is sent every document. Its sketch is then empty for a delete, and
-    only the fingerprint if it belongs to another shard. A delete has no time.
+    partitions that the documents came from, as TOPIC:PARTITION. With upsert, every shard is sent
+    every document.
     """
 
-    version: Literal[2, 3]
     pipeline: str
     epoch: int = -1
     sequence: int = 0
@@ -53,27 +52,45 @@ class Request(msgspec.Struct, array_like=True, gc=False):
     ids: list[str] = []
     scopes: list[str] | None = None
     times: list[int | None] = []
+    """A delete has none."""
     sources: list[str] = []
-    sketches: list[bytes | None] = []
+    sketches: list[bytes] = []
+    """The rows of the documents that are in neither `deletes` nor `elsewhere`."""
+    deletes: set[int] = set()
+    """The positions of the documents that delete their ids."""
+    elsewhere: dict[int, bytes] = {}
+    """The fingerprints of the documents that another shard judges, by position."""
     withdrawn: list[tuple[str, str]] = []
     """The id and source of each record that the output refused after it had been judged."""
     upsert: bool = False
     edits: list[Edit] = []
 
 
-class Reply(msgspec.Struct, array_like=True, gc=False):
+class RequestRecord(msgspec.Struct, array_like=True, gc=False):
+    """A record of `<name>-requests`, as MessagePack.
+
+    Earlier versions have the pipeline's id in place of `request`, and then more elements.
+    """
+
+    version: Literal[2, 3, 4]
+    request: Request | str
+
+
+class Reply(msgspec.Struct, omit_defaults=True, gc=False):
     """A record of `<name>-replies`, as MessagePack. Its key is the request's epoch, in decimal.
 
-    It covers the request's documents from `first` on. Those without an entry in `others` are
+    It covers the request's documents from `first` on. Those without an entry in `others` are plain
     originals, of which only the cluster is sent. Positions count from the request's start.
     """
 
-    version: Literal[3]
+    version: Literal[4]
     sequence: int
     first: int
     clusters: list[str | None]
-    others: dict[int, tuple[str | float | bool | None, ...]]
-    """As `verdict.members` gives them. Another shard's document is `empty`."""
+    others: dict[int, Verdict] = {}
+    """Another shard's document is `empty`."""
+    must_pass: set[int] = set()
+    """The positions of the versions that a filter must keep, even as duplicates."""
 
 
 class Progress(msgspec.Struct, array_like=True):
@@ -83,7 +100,7 @@ class Progress(msgspec.Struct, array_like=True):
     a group's, it cannot expire. `end` is the message's. `epochs` are those that have just changed.
     """
 
-    version: Literal[1, 2, 3]
+    version: Literal[1, 2, 3, 4]
     next_offset: int
     end: int
     epochs: dict[str, int] = {}
@@ -96,7 +113,7 @@ class Checkpoint(msgspec.Struct, array_like=True):
     `epochs` has the latest that each input partition's records have come under.
     """
 
-    version: Literal[1, 2, 3]
+    version: Literal[1, 2, 3, 4]
     pipeline: str
     changelog: int = 0
     requests: int = 0

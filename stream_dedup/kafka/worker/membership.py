@@ -25,7 +25,7 @@ from stream_dedup.kafka.client.retrying import retry_forever
 from stream_dedup.kafka.worker.assignor import Subscription, Tasks, assign
 from stream_dedup.kafka.worker.settings import WorkerSettings
 
-_PROTOCOL = "stream-dedup-3"  # keeps workers of earlier releases out of the group
+_PROTOCOL = "stream-dedup-4"  # keeps workers of earlier releases out of the group
 _LEAVE_SECONDS = 2
 
 

@@ -5,18 +5,18 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.engine import Engine, Stats
-from stream_dedup.dedup.verdict import Verdict, members
+from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index.folder import erase_state
 from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.producer import RecordBuffer
 from stream_dedup.kafka.client.topic import Headers
 from stream_dedup.kafka.worker.formats import (
-    FINGERPRINT_BYTES,
     MESSAGE_BYTES,
     PROGRESS_HEADER,
     VERSION,
@@ -25,8 +25,10 @@ from stream_dedup.kafka.worker.formats import (
     Progress,
     Reply,
     Request,
+    RequestRecord,
 )
 from stream_dedup.kafka.worker.pipeline import Pipeline
+from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import join_rows
 
 log = logging.getLogger(__name__)
@@ -60,7 +62,7 @@ class Shard:
             msgspec.msgpack.Decoder(Progress), f"a record in {pipeline.settings.changelog}"
         )
         self._decode_request = Decoder(
-            msgspec.msgpack.Decoder(Request), f"a record in {pipeline.settings.requests}"
+            msgspec.msgpack.Decoder(RequestRecord), f"a record in {pipeline.settings.requests}"
         )
 
     @property
@@ -94,7 +96,8 @@ class Shard:
     def judge(self, records: list[Record]) -> RecordBuffer:
         """Returns the replies and changelog records. One of the latter always has the offset."""
         buffer, topics, epochs = RecordBuffer(), self._pipeline.topics, dict(self.checkpoint.epochs)
-        requests = map(self._decode_request, (record.value for record in records))
+        decoded = (self._decode_request(record.value).request for record in records)
+        requests = (each for each in decoded if isinstance(each, Request))  # not an old release's
         for group in _groups(each for each in requests if self._admits(each, epochs)):
             verdicts = iter(self._answer(group))
             for request in group:
@@ -119,8 +122,7 @@ class Shard:
         upsert, such a request would bring back an old version of a document.
         """
         version = request.epoch, request.sequence
-        is_ours = (request.version, request.pipeline) == (VERSION, self._pipeline.id)
-        if not (is_ours and request.partitions):
+        if request.pipeline != self._pipeline.id or not request.partitions:
             return False
         if request.upsert != self._settings.options.upsert:  # any answer could drop an update
             log.warning("workers disagree on --upsert, so records wait until they all agree")
@@ -136,29 +138,9 @@ class Shard:
         return True
 
     def _answer(self, group: list[Request]) -> list[Verdict]:
-        engine, layout = self.engine, self._settings.sketcher.settings
         if withdrawn := group[0].withdrawn:
-            engine.withdraw(*zip(*withdrawn, strict=True))
-        rows = [row or b"" for request in group for row in request.sketches]
-        edits = [edit for request in group for edit in request.edits]
-        if self._settings.options.upsert:
-            for edit, row in zip(edits, rows, strict=True):
-                edit.from_log, edit.elsewhere = True, len(row) == FINGERPRINT_BYTES
-            rows = [row.ljust(layout.row_bytes, b"\0") for row in rows]
-        ids: list[str] = []
-        sources: list[str] = []
-        scopes: list[str | None] = []
-        times, clock = [], engine.clock
-        for request in group:
-            ids += request.ids
-            sources += request.sources
-            scopes += request.scopes or [None] * len(request.ids)
-            # A delete has no time. It is given the clock's, which changes nothing.
-            for time in request.times:
-                if time is not None and time > clock:
-                    clock = time
-                times.append(clock if time is None else time)
-        return engine.judge(Batch(ids, join_rows(layout, rows), scopes, times, sources, edits))
+            self.engine.withdraw(*zip(*withdrawn, strict=True))
+        return self.engine.judge(_batch(group, self._settings.sketcher.settings, self.engine.clock))
 
     def commit_index(self, changelog_end: int) -> None:
         """Commits the changes of `judge` to the index, once Kafka has committed the changelog."""
@@ -230,15 +212,44 @@ def _groups(requests: Iterable[Request]) -> Iterator[list[Request]]:
         yield group
 
 
+def _batch(group: list[Request], layout: SketchSettings, clock: int) -> Batch:
+    """The documents of these requests."""
+
+    def joined(name: str) -> list[Any]:
+        return [each for request in group for each in getattr(request, name) or ()]
+
+    rows = [row for request in group for row in _rows(request, layout.row_bytes)]
+    times = []
+    for time in joined("times"):
+        if time is not None and time > clock:
+            clock = time
+        times.append(clock if time is None else time)  # for a delete, which must not move it
+    for request in group:
+        for at, edit in enumerate(request.edits):
+            edit.from_log, edit.elsewhere = True, at in request.elsewhere
+    scopes, sources, edits = joined("scopes") or None, joined("sources"), joined("edits")
+    return Batch(joined("ids"), join_rows(layout, rows), scopes, times, sources, edits)
+
+
+def _rows(request: Request, width: int) -> list[bytes]:
+    """A row for each document. What the request leaves out of one is zeros."""
+    partial, whole = dict.fromkeys(request.deletes, b"") | request.elsewhere, iter(request.sketches)
+    return [
+        partial[at].ljust(width, b"\0") if at in partial else next(whole)
+        for at in range(len(request.ids))
+    ]
+
+
 def _replies(sequence: int, first: int, verdicts: list[Verdict]) -> Iterator[bytes]:
     """Encodes the verdicts as one reply, or as several if long ids make it too large."""
     others = {
-        position: members(verdict)
+        position: verdict
         for position, verdict in enumerate(verdicts, first)
-        if verdict.status != "original" or verdict.change
+        if verdict != Verdict("original", None, None, verdict.cluster)
     }
     clusters = [None if at in others else v.cluster for at, v in enumerate(verdicts, first)]
-    content = _encode(Reply(VERSION, sequence, first, clusters, others))
+    must_pass = {position for position, verdict in others.items() if verdict._must_pass}
+    content = _encode(Reply(VERSION, sequence, first, clusters, others, must_pass))
     if len(content) <= MESSAGE_BYTES:
         yield content
     else:

@@ -12,7 +12,7 @@ import msgspec
 from xxhash import xxh64_intdigest
 
 from stream_dedup.dedup.edit import Edit
-from stream_dedup.dedup.verdict import Verdict, combined, verdict_from
+from stream_dedup.dedup.verdict import Verdict, combined, of_version
 from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
@@ -26,13 +26,13 @@ from stream_dedup.kafka.worker.formats import (
     Decoder,
     Reply,
     Request,
+    RequestRecord,
 )
 from stream_dedup.kafka.worker.inputs import InputRecord
 from stream_dedup.kafka.worker.pipeline import Pipeline
 
 _TRANSACTIONS_IN_FLIGHT = 4
 _REPLY_FETCH_BYTES = 2**20
-_encode = msgspec.msgpack.Encoder().encode
 
 
 @dataclass
@@ -86,7 +86,7 @@ class ShardClient:
 
     async def acquire_epoch(self) -> None:
         """Writes an empty request and takes its offset as the epoch, so epochs only increase."""
-        buffer, empty = RecordBuffer(), _encode(Request(VERSION, self._pipeline.id))
+        buffer, empty = RecordBuffer(), _encode(Request(self._pipeline.id))
         buffer.add(self._pipeline.topics.requests, 0, (None, None, empty, [], None))
         sent = await self._producer.send(buffer.pack(self._producer))
         [self._epoch] = sent.require_all().ends.values()
@@ -147,36 +147,38 @@ class ShardClient:
         if self._settings.options.upsert:
             records = [each for record in records for each in (*record.preceded_by, record)]
         sketched = [record for record in records if record.sketch is not None]
-        shards = self._settings.shards
+        shards, upsert = self._settings.shards, self._settings.options.upsert
         homes = [self._shard_of(record) for record in sketched] if shards > 1 else []
-        most = max(1, MESSAGE_BYTES // (self._settings.sketcher.settings.row_bytes + 200))
+        longest = max([len(record.sketch or b"") for record in sketched], default=0)
+        most = max(1, MESSAGE_BYTES // (longest + 200))
         messages: list[_EncodedRequest] = []
         for shard in range(shards):
-            own, sketches = sketched, [record.sketch for record in sketched]
-            if shards > 1 and self._settings.options.upsert:
-                pairs = zip(sketches, homes, strict=True)
-                sketches = [
-                    each if home == shard else each and each[:FINGERPRINT_BYTES]
-                    for each, home in pairs
-                ]
-            elif shards > 1:
-                own = [
-                    record for record, home in zip(sketched, homes, strict=True) if home == shard
-                ]
-                sketches = [record.sketch for record in own]
+            own = sketched
+            if shards > 1 and not upsert:
+                own = [each for each, home in zip(sketched, homes, strict=True) if home == shard]
             for at in range(0, len(own), most):
-                messages += self._split(shard, own[at : at + most], sketches[at : at + most])
+                part = slice(at, at + most)
+                messages += self._split(shard, own[part], homes[part] if upsert else [])
         return messages
 
     def _split(
-        self, shard: int, records: list[InputRecord], sketches: list[bytes | None]
+        self, shard: int, records: list[InputRecord], homes: list[int]
     ) -> Iterator[_EncodedRequest]:
-        """Encodes the records as one request, or as several if long ids make it too large."""
+        """Encodes the records as one request, or as several if long ids make it too large.
+
+        `homes` has the shard that judges each record, unless this one judges them all.
+        """
         request = self._next_request(records)
         request.ids = [record.id for record in records]
         request.times = [record.time for record in records]
         request.sources = [record.source for record in records]
-        request.sketches = sketches
+        for at, record in enumerate(records):
+            if not record.sketch:
+                request.deletes.add(at)
+            elif homes and homes[at] != shard:
+                request.elsewhere[at] = record.sketch[:FINGERPRINT_BYTES]
+            else:
+                request.sketches.append(record.sketch)
         if request.upsert:
             request.edits = [record.edit or Edit() for record in records]
         if self._settings.options.scope_field:
@@ -185,14 +187,14 @@ class ShardClient:
             yield _EncodedRequest(shard, request.sequence, records, content)
         else:
             half = len(records) // 2
-            yield from self._split(shard, records[:half], sketches[:half])
-            yield from self._split(shard, records[half:], sketches[half:])
+            yield from self._split(shard, records[:half], homes[:half])
+            yield from self._split(shard, records[half:], homes[half:])
 
     def _next_request(self, records: list[InputRecord]) -> Request:
         self._sequence += 1
         partitions = [f"{topic}:{number}" for topic, number in {each.read_from for each in records}]
         numbering, upsert = (self._epoch, self._sequence), self._settings.options.upsert
-        return Request(VERSION, self._pipeline.id, *numbering, partitions, upsert=upsert)
+        return Request(self._pipeline.id, *numbering, partitions, upsert=upsert)
 
     def _shard_of(self, record: InputRecord) -> int:
         return xxh64_intdigest(record.scope.encode()) % self._settings.shards
@@ -224,15 +226,20 @@ class ShardClient:
         for record, cluster in zip(request.records[reply.first :], reply.clusters, strict=False):
             if cluster:
                 record.verdict = Verdict("original", None, None, cluster)
-        for position, members in reply.others.items():
+        for position, verdict in reply.others.items():
             record = request.records[position]
             if record.record.value is not None:
-                verdict = verdict_from(members)
+                if position in reply.must_pass:
+                    verdict = of_version(verdict, verdict.change, must_pass=True)
                 record.verdict = combined(record.verdict, verdict) if record.verdict else verdict
         request.answered_count += len(reply.clusters)
         if request.answered_count == len(request.records):
             in_flight.popleft().batch.unanswered -= 1
             self._has_replies.set()
+
+
+def _encode(request: Request) -> bytes:
+    return msgspec.msgpack.encode(RequestRecord(VERSION, request))
 
 
 @asynccontextmanager

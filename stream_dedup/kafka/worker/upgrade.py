@@ -1,6 +1,7 @@
 """Taking over a pipeline of an earlier release, whose workers must all have stopped.
 
-One of 0.2.0 only gets the new version number. Shards ignore its requests, and relays repeat them.
+One of 0.2.0 or 0.3.0 only gets the new version number. Shards ignore its requests, and relays
+repeat them.
 
 Workers of 0.1.0 sent each whole record to its shard through `<name>-sketched`, and committed its
 input offset at once. So what is left in that topic must go out first. leftovers.py does that.
