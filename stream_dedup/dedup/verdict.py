@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from types import NoneType
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import msgspec
 from msgspec import UNSET, UnsetType, field
@@ -12,6 +12,7 @@ Change = Literal["new", "unchanged", "changed"]
 Difference = Literal[
     "numbers", "names", "negation", "passage", "addition", "words", "heading", "field", "unverified"
 ]
+DIFFERENCES: tuple[Difference, ...] = get_args(Difference)
 
 
 class Verdict(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_omit_defaults=True):

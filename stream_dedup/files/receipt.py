@@ -95,9 +95,10 @@ def _has_receipt(
     earlier = _printed(Options()) | receipt.options
     for name, value in _options(inputs).items():
         if earlier.get(name, value) != value:
+            flag = name.partition(":")[0].replace("_", "-")
             raise OutputError(
                 f"{output.path} was left alone: an earlier run wrote it from the same inputs with "
-                f"another --{name.replace('_', '-')}, and the state now holds their records, so "
+                f"another --{flag}, and the state now holds their records, so "
                 "each would be its own duplicate; use a new --state, or another --output"
             )
     return True
@@ -134,7 +135,10 @@ def _hashed(facts: object) -> str:
 
 def _options(inputs: Inputs) -> dict[str, str]:
     reading = {"format": inputs.format, "encoding": str(inputs.encoding), "quoting": inputs.quoting}
-    return _printed(inputs.options) | reading | {"records": str(inputs.records)}
+    # Apart from the named guards, since receipts from before `facts` tell nothing of these.
+    required = ("facts",) if inputs.options.require is None else inputs.options.require
+    others = {"records": str(inputs.records), "require:all": str(sorted(required))}
+    return _printed(inputs.options) | reading | others
 
 
 def _printed(options: Options) -> dict[str, str]:

@@ -71,7 +71,9 @@ def run(
         out.finish(sync=is_durable)
         if is_durable:
             engine.commit(receipt_notes(inputs, out) if has_receipt else {}, sync=True)
-        return loop.tally.summary(engine.stats(), out.revisits.restored)
+        return loop.tally.summary(
+            engine.stats(), out.revisits.restored, options, has_state=bool(state)
+        )
 
 
 def _children(inputs: Inputs, jobs: int) -> int:

@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 
 import msgspec
+from msgspec.structs import astuple
 
-from stream_dedup.dedup.verdict import Verdict, of_version
+from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.records._json import set_dedup, set_dedup_each
 
 VERDICT_HEADERS = (
@@ -13,10 +14,13 @@ VERDICT_HEADERS = (
     "dedup-similarity",
     "dedup-cluster",
     "dedup-contained",
+    "dedup-similar-to",
+    "dedup-difference",
     "dedup-change",
 )
+"""In the order of a Verdict's fields."""
 
-_ORIGINAL_HEADER = VERDICT_HEADERS[0], b"original"
+_ORIGINAL_HEADER, _CLUSTER_HEADER = ("dedup-status", b"original"), "dedup-cluster"
 _encode = msgspec.json.Encoder().encode
 
 
@@ -39,30 +43,20 @@ def feed_event(document_id: str, verdict: Verdict) -> bytes:
 
 
 def verdict_headers(verdict: Verdict) -> list[tuple[str, bytes]]:
-    status, duplicate_of, similarity, cluster, contained, change = VERDICT_HEADERS
-    if verdict.status == "original" and verdict.cluster and not verdict.change:  # most are
-        return [_ORIGINAL_HEADER, (cluster, verdict.cluster.encode())]
-    headers: list[tuple[str, bytes]] = [(status, verdict.status.encode())]
-    if verdict.duplicate_of is not None:
-        headers.append((duplicate_of, verdict.duplicate_of.encode()))
-        headers.append((similarity, str(verdict.similarity).encode()))
-    if verdict.cluster is not None:
-        headers.append((cluster, verdict.cluster.encode()))
-    if verdict.contained is not None:
-        headers.append((contained, str(verdict.contained).encode()))
-    if verdict.change is not None:
-        headers.append((change, verdict.change.encode()))
-    return headers
+    if verdict.cluster and verdict.similarity is None and not verdict.change:  # most are
+        return [_ORIGINAL_HEADER, (_CLUSTER_HEADER, verdict.cluster.encode())]
+    named = zip(VERDICT_HEADERS, astuple(verdict), strict=False)
+    return [(name, str(value).encode()) for name, value in named if value is not None]
 
 
 def most_added_bytes(duplicate_of: str = "", *, upsert: bool = False) -> int:
     """A bound on what the member and the headers together add to a Kafka record.
 
-    Without an id it holds for every original and every empty document.
+    Without an id it holds for every empty document, and every original without `similar_to`.
     """
-    widest = Verdict("duplicate", duplicate_of, 0.9999, "0" * 16)
-    if upsert:
-        widest = of_version(widest, "unchanged", False)
+    widest = Verdict(
+        "duplicate", duplicate_of, 0.9999, "0" * 16, change="unchanged" if upsert else None
+    )
     two_lengths = 10  # Kafka writes a varint before a header's name, and one before its value
     headers = sum(len(name) + len(value) + two_lengths for name, value in verdict_headers(widest))
     return len(tag(b'{"":0}', widest)) + headers

@@ -96,8 +96,10 @@ class Options(FilterOptions):
             )
         if self.features_field and (names := self.text.describe()):
             raise SettingsError(f"--{min(names)} is for text; --features-field has none")
-        if self.features_field and self.require:
-            raise SettingsError("--require is for text; --features-field has none")
+        if self.features_field and self.guards:
+            raise SettingsError(
+                f"--require {self.guards[0]} is for text; --features-field has none"
+            )
         if self.html_field and not self.text_field and "each-field" in self.guards:
             raise SettingsError("--require each-field is for several --text-field, not a web page")
         if self.time_format and not self.time_field:

@@ -166,12 +166,12 @@ def _refuse(batch: _Waiting) -> None:
 
 def _escaped(verdicts: list[Verdict]) -> list[Verdict]:
     """The library takes ids that are not valid Unicode, such as some file names. JSON does not."""
-    return [
-        replace(each, duplicate_of=each.duplicate_of.encode(errors="backslashreplace").decode())
-        if each.duplicate_of and not each.duplicate_of.isascii()
-        else each
-        for each in verdicts
-    ]
+    for at, verdict in enumerate(verdicts):
+        if (other := verdict.duplicate_of or verdict.similar_to) and not other.isascii():
+            member = "duplicate_of" if verdict.duplicate_of else "similar_to"
+            escaped = other.encode(errors="backslashreplace").decode()
+            verdicts[at] = replace(verdict, **{member: escaped})
+    return verdicts
 
 
 def _split(verdicts: list[Verdict], batches: Sequence[Batch]) -> list[list[Verdict]]:

@@ -23,7 +23,7 @@ from stream_dedup.index.database import DEFAULT, Change, Database
 from stream_dedup.index.folder import DATABASE, Folder, folder_bytes
 from stream_dedup.recorded import Recorded
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CHECKPOINT, ROW = b"b", b"v"
 _CLUSTER = 3  # its position among a verdict's members
 _CACHE_BYTES = 128 * 2**20

@@ -57,7 +57,8 @@ class JudgingViews:
             for id, verdict in zip(batch.ids, verdicts, strict=True)
             if verdict.duplicate_of is not None
         ]
-        self.stats.count(Counter([verdict.status for verdict in verdicts]), matches)
+        differences = [verdict.difference for verdict in verdicts if verdict.difference]
+        self.stats.count(Counter([verdict.status for verdict in verdicts]), matches, differences)
         return _answer(batch, verdicts, is_list)
 
     async def _check(self, call: Call) -> bytes:

@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 from stream_dedup.kafka.feed.follower import Follower
 from stream_dedup.kafka.worker.stats import VerdictStats
 from stream_dedup.service.judge import Judge
-from stream_dedup.web.worker_metrics import INDEX_METRICS, PREFIX, by_label, histogram
+from stream_dedup.web.worker_metrics import INDEX_METRICS, PREFIX, by_label, match_metrics
 
 _SECONDS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5)
 
@@ -67,7 +67,7 @@ class JudgingMetrics(Collector):
         judge, stats, counter = self._judge, self._stats, CounterMetricFamily
         yield _gauge("ready", "1 if /readyz answers 200.", not judge.why_not_ready())
         yield by_label(counter, "records", "Documents added.", "status", stats.records)
-        yield histogram("similarity", "Similarity of each duplicate.", stats.similarity)
+        yield from match_metrics(stats)
         yield counter(f"{PREFIX}commits", "Batches of requests committed.", judge.commits)
         for name, (family, meaning) in INDEX_METRICS.items():
             yield family(f"{PREFIX}index_{name}", meaning, getattr(judge.index_stats, name))

@@ -11,7 +11,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from stream_dedup.kafka.worker.stats import Histogram, TaskStats, WorkerStats
+from stream_dedup.kafka.worker.stats import Histogram, TaskStats, VerdictStats, WorkerStats
 
 PREFIX = "stream_dedup_"
 _Family = type[CounterMetricFamily] | type[GaugeMetricFamily]
@@ -61,7 +61,7 @@ class WorkerMetrics(Collector):
         updates, seconds = stats.dropped_updates, stats.throttled_seconds
         yield counter(f"{PREFIX}dropped_updates", "Drops that look like updates.", updates)
         yield counter(f"{PREFIX}throttled_seconds", "Time spent waiting on quotas.", seconds)
-        yield histogram("similarity", "Similarity of each duplicate.", stats.similarity)
+        yield from match_metrics(stats)
         yield histogram("delay_seconds", "Time from timestamp to commit.", stats.delay)
 
     def _tasks(self) -> Iterator[Metric]:
@@ -86,6 +86,12 @@ class WorkerMetrics(Collector):
         for name, (meaning, value) in _STANDBY_METRICS.items():
             values = {str(number): value(task) for number, task in self._stats.standbys.items()}
             yield by_label(GaugeMetricFamily, f"standby_{name}", meaning, "shard", values)
+
+
+def match_metrics(stats: VerdictStats) -> Iterator[Metric]:
+    yield histogram("similarity", "Similarity of each duplicate.", stats.similarity)
+    meaning = "Originals that reached the threshold, and that a guard kept."
+    yield by_label(CounterMetricFamily, "look_alikes", meaning, "difference", stats.look_alikes)
 
 
 def by_label(

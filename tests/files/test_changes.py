@@ -39,8 +39,12 @@ def test_a_recrawl_in_a_table_says_what_changed(tmp_path):
     run(tmp_path, f"id,text\n1,{A}\n2,{B}\n".encode(), *options, name="a.csv", output="1.csv")
     again = f"id,text\n1,{A}\n2,{B} x\n3,{C}\n".encode()
     output = run(tmp_path, again, *options, name="b.csv", output="2.csv").output.decode()
-    last_cells = [line.rpartition(",")[2] for line in output.splitlines()]
-    assert last_cells == ["dedup_change", "unchanged", "changed", "new"]
+    assert [line.split(",")[6] for line in output.splitlines()] == [
+        "dedup_change",
+        "unchanged",
+        "changed",
+        "new",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from stream_dedup.records.options import Options
 from tests.files.running import corpus, finish, invoke, json_lines, run, story
 
 TEXTS = [story(1), story(2), story(1), None]
+ABSENT = {"similar_to": None, "difference": None}  # from JSON, where a column has null
 OUTCOMES = ["original", "original", "duplicate of 1", "empty"]
 TABLE = pa.table(
     {
@@ -62,7 +63,7 @@ def test_tag_adds_a_struct_and_replaces_an_earlier_one(tmp_path):
 def test_many_rows_get_the_verdicts_of_json_lines_on_any_number_of_cores(tmp_path, monkeypatch):
     monkeypatch.setattr("stream_dedup.files.parquet_writer._ROW_GROUP_BYTES", 2**19)
     lines = corpus(1500)
-    expected = run(tmp_path, lines).records
+    expected = [each | {"dedup": ABSENT | each["dedup"]} for each in run(tmp_path, lines).records]
     content = parquet(pa.Table.from_pylist(json_lines(lines)), row_group_size=400)
     output = run(tmp_path, content, "--jobs=3").output
     assert read(output).to_pylist() == expected
@@ -168,7 +169,7 @@ def test_a_parquet_output_is_compressed_whole_if_its_name_says_so(tmp_path):
 
 
 def test_any_input_gives_a_parquet_feed(tmp_path):
-    feed = run(tmp_path, corpus(10), "--mode=feed").records
+    feed = [ABSENT | each for each in run(tmp_path, corpus(10), "--mode=feed").records]
     assert read(run(tmp_path, None, "--mode=feed", output="o.parquet").output).to_pylist() == feed
 
 
@@ -195,7 +196,7 @@ def test_containment_gets_a_member_and_a_column(tmp_path):
     assert first is None and second >= 0.9
     table = "\n".join(["text", *texts]).encode()
     for mode, column in ("tag", b",dedup_contained"), ("feed", b",contained"):
-        options = "--contained=0.9", f"--mode={mode}"
+        options = "--contained=0.9", "--require=none", f"--mode={mode}"
         header, _, row = run(
             tmp_path, table, *options, name="i.csv", output="o.csv"
         ).output.splitlines()

@@ -30,9 +30,11 @@ def test_the_verdict_goes_in_added_columns(tmp_path, separator, name):
         "dedup_duplicate_of",
         "dedup_similarity",
         "dedup_cluster",
+        "dedup_similar_to",
+        "dedup_difference",
     ]
     assert rows[1][3:6] == ["original", "", ""]
-    assert rows[3][3:] == ["duplicate", "a", "1.0", rows[1][6]]
+    assert rows[3][3:] == ["duplicate", "a", "1.0", rows[1][6], "", ""]
 
 
 @pytest.mark.parametrize(
@@ -168,5 +170,13 @@ def test_a_feed_is_a_table_if_its_name_says_so(tmp_path):
     rows = cells(
         run(tmp_path, b"id,text\n=1,owl\nb,owl", "--mode=feed", output="o.csv", name="i").output
     )
-    assert rows[0] == ["id", "status", "duplicate_of", "similarity", "cluster"]
+    assert rows[0] == [
+        "id",
+        "status",
+        "duplicate_of",
+        "similarity",
+        "cluster",
+        "similar_to",
+        "difference",
+    ]
     assert [row[:3] for row in rows[1:]] == [["'=1", "original", ""], ["b", "duplicate", "'=1"]]

@@ -59,3 +59,15 @@ def test_an_awkward_id_stays_data_and_within_the_bound():
 
 def test_headers_leave_out_nulls():
     assert verdict_headers(Verdict("empty")) == [("dedup-status", b"empty")]
+
+
+def test_the_headers_of_an_original_that_a_guard_kept():
+    verdict = Verdict("original", None, 0.9, "5b", similar_to="é", difference="names", change="new")
+    assert verdict_headers(verdict) == [
+        ("dedup-status", b"original"),
+        ("dedup-similarity", b"0.9"),
+        ("dedup-cluster", b"5b"),
+        ("dedup-similar-to", "é".encode()),
+        ("dedup-difference", b"names"),
+        ("dedup-change", b"new"),
+    ]

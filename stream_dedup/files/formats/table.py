@@ -37,7 +37,7 @@ from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Parser
 
 _MEMBERS = ("status", "duplicate_of", "similarity", "cluster")
-_ALL_MEMBERS = (*_MEMBERS, "contained", "change")
+_ALL_MEMBERS = (*_MEMBERS, "contained", "change", "similar_to", "difference")
 _VERDICT_COLUMNS = [f"dedup_{member}" for member in _ALL_MEMBERS]
 _FEED_SEPARATORS = {"csv": ",", "tsv": "\t"}
 _NULLS = ("\\N", "NULL")
@@ -245,7 +245,8 @@ def _as_named(columns: list[str], paths: list[str]) -> list[str]:
 
 def verdict_members(options: Options) -> Sequence[str]:
     """Those that get a column, in a table or in Parquet."""
-    return [*_MEMBERS, *["contained"] * bool(options.contained), *["change"] * options.upsert]
+    members = [*_MEMBERS, *["contained"] * bool(options.contained), *["change"] * options.upsert]
+    return members if options.require == () else [*members, "similar_to", "difference"]
 
 
 def feed_header(format: str, options: Options) -> bytes:
@@ -264,6 +265,8 @@ def _verdict_cells(verdict: Verdict, options: Options) -> list[str]:
         cells.append(str(verdict.contained or ""))
     if options.upsert:
         cells.append(verdict.change or "")
+    if options.require != ():
+        cells += _no_formula(verdict.similar_to or ""), verdict.difference or ""
     return cells
 
 

@@ -4,6 +4,7 @@ import time
 from typing import NamedTuple
 
 from aiokafka.partitioner import murmur2
+from msgspec.structs import replace
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.kafka.client._records import record_size
@@ -78,6 +79,7 @@ class Output:
         self._reject_refused([each for each in duplicates if each.source not in dropped], 0)
 
         done = [each for each in records if not each.cause]
+        self._fit_look_alikes(done, written)
         passing = [each for each in done if each.source not in dropped] if dropped else done
         contents = self._contents(passing)
         partitions = self._partitions(passing, contents.keys)
@@ -108,11 +110,26 @@ class Output:
         return not any(self._topic.refusal(size, None, timestamp) for timestamp in extremes)
 
     def _reject_refused(self, records: list[InputRecord], bytes_to_come: int) -> None:
-        for each, timestamp, key, value, headers in zip(
-            records, *self._contents(records), strict=True
-        ):
-            size = record_size(key, value, headers) + bytes_to_come
-            each.cause = self._topic.refusal(size, key, timestamp)
+        for each, cause in zip(records, self._refusals(records, bytes_to_come), strict=True):
+            each.cause = cause
+
+    def _fit_look_alikes(self, records: list[InputRecord], written: OutputSummary) -> None:
+        """Counts them. An original must be delivered, so `similar_to` goes if it is too long."""
+        kept = [each for each in records if each.verdict and each.verdict.difference]
+        for each, cause in zip(kept, self._refusals(kept, 0), strict=True):
+            assert each.verdict and each.verdict.difference
+            written.differences.append(each.verdict.difference)
+            if cause:
+                each.verdict = replace(
+                    each.verdict, similarity=None, similar_to=None, difference=None
+                )
+
+    def _refusals(self, records: list[InputRecord], bytes_to_come: int) -> list[str | None]:
+        """Why the output would refuse each, if it would."""
+        return [
+            self._topic.refusal(record_size(key, value, headers) + bytes_to_come, key, timestamp)
+            for timestamp, key, value, headers in zip(*self._contents(records), strict=True)
+        ]
 
     def _partitions(self, records: list[InputRecord], keys: list[bytes | None]) -> list[int]:
         count, aligned = self._topic.partitions, self._aligned

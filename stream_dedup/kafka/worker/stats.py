@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from stream_dedup.dedup.engine import Stats
+from stream_dedup.dedup.verdict import DIFFERENCES
 
 STATUSES = ("original", "duplicate", "empty", "tombstone", "rejected")
 STAGES = ("sketch", "match")
@@ -45,6 +46,7 @@ class OutputSummary:
 
     statuses: Counter[str] = field(default_factory=Counter)
     matches: list[Match] = field(default_factory=list)
+    differences: list[str] = field(default_factory=list)
     timestamps: list[int] = field(default_factory=list)
     first_reject: str = ""
     dropped_updates: list[str] = field(default_factory=list)
@@ -74,6 +76,10 @@ class VerdictStats:
 
     started: float = field(default_factory=time.time)
     records: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(STATUSES, 0)))
+    look_alikes: Counter[str] = field(
+        default_factory=lambda: Counter(dict.fromkeys(DIFFERENCES, 0))
+    )
+    """The originals that a guard kept, by difference."""
     similarity: Histogram = field(default_factory=lambda: Histogram(SIMILARITY_BOUNDS))
     recent_matches: deque[Match] = field(default_factory=lambda: deque(maxlen=RECENT_MATCHES))
     by_second: deque[tuple[int, Counter[str]]] = field(
@@ -81,8 +87,11 @@ class VerdictStats:
     )
     """Records by status, for the latest seconds since the epoch in which any were committed."""
 
-    def count(self, statuses: Counter[str], matches: list[Match]) -> None:
+    def count(
+        self, statuses: Counter[str], matches: list[Match], differences: Sequence[str] = ()
+    ) -> None:
         self.records.update(statuses)
+        self.look_alikes.update(differences)
         second = int(time.time())
         if not self.by_second or self.by_second[-1][0] != second:
             self.by_second.append((second, Counter()))
@@ -116,7 +125,7 @@ class WorkerStats(VerdictStats):
     delay: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS))
 
     def add(self, written: OutputSummary) -> None:
-        self.count(written.statuses, written.matches)
+        self.count(written.statuses, written.matches, written.differences)
         self.dropped_updates += len(written.dropped_updates)
         if written.timestamps:
             self.delay.add(np.maximum(time.time() - np.array(written.timestamps) / 1000, 0))

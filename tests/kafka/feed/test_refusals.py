@@ -66,11 +66,11 @@ def test_a_state_of_a_later_format(refusal, tmp_path):
     with FeedStore(tmp_path, "pages"):
         [file] = (tmp_path / "feed").glob("*.json")
     label = json.loads(file.read_text())
-    label["format"] = 3
+    label["format"] = 4
     file.write_text(json.dumps(label))
     status, message = refusal()
     assert status == 1
-    assert "has format version 3" in message
+    assert "has format version 4" in message
 
 
 @pytest.mark.parametrize("lost", ["CURRENT", "*.sst"])

@@ -1,13 +1,18 @@
 import tarfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
+from aiokafka import TopicPartition
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import StateMismatchError
 from stream_dedup.index.database import DEFAULT, Database
 from stream_dedup.index.folder import DATABASE, Folder, read_label
+from stream_dedup.kafka.client._records import new_record
+from stream_dedup.kafka.feed.events import read_changes
 from stream_dedup.kafka.feed.store import FeedCheckpoint, FeedStore
+from stream_dedup.records.events import feed_event
 
 
 def test_format_1_stays_readable(tmp_path):
@@ -55,3 +60,11 @@ def test_a_folder_of_release_0_2_gets_its_clusters_even_if_the_migration_is_cut_
         assert store.verdicts([b"blank"]) == [Verdict("empty")]
         store.write({b"z": None})
         assert len(store.members("5b", b"", 10)) == 5
+
+
+def test_an_original_that_a_guard_kept_is_stored_with_its_difference(tmp_path):
+    kept = Verdict("original", None, 0.9, "5b", similar_to="a", difference="names")
+    record = new_record(0, 0, b"b", feed_event("b", kept), [])
+    with FeedStore(tmp_path, "pages") as store:
+        store.write(*read_changes([record], TopicPartition("pages", 0), Counter()))
+        assert store.verdicts([b"b"]) == [kept]
