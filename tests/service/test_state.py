@@ -20,7 +20,7 @@ from stream_dedup.errors import DiskFullError
 from stream_dedup.index.database import DEFAULT
 from stream_dedup.kafka.feed.store import FeedStore
 from stream_dedup.records.options import Options
-from stream_dedup.service.documents import Posted, prepare
+from stream_dedup.service.documents import Posted, read_batch
 from stream_dedup.service.judge import Judge, StoppingError
 from stream_dedup.service.judged_store import JudgedStore
 from tests.kafka.corpus import text
@@ -107,7 +107,7 @@ def judging(state, **settings):
 
     async def add(*requests):
         posted = [Posted(id, text(seed), time=START + second) for id, seed, second in requests]
-        batches = [prepare(sketcher, options, [each], 0, True) for each in posted]
+        batches = [read_batch(sketcher, options, [each], 0, True) for each in posted]
         return [verdict for [verdict] in await asyncio.gather(*map(judge.add, batches))]
 
     with (
