@@ -37,7 +37,7 @@ cdef extern from "features/documents.h" nogil:
     ctypedef struct Rewrites:
         const void* entities
         size_t entity_count
-        bint quotes, links, mentions
+        bint quotes, links, mentions, hyphens
 
     ctypedef struct IdfLookup:
         const uint64_t* hashes
@@ -137,6 +137,7 @@ cdef class Extractor:
         self.rules.rewrites.quotes = "quotes" in text.fold
         self.rules.rewrites.links = "links" in text.fold
         self.rules.rewrites.mentions = "mentions" in text.fold
+        self.rules.rewrites.hyphens = not text.symbols
         self.rules.merges_numbers = "numbers" in text.fold
         if "entities" in text.fold:
             entities = entity_table()

@@ -18,6 +18,7 @@ typedef struct {
     const Entity *entities; /* NULL if they stay as they are */
     size_t entity_count;
     bool quotes, links, mentions;
+    bool hyphens; /* false where a hyphen may be a minus */
 } Rewrites;
 
 static inline bool is_alphanumeric(uint32_t c) { return c - '0' < 10 || (c | 0x20) - 'a' < 26; }
@@ -179,7 +180,71 @@ static inline size_t remove_mentions(uint32_t *text, size_t length) {
         before = text[at - 1];
         text[kept++] = mention ? ' ' : before;
     }
+    text[kept] = 0;
     return kept;
+}
+
+enum { ESCAPE = 0x1B, SOFT_HYPHEN = 0xAD, HYPHEN = 0x2010 };
+
+/* The length of the terminal control sequence at `text`, or 0 if there is none. */
+static inline size_t control_length(const uint32_t *text) {
+    if (text[0] != ESCAPE || (text[1] != '[' && text[1] != '(')) return 0;
+    size_t at = 2;
+    while (text[at] - '0' < 16) at++;
+    return (text[at] | 0x20) - 'a' < 26 ? at + 1 : 0;
+}
+
+/* Returns the new length. */
+static inline size_t remove_colour_codes(uint32_t *text, size_t length) {
+    size_t kept = 0;
+    for (size_t at = 0; at < length;) {
+        size_t control = control_length(text + at);
+        if (!control) text[kept++] = text[at++];
+        at += control;
+    }
+    text[kept] = 0;
+    return kept;
+}
+
+/* Latin with its ligatures, Greek or Cyrillic: the scripts that are hyphenated. */
+static inline bool is_alphabetic(uint32_t c) {
+    return (c | 0x20) - 'a' < 26 || (c >= 0xC0 && c < 0x530) || (c >= 0x1E00 && c < 0x2000) ||
+           (c >= 0xFB00 && c < 0xFB07);
+}
+
+static inline bool is_hyphen(uint32_t c) { return (c == '-') | (c == SOFT_HYPHEN) | (c == HYPHEN); }
+
+/* The length of the hyphen and line end at `text`, or 0 unless a letter follows such a break. */
+static inline size_t break_length(const uint32_t *text) {
+    if (!is_hyphen(text[0])) return 0;
+    size_t at = 1;
+    while (is_blank(text[at])) at++;
+    if (!is_line_end(text[at])) return 0;
+    at += 1 + (text[at] == '\r' && text[at + 1] == '\n');
+    while (is_blank(text[at])) at++;
+    return is_alphabetic(text[at]) ? at : 0;
+}
+
+/* Returns the new length. A word that is hyphenated at a line's end becomes one word. */
+static inline size_t join_hyphenated(uint32_t *text, size_t length) {
+    size_t kept = 0;
+    for (size_t at = 0; at < length;) {
+        if (kept && is_alphabetic(text[kept - 1])) at += break_length(text + at);
+        text[kept++] = text[at++];
+    }
+    return kept;
+}
+
+/* Inlined with a constant `width`, and without branches, so that vectors can do it. */
+static inline __attribute__((always_inline)) bool may_have_layout(const void *data, size_t length,
+                                                                  int width) {
+    uint8_t found = length && character_at(data, width, 0) == ESCAPE;
+    for (size_t at = 1; at + 1 < length; at++) {
+        uint32_t c = character_at(data, width, at);
+        found |= (c == ESCAPE) | (is_hyphen(c) & (character_at(data, width, at - 1) >= 'A') &
+                                  (character_at(data, width, at + 1) <= ' '));
+    }
+    return found;
 }
 
 /* Whether the text has "data:" in it, in either case. */
@@ -203,6 +268,10 @@ static inline bool needs_rewriting(const Rewrites *rewrites, Text text) {
     if (rewrites->quotes && memchr(text.data, '>', bytes)) return true;
     if (rewrites->mentions && memchr(text.data, '@', bytes)) return true;
     if (may_have_payload(text)) return true;
+    if (text.width <= 1   ? may_have_layout(text.data, text.length, 1)
+        : text.width == 2 ? may_have_layout(text.data, text.length, 2)
+                          : may_have_layout(text.data, text.length, 4))
+        return true;
     if (!rewrites->links) return false;
     if (text.width > 1) return true;
     const char *start = text.data, *end = start + bytes;
@@ -218,11 +287,13 @@ static inline bool rewrite(const Rewrites *rewrites, Text *text, Buffer *out) {
     if (!reserve(out, length + 1, sizeof(uint32_t))) return false;
     for (size_t i = 0; i < length; i++) out->u32[i] = character_at(text->data, text->width, i);
     out->u32[length] = 0;
+    length = remove_colour_codes(out->u32, length);
     if (rewrites->entities) length = decode_entities(rewrites, out->u32, length);
     length = shorten_payloads(out->u32, length);
     if (rewrites->quotes) length = remove_quotes(out->u32, length);
     if (rewrites->links) length = remove_links(out->u32, length);
     if (rewrites->mentions) length = remove_mentions(out->u32, length);
+    if (rewrites->hyphens) length = join_hyphenated(out->u32, length);
     *text = (Text){out->u32, length, sizeof(uint32_t)};
     return true;
 }

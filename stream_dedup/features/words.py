@@ -36,6 +36,9 @@ _NAME = "[a-zA-Z0-9_\xc0-\u052f]"  # the letters are Latin, Greek and Cyrillic
 MENTION = re.compile(
     rf"(?<!{_NAME})(?:(?:[rR][tT]|[vV][iI][aA])[ \t:]+)?@{_NAME}+(?:[-.@]{_NAME}+)*"
 )
+COLOUR_CODE = re.compile(r"\x1b[\[(][0-?]*[a-zA-Z]")
+_LETTER = "[a-zA-Z\xc0-\u052f\u1e00-\u1fff\ufb00-\ufb06]"
+LINE_END_HYPHEN = re.compile(rf"(?<={_LETTER})[-\xad\u2010][ \t]*(?:\r\n?|\n)[ \t]*(?={_LETTER})")
 _WORD = r"(?:(?<![^ ])[-+](?=[0-9]))?[^-+# ]+(?:[+#]+(?![^- ]))?"
 
 
@@ -100,6 +103,7 @@ def quick_hash(text: str) -> int:
 
 
 def _folded(text: str, options: TextOptions) -> str:
+    text = COLOUR_CODE.sub("", text)
     if "entities" in options.fold:
         text = _decode_entities(text)
     text = PAYLOAD.sub(_payload_as_word, text)
@@ -109,6 +113,8 @@ def _folded(text: str, options: TextOptions) -> str:
         text = LINK.sub(" ", text)
     if "mentions" in options.fold:
         text = MENTION.sub(" ", text)
+    if not options.symbols:  # where it may be a minus
+        text = LINE_END_HYPHEN.sub("", text)
     return text.translate(_replacements(options.symbols, "accents" in options.fold))
 
 

@@ -28,6 +28,10 @@ from tests.features.texts import TRICKY
         ("a ≠ b \u0301", "a b"),
         ("cut\ud83d off\0here", "cut off here"),
         ("\u0378\u0379 \ue000", "\u0378\u0379 \ue000"),
+        ("\x1b[1;31mERR\x1b[0m\x1b(BOR \x1b[Kin", "error in"),
+        ("foot-\nbridge STRA\xad \r\n  SSE well-known", "footbridge strasse well known"),
+        ("speci-\nﬁc", "specific"),
+        ("1990-\n1995 tea -\nmilk end-\n\nstart", "1990 1995 tea milk end start"),
         ("?!... \n", ""),
     ],
 )

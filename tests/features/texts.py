@@ -65,6 +65,7 @@ PIECES = [
         "．",
     ],
     *["data:", "DATA:image/png;base64,", "data:;a,", "text/", "AB+/", "AbCdEfGh" * 3],
+    *["\x1b[", "\x1b[1;31m", "\x1b(B", "-\n", "\xad\r\n ", "\u2010 \r", "a", "é"],
     *["@", "@", "RT", "rt ", "via", "_", "\n", "\r", "\t", "\n>"],
     *" aÉøıйᾳةـکב中ก\0\xad\u0301\u0338\u064e\u05b8",
 ]

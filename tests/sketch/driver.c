@@ -31,7 +31,7 @@ static Method read_method(void) {
 }
 
 static Rules read_rules(void) {
-    Rules rules = {.scatter = 0x9E3779B97F4A7C15};
+    Rules rules = {.rewrites.hyphens = true, .scatter = 0x9E3779B97F4A7C15};
     rules.shingle = number(), rules.weighting = number();
     rules.characters.entries = array(), rules.characters.replacements = array();
     return rules;
