@@ -1,8 +1,8 @@
 """Updates as messages, from which another process can rebuild the index.
 
-A message is a version byte, then a MessagePack array with the members of `_Message`. Version 2
-lacks `upserts`, and its blocks have only originals, without headings. Version 1 also lacks
-`deletions`, the clock's cutoff, and sources.
+A message is a version byte, then a MessagePack array with the members of `_Message`. In version 3,
+a heading is the only part of a row. Version 2 lacks `upserts`, and its blocks have only originals,
+without parts. Version 1 also lacks `deletions`, the clock's cutoff, and sources.
 """
 
 from collections.abc import Iterable, Iterator
@@ -16,7 +16,7 @@ from stream_dedup.index._native import Original, pack_block, unpack_block
 from stream_dedup.index.index import Update
 from stream_dedup.index.manifest import Clock, Upserts
 
-VERSION = 3
+VERSION = 4
 _MESSAGE_BYTES = 400_000
 _USUAL_ID_BYTES = 100
 _MESSAGE_NUMBERS = 2048  # of renewals, and of deletions

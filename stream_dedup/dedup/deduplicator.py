@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from numbers import Integral, Real
 from os import PathLike
@@ -89,7 +90,8 @@ class Deduplicator:
             raise SettingsError("a preset chooses its own Sketcher: give one or the other")
         elif both := [name for name in given if declared[name].sketcher]:
             raise SettingsError(f"give {' and '.join(both)} to the Sketcher, not to both")
-        self._sketcher = sketcher._with_page_method(options.page_method)
+        self._sketcher = sketcher._for_filter(options.page_method)
+        options = replace(options, require=self._sketcher._require)
         self._lock = threading.Lock()
         self._engine = Engine.open(options, sketcher, folder, read_only=read_only)
 

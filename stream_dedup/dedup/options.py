@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from stream_dedup.declared import between, declarations, flag_key, option
 from stream_dedup.dedup.rule import LOWEST_SHARE, LOWEST_THRESHOLD, Rule
-from stream_dedup.features.text_options import FOLDS, GUARDS, UNITS, TextOptions
+from stream_dedup.features.text_options import (
+    FOLDS,
+    GUARDS,
+    REQUIREMENTS,
+    UNITS,
+    TextOptions,
+    content_guard,
+)
 from stream_dedup.pages import PAGE_METHOD
 from stream_dedup.recorded import Recorded
 from stream_dedup.units import parse_size, parse_window
@@ -66,11 +73,15 @@ class FilterOptions:
     )
     require: tuple[str, ...] | None = option(
         None,
+        "Guards that keep a similar document. Naming any replaces the default. "
+        "facts (the default): it has other numbers or names, a negation, another passage, or a "
+        "long addition. words: also if any word is replaced. "
         "figures: no match if each text has a number that the other lacks. "
         "each-field: every --text-field must reach the threshold by itself. "
-        "heading: the titles must agree, as they must for web pages unless this is none. "
+        "heading: the titles must agree. page-heading: only those of web pages, which is implied "
+        "unless this is none. "
         "May repeat.",
-        choices=GUARDS,
+        choices=REQUIREMENTS,
         sketcher=True,
         negatable=True,
     )
@@ -119,14 +130,13 @@ class FilterOptions:
 
     @property
     def rule(self) -> Rule:
-        return Rule(
-            self.threshold, parse_window(self.window), self.renew, self.upsert, self.contained
-        )
+        window, guard = parse_window(self.window), content_guard(self.require)
+        return Rule(self.threshold, window, self.renew, self.upsert, self.contained, guard)
 
     @property
     def guards(self) -> tuple[str, ...]:
-        """Those that were asked for by name."""
-        return self.require or ()
+        """Those that are sketch settings, and so cannot change for a state."""
+        return tuple(name for name in self.require or () if name in GUARDS)
 
     @property
     def text(self) -> TextOptions:
@@ -148,7 +158,7 @@ class FilterOptions:
 
         names = [name for name, declared in declarations(self).items() if declared.sketcher]
         sketcher = Sketcher(**{name: getattr(self, name) for name in names})
-        return sketcher._with_page_method(self.page_method)
+        return sketcher._for_filter(self.page_method)
 
     def recorded(self, sketcher: "Sketcher") -> Recorded:
         """The settings that a state or a pipeline stores, and that its users must agree on."""

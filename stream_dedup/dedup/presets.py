@@ -28,11 +28,13 @@ PRESETS: Mapping[str, Mapping[str, Any]] = {
         "shingle": 6,
         "unit": "char",
         "fold": ("accents",),
+        "require": ("page-heading",),
     },
     "code": {
         "threshold": 0.8,
         "shingle": 5,
         "symbols": True,
+        "require": ("page-heading",),
     },
     "posts": {
         "threshold": 0.7,
@@ -50,6 +52,7 @@ PRESETS: Mapping[str, Mapping[str, Any]] = {
         "threshold": 0.9,
         "shingle": 3,
         "fold": ("links", "numbers"),
+        "require": ("page-heading",),
     },
 }
 

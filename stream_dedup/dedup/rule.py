@@ -26,6 +26,8 @@ class Rule:
     renew: bool = False
     upsert: bool = False
     contained: float | None = None
+    guard: str | None = "facts"
+    """On what a text says: "facts", "words" or None. The other guards are sketch settings."""
 
     @property
     def search_threshold(self) -> float:

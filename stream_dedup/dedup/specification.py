@@ -1,9 +1,9 @@
 """The rule in plain Python, with dictionaries for an index. Tests hold the engine to this.
 
 The first seen wins. A document is a duplicate of the most similar original in its scope and window,
-if the estimate reaches the threshold. Otherwise it becomes an original. Every refinement of that
-is below; start at `Specification.judge`. A cluster is spelled out here, where the engine hashes it.
-What upsert adds around this rule is in version_specification.py.
+if the estimate reaches the threshold and no guard objects. Otherwise it becomes an original. Every
+refinement of that is below; start at `Specification.judge`. A cluster is spelled out here, where
+the engine hashes it. What upsert adds around this rule is in version_specification.py.
 """
 
 import math
@@ -15,8 +15,10 @@ from stream_dedup.dedup.rule import Margin, Rule, choose_margin
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index.sizing import choose_banding, choose_prefilter
 from stream_dedup.sketch import specification as sketching
-from stream_dedup.sketch.guards import guards_allow
+from stream_dedup.sketch.facts import Facts
+from stream_dedup.sketch.guards import row_difference
 from stream_dedup.sketch.heading import HEADING
+from stream_dedup.sketch.parts import Difference, Part
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import HEADER, Sketch
 
@@ -76,10 +78,12 @@ class Specification:
             for original in self.candidates(document)
             if self.may_match(document, original) and self.passes_prefilter(sketch, original.sketch)
         }
+        refused = {o: similarities.pop(o) for o in [*similarities] if self.difference(document, o)}
         orphans = {o: similarities.pop(o) for o in [*similarities] if o.is_orphan}
         replayed = {o: each for o, each in similarities.items() if self.is_replay(document, o)}
         if own := _best({o: each for o, each in replayed.items() if each >= self.rule.threshold}):
-            return Verdict("original", cluster=own.cluster)
+            older = {o: each for o, each in refused.items() if o.first_number < own.first_number}
+            return self.kept(document, own.cluster, older)
 
         if match := self.best_match(similarities, self.margin):
             self.renew(match)
@@ -94,11 +98,26 @@ class Specification:
             return Verdict("duplicate", match.id, similarity, match.cluster, share)
 
         # A cluster outlives its original: the next copy inherits it from the orphan.
-        cluster = f"{sketch.fingerprint:x} in {scope}"
+        cluster = f"{sketch.fingerprint:x} in {scope} among {sketch.parts.get(Part.SURROUNDINGS)!r}"
+        if 1 in refused.values() and Part.FACTS in sketch.parts:  # that one has this cluster
+            cluster += f" with {sketch.parts[Part.FACTS]!r}"
         if orphan := self.best_match(orphans, self.margin):
             cluster, orphan.deleted = orphan.cluster, self.rule.upsert
         self.add(replace(document, first_number=len(self.originals), cluster=cluster))
-        return Verdict("original", cluster=cluster)
+        return self.kept(document, cluster, refused)
+
+    def kept(self, document: Document, cluster: str, refused: dict[Document, float]) -> Verdict:
+        """An original's verdict, which names the best match that a guard has refused, if any."""
+        would_match = {
+            o: each
+            for o, each in refused.items()
+            if each >= self.rule.threshold
+            or self.containment_score(document, o, each) >= self.rule.search_threshold
+        }
+        if not (other := _best({o: each for o, each in would_match.items() if not o.is_orphan})):
+            return Verdict("original", cluster=cluster)
+        similarity, difference = _four_decimals(refused[other]), self.difference(document, other)
+        return Verdict("original", None, similarity, cluster, None, other.id, difference)
 
     def forget(self, id: str) -> None:
         for original in self.originals:
@@ -107,7 +126,11 @@ class Specification:
     def keep_own_version(self, document: Document) -> Document | None:
         """The original with the document's id that it matches, if any. Its others are deleted."""
         versions = self.originals_of(document.id)
-        scores = {o: self.similarity(document, o) for o in versions if self.may_match(document, o)}
+        scores = {
+            o: self.similarity(document, o)
+            for o in versions
+            if self.may_match(document, o) and not self.difference(document, o)
+        }
         own = _best({o: score for o, score in scores.items() if score >= self.rule.threshold})
         if not own and (newest := self.newest_original(document.id)):
             self.add(orphan := replace(newest, id="", source=None, is_orphan=True))
@@ -134,12 +157,19 @@ class Specification:
         """The originals that share the document's fingerprint, or a band whose bucket is not full.
 
         A full bucket is like a stop word: pages of one template agree on it, and differ elsewhere.
+        With the guard on facts its newest is still compared, so that a look-alike is named.
         """
         sketch, scope = document.sketch, document.scope
-        keys = [*self.bands_to_search(sketch), *self.heading_keys(sketch)]
+        keys = [
+            *self.bands_to_search(sketch),
+            *self.heading_keys(sketch),
+            *self.particulars(sketch),
+        ]
         buckets = [self.bucket((scope, key)) for key in keys]
         self.crowded += any(len(bucket) == BUCKET_DEPTH for bucket in buckets)
         found = {each for bucket in buckets if len(bucket) < BUCKET_DEPTH for each in bucket}
+        if Part.FACTS in sketch.parts:
+            found.update(bucket[-1] for bucket in buckets if bucket)
         return found.union(self.bucket((scope, sketch.fingerprint)))
 
     def bucket(self, key: Hashable) -> list[Document]:
@@ -173,14 +203,16 @@ class Specification:
         """The estimate, rounded first so that what is reported is what was judged.
 
         Whatever the samples say, similarity is at most the ratio of the two weights. It is -1 if
-        the sketches give no estimate, or if a guard keeps the two apart.
+        the sketches give no estimate.
         """
         a, b = document.sketch, original.sketch
         estimate = _four_decimals(sketching.estimate(self.settings, a.row, b.row))
-        if estimate < 0 or not guards_allow(self.settings, a.row, b.row, self.rule.threshold):
-            return -1
         ratio = min(a.total_weight, b.total_weight) / max(a.total_weight, b.total_weight)
         return min(estimate, ratio) if ratio + 1e-9 < self.rule.threshold else estimate
+
+    def difference(self, document: Document, original: Document) -> Difference | None:
+        earlier, later = original.sketch.row, document.sketch.row
+        return row_difference(self.settings, earlier, later, self.rule.threshold, self.rule.guard)
 
     def containment_score(self, document: Document, original: Document, similarity: float) -> float:
         """The similarity, shifted to be at the search threshold when just enough is contained."""
@@ -213,7 +245,7 @@ class Specification:
         sketch = original.sketch
         scales = self.scales(sketch) if self.banding.every_scale else [self.middle_scale(sketch)]
         keys, heading = [sketch.fingerprint, *self.bands(sketch, scales)], self.heading_keys(sketch)
-        for key in keys[: len(keys) - len(heading)] + heading:
+        for key in keys[: len(keys) - len(heading)] + heading + self.particulars(sketch):
             self.buckets[original.scope, key].append(original)
 
     # Bands
@@ -229,10 +261,17 @@ class Specification:
 
     def heading_keys(self, sketch: Sketch) -> list[Hashable]:
         """A heading finds what full buckets hide. It takes the place of an original's last band."""
-        guard = sketch.row[self.settings.row_bytes :] or bytes(HEADING.size)
+        guard = sketch.parts.get(Part.HEADING, bytes(HEADING.size))
         _, digest, first_word, *_ = HEADING.unpack(guard)
         is_key = first_word and self.banding.bands >= FEWEST_BANDS_FOR_HEADING
         return [("heading", digest)] if is_key else []
+
+    def particulars(self, sketch: Sketch) -> list[Hashable]:
+        """So do a text's numbers and names, in which the notices of one template differ."""
+        if not (stored := sketch.parts.get(Part.FACTS)):
+            return []
+        facts = Facts.from_bytes(stored)
+        return [("facts", facts.number_sum, facts.name_order, sketch.parts.get(Part.SURROUNDINGS))]
 
     def bands(self, sketch: Sketch, scales: Iterable[int]) -> Iterator[Hashable]:
         bits = self.banding.band_samples * self.settings.bits

@@ -8,10 +8,9 @@ import msgspec
 from msgspec import UNSET, UnsetType, field
 from msgspec.structs import replace
 
+from stream_dedup.sketch.parts import Difference as Difference
+
 Change = Literal["new", "unchanged", "changed"]
-Difference = Literal[
-    "numbers", "names", "negation", "passage", "addition", "words", "heading", "field", "unverified"
-]
 DIFFERENCES: tuple[Difference, ...] = get_args(Difference)
 
 

@@ -7,13 +7,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from stream_dedup.errors import DocumentError
-from stream_dedup.features.characters import entity_table, kernel_tables
+from stream_dedup.features.characters import case_table, entity_table, kernel_tables
 from stream_dedup.features.document import Fields, Html, LegacyPage, Located, Page
 from stream_dedup.features.weighted_set import WeightedSet
+from stream_dedup.features.word_classes import listed_words
 
 from cpython.pycapsule cimport PyCapsule_New
 from cpython.unicode cimport PyUnicode_DATA, PyUnicode_GET_LENGTH, PyUnicode_KIND, PyUnicode_READ
-from libc.stdint cimport uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
@@ -32,6 +33,7 @@ cdef extern from "features/documents.h" nogil:
     ctypedef struct Characters:
         const uint32_t* entries
         const uint32_t* replacements
+        const uint8_t* cases
         bint with_symbols, without_accents, by_character
 
     ctypedef struct Rewrites:
@@ -46,10 +48,15 @@ cdef extern from "features/documents.h" nogil:
         int shift
         float unseen
 
+    ctypedef struct ListedWords:
+        const uint64_t* slots
+        uint64_t multiplier
+
     ctypedef struct Rules:
         Rewrites rewrites
         Characters characters
         IdfLookup idf
+        ListedWords listed
         bint merges_numbers
         size_t shingle
         weighting weighting
@@ -63,6 +70,7 @@ cdef extern from "features/documents.h" nogil:
     ctypedef struct Field:
         Text text
         double weight
+        bint is_minor
 
     ctypedef struct SetView:
         const uint64_t* hashes
@@ -87,7 +95,7 @@ cdef extern from "features/documents.h" nogil:
         pass
 
     bint reserve(Buffer* buffer, size_t count, size_t each)
-    bint read_document(const Documents*, size_t position, Features* scratch, SetView* found)
+    bint read_document(const Documents*, size_t position, Features*, SetView* found, void* counts)
     void free_features(Features* scratch)
 
 
@@ -149,6 +157,10 @@ cdef class Extractor:
         self.rules.characters.by_character = text.unit == "char"
         self.rules.characters.entries = self.table(entries)
         self.rules.characters.replacements = self.table(replacements)
+        cases = case_table(text.symbols, "accents" in text.fold)
+        self.rules.characters.cases = <const uint8_t*>address(cases, np.uint8, self.tables)
+        slots, self.rules.listed.multiplier = listed_words()
+        self.rules.listed.slots = <const uint64_t*>address(slots, np.uint64, self.tables)
         self.rules.shingle = shingle
         self.rules.weighting = {"count": BY_COUNT, "binary": BINARY, "log": BY_LOG}[weights]
         self.rules.scatter = secrets.randbits(64) | 1
@@ -172,7 +184,7 @@ cdef class Extractor:
         cdef double[::1] weights
         try:
             with nogil:
-                if not read_document(&pinned.documents, 0, &scratch, &found):
+                if not read_document(&pinned.documents, 0, &scratch, &found, NULL):
                     raise MemoryError
             hashes, weights = np.empty(found.count, np.uint64), np.empty(found.count, np.float64)
             if found.count:
@@ -248,10 +260,12 @@ cdef class PinnedDocuments:
         if not reserve(&self.fields, self.field_count + 1, sizeof(Field)):
             raise MemoryError
         self.documents.fields = <Field*>self.fields.u8
-        self.documents.fields[self.field_count] = Field(text_of(text), weight)
+        self.documents.fields[self.field_count] = Field(text_of(text), weight, False)
         self.field_count += 1
 
     cdef locate(self, Document* document, located):
+        cdef double least
+        cdef size_t at
         document.site = located.site_hash
         if isinstance(located, Page):
             heading = str(located.heading)
@@ -259,6 +273,9 @@ cdef class PinnedDocuments:
             document.heading = text_of(heading)
             document.blocks = min(<size_t>len(located.blocks), self.field_count - document.first_field)
             document.is_page = self.has_pages = True
+            least = min((weight for _, weight in located.main_blocks), default=0)
+            for at in range(self.field_count - document.blocks, self.field_count):
+                self.documents.fields[at].is_minor = self.documents.fields[at].weight < least
 
     cdef add_mapping(self, Py_ssize_t position, object mapping):
         features = WeightedSet.from_mapping(mapping, position)

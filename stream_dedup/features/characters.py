@@ -141,6 +141,22 @@ def kernel_tables(
 
 
 @cache
+def capitals(with_symbols: bool = False, without_accents: bool = False) -> dict[int, str]:
+    """Each capital, and the small letter that its replacement starts with."""
+    replaced = folds(with_symbols, without_accents).items()
+    return {point: fold[0] for point, fold in replaced if chr(point).lower() != chr(point)}
+
+
+@cache
+def case_table(with_symbols: bool = False, without_accents: bool = False) -> NDArray[np.uint8]:
+    """For each code point "A" if it is a capital, "a" if it is a small letter, or else zero."""
+    table, found = np.zeros(0x110000, np.uint8), capitals(with_symbols, without_accents)
+    table[list(found)] = ord("A")
+    table[list(map(ord, found.values()))] = ord("a")
+    return table
+
+
+@cache
 def entities() -> dict[str, str]:
     """HTML's entities by name, a list that the standard has closed.
 

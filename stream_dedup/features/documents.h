@@ -5,7 +5,6 @@
 #pragma once
 
 #include "features.h"
-#include "figures.h"
 
 #define DOCUMENTS_CAPSULE "stream_dedup.features.Documents"
 
@@ -32,37 +31,43 @@ typedef struct {
     size_t count;
 } Documents;
 
-/* The weighted set of some fields, valid until `scratch` is used again. False without memory. */
+/* The weighted set of some fields, valid until `scratch` is used again. They are also added to
+ * `counts`, unless that is NULL. False without memory. */
 static inline bool read_fields(const Documents *documents, size_t first, size_t end,
-                               Features *scratch, SetView *found) {
-    if (!extract(documents->rules, scratch, documents->fields + first, end - first)) return false;
+                               Features *scratch, SetView *found, Counts *counts) {
+    if (!extract(documents->rules, scratch, documents->fields + first, end - first, counts))
+        return false;
     *found = (SetView){scratch->hashes.u64, scratch->weights.f64, scratch->count};
     return true;
 }
 
 /* Likewise for a whole document. */
 static inline bool read_document(const Documents *documents, size_t position, Features *scratch,
-                                 SetView *found) {
+                                 SetView *found, Counts *counts) {
     const Document *document = documents->each + position;
     *found = document->given;
     return document->first_field == document->end_field ||
-           read_fields(documents, document->first_field, document->end_field, scratch, found);
+           read_fields(documents, document->first_field, document->end_field, scratch, found,
+                       counts);
 }
 
 /* Likewise for the numbers in a document that has fields. */
 static inline bool read_figures(const Documents *documents, size_t position, Features *scratch,
                                 SetView *found) {
     const Document *document = documents->each + position;
-    const Field *end = documents->fields + document->end_field, *blocks = end - document->blocks;
-    /* Only a page's main blocks count, since menus and sidebars have dates and counters. */
-    double least = 0;
-    for (const Field *block = blocks; block < end; block++)
-        least = fmax(least, fmin(1, block->weight) / 2);
+    const Rules *rules = documents->rules;
     scratch->count = 0;
-    for (const Field *field = documents->fields + document->first_field; field < end; field++)
-        if (field < blocks || field->weight >= least)
-            if (!add_figures(documents->rules, scratch, field->text)) return false;
-    if (scratch->count && !merge_repeats(documents->rules, scratch, 0)) return false;
+    for (size_t at = document->first_field; at < document->end_field; at++) {
+        Text text = documents->fields[at].text;
+        if (documents->fields[at].is_minor) continue;
+        if (!rewrite(&rules->rewrites, &text, &scratch->rewritten) ||
+            !hash_numbers(&rules->characters, text, &scratch->folded.bytes, &scratch->hashes,
+                          &scratch->count))
+            return false;
+    }
+    if (!reserve(&scratch->weights, scratch->count, sizeof(double))) return false;
+    for (size_t i = 0; i < scratch->count; i++) scratch->weights.f64[i] = 1;
+    if (scratch->count && !merge_repeats(rules, scratch, 0)) return false;
     *found = (SetView){scratch->hashes.u64, scratch->weights.f64, scratch->count};
     return true;
 }
@@ -74,8 +79,7 @@ static inline bool read_heading(const Documents *documents, size_t position, Fea
     const Document *document = documents->each + position;
     Text text = document->is_page ? document->heading : documents->fields[document->first_field].text;
     bool by_line = !document->is_page && document->end_field - document->first_field == 1;
-    Rules rules = *documents->rules;
-    rules.characters.by_character = false;
+    const Rules *rules = documents->rules;
     scratch->count = found->count = 0;
     for (size_t start = 0, end; start <= text.length && !found->count; start = end + 1) {
         for (end = by_line ? start : text.length; end < text.length; end++) {
@@ -84,7 +88,8 @@ static inline bool read_heading(const Documents *documents, size_t position, Fea
         }
         Text line = {(const char *)text.data + start * (text.width ? text.width : 1), end - start,
                      text.width};
-        if (!hash_units(&rules, scratch, line, &found->count)) return false;
+        if (!rewrite(&rules->rewrites, &line, &scratch->rewritten)) return false;
+        if (!hash_units(rules, false, scratch, line, &found->count)) return false;
     }
     found->hashes = scratch->hashes.u64;
     return true;

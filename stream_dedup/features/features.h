@@ -3,9 +3,8 @@
 
 #include <math.h>
 
-#include "fold.h"
-#include "rewrite.h"
-#include "words.h"
+#include "counts.h"
+#include "figures.h"
 
 enum weighting { BY_COUNT, BINARY, BY_LOG };
 
@@ -22,6 +21,7 @@ typedef struct {
     Rewrites rewrites;
     Characters characters;
     IdfLookup idf;
+    ListedWords listed;
     bool merges_numbers;
     size_t shingle;
     enum weighting weighting;
@@ -31,17 +31,19 @@ typedef struct {
 typedef struct {
     size_t count;
     Buffer hashes, weights;
-    Buffer rewritten, folded, edges, slots;
+    Buffer rewritten, edges, slots;
+    Folded folded;
 } Features;
 
 static inline void free_features(Features *set) {
     free(set->hashes.u8), free(set->weights.u8);
-    free(set->rewritten.u8), free(set->folded.u8), free(set->edges.u8), free(set->slots.u8);
+    free(set->rewritten.u8), free(set->edges.u8), free(set->slots.u8);
+    free(set->folded.bytes.u8), free(set->folded.cased.u8);
 }
 
 static inline size_t features_bytes(const Features *set) {
-    return set->hashes.bytes + set->weights.bytes + set->rewritten.bytes + set->folded.bytes +
-           set->edges.bytes + set->slots.bytes;
+    return set->hashes.bytes + set->weights.bytes + set->rewritten.bytes + set->edges.bytes +
+           set->slots.bytes + set->folded.bytes.bytes + set->folded.cased.bytes;
 }
 
 /* Replaces word hashes by the hashes of their runs, and returns how many those are. */
@@ -89,28 +91,48 @@ static inline bool merge_repeats(const Rules *rules, Features *set, size_t first
     return true;
 }
 
-/* Writes a hash for each of a text's words or characters, after the set's features, and gives their
- * number in `found`. False without memory. */
-static inline bool hash_units(const Rules *rules, Features *set, Text text, size_t *found) {
-    const Characters *characters = &rules->characters;
-    if (!rewrite(&rules->rewrites, &text, &set->rewritten)) return false;
-    size_t length = fold(characters, text, &set->folded);
-    size_t most_edges = characters->by_character ? 2 * length : length + 1;
+/* Writes a hash for each of a rewritten text's words or characters, after the set's features, and
+ * gives their number in `found`. False without memory. */
+static inline bool hash_units(const Rules *rules, bool by_character, Features *set, Text text,
+                              size_t *found) {
+    Characters characters = rules->characters;
+    characters.by_character = by_character;
+    size_t length = fold(&characters, text, &set->folded);
+    size_t most_edges = by_character ? 2 * length : length + 1;
     if (!length || !reserve(&set->edges, most_edges, sizeof(uint32_t))) return false;
-    (characters->with_symbols ? blank_stray_points : blank_stray_signs)(set->folded.u8, length);
-    if (rules->merges_numbers) merge_numbers(set->folded.u8, length);
-    *found = characters->by_character
-                 ? find_characters(characters, set->folded.u8, length, set->edges.u32)
-                 : find_words(set->folded.u8, length, set->edges.u32);
+    uint8_t *folded = set->folded.bytes.u8;
+    (characters.with_symbols ? blank_stray_points : blank_stray_signs)(folded, length);
+    if (rules->merges_numbers) merge_numbers(folded, length);
+    *found = by_character ? find_characters(&characters, folded, length, set->edges.u32)
+                          : find_words(folded, length, set->edges.u32);
     if (!reserve(&set->hashes, set->count + *found + WORDS_AT_ONCE, sizeof(uint64_t))) return false;
-    hash_words(set->folded.u8, set->edges.u32, *found, set->hashes.u64 + set->count);
+    hash_words(folded, set->edges.u32, *found, set->hashes.u64 + set->count);
     return true;
 }
 
-/* Appends one text's features. False without memory. */
-static inline bool add_text(const Rules *rules, Features *set, Text text, double weight) {
-    size_t words, first = set->count;
-    if (!hash_units(rules, set, text, &words)) return false;
+/* Counts a rewritten text, and leaves its words' hashes as `hash_units` does. */
+static inline bool count_text(const Rules *rules, Features *set, Text text, Counts *counts,
+                              size_t *words) {
+    size_t end = set->count;
+    if (!rules->merges_numbers &&
+        !hash_numbers(&rules->characters, text, &set->folded.bytes, &set->hashes, &end))
+        return false;
+    for (size_t i = set->count; i < end; i++) count_number(counts, set->hashes.u64[i]);
+    if (!hash_units(rules, false, set, text, words)) return false;
+    count_words(counts, rules->listed, rules->merges_numbers, &set->folded, set->edges.u32,
+                set->hashes.u64 + set->count, *words);
+    return true;
+}
+
+/* Appends one text's features, and adds it to `counts` unless that is NULL. False without memory. */
+static inline bool add_text(const Rules *rules, Features *set, Text text, double weight,
+                            Counts *counts) {
+    size_t words = 0, first = set->count;
+    bool by_character = rules->characters.by_character;
+    if (!rewrite(&rules->rewrites, &text, &set->rewritten)) return false;
+    if (counts && !count_text(rules, set, text, counts, &words)) return false;
+    if ((by_character || !counts) && !hash_units(rules, by_character, set, text, &words))
+        return false;
     if (!words) return true;
     if (!reserve(&set->weights, first + words, sizeof(double))) return false;
     set->count += hash_shingles(set->hashes.u64 + first, words, rules->shingle);
@@ -137,13 +159,16 @@ static inline float idf_weight(const IdfLookup *idf, uint64_t hash) {
 typedef struct {
     Text text;
     double weight;
+    bool is_minor; /* a block of a page that is not a main one, and which the guards pass over */
 } Field;
 
 /* Makes `set` the weighted set of a document's fields. False without memory. */
-static inline bool extract(const Rules *rules, Features *set, const Field *fields, size_t count) {
+static inline bool extract(const Rules *rules, Features *set, const Field *fields, size_t count,
+                           Counts *counts) {
     set->count = 0;
-    for (size_t i = 0; i < count; i++)
-        if (!add_text(rules, set, fields[i].text, fields[i].weight)) return false;
+    for (const Field *field = fields; field < fields + count; field++)
+        if (!add_text(rules, set, field->text, field->weight, field->is_minor ? NULL : counts))
+            return false;
     if (count > 1 && set->count && !merge_repeats(rules, set, 0)) return false;
     if (rules->idf.directory)
         for (size_t i = 0; i < set->count; i++)

@@ -6,6 +6,7 @@
 #include "buffer.h"
 
 enum kind { LETTER, SEPARATOR, SIGN, MARK, WORD, UNSPACED, IGNORED, FOLDED };
+enum { CAPITAL = 'A', SMALL = 'a' };
 enum { UNSPACED_WINDOW = 4, LONGEST_SORTED_MARKS = 30 };
 /* Free bytes after the folded text, for one more character and for readers of 64 at once. */
 enum { FOLD_SLACK = 128 };
@@ -13,6 +14,7 @@ enum { FOLD_SLACK = 128 };
 /* From characters.kernel_tables. */
 typedef struct {
     const uint32_t *entries, *replacements;
+    const uint8_t *cases; /* from characters.case_table */
     bool with_symbols, without_accents;
     bool by_character; /* so scripts without spaces need no windows */
 } Characters;
@@ -22,6 +24,15 @@ typedef struct {
     size_t length;
     int width; /* bytes per character, or 0 if all are ASCII */
 } Text;
+
+/* Where a word starts in `bytes`, `cased` has a small ASCII letter if it was written small. */
+typedef struct {
+    Buffer bytes, cased;
+} Folded;
+
+static inline bool reserve_folded(Folded *out, size_t length) {
+    return reserve(&out->bytes, length + FOLD_SLACK, 1) && reserve(&out->cased, out->bytes.bytes, 1);
+}
 
 /* The combining marks last written, kept so that a later one can be sorted in among them. */
 typedef struct {
@@ -99,11 +110,12 @@ static inline size_t put_mark(uint8_t *out, size_t at, Marks *marks, uint32_t c,
 }
 
 /* Starts the next word with all but the first letter of this one. Returns 0 without memory. */
-static inline size_t slide_window(Buffer *out, size_t at, Window *window) {
+static inline size_t slide_window(Folded *out, size_t at, Window *window) {
     size_t from = window->starts[1], length = at - from;
-    if (!reserve(out, at + 1 + length + FOLD_SLACK, 1)) return 0;
-    out->u8[at++] = ' ';
-    for (size_t i = 0; i < length; i++) out->u8[at + i] = out->u8[from + i];
+    if (!reserve_folded(out, at + 1 + length)) return 0;
+    out->bytes.u8[at++] = ' ';
+    out->cased.u8[at] = 0;
+    for (size_t i = 0; i < length; i++) out->bytes.u8[at + i] = out->bytes.u8[from + i];
     window->count--;
     for (int i = 0; i < UNSPACED_WINDOW - 1; i++)
         window->starts[i] = window->starts[i + 1] + at - from;
@@ -114,7 +126,7 @@ static inline size_t slide_window(Buffer *out, size_t at, Window *window) {
 static inline __attribute__((always_inline)) size_t fold_unicode(const Characters *characters,
                                                                  const void *data, size_t length,
                                                                  int width, bool plain,
-                                                                 Buffer *out) {
+                                                                 Folded *out) {
     const bool with_symbols = !plain && characters->with_symbols;
     const bool without_accents = !plain && characters->without_accents;
     const bool by_character = !plain && characters->by_character;
@@ -124,16 +136,18 @@ static inline __attribute__((always_inline)) size_t fold_unicode(const Character
     Window window = {0};
     enum kind open = SEPARATOR; /* the kind of the last character written, marks aside */
     uint32_t base = 0;          /* and that character */
-    uint8_t *bytes = out->u8;
-    size_t at = 1, room = out->bytes - FOLD_SLACK;
+    uint8_t keeps_case = 0xFF;  /* zero for the letter that stands for a capital */
+    uint8_t *bytes = NULL, *cased = NULL;
+    size_t at = 1, room = 0;
     for (size_t i = 0; i < length || *pending;) {
         uint32_t c = *pending ? *pending++ : character_at(data, width, i++);
         if (at >= room) {
-            if (!reserve(out, at + FOLD_SLACK, 1)) return 0;
-            bytes = out->u8, room = out->bytes - FOLD_SLACK;
+            if (!reserve_folded(out, at)) return 0;
+            bytes = out->bytes.u8, cased = out->cased.u8, room = out->bytes.bytes - FOLD_SLACK;
         }
         bool spaced = open < WORD;
         if (c < 0x80 && spaced && (!with_symbols || c == ' ' || fold_ascii(c) >= '0')) {
+            cased[at] = c & keeps_case, keeps_case = 0xFF;
             uint8_t folded = bytes[at++] = fold_ascii(c);
             open = folded < '0' ? SEPARATOR : LETTER;
             base = c;
@@ -156,15 +170,17 @@ static inline __attribute__((always_inline)) size_t fold_unicode(const Character
                 window.count = 0;
             } else if (window.count == UNSPACED_WINDOW) {
                 if (!(at = slide_window(out, at, &window))) return 0;
-                bytes = out->u8, room = out->bytes - FOLD_SLACK;
+                bytes = out->bytes.u8, cased = out->cased.u8, room = out->bytes.bytes - FOLD_SLACK;
             }
             window.starts[window.count++] = at;
         } else if (kind == SEPARATOR) {
             c = ' ';
         } else {
             if (kind == FOLDED) pending = characters->replacements + (entry >> 8);
+            if (characters->cases[c] == CAPITAL) keeps_case = 0;
             continue;
         }
+        cased[at] = characters->cases[c] & keeps_case, keeps_case = 0xFF;
         at = put_utf8(bytes, at, c);
         open = kind;
         base = c;
@@ -173,12 +189,13 @@ static inline __attribute__((always_inline)) size_t fold_unicode(const Character
 }
 
 /* Returns the length, which counts a leading space, or 0 without memory. */
-static inline size_t fold(const Characters *characters, Text text, Buffer *out) {
-    if (!reserve(out, 1 + text.length + FOLD_SLACK, 1)) return 0;
-    out->u8[0] = ' ';
+static inline size_t fold(const Characters *characters, Text text, Folded *out) {
+    if (!reserve_folded(out, 1 + text.length)) return 0;
+    out->bytes.u8[0] = ' ';
     size_t length = 1 + text.length;
     if (text.width == 0 && !characters->with_symbols) {
-        fold_all_ascii(text.data, text.length, out->u8 + 1);
+        fold_all_ascii(text.data, text.length, out->bytes.u8 + 1);
+        memcpy(out->cased.u8 + 1, text.data, text.length);
     } else if (characters->with_symbols || characters->without_accents ||
                characters->by_character) {
         length = fold_unicode(characters, text.data, text.length, text.width, false, out);
@@ -187,5 +204,5 @@ static inline size_t fold(const Characters *characters, Text text, Buffer *out) 
                  : text.width == 2 ? fold_unicode(characters, text.data, text.length, 2, true, out)
                                    : fold_unicode(characters, text.data, text.length, 4, true, out);
     }
-    return length && reserve(out, length + FOLD_SLACK, 1) ? length : 0;
+    return length && reserve_folded(out, length) ? length : 0;
 }

@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
-from xxhash import xxh64_intdigest
 
 from stream_dedup.features.document import Document, Fields, Html, Page
 from stream_dedup.features.idf import IdfTable
 from stream_dedup.features.text_options import PLAIN, TextOptions
 from stream_dedup.features.weighted_set import WeightedSet
+from stream_dedup.features.word_classes import word_hash
 from stream_dedup.features.words import characters, figures, quick_hash, words
 
 SHINGLE_BASE = 0x9E3779B97F4A7C15
@@ -20,11 +20,6 @@ WEIGHT_OF_COUNT: dict[str, Callable[[int], float]] = {
     # Rounded to single precision, which hides the last bits in which maths libraries differ.
     "log": lambda count: float(np.float32(1 + math.log(count))),
 }
-
-
-def word_hash(word: str) -> int:
-    """Padding gives nearly all words one length, which the kernel hashes without a branch."""
-    return xxh64_intdigest(word.encode().ljust(16, b"\0"))
 
 
 def shingle_hashes(text: str, shingle: int, options: TextOptions) -> list[int]:

@@ -11,6 +11,8 @@ Names = str | Iterable[str]
 UNITS = ("word", "char")
 FOLDS = ("accents", "links", "entities", "numbers", "mentions", "quotes")
 GUARDS = ("figures", "each-field", "heading")  # in the order of their bytes in a sketch
+CONTENT_GUARDS = ("facts", "words")  # the second includes the first
+REQUIREMENTS = (*CONTENT_GUARDS, *GUARDS, "page-heading")
 
 
 @dataclass(frozen=True, init=False)
@@ -45,6 +47,11 @@ def chosen(option: str, given: Names, choices: tuple[str, ...]) -> tuple[str, ..
         if name not in choices:
             raise SettingsError(f"{option} must be any of {', '.join(choices)}, not {name!r}")
     return tuple(choice for choice in choices if choice in names)
+
+
+def content_guard(require: Iterable[str] | None) -> str | None:
+    """Which guard a filter applies to what a text says. If it names none at all, that is facts."""
+    return "facts" if require is None else max({*require} & {*CONTENT_GUARDS}, default=None)
 
 
 PLAIN = TextOptions()

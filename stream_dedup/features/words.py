@@ -8,6 +8,7 @@ from functools import cache
 from stream_dedup.features.characters import (
     ACCENTED_SCRIPTS,
     Kind,
+    capitals,
     code_points,
     entities,
     folds,
@@ -42,8 +43,8 @@ LINE_END_HYPHEN = re.compile(rf"(?<={_LETTER})[-\xad\u2010][ \t]*(?:\r\n?|\n)[ \
 _WORD = r"(?:(?<![^ ])[-+](?=[0-9]))?[^-+# ]+(?:[+#]+(?![^- ]))?"
 
 
-def words(text: str, options: TextOptions = PLAIN) -> list[str]:
-    """The words of a text, decomposed and case-folded.
+def words(text: str, options: TextOptions = PLAIN, before_capitals: str = "") -> list[str]:
+    """The words of a text, decomposed and case-folded, with a letter put `before_capitals`.
 
     Decomposing makes the same texts equal as NFKC does, and needs no second pass to compose.
     A script without spaces gives every window of four letters, with their marks, as a word.
@@ -52,7 +53,7 @@ def words(text: str, options: TextOptions = PLAIN) -> list[str]:
     def pattern(template: str) -> re.Pattern[str]:
         return _pattern(template, options.symbols)
 
-    text = _folded(text, options)
+    text = _folded(text, options, before_capitals)
     text = pattern("[{combining}]{{2,{longest}}}").sub(_sort_marks, text)
     text = pattern("(?<![{L}{W}{U}{M}])[{M}]+").sub("", text)
     if "accents" in options.fold:
@@ -69,6 +70,14 @@ def words(text: str, options: TextOptions = PLAIN) -> list[str]:
     if "numbers" in options.fold:
         return ["0" if re.search("[0-9]", word) else word for word in found]
     return found
+
+
+def are_names(text: str, options: TextOptions) -> list[bool]:
+    """For each word, whether it may be a name: whether it does not start with a small letter."""
+    small = {*capitals(options.symbols, "accents" in options.fold).values()}
+    if "numbers" in options.fold:
+        small.add("0")
+    return [word[0] not in small for word in words(text, options, before_capitals="A")]
 
 
 def characters(text: str, options: TextOptions) -> list[str]:
@@ -102,7 +111,7 @@ def quick_hash(text: str) -> int:
     return state
 
 
-def _folded(text: str, options: TextOptions) -> str:
+def _folded(text: str, options: TextOptions, before_capitals: str = "") -> str:
     text = COLOUR_CODE.sub("", text)
     if "entities" in options.fold:
         text = _decode_entities(text)
@@ -115,7 +124,9 @@ def _folded(text: str, options: TextOptions) -> str:
         text = MENTION.sub(" ", text)
     if not options.symbols:  # where it may be a minus
         text = LINE_END_HYPHEN.sub("", text)
-    return text.translate(_replacements(options.symbols, "accents" in options.fold))
+    return text.translate(
+        _replacements(options.symbols, "accents" in options.fold, before_capitals)
+    )
 
 
 def _payload_as_word(address: re.Match[str]) -> str:
@@ -155,9 +166,13 @@ def _windows(run: re.Match[str]) -> str:
 
 
 @cache
-def _replacements(with_symbols: bool, without_accents: bool) -> dict[int, str]:
+def _replacements(
+    with_symbols: bool, without_accents: bool, before_capitals: str
+) -> dict[int, str]:
     ignored = dict.fromkeys(code_points(Kind.IGNORED), "")
-    replaced = folds(with_symbols, without_accents)
+    replaced = folds(with_symbols, without_accents).copy()
+    for point in capitals(with_symbols, without_accents):
+        replaced[point] = before_capitals + replaced[point]
     return {point: fold.translate(ignored) for point, fold in replaced.items()} | ignored
 
 

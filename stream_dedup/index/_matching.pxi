@@ -31,7 +31,7 @@ cdef struct Document:
     const uint8_t* sketch
     uint64_t scope, source
     const Moment* moment
-    const uint8_t* heading  # NULL if it has no heading guard
+    const Parts* parts
     int action
     bint has_version  # whether an entry of the kind VERSION is to be added after it
 
@@ -42,17 +42,26 @@ cdef struct Known:
     int64_t time, last_seen  # the clock when it was indexed, and at its latest match
     uint64_t scope, source, cluster
     const uint8_t* sketch
-    const uint8_t* heading
+    Parts parts
     int kind
-    Py_ssize_t name  # whose id it has, counting the candidates and then the documents
+    Py_ssize_t name  # whose id and parts it has, counting the candidates and then the documents
     Py_ssize_t last_compared_with
     Py_ssize_t older_version  # with upsert, the row before it that has its id
     bint renewed, deleted
 
 
+cdef struct Refusal:
+    # A row that the document would match, but for a guard.
+    Py_ssize_t row
+    double similarity
+    int difference
+
+
 cdef struct Finding:
     Py_ssize_t match  # the row that the document duplicates, or NONE
     double similarity
+    Refusal refusal  # the one to report, if its `difference` is not zero
+    bint has_twin  # whether a guard has told it from a row with the same fingerprint
     double share  # how much of it lies in that row, if that made the match; else zero
     uint64_t cluster
     bint is_empty
@@ -71,6 +80,7 @@ cdef class Matcher:
     cdef double _contained
     cdef int64_t _reindex_after
     cdef bint _has_window
+    cdef int _guard
     cdef object _verdict, _empty
 
     # Of the batch being judged.
@@ -81,6 +91,7 @@ cdef class Matcher:
     cdef int64_t _end
     cdef Lines _added  # a band table of the rows that it has added
     cdef uint64_t* _new_keys
+    cdef Refusal* _refusals  # of the document being judged
     cdef bint _upsert
     cdef Py_ssize_t* _first_with_id  # for each name, the lowest name that has the same id
     cdef Py_ssize_t* _newest_version  # by that lowest name, a row
@@ -90,7 +101,7 @@ cdef class Matcher:
         self._margin, self._contained_margin = as_margin(margin), as_margin(contained_margin)
         self._contained, self._reindex_after = rule.contained or 0, rule.reindex_after
         self._has_window = rule.window_ms is not None
-        self._verdict = verdict
+        self._guard, self._verdict = content_guard(rule.guard), verdict
         self._empty = verdict("empty")
 
     def judge(
@@ -126,7 +137,7 @@ cdef class Matcher:
         for i in range(count):
             query = search.queries + i
             documents[i] = Document(
-                i, query.sketch, query.scope, sources[i], timeline.moments + i, query.heading, JUDGE, False
+                i, query.sketch, query.scope, sources[i], timeline.moments + i, &query.parts, JUDGE, False
             )
             if upsert:
                 documents[i].action, documents[i].has_version = actions[i], versions[i] is not None
@@ -148,7 +159,10 @@ cdef class Matcher:
         self._search = None
         verdicts = [self._as_verdict(findings + i, ids) for i in range(count)]
         previous = [findings[i].previous for i in range(count)] if upsert else None
-        added = [self._as_entry(i, ids, versions) for i in range(self._candidates, self._size)]
+        parts = [(<Original> each).parts for each in candidates] + list(search.parts)
+        added = [
+            self._as_entry(i, ids, parts, versions) for i in range(self._candidates, self._size)
+        ]
         renewals, deletions = {}, []
         for i in range(self._size):
             if self._known[i].renewed:
@@ -170,6 +184,7 @@ cdef class Matcher:
         cdef Py_ssize_t indexed = 2 * count if self._upsert else count
         self._known = <Known*> arena.zeros((self._size + most) * sizeof(Known))
         self._new_keys = <uint64_t*> arena.take(self._keys.per_original * sizeof(uint64_t))
+        self._refusals = <Refusal*> arena.take((self._size + most) * sizeof(Refusal))
         self._added.count = 3 * indexed * self._keys.per_original // LINE_WORDS + 1
         self._added.slots = arena.lines(self._added.count)
         for i in range(self._size):
@@ -178,8 +193,8 @@ cdef class Matcher:
             known.time, known.last_seen = stored.time, last_seen[i]
             known.scope, known.source = stored.scope, (<Original> candidates[i]).source
             known.sketch, known.name, known.last_compared_with = sketch_of(stored), i, NONE
-            known.heading = heading_at((<Original> candidates[i]).heading)
-            known.kind, known.cluster = kind_of(candidates[i]), cluster_of(candidates[i])
+            known.parts = parts_in((<Original> candidates[i]).parts)
+            known.kind, known.cluster = kind_of(candidates[i]), cluster_of(candidates[i], &known.parts)
 
     cdef _chain_versions(self, Arena arena, list ids):
         cdef Py_ssize_t i
@@ -195,31 +210,35 @@ cdef class Matcher:
         if finding.is_empty:
             return self._empty
         cluster = hexadecimal(finding.cluster).decode("ascii")
-        if finding.match == NONE:
+        cdef const Refusal* kept = &finding.refusal
+        if finding.match != NONE:
+            id, share = self._id_of(finding.match, ids), finding.share or None
+            return self._verdict("duplicate", id, finding.similarity, cluster, share)
+        if not kept.difference:
             return self._verdict("original", None, None, cluster)
+        id, difference = self._id_of(kept.row, ids), DIFFERENCES[kept.difference - 1]
+        similarity = to_four_decimals(kept.similarity)
+        return self._verdict("original", None, similarity, cluster, None, id, difference)
+
+    cdef str _id_of(self, Py_ssize_t row, list ids):
         try:
-            id = (<bytes> ids[self._known[finding.match].name]).decode("utf-8", "surrogatepass")
+            return (<bytes> ids[self._known[row].name]).decode("utf-8", "surrogatepass")
         except UnicodeDecodeError:
             raise StateDamagedError("the state is damaged: a stored id is not text") from None
-        if finding.share:
-            return self._verdict(
-                "duplicate", id, finding.similarity, cluster, finding.share
-            )
-        return self._verdict("duplicate", id, finding.similarity, cluster)
 
-    cdef Original _as_entry(self, Py_ssize_t row, list ids, list versions):
+    cdef Original _as_entry(self, Py_ssize_t row, list ids, list every_parts, list versions):
         cdef const Known* known = self._known + row
         cdef Py_ssize_t width = self._keys.layout.row_bytes
         cdef const uint8_t* sketch = known.sketch
-        cdef bytes id = ids[known.name], extra = b"", version
-        heading = known.heading[:HEADING_BYTES] if known.heading != NULL else b""
+        cdef bytes id = ids[known.name], parts = every_parts[known.name], extra = b"", version
         if known.kind == VERSION:
             version = versions[known.name - self._candidates]
-            if len(version) - width not in (0, HEADING_BYTES):
+            if len(version) < width:
                 raise ValueError("a version's sketch has the wrong length")
             id, extra = VERSION_PREFIX + id, bytes([VERSION])
-            sketch, heading = version, version[width:]
-        elif known.kind == ORPHAN or known.cluster != new_cluster(sketch, known.scope):
+            sketch, parts = version, version[width:]
+            parts_in(parts)  # checks them
+        elif known.kind == ORPHAN or known.cluster != new_cluster(sketch, &known.parts, known.scope):
             extra = bytes([known.kind]) + (<const char*> &known.cluster)[: sizeof(uint64_t)]
             if known.kind == ORPHAN:
                 id = ORPHAN_PREFIX + hexadecimal(known.cluster)
@@ -227,7 +246,7 @@ cdef class Matcher:
         cdef Row* header = <Row*> PyBytes_AS_STRING(stored)
         header[0] = Row(known.time, known.first_number, known.scope)
         memcpy(header + 1, sketch, width)
-        return new_original(stored, id, known.source, heading, extra)
+        return new_original(stored, id, known.source, parts, extra)
 
     cdef inline void _prefetch_buckets(self, const Query* query) noexcept nogil:
         cdef Py_ssize_t probe
@@ -256,7 +275,9 @@ cdef class Matcher:
             if remember and self._reindex_after and not self._is_replay(document, match):
                 self._renew(match, document.moment.now)
             return
-        finding.cluster = new_cluster(document.sketch, document.scope)
+        finding.cluster = new_cluster(document.sketch, document.parts, document.scope)
+        if finding.has_twin and document.parts.facts:
+            finding.cluster = mix(finding.cluster + facts_digest(document.parts))
         if finding.orphan != NONE:
             finding.cluster = self._known[finding.orphan].cluster
             self._known[finding.orphan].deleted = self._upsert
@@ -264,7 +285,7 @@ cdef class Matcher:
             new = self._known + self._size
             new.first_number = self._end + self._size - self._candidates
             new.scope, new.source, new.cluster = document.scope, document.source, finding.cluster
-            new.sketch, new.heading = document.sketch, document.heading
+            new.sketch, new.parts = document.sketch, document.parts[0]
             new.name = self._candidates + document.position
             self._add(document.moment.now)
 
@@ -284,7 +305,7 @@ cdef class Matcher:
         while row != NONE:
             if newest == NONE and self._is_in_window(document, row):
                 newest, finding.previous = row, row_fingerprint(self._known[row].sketch)
-            if self._may_match(document, row):
+            if self._may_match(document, row) and not self._difference(document, row):
                 self._offer(&best, row, self._similarity(document, row), &self._margin)
             row = self._known[row].older_version
         if document.action == KEEP and newest != NONE and self._may_match(document, newest):
@@ -307,16 +328,15 @@ cdef class Matcher:
         cdef Best replayed, similar, containing, orphaned
         cdef Py_ssize_t rows[BUCKET_DEPTH]
         cdef Py_ssize_t probe, k, row, i = document.position
-        cdef int count
+        cdef int count, difference, refused = 0
         cdef bint crowded = False
-        cdef double score
+        cdef double score, inside
         clear(&replayed)
         clear(&similar)
         clear(&containing)
         clear(&orphaned)
         for probe in range(self._search.queries[i].first_probe, self._search.queries[i].end_probe):
-            count = self._bucket(probe, document.moment.index_cutoff, rows)
-            crowded |= count < 0
+            count = self._bucket(probe, document.moment.index_cutoff, rows, &crowded)
             for k in range(count):
                 row = rows[k]
                 if self._known[row].last_compared_with == i:
@@ -327,18 +347,27 @@ cdef class Matcher:
                 if self._search.prefilter.rules_out(document.sketch, self._known[row].sketch):
                     continue
                 score = self._similarity(document, row)
+                inside = self._containment_score(document, row, score) if self._contained else -1
+                if score < self._margin.close and inside < self._contained_margin.close:
+                    continue
+                difference = self._difference(document, row)
+                if difference:
+                    finding.has_twin |= score == 1
+                    if self._known[row].kind == ORIGINAL and self._would_match(score, inside):
+                        self._refusals[refused] = Refusal(row, score, difference)
+                        refused += 1
+                    continue
                 if self._known[row].kind == ORPHAN:
                     self._offer(&orphaned, row, score, &self._margin)
                     continue
                 self._offer(&similar, row, score, &self._margin)
                 if self._is_replay(document, row):
                     self._offer(&replayed, row, score, &self._margin)
-                if self._contained:
-                    score = self._containment_score(document, row, score)
-                    self._offer(&containing, row, score, &self._contained_margin)
+                self._offer(&containing, row, inside, &self._contained_margin)
         self._crowded += crowded
 
         own[0] = replayed.row
+        self._choose_refusal(refused, replayed.row, &finding.refusal)
         if replayed.row != NONE:
             return NONE
         if clears(&similar, &self._margin):
@@ -355,18 +384,36 @@ cdef class Matcher:
             finding.orphan = orphaned.row
         return NONE
 
-    cdef int _bucket(self, Py_ssize_t probe, int64_t cutoff, Py_ssize_t* rows) noexcept nogil:
-        """Writes the rows in the probe's bucket. Says how many, or -1 if the bucket is full."""
+    cdef inline bint _would_match(self, double score, double inside) noexcept nogil:
+        return score >= self._margin.required[0] or inside >= self._contained_margin.required[0]
+
+    cdef void _choose_refusal(self, int count, Py_ssize_t own, Refusal* best) noexcept nogil:
+        """The most similar, and then the oldest. A retry names none that is newer than `own`."""
+        cdef int64_t number, lowest = 0
+        cdef int k
+        for k in range(count):
+            number = self._known[self._refusals[k].row].first_number
+            if own != NONE and number > self._known[own].first_number:
+                continue
+            if self._refusals[k].similarity > best.similarity or (
+                self._refusals[k].similarity == best.similarity and number < lowest
+            ):
+                best[0], lowest = self._refusals[k], number
+
+    cdef int _bucket(
+        self, Py_ssize_t probe, int64_t cutoff, Py_ssize_t* rows, bint* crowded
+    ) noexcept nogil:
+        """Writes the candidates in the probe's bucket, and says how many. Notes a full one."""
         cdef uint64_t* slots[BUCKET_DEPTH]
         cdef uint64_t key = self._search.probe_keys[probe]
         cdef int k, entries = 0, unread = 0, count = 0
-        cdef Py_ssize_t row, at = self._search.probes[probe].oldest_hit
+        cdef Py_ssize_t row = NONE, newest = NONE, at = self._search.probes[probe].oldest_hit
         cdef const Hit* hit
         for k in range(find(self._added, key, slots)):
             row = slots[k][0] - key
             if self._known[row].time > cutoff:
                 entries += 1
-                rows[count] = row
+                rows[count], newest = row, max(newest, row)
                 count += not self._known[row].deleted
         # The hits come oldest first, and the batch's own entries may have pushed some out.
         entries += self._search.probes[probe].hits
@@ -382,9 +429,10 @@ cdef class Matcher:
             else:
                 rows[count] = row
                 count += not self._known[row].deleted
-        if count + unread == BUCKET_DEPTH and not self._search.is_fingerprint(probe):
-            return -1
-        return count
+        if count + unread < BUCKET_DEPTH or self._search.is_fingerprint(probe):
+            return count
+        crowded[0], rows[0] = True, row if newest == NONE else newest
+        return rows[0] != NONE and self._search.takes_newest(probe)
 
     cdef inline bint _may_match(self, const Document* document, Py_ssize_t row) noexcept nogil:
         return self._is_in_window(document, row) and self._known[row].scope == document.scope
@@ -401,16 +449,22 @@ cdef class Matcher:
     cdef double _similarity(self, const Document* document, Py_ssize_t row) noexcept nogil:
         cdef const uint8_t* original = self._known[row].sketch
         cdef double a = row_weight(document.sketch), b = row_weight(original)
-        cdef const Layout* layout = &self._keys.layout
         cdef double threshold = self._margin.required[0]
-        cdef double score = to_four_decimals(estimate(layout, document.sketch, original))
-        if score < 0 or not row_guards_allow(layout, document.sketch, original, threshold):
-            return -1
-        if not headings_allow(document.heading, self._known[row].heading):
-            return -1
+        cdef double score = to_four_decimals(estimate(&self._keys.layout, document.sketch, original))
         if min(a, b) / max(a, b) + 1e-9 < threshold:
             return min(score, min(a, b) / max(a, b))
         return score
+
+    cdef inline int _difference(self, const Document* document, Py_ssize_t row) noexcept nogil:
+        return row_difference(
+            &self._keys.layout,
+            self._known[row].sketch,
+            &self._known[row].parts,
+            document.sketch,
+            document.parts,
+            self._margin.required[0],
+            self._guard,
+        )
 
     cdef double _containment_score(
         self, const Document* document, Py_ssize_t row, double similarity
@@ -458,7 +512,7 @@ cdef class Matcher:
         self._size += 1
         new.number, new.time, new.last_seen = self._end + row - self._candidates, now, now
         new.renewed, new.last_compared_with = False, NONE
-        for k in range(self._keys.to_insert(new.sketch, new.heading, new.scope, self._new_keys)):
+        for k in range(self._keys.to_insert(new.sketch, &new.parts, new.scope, self._new_keys)):
             insert(self._added, self._new_keys[k] | row)
         if self._upsert and new.kind == ORIGINAL:
             self._chain_version(row)
@@ -496,12 +550,14 @@ cdef class Matcher:
         return low if low < self._candidates and self._known[low].number == number else NONE
 
 
-cdef inline uint64_t new_cluster(const uint8_t* sketch, uint64_t scope) noexcept nogil:
-    return mix(row_fingerprint(sketch) + mix(scope))
+cdef inline uint64_t new_cluster(
+    const uint8_t* sketch, const Parts* parts, uint64_t scope
+) noexcept nogil:
+    return mix(row_fingerprint(sketch) + surroundings_digest(parts) + mix(scope))
 
 
-cdef uint64_t cluster_of(Original entry) noexcept:
-    cdef uint64_t cluster = new_cluster(sketch_of(row_of(entry)), row_of(entry).scope)
+cdef uint64_t cluster_of(Original entry, const Parts* parts) noexcept:
+    cdef uint64_t cluster = new_cluster(sketch_of(row_of(entry)), parts, row_of(entry).scope)
     if len(entry.extra) == 1 + sizeof(cluster):
         memcpy(&cluster, PyBytes_AS_STRING(entry.extra) + 1, sizeof(cluster))
     return cluster
@@ -513,10 +569,6 @@ cdef inline bytes hexadecimal(uint64_t value):
     for k in range(16):
         digits[k] = HEX_DIGITS[value >> 60 - 4 * k & 15]
     return digits[:16]
-
-
-cdef inline const uint8_t* heading_at(bytes heading) except? NULL:
-    return <const uint8_t*> heading if len(heading) == HEADING_BYTES else NULL
 
 
 cdef Margin as_margin(margin) except *:

@@ -46,7 +46,7 @@ def pass_bloom(entries: _Words, lines: _Words, total: int, first: int) -> _Words
 
 class Original:
     id: bytes
-    heading: bytes
+    parts: bytes
     source: int
     time: int
     first_scale: int
@@ -105,7 +105,7 @@ class Search:
         keys: Keys,
         prefilter: Prefilter,
         sketches: _Bytes | bytearray,
-        headings: list[bytes] | None,
+        parts: list[bytes] | None,
         scopes: list[int],
         first_live: list[int],
     ) -> None: ...

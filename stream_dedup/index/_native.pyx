@@ -21,21 +21,27 @@ from libc.string cimport memcpy, memset
 import numpy as np
 
 from stream_dedup.errors import StateDamagedError
+from stream_dedup.sketch.parts import DIFFERENCES
 
 from stream_dedup.sketch._row cimport (
-    HEADING_BYTES,
     ROW_SAMPLES_AT,
     Layout,
+    Parts,
+    content_guard,
     estimate,
+    facts_digest,
     first_scale,
     heading_digest,
     heading_has_words,
-    headings_allow,
     layout_of,
+    particulars,
+    parts_in,
+    read_parts,
+    row_difference,
     row_fingerprint,
-    row_guards_allow,
     row_scale,
     row_weight,
+    surroundings_digest,
 )
 
 cdef extern from *:
@@ -186,7 +192,7 @@ cdef class Original:
     """An entry as it is stored. Under upsert, some are of other kinds than ORIGINAL."""
 
     cdef bytes _row
-    cdef readonly bytes heading  # its heading guard, or b""
+    cdef readonly bytes parts  # those that follow its sketch
     cdef readonly bytes id
     cdef readonly uint64_t source  # a hash, or zero for none
     cdef public bytes extra  # empty, or its kind and then that kind's data
@@ -201,12 +207,12 @@ cdef class Original:
 
     @property
     def sketch(self):
-        return self._row[sizeof(Row) :] + self.heading
+        return self._row[sizeof(Row) :] + self.parts
 
     def indexed_at(self, int64_t time):
         """A copy with another time, to be appended again."""
         row = (<char*> &time)[: sizeof(time)] + self._row[sizeof(time) :]
-        return new_original(row, self.id, self.source, self.heading, self.extra)
+        return new_original(row, self.id, self.source, self.parts, self.extra)
 
     @property
     def time(self):
@@ -217,9 +223,9 @@ cdef class Original:
         return row_scale(sketch_of(row_of(self)))
 
 
-cdef Original new_original(bytes row, bytes id, uint64_t source, bytes heading, bytes extra):
+cdef Original new_original(bytes row, bytes id, uint64_t source, bytes parts, bytes extra):
     cdef Original original = Original.__new__(Original)
-    original._row, original.id, original.source, original.heading = row, id, source, heading
+    original._row, original.id, original.source, original.parts = row, id, source, parts
     original.extra = extra
     return original
 
@@ -253,15 +259,14 @@ def count_kinds(list entries, dict counts, int change):
 # ------
 # A block of originals is: their count (u32), their rows, where each one's name ends (u32), and the
 # names. A name is the id in UTF-8. If the original has a source, the byte 0xFF, which UTF-8 never
-# uses, and the source's hash (u64) follow. If it has a heading guard, the byte 0xFE and the guard
-# come before the id. If it has `extra` bytes, the name starts with 0xFD, their length (u32) and
-# them. Format 2 has no headings or extra bytes, and format 1 no sources either.
+# uses, and the source's hash (u64) follow. The parts of its row (see sketch/parts.py) come before
+# the id. If it has `extra` bytes, the name starts with 0xFD, their length (u32) and them. Format 2
+# has no parts or extra bytes, and format 1 no sources either.
 
 cdef enum:
     U32_BYTES = 4
     SOURCE_MARK = 0xFF
     SOURCE_BYTES = 9
-    HEADING_MARK = 0xFE
     EXTRA_MARK = 0xFD
 
 
@@ -272,7 +277,7 @@ def pack_block(list originals):
     for each in originals:
         row_bytes += len(each._row)
         name_bytes += len(each.id) + (SOURCE_BYTES if each.source else 0)
-        name_bytes += 1 + HEADING_BYTES if each.heading else 0
+        name_bytes += len(each.parts)
         name_bytes += 1 + U32_BYTES + len(each.extra) if each.extra else 0
     if name_bytes >> 31:
         raise ValueError("ids must be shorter than 256MB")
@@ -289,10 +294,8 @@ def pack_block(list originals):
             memcpy(names + end + 1, &size, U32_BYTES)
             memcpy(names + end + 1 + U32_BYTES, PyBytes_AS_STRING(each.extra), size)
             end += 1 + U32_BYTES + size
-        if each.heading:
-            names[end] = <char> HEADING_MARK
-            memcpy(names + end + 1, PyBytes_AS_STRING(each.heading), HEADING_BYTES)
-            end += 1 + HEADING_BYTES
+        memcpy(names + end, PyBytes_AS_STRING(each.parts), len(each.parts))
+        end += len(each.parts)
         memcpy(names + end, PyBytes_AS_STRING(each.id), len(each.id))
         end += len(each.id)
         if each.source:
@@ -323,7 +326,8 @@ cpdef Original original_in_block(bytes block, Py_ssize_t width, Py_ssize_t posit
     if not start <= end <= len(block):
         raise ValueError("an id lies outside it")
     cdef Py_ssize_t size
-    extra = heading = b""
+    cdef Parts found
+    extra = b""
     if end - start > U32_BYTES and <uint8_t> data[start] == EXTRA_MARK:
         size = u32_at(data + start + 1)
         start += 1 + U32_BYTES
@@ -331,14 +335,14 @@ cpdef Original original_in_block(bytes block, Py_ssize_t width, Py_ssize_t posit
             raise ValueError("an entry is of no known kind")
         extra = data[start : start + size]
         start += size
-    if end - start > HEADING_BYTES and <uint8_t> data[start] == HEADING_MARK:
-        heading = data[start + 1 : start + 1 + HEADING_BYTES]
-        start += 1 + HEADING_BYTES
+    size = read_parts(<const uint8_t*> data + start, end - start, &found)
+    parts = data[start : start + size]
+    start += size
     if end - start >= SOURCE_BYTES and <uint8_t> data[end - SOURCE_BYTES] == SOURCE_MARK:
         end -= SOURCE_BYTES
         memcpy(&source, data + end + 1, SOURCE_BYTES - 1)
     row = (data + U32_BYTES + position * width)[:width]
-    return new_original(row, data[start:end], source, heading, extra)
+    return new_original(row, data[start:end], source, parts, extra)
 
 
 cdef Py_ssize_t count_in_block(bytes block, Py_ssize_t width) except -1:

@@ -133,7 +133,7 @@ cdef struct Hit:
 
 cdef struct Query:
     const uint8_t* sketch
-    const uint8_t* heading  # NULL if it has no heading guard
+    Parts parts
     uint64_t scope
     int64_t first_live  # the lowest number in its window
     int32_t first_probe, end_probe  # its fingerprint's is the first
@@ -157,14 +157,14 @@ cdef class Search:
     cdef Py_ssize_t count, _probe_count, _hit_count, _hit_room
     cdef Arena _arena
     cdef Py_buffer _sketches
-    cdef tuple _headings
+    cdef tuple parts  # each document's, as bytes
     cdef const uint8_t[::1] _deleted
     cdef int64_t _deleted_from, _deleted_bytes
 
     def __cinit__(
-        self, Keys keys, Prefilter prefilter, sketches, headings, list scopes, list first_live
+        self, Keys keys, Prefilter prefilter, sketches, parts, list scopes, list first_live
     ):
-        """`sketches` is any buffer of their rows. `headings` is None if they have none."""
+        """`sketches` is any buffer of their rows. `parts` is None if they have none."""
         cdef Py_ssize_t i, probe, most = len(scopes) * keys.most_per_search
         cdef Py_ssize_t width = keys.layout.row_bytes
         cdef Query* query
@@ -177,20 +177,19 @@ cdef class Search:
         self.queries = <Query*> self._arena.take(self.count * sizeof(Query))
         self.probes = <Probe*> self._arena.take(most * sizeof(Probe))
         self.probe_keys = <uint64_t*> self._arena.take(most * sizeof(uint64_t))
+        self.parts = (b"",) * self.count if parts is None else tuple(parts)
+        if len(self.parts) != self.count:
+            raise ValueError("the columns of a search differ in length")
         for i in range(self.count):
-            self.queries[i] = Query(rows + i * width, NULL, scopes[i], first_live[i], 0, 0)
-        if headings is not None:
-            self._headings = tuple(headings)
-            if len(self._headings) != self.count:
-                raise ValueError("the columns of a search differ in length")
-            for i in range(self.count):
-                self.queries[i].heading = heading_at(self._headings[i])
+            self.queries[i] = Query(
+                rows + i * width, parts_in(self.parts[i]), scopes[i], first_live[i], 0, 0
+            )
         with nogil:
             for i in range(self.count):
                 query = self.queries + i
                 query.first_probe = self._probe_count
                 self._probe_count += keys.to_search(
-                    query.sketch, query.heading, query.scope, self.probe_keys + self._probe_count
+                    query.sketch, &query.parts, query.scope, self.probe_keys + self._probe_count
                 )
                 query.end_probe = self._probe_count
                 for probe in range(query.first_probe, query.end_probe):
@@ -257,19 +256,22 @@ cdef class Search:
     def candidates(self, bint in_full_buckets):
         """The numbers of the originals to read and compare, ascending.
 
-        Full buckets matter only to a batch that may delete from them.
+        Of a full bucket at most the newest counts, unless the batch may delete from it.
         """
         cdef Signature* signatures = <Signature*> self._arena.take(
             self.key_maker.layout.scales * sizeof(Signature)
         )
         cdef const uint8_t* sketch = NULL
         cdef Hit* hit
-        cdef Py_ssize_t probe, k, at
+        cdef Py_ssize_t probe, k, at, skipped
         if not self._hit_count:
             return []
         with nogil:
             for probe in range(self._probe_count):
-                if not self.probes[probe].hits or (not in_full_buckets and self._is_full(probe)):
+                skipped = 0
+                if not in_full_buckets and self._is_full(probe):
+                    skipped = BUCKET_DEPTH - self.takes_newest(probe)
+                if self.probes[probe].hits == skipped:
                     continue
                 if sketch != self.queries[self.probes[probe].document].sketch:
                     sketch = self.queries[self.probes[probe].document].sketch
@@ -278,7 +280,7 @@ cdef class Search:
                 for k in range(self.probes[probe].hits):
                     hit = self.hits + at
                     at = hit.newer
-                    if hit.kind == DELETED:
+                    if hit.kind == DELETED or k < skipped:
                         continue
                     if not self.prefilter.rules_out_number(sketch, signatures, hit.number):
                         hit.kind = CANDIDATE
@@ -288,6 +290,10 @@ cdef class Search:
 
     cdef inline bint is_fingerprint(self, Py_ssize_t probe) noexcept nogil:
         return probe == self.queries[self.probes[probe].document].first_probe
+
+    cdef inline bint takes_newest(self, Py_ssize_t probe) noexcept nogil:
+        """Whether the newest original of its bucket is a candidate even if that is full."""
+        return self.queries[self.probes[probe].document].parts.facts != NULL
 
     cdef inline bint _is_full(self, Py_ssize_t probe) noexcept nogil:
         cdef Py_ssize_t k, at = self.probes[probe].oldest_hit

@@ -8,7 +8,8 @@
 # segments store these keys: to change them is to change the state's format.
 #
 # The products of a shop may agree on every band, so a heading is a key too. It takes the place of
-# an original's last band, if there are enough others.
+# an original's last band, if there are enough others. Likewise the notices of one template, so a
+# text's numbers and names make one more key, if it has the guard on facts.
 
 cdef enum:
     PIECE_BITS = 56  # what an eight-byte load holds at any bit offset
@@ -33,21 +34,21 @@ cdef class Keys:
         self.bands = banding.bands
         self.band_bits = banding.band_samples * settings.bits
         self.every_scale = banding.every_scale
-        self.most_per_search = 2 + self.bands * self.layout.scales
-        self.per_original = 1 + self.bands * (self.layout.scales if self.every_scale else 1)
+        self.most_per_search = 3 + self.bands * self.layout.scales
+        self.per_original = 2 + self.bands * (self.layout.scales if self.every_scale else 1)
 
     cdef int to_insert(
-        self, const uint8_t* sketch, const uint8_t* heading, uint64_t scope, uint64_t* keys
+        self, const uint8_t* sketch, const Parts* parts, uint64_t scope, uint64_t* keys
     ) noexcept nogil:
         """Writes the keys that an original is indexed under, and says how many."""
         cdef int first = 0 if self.every_scale else self.layout.scales // 2
         cdef int last = self.layout.scales - 1 if self.every_scale else first
         cdef int count = self._write(sketch, scope, first, last, keys)
-        self._write_heading(heading, scope, keys + count - 1)
-        return count
+        self._write_heading(parts.heading, scope, keys + count - 1)
+        return count + write_particulars(parts, scope, keys + count)
 
     cdef int to_search(
-        self, const uint8_t* sketch, const uint8_t* heading, uint64_t scope, uint64_t* keys
+        self, const uint8_t* sketch, const Parts* parts, uint64_t scope, uint64_t* keys
     ) noexcept nogil:
         """Writes the keys that a document is looked up by, and says how many."""
         cdef double weight = row_weight(sketch)
@@ -63,7 +64,8 @@ cdef class Keys:
         if first > last:  # only a damaged sketch
             return self._write(sketch, scope, 0, -1, keys)
         cdef int count = self._write(sketch, scope, first, last, keys)
-        return count + self._write_heading(heading, scope, keys + count)
+        count += self._write_heading(parts.heading, scope, keys + count)
+        return count + write_particulars(parts, scope, keys + count)
 
     cdef bint _write_heading(
         self, const uint8_t* heading, uint64_t scope, uint64_t* key
@@ -99,6 +101,13 @@ cdef class Keys:
                 bit += left
                 count += 1
         return count
+
+
+cdef inline bint write_particulars(const Parts* parts, uint64_t scope, uint64_t* key) noexcept nogil:
+    """Says whether it has that key."""
+    if parts.facts:
+        key[0] = as_key(mix(particulars(parts) + mix(scope - BAND_STEP)))
+    return parts.facts != NULL
 
 
 def id_keys(list ids):
@@ -163,15 +172,15 @@ cdef class BandTable:
     def add_originals(self, list originals, Keys keys, uint64_t first_offset):
         cdef Arena arena = Arena()
         cdef Py_ssize_t i, k, count = len(originals), each = keys.per_original
-        cdef uint64_t* entries = <uint64_t*> arena.take(count * each * sizeof(uint64_t))
+        cdef uint64_t* entries = <uint64_t*> arena.zeros(count * each * sizeof(uint64_t))
         cdef const Row* row
+        cdef Parts parts
         for i in range(count):
             if kind_of(originals[i]) > ORPHAN:
-                memset(entries + i * each, 0, each * sizeof(uint64_t))
                 continue
             row = row_of(originals[i])
-            heading = heading_at((<Original> originals[i]).heading)
-            for k in range(keys.to_insert(sketch_of(row), heading, row.scope, entries + i * each)):
+            parts = parts_in((<Original> originals[i]).parts)
+            for k in range(keys.to_insert(sketch_of(row), &parts, row.scope, entries + i * each)):
                 entries[i * each + k] |= first_offset + i
         self._insert_all(entries, count * each)
 

@@ -105,7 +105,7 @@ class Index:
     def search(self, sketches: Sketches, scopes: list[int], first_live: list[int]) -> Search:
         """Looks up each sketch among the originals numbered from its `first_live` on."""
         search = Search(
-            self.keys, self.prefilter, sketches._buffer, sketches._headings, scopes, first_live
+            self.keys, self.prefilter, sketches._buffer, sketches._parts, scopes, first_live
         )
         if self.manifest.deleted:
             search.pass_over(self._deletions.bitmap, self._deletions.first)

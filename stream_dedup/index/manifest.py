@@ -15,10 +15,12 @@ import msgspec
 from stream_dedup.index._native import NO_TIME, NOTHING_EXPIRED
 from stream_dedup.index.database import DEFAULT, Change, Database
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Version 2 added id keys, wide entries, slots, sources, deletions and the fields so marked.
 
 Version 3 added heading guards, the other kinds of entry, and the fields so marked.
+
+Version 4 added the other parts of a row, and the key of its particulars.
 """
 
 SLOTS = 8

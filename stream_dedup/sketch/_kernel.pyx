@@ -3,19 +3,23 @@
 
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import HEAVIEST, LIGHTEST
-from stream_dedup.features.text_options import GUARDS
+from stream_dedup.sketch.parts import DIFFERENCES
 
 from cpython.bytearray cimport PyByteArray_AS_STRING
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from stream_dedup.sketch._row cimport (
-    HEADING_BYTES,
     Layout,
+    Parts,
+    content_guard,
     estimate,
-    headings_allow,
     layout_of,
+    parts_in,
+    read_parts,
+    row_difference,
     row_fingerprint,
     row_weight,
 )
@@ -52,7 +56,10 @@ cdef extern from "sketch/heading.h" nogil:
 cdef extern from "sketch/path.h" nogil:
     cdef enum outcome:
         SKETCHED, NO_MEMORY, BAD_WEIGHT, UNTYPICAL_WEIGHT
-    enum: TYPICAL_RANGE
+    enum: TYPICAL_RANGE, FACTS_MARK, HEADING_MARK
+
+    ctypedef struct Facts:
+        pass
 
     ctypedef struct Method:
         Layout layout
@@ -65,13 +72,12 @@ cdef extern from "sketch/path.h" nogil:
     ctypedef struct Path:
         outcome (*sketch_set)(const Method*, Scratch*, SetView, uint8_t* row) noexcept nogil
         outcome (*sketch_document)(
-            const Method*, Scratch*, const Documents*, size_t position, uint8_t* row
+            const Method*, Scratch*, const Documents*, size_t position, uint8_t* row, Facts* facts
         ) noexcept nogil
 
     const Path* find_path(const char* name)
     void free_scratch(Scratch* scratch)
     size_t scratch_bytes(const Scratch* scratch)
-    int row_refusing_guard(const Layout*, const uint8_t* a, const uint8_t* b, double threshold)
 
 # What this CPU can run, the fastest first. All give the same bits.
 PATHS = tuple(name for name in ("avx512", "avx2", "neon", "portable") if find_path(name.encode()))
@@ -107,7 +113,8 @@ cdef class Kernel:
         if not self.path:
             raise ValueError(f"this CPU has no {path} path")
 
-    def sketch_documents(self, pinned):
+    def sketch_documents(self, pinned, bint with_facts=False):
+        """The rows, and `with_facts` each one's parts. A document that is no text has none."""
         cdef const Documents* documents = <Documents*>PyCapsule_GetPointer(
             pinned.capsule(), DOCUMENTS_CAPSULE
         )
@@ -116,16 +123,27 @@ cdef class Kernel:
         cdef Workspace work = self.borrow()
         rows = bytearray(count * width)
         cdef uint8_t* out = <uint8_t*>PyByteArray_AS_STRING(rows)
+        places = bytearray(count * sizeof(Facts*))
+        cdef Facts** facts = <Facts**>PyByteArray_AS_STRING(places)
+        cdef list parts = [b""] * count if with_facts else None
+        for i in range(count if with_facts else 0):
+            if documents.each[i].first_field < documents.each[i].end_field:
+                part = parts[i] = PyBytes_FromStringAndSize(NULL, 1 + sizeof(Facts))
+                PyBytes_AS_STRING(part)[0] = <char>FACTS_MARK
+                facts[i] = <Facts*>(PyBytes_AS_STRING(part) + 1)
         with nogil:
             for i in range(count):
                 check(i, self.path.sketch_document(
-                    &self.method, &work.scratch, documents, i, out + i * width
+                    &self.method, &work.scratch, documents, i, out + i * width, facts[i]
                 ))
         self.give_back(work)
-        return rows
+        for i in range(count if with_facts else 0):
+            if not row_weight(out + i * width):
+                parts[i] = b""
+        return rows, parts
 
     def add_headings(self, pinned, uint8_t[::1] rows):
-        """Each document's heading guard, or b"" if it gets none. Updates the rows' fingerprints."""
+        """Each document's heading part, or b"" if it gets none. Updates the rows' fingerprints."""
         cdef const Documents* documents = <Documents*>PyCapsule_GetPointer(
             pinned.capsule(), DOCUMENTS_CAPSULE
         )
@@ -147,7 +165,7 @@ cdef class Kernel:
                     raise MemoryError
                 digest = xxh64(<const uint8_t*>words.hashes, words.count * sizeof(uint64_t))
                 heading = make_heading(document.site, digest, words.hashes, words.count)
-                headings[i] = (<char*>&heading)[:HEADING_BYTES]
+                headings[i] = bytes([HEADING_MARK]) + (<char*>&heading)[:sizeof(heading)]
                 fingerprint = row_fingerprint(&rows[i * width]) + digest
                 memcpy(&rows[i * width], &fingerprint, sizeof(fingerprint))
         self.give_back(work)
@@ -177,11 +195,15 @@ cdef class Kernel:
     def estimate(self, a, b):
         return estimate(&self.method.layout, self.checked(a), self.checked(b))
 
-    def refusing_guard(self, a, b, double threshold):
-        guard = row_refusing_guard(&self.method.layout, self.checked(a), self.checked(b), threshold)
-        if not guard and not headings_allow(self.heading_of(a), self.heading_of(b)):
-            return "heading"
-        return (None, *GUARDS)[guard]
+    def difference(self, earlier, later, double threshold, guard):
+        cdef const uint8_t* a = self.checked(earlier)
+        cdef const uint8_t* b = self.checked(later)
+        tails = earlier[self.method.layout.row_bytes :], later[self.method.layout.row_bytes :]
+        cdef Parts of_a = parts_in(tails[0]), of_b = parts_in(tails[1])
+        found = row_difference(
+            &self.method.layout, a, &of_a, b, &of_b, threshold, content_guard(guard)
+        )
+        return (None, *DIFFERENCES)[found]
 
     cdef Workspace borrow(self):
         """Under the GIL, so no two threads get the same."""
@@ -195,13 +217,11 @@ cdef class Kernel:
 
     cdef const uint8_t* checked(self, row) except NULL:
         cdef Py_ssize_t width = self.method.layout.row_bytes
-        if not isinstance(row, bytes) or len(<bytes>row) - width not in (0, HEADING_BYTES):
+        cdef Parts parts
+        cdef Py_ssize_t extra = len(<bytes>row) - width if isinstance(row, bytes) else -1
+        if extra < 0 or read_parts(<const uint8_t*><bytes>row + width, extra, &parts) < <size_t>extra:
             raise DocumentError(f"a sketch's row must be {width} bytes")
         return <bytes>row
-
-    cdef const uint8_t* heading_of(self, bytes row) noexcept:
-        cdef Py_ssize_t width = self.method.layout.row_bytes
-        return <const uint8_t*>row + width if len(row) > width else NULL
 
 
 cdef int check(Py_ssize_t position, outcome result) except -1 nogil:

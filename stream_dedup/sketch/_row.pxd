@@ -16,15 +16,44 @@ cdef extern from "sketch/row.h" nogil:
     int32_t row_scale(const uint8_t* row)
     int first_scale "row_first_scale"(const Layout* layout, double total_weight)
     double estimate "row_estimate"(const Layout* layout, const uint8_t* a, const uint8_t* b)
-    bint row_guards_allow(const Layout*, const uint8_t* a, const uint8_t* b, double threshold)
 
 
 cdef extern from "sketch/heading.h" nogil:
-    enum: HEADING_BYTES
-
     uint64_t heading_digest(const uint8_t* heading)
     bint heading_has_words(const uint8_t* heading)
-    bint headings_allow(const uint8_t* a, const uint8_t* b)
+
+
+cdef extern from "sketch/parts.h" nogil:
+    ctypedef struct Parts:
+        const uint8_t* heading
+        const uint8_t* facts
+
+    size_t read_parts(const uint8_t* data, size_t length, Parts* parts)
+    uint64_t surroundings_digest(const Parts* parts)
+    uint64_t particulars(const Parts* parts)
+    uint64_t facts_digest(const Parts* parts)
+    int row_difference(
+        const Layout* layout,
+        const uint8_t* earlier,
+        const Parts* of_earlier,
+        const uint8_t* later,
+        const Parts* of_later,
+        double threshold,
+        int guard,
+    )
+
+
+cdef inline Parts parts_in(bytes data) except *:
+    """Valid for as long as `data` lives."""
+    cdef Parts parts
+    if read_parts(data, len(data), &parts) != <size_t> len(data):
+        raise ValueError("a sketch's row has the wrong length")
+    return parts
+
+
+cdef inline int content_guard(name) except -1:
+    """As `enum content_guard`."""
+    return (None, "facts", "words").index(name)
 
 
 cdef inline Layout layout_of(settings) except *:

@@ -27,7 +27,7 @@ static inline enum outcome write_fields(const Method *method, Scratch *scratch,
     for (size_t i = 0, at = document->first_field; i < count; i++, at++) {
         SetView set;
         size_t end = i + 1 < count ? at + 1 : document->end_field;
-        if (!read_fields(documents, at, end, &scratch->features, &set)) return NO_MEMORY;
+        if (!read_fields(documents, at, end, &scratch->features, &set, NULL)) return NO_MEMORY;
         uint8_t row[FIELD_ROWS_BYTES] = {0};
         enum outcome result = sketch_set(&small, scratch, set, row);
         if (result != SKETCHED) return result;

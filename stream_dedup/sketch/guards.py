@@ -1,8 +1,8 @@
 """The guards, in plain Python: the specification of guards.h and of their checks in row.h.
 
 A guard is a few more bytes at the end of a row, which can forbid a match that the estimate would
-make. When it cannot tell, it forbids. Its bytes count in the fingerprint. The third guard, on the
-heading, is in heading.py.
+make. When it cannot tell, it forbids. Its bytes count in the fingerprint. The other guards, in
+heading.py and facts.py, are parts that follow the row.
 
 **figures** holds how many distinct numbers a text has (u32), then terms 1 to FIGURE_TERMS (u32
 each) of the polynomial (1 + x1 z)(1 + x2 z)..., where each x is a number's hash modulo a prime.
@@ -25,7 +25,9 @@ from xxhash import xxh64_intdigest
 from stream_dedup.features.document import Document, Fields, Page
 from stream_dedup.features.idf import IdfTable
 from stream_dedup.features.specification import figure_hashes, weighted_set
+from stream_dedup.sketch.facts import Facts, facts_difference
 from stream_dedup.sketch.heading import headings_allow, with_heading
+from stream_dedup.sketch.parts import Difference, Part, join_parts, split_parts
 from stream_dedup.sketch.settings import GUARD_BYTES, HEADER_BYTES, SketchSettings
 from stream_dedup.sketch.sketches import HEADER
 from stream_dedup.sketch.specification import estimate, mix64, seeded, sketch_row
@@ -38,7 +40,12 @@ FIELDS_HEADER = struct.Struct("<IQ")
 FIELD_ROWS_BYTES = GUARD_BYTES["each-field"] - FIELDS_HEADER.size
 
 
-def guarded_row(document: Document, settings: SketchSettings, idf: IdfTable | None = None) -> bytes:
+def guarded_row(
+    document: Document,
+    settings: SketchSettings,
+    idf: IdfTable | None = None,
+    with_facts: bool = False,
+) -> bytes:
     """A document's whole row. The guards of a mapping, or of an empty text, stay zero."""
     features = weighted_set(document, settings.shingle, settings.weights, idf, settings.text)
     row = sketch_row(features, settings)
@@ -55,24 +62,42 @@ def guarded_row(document: Document, settings: SketchSettings, idf: IdfTable | No
     if guards:
         fingerprint = (HEADER.unpack_from(row)[0] + xxh64_intdigest(guards)) % 2**64
         row = struct.pack("<Q", fingerprint) + row[8 : -len(guards)] + guards
-    return with_heading(row, fields, settings)
+    parts = {Part.FACTS: Facts.of(_main_texts(fields), settings.text).to_bytes()}
+    return with_heading(row, fields, settings) + join_parts(parts if with_facts else {})
 
 
-def guards_allow(settings: SketchSettings, a: bytes, b: bytes, threshold: float) -> bool:
-    """Whether two rows may match. Their order does not matter."""
+def row_difference(
+    settings: SketchSettings, earlier: bytes, later: bytes, threshold: float, guard: str | None
+) -> Difference | None:
+    """Why the later row is no copy, if it is not. `guard` is "facts", "words" or None."""
+    rows = earlier, later
+    a, b = (split_parts(row[settings.row_bytes :]) for row in rows)
     figures, fields = settings.guard_at("figures"), settings.guard_at("each-field")
-    if figures and not _figures_allow(*(FIGURES.unpack_from(row, figures) for row in (a, b))):
-        return False
-    if fields and not _fields_allow(a[fields:], b[fields:], threshold):
-        return False
-    return headings_allow(a[settings.row_bytes :], b[settings.row_bytes :])
+    if figures and not _figures_allow(*(FIGURES.unpack_from(row, figures) for row in rows)):
+        return "numbers"
+    if fields and not _fields_allow(earlier[fields:], later[fields:], threshold):
+        return "field"
+    if not headings_allow(a.get(Part.HEADING, b""), b.get(Part.HEADING, b"")):
+        return "heading"
+    if not (guard and Part.FACTS in b):
+        return None
+    if Part.FACTS not in a:  # it was stored without the guard, so only an exact repeat is sure
+        return None if earlier[:8] == later[:8] else "unverified"
+    return facts_difference(
+        Facts.from_bytes(a[Part.FACTS]), Facts.from_bytes(b[Part.FACTS]), guard == "words"
+    )
 
 
-def _figures(fields: Fields, settings: SketchSettings) -> bytes:
+def _main_texts(fields: Fields) -> list[str]:
+    """A page's menus and sidebars have dates and counters."""
     parts = fields.parts
     if isinstance(fields, Page):
         parts = (*parts[: fields.first_block], *fields.main_blocks)
-    hashes = {each for text, _ in parts for each in figure_hashes(text, settings.text)}
+    return [text for text, _ in parts]
+
+
+def _figures(fields: Fields, settings: SketchSettings) -> bytes:
+    hashes = {each for text in _main_texts(fields) for each in figure_hashes(text, settings.text)}
     terms = [1] + [0] * FIGURE_TERMS
     for value in seeded(np.fromiter(hashes, np.uint64), settings.seed).tolist():
         x = value % (FIGURE_PRIME - 1) + 1

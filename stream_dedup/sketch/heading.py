@@ -4,9 +4,9 @@ Two documents of one site match only if their headings have the same words in th
 unknown site counts as the same site. Across sites, a quarter of the shorter heading's words must be
 shared, since a syndicated copy is often retitled. A document without the guard may match any.
 
-The guard is 32 bytes that follow a sketch's row: a hash of the site (u32, zero if it is unknown), a
+The guard is a part of 32 bytes after a row: a hash of the site (u32, zero if it is unknown), a
 digest of the words (u32), and the smallest of the words' 16-bit hashes in ascending order, padded
-with zeros. It is not part of the row, so that pages and plain texts can share an index. The digest
+with zeros. It is optional, so that pages and plain texts can share an index. The digest
 counts in the fingerprint.
 """
 
@@ -16,15 +16,15 @@ import struct
 from xxhash import xxh64_intdigest
 
 from stream_dedup.features.document import Document, Fields, Located, Page
-from stream_dedup.features.specification import word_hash
 from stream_dedup.features.text_options import TextOptions
+from stream_dedup.features.word_classes import word_hash
 from stream_dedup.features.words import words
+from stream_dedup.sketch.parts import Part, join_parts
 from stream_dedup.sketch.settings import SketchSettings
-from stream_dedup.sketch.sketches import HEADER, HEADING_BYTES
+from stream_dedup.sketch.sketches import HEADER
 
 HEADING_WORDS = 12
 HEADING = struct.Struct(f"<II{HEADING_WORDS}H")
-assert HEADING.size == HEADING_BYTES
 
 
 def heading_words(document: str | Fields, options: TextOptions) -> list[str]:
@@ -48,7 +48,11 @@ def with_heading(row: bytes, document: Document, settings: SketchSettings) -> by
     smallest = sorted({each >> 48 | 1 for each in hashes}) + [0] * HEADING_WORDS
     site = document.site_hash if isinstance(document, Located) else 0
     guard = HEADING.pack(site, digest % 2**32, *smallest[:HEADING_WORDS])
-    return struct.pack("<Q", (fingerprint + digest) % 2**64) + row[8:] + guard
+    return (
+        struct.pack("<Q", (fingerprint + digest) % 2**64)
+        + row[8:]
+        + join_parts({Part.HEADING: guard})
+    )
 
 
 def headings_allow(a: bytes, b: bytes) -> bool:

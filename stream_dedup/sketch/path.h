@@ -2,7 +2,7 @@
 #pragma once
 
 #include "features/documents.h"
-#include "row.h"
+#include "parts.h"
 
 enum outcome { SKETCHED, NO_MEMORY, BAD_WEIGHT, UNTYPICAL_WEIGHT };
 enum { TYPICAL_RANGE = 16 }; /* as in settings.py */
@@ -29,11 +29,11 @@ static inline size_t scratch_bytes(const Scratch *scratch) {
            scratch->minima.bytes;
 }
 
-/* Each writes a `row` that starts as zeros. */
+/* Each writes a `row` that starts as zeros. `facts` are written too, unless that is NULL. */
 typedef struct {
     enum outcome (*sketch_set)(const Method *, Scratch *, SetView, uint8_t *row);
     enum outcome (*sketch_document)(const Method *, Scratch *, const Documents *, size_t position,
-                                    uint8_t *row);
+                                    uint8_t *row, Facts *facts);
 } Path;
 
 extern const Path AVX512_PATH, AVX2_PATH, NEON_PATH, PORTABLE_PATH;

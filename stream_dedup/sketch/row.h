@@ -104,7 +104,6 @@ static inline double row_estimate(const Layout *layout, const uint8_t *a, const 
 enum { FIGURE_TERMS = 15 };
 static const uint64_t FIGURE_PRIME = 4294967291;
 enum { MOST_SKETCHED_FIELDS = 12, FIELD_ROWS_AT = 12, FIELD_ROWS_BYTES = 384 };
-enum guard { NO_GUARD, FIGURES_GUARD, FIELDS_GUARD };
 
 /* Whether all the numbers of one text are among those of the other. */
 static inline bool figures_allow(const uint8_t *a, const uint8_t *b) {
@@ -150,18 +149,4 @@ static inline bool fields_allow(const uint8_t *a, const uint8_t *b, double thres
         if (row_estimate(&small, a + at, b + at) < threshold) return false;
     }
     return true;
-}
-
-/* The first guard that forbids a match of these rows. Their order does not matter. */
-static inline enum guard row_refusing_guard(const Layout *layout, const uint8_t *a,
-                                            const uint8_t *b, double threshold) {
-    int figures = layout->figures_at, fields = layout->fields_at;
-    if (figures && !figures_allow(a + figures, b + figures)) return FIGURES_GUARD;
-    if (fields && !fields_allow(a + fields, b + fields, threshold)) return FIELDS_GUARD;
-    return NO_GUARD;
-}
-
-static inline int row_guards_allow(const Layout *layout, const uint8_t *a, const uint8_t *b,
-                                   double threshold) {
-    return row_refusing_guard(layout, a, b, threshold) == NO_GUARD;
 }

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from itertools import compress
+from operator import add
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -14,16 +15,25 @@ from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features._extract import Extractor, PinnedDocuments
 from stream_dedup.features.document import Document
 from stream_dedup.features.idf import IdfTable
-from stream_dedup.features.text_options import GUARDS, Names, TextOptions, chosen
+from stream_dedup.features.text_options import (
+    GUARDS,
+    REQUIREMENTS,
+    Names,
+    TextOptions,
+    chosen,
+    content_guard,
+)
 from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.pages import PAGE_METHOD
 from stream_dedup.pages.reader import PageReader
 from stream_dedup.recorded import differences
 from stream_dedup.sketch import hashed, specification
 from stream_dedup.sketch._kernel import Kernel
+from stream_dedup.sketch.parts import Difference
 from stream_dedup.sketch.settings import MOST_ITEMS, SketchSettings
 from stream_dedup.sketch.sketches import Sketch, Sketches, decode
 
+_GUARD_OF = {"numbers": "figures", "field": "each-field", "heading": "heading"}
 _LEGACY_PAGES = (
     "this state or pipeline was made by an earlier release, so web pages are compared by the "
     "earlier method, which can drop different pages of one site; a new state would be safer"
@@ -47,8 +57,9 @@ class Sketcher:
         symbols: whether operators, brackets, currency signs, decimal points and superscripts count.
         fold: what to ignore in a text, any of "accents", "links", "entities", "numbers",
             "mentions" and "quotes".
-        require: guards that can forbid a match, any of "figures", "each-field" and "heading".
-            Web pages always have the last one, unless this is `()`.
+        require: guards that can forbid a match, any of "facts", "words", "figures", "each-field",
+            "heading" and "page-heading". Unless this is `()`, the last one always applies. If it
+            is None, a Deduplicator adds "facts".
         html_select: a CSS selector. Of an Html page that has such elements, only they count.
         html_ignore: a CSS selector for the elements of an Html page that never count.
         weights: what a feature found n times in a text weighs: "count" (n), "binary" (1) or
@@ -87,6 +98,7 @@ class Sketcher:
         typical_weight: float | None = None,
     ) -> None:
         self._idf = idf if isinstance(idf, IdfTable | None) else IdfTable.load(idf)
+        self._require = None if require is None else chosen("require", require, REQUIREMENTS)
         self.settings = SketchSettings(
             samples=samples,
             bits=bits,
@@ -102,11 +114,10 @@ class Sketcher:
             block=block,
             typical_weight=typical_weight,
             text=TextOptions(unit, symbols, fold),
-            require=chosen("require", () if require is None else require, GUARDS),
+            require=tuple(name for name in self._require or () if name in GUARDS),
             html_select=html_select,
             html_ignore=html_ignore,
         )
-        self._guards_pages = require is None or bool(self.settings.require)
         if self._idf is not None and self._idf.shingle != shingle:
             raise SettingsError(
                 f"the IDF table was built with shingle {self._idf.shingle}, not {shingle}: "
@@ -135,12 +146,14 @@ class Sketcher:
         if type(documents) is not list and isinstance(documents, str | Mapping):
             raise TypeError("expected a sequence of documents, not a single one")
         pinned = PinnedDocuments(self._extractor, documents)
-        rows = self._kernel.sketch_documents(pinned)
-        sketches = Sketches(self.settings, rows)
+        rows, parts = self._kernel.sketch_documents(pinned, self._content_guard is not None)
         if pinned.has_pages or self._kernel.guards_texts:
             # Also when the guard is off, so that the fingerprints do not depend on that.
             headings = self._kernel.add_headings(pinned, rows)
-            sketches._headings = headings if self._guards_pages else None
+            if self._require != ():
+                parts = list(map(add, headings, parts)) if parts else headings
+        sketches = Sketches(self.settings, rows)
+        sketches._parts = parts
         if pinned.has_legacy_pages or pinned.has_page_as_text:
             flags = pinned.has_legacy_pages, pinned.has_page_as_text
             sketches._warnings = tuple(compress([_LEGACY_PAGES, _PAGE_AS_TEXT], flags))
@@ -179,9 +192,18 @@ class Sketcher:
 
     def refusing_guard(self, a: Sketch, b: Sketch, threshold: float = 0.8) -> str | None:
         """The first of the guards that forbids a match at this threshold, if any."""
-        self._check_settings(a.settings)
-        self._check_settings(b.settings)
-        return self._kernel.refusing_guard(a.row, b.row, threshold)
+        if not self.difference(a, b, threshold):
+            return None
+        named = self._kernel.difference(a.row, b.row, threshold, None)
+        return _GUARD_OF[named] if named else self._content_guard
+
+    def difference(
+        self, earlier: Sketch, later: Sketch, threshold: float = 0.8
+    ) -> Difference | None:
+        """What the guards find that makes the later document no copy, if anything."""
+        self._check_settings(earlier.settings)
+        self._check_settings(later.settings)
+        return self._kernel.difference(earlier.row, later.row, threshold, self._content_guard)
 
     def standard_error(self, a: Sketch, b: Sketch) -> float | None:
         """How far `similarity(a, b)` is typically off. None where that is None."""
@@ -226,23 +248,26 @@ class Sketcher:
         pairs = zip(weights, counts.tolist(), strict=True)
         return {(feature, number + 1) for feature, count in pairs for number in range(count)}
 
-    def __getstate__(self) -> tuple[SketchSettings, IdfTable | None, bool]:
-        return self.settings, self._idf, self._guards_pages
+    def __getstate__(self) -> tuple[SketchSettings, IdfTable | None, tuple[str, ...] | None]:
+        return self.settings, self._idf, self._require
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        settings, self._idf, *later = state  # older pickles have only the first two
-        self._guards_pages = all(later)
+        settings, self._idf, require, *_ = *state, True
+        if isinstance(require, bool):  # an older pickle says only whether pages have a guard
+            require = settings.require or (None if require else ())
+        self._require = require
         self.settings = replace(settings)  # checks them again, since the kernel trusts them
         self._compile()
 
-    def _with_page_method(self, method: int) -> Self:
-        if method == PAGE_METHOD:
-            return self
+    def _for_filter(self, page_method: int) -> Self:
+        """With the guard that a filter adds, and the page method of its state."""
         other = copy(self)
-        other._compile(method)
+        other._require = ("facts",) if self._require is None else self._require
+        other._compile(page_method)
         return other
 
     def _compile(self, page_method: int = PAGE_METHOD) -> None:
+        self._content_guard = content_guard(self._require or ())
         settings, idf = self.settings, None if self._idf is None else self._idf._lookup()
         pages = PageReader(settings.html_select, settings.html_ignore, method=page_method)
         self._extractor = Extractor(settings.shingle, settings.weights, settings.text, idf, pages)

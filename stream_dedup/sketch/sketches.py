@@ -3,10 +3,11 @@
 A row is little-endian and of fixed width: the fingerprint (u64), the total weight (f64, zero for
 an empty document), the first scale (i32), then the packed samples of each scale. Sample j starts
 at bit j * bits, low bit first, and each scale is padded to a whole byte. The bytes of any guards
-follow, as guards.py describes.
+follow, as guards.py describes. After that fixed width come the optional parts of parts.py.
 
 On its own, a sketch is stored as MAGIC, the format version (u8), the settings' digest (8 bytes)
-and the row. In version 2 the heading guard follows; a sketch without one is stored as version 1.
+and the row, in the lowest version that can hold it. Version 1 has no parts, version 2 only a
+heading without its mark, and version 3 any.
 """
 
 import struct
@@ -20,21 +21,25 @@ from numpy.typing import NDArray
 
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.document import HEAVIEST, LIGHTEST
+from stream_dedup.sketch.parts import PART_BYTES, Part, split_parts
 from stream_dedup.sketch.settings import SketchSettings
 
 HEADER = struct.Struct("<Qdi")
 MAGIC = b"SDS"
-VERSION = 2
-HEADING_BYTES = 32
+VERSION = 3
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Sketch:
     """A small summary of one document, for Sketcher.similarity."""
 
     settings: SketchSettings = field(repr=False)
     row: bytes = field(repr=False)
-    """Followed by the heading guard, if the document has one."""
+    """With its parts."""
+
+    @property
+    def parts(self) -> dict[Part, bytes]:
+        return split_parts(self.row[self.settings.row_bytes :])
 
     @property
     def fingerprint(self) -> int:
@@ -52,8 +57,24 @@ class Sketch:
 
     def to_bytes(self) -> bytes:
         """For Sketcher.from_bytes."""
-        version = 1 if len(self.row) == self.settings.row_bytes else 2
-        return MAGIC + bytes([version]) + self.settings.digest + self.row
+        version, row, parts = 3, self.row, self.parts
+        if parts.keys() <= {Part.HEADING}:
+            version = 1 + len(parts)
+            row = row[: self.settings.row_bytes] + b"".join(parts.values())
+        return MAGIC + bytes([version]) + self.settings.digest + row
+
+    def __getstate__(self) -> tuple[SketchSettings, bytes]:
+        return self.settings, self.row
+
+    def __setstate__(self, state: tuple[SketchSettings, bytes]) -> None:
+        settings, row = state
+        width = settings.row_bytes
+        vars(self).update(settings=settings, row=row[:width] + _marked(row[width:]))
+
+
+def _marked(parts: bytes) -> bytes:
+    """Version 2, and the pickles of its time, have a heading without its mark."""
+    return bytes([Part.HEADING]) + parts if len(parts) == PART_BYTES[Part.HEADING] else parts
 
 
 def decode(settings: SketchSettings, data: bytes) -> Sketch:
@@ -66,9 +87,15 @@ def decode(settings: SketchSettings, data: bytes) -> Sketch:
         )
     if digest != settings.digest:
         raise SettingsError("the sketch was made with other settings")
-    width = settings.row_bytes + (HEADING_BYTES if version[0] == 2 else 0)
-    if len(row) != width:
-        raise DocumentError(f"the sketch has {len(data)} bytes, not {12 + width}")
+    width = settings.row_bytes
+    expected = width + (PART_BYTES[Part.HEADING] if version[0] == 2 else 0)
+    if len(row) < expected or (len(row) > expected and version[0] < 3):
+        raise DocumentError(f"the sketch has {len(data)} bytes, not {12 + expected}")
+    row = row[:width] + _marked(row[width:])
+    try:
+        split_parts(row[width:])
+    except ValueError:
+        raise DocumentError("the sketch is damaged") from None
     _, weight, scale = HEADER.unpack_from(row)
     possible = LIGHTEST / 2 < weight < HEAVIEST * 2**32 and scale == settings.first_scale(weight)
     if any(row) and not possible:
@@ -80,7 +107,7 @@ class Sketches(Sequence[Sketch]):
     """Many sketches in one array, a row each. A bytearray is taken as the rows joined."""
 
     _buffer: NDArray[np.uint8] | bytearray  # what the index reads
-    _headings: list[bytes] | None = None  # each one's heading guard or b"", unless none has any
+    _parts: list[bytes] | None = None  # each one's, unless none has any
     _warnings: tuple[str, ...] = ()  # about the documents, for whoever judges them to say once
 
     def __init__(self, settings: SketchSettings, rows: NDArray[np.uint8] | bytearray) -> None:
@@ -104,8 +131,8 @@ class Sketches(Sequence[Sketch]):
         else:
             raise ValueError(f"rows must be uint8 of shape (n, {width})")
         self._buffer = rows
-        if self._headings and len(self._headings) != self._count:
-            self._headings = None
+        if self._parts and len(self._parts) != self._count:
+            self._parts = None
 
     # Users store pickles, so those hold `rows`, however the rows are kept in memory.
     def __getstate__(self) -> dict[str, Any]:
@@ -115,6 +142,8 @@ class Sketches(Sequence[Sketch]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        if headings := vars(self).pop("_headings", None):
+            self._parts = list(map(_marked, headings))
         self.rows = vars(self).pop("rows")
 
     def __len__(self) -> int:
@@ -127,27 +156,27 @@ class Sketches(Sequence[Sketch]):
     def __getitem__(self, index: int | slice) -> "Sketch | Sketches":
         if isinstance(index, slice):
             part = Sketches(self.settings, self.rows[index])
-            if self._headings or self._warnings:
-                part._headings = self._headings and self._headings[index]
+            if self._parts or self._warnings:
+                part._parts = self._parts and self._parts[index]
                 part._warnings = self._warnings
             return part
-        heading = self._headings[index] if self._headings else b""
-        return Sketch(self.settings, self.rows[index].tobytes() + heading)
+        parts = self._parts[index] if self._parts else b""
+        return Sketch(self.settings, self.rows[index].tobytes() + parts)
 
 
 def split_rows(sketches: Sketches) -> list[bytes]:
     """The `row` of each sketch, quickly."""
     rows: list[bytes] = sketches.rows.view(f"V{sketches.settings.row_bytes}").ravel().tolist()
-    return list(map(add, rows, sketches._headings)) if sketches._headings else rows
+    return list(map(add, rows, sketches._parts)) if sketches._parts else rows
 
 
 def join_rows(settings: SketchSettings, rows: Sequence[bytes]) -> Sketches:
-    """The reverse of `split_rows`. Raises ValueError for a row of another length."""
+    """The reverse of `split_rows`. Raises ValueError for a row that is too short."""
     width, lengths = settings.row_bytes, set(map(len, rows))
     if lengths <= {width}:
         return Sketches(settings, bytearray().join(rows))
-    if not lengths <= {width, width + HEADING_BYTES}:
+    if min(lengths) < width:
         raise ValueError(f"a sketch's row must be {width} bytes")
     sketches = Sketches(settings, bytearray().join(row[:width] for row in rows))
-    sketches._headings = [row[width:] for row in rows]
+    sketches._parts = [row[width:] for row in rows]
     return sketches

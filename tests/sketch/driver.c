@@ -59,7 +59,7 @@ int main(int count, char **arguments) {
         Document document = read_one(fields);
         const Documents documents = {&rules, fields, &document, 1};
         uint8_t *row = calloc(method.layout.row_bytes, 1);
-        if (path->sketch_document(&method, &scratch, &documents, 0, row) != SKETCHED) abort();
+        if (path->sketch_document(&method, &scratch, &documents, 0, row, NULL) != SKETCHED) abort();
         fwrite(row, 1, method.layout.row_bytes, stdout);
     }
 }

@@ -8,7 +8,7 @@ from xxhash import xxh64_hexdigest
 from stream_dedup import Fields, IdfTable, SettingsError, Sketch, Sketcher
 from stream_dedup.features.text_options import GUARDS, PLAIN
 from stream_dedup.features.words import figures
-from stream_dedup.sketch.guards import guarded_row, guards_allow
+from stream_dedup.sketch.guards import guarded_row, row_difference
 from tests.features.texts import marked_up, text_options, texts
 
 FIGURES, EACH_FIELD = Sketcher(require="figures"), Sketcher(require="each-field")
@@ -25,7 +25,8 @@ def refusal(sketcher, a, b, threshold=0.8):
     one, other = sketcher.sketch_many([a, b])
     guard = sketcher.refusing_guard(one, other, threshold)
     assert guard == sketcher.refusing_guard(other, one, threshold)
-    assert guards_allow(sketcher.settings, one.row, other.row, threshold) == (guard is None)
+    plain = row_difference(sketcher.settings, one.row, other.row, threshold, None)
+    assert plain == sketcher.difference(one, other, threshold)
     assert guard is None or one.fingerprint != other.fingerprint
     return guard
 

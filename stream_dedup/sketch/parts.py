@@ -1,0 +1,43 @@
+"""The named, optional parts that may follow a row's fixed width. parts.h reads the same.
+
+Each is a mark and then bytes of a fixed size. UTF-8 uses none of the marks, so in a state a
+document's id can follow its parts. A row has the same bytes wherever it is stored or sent.
+"""
+
+from collections.abc import Mapping
+from enum import IntEnum
+from typing import Literal, get_args
+
+Difference = Literal[
+    "numbers", "names", "negation", "passage", "addition", "words", "heading", "field", "unverified"
+]
+"""Why a guard keeps two documents apart."""
+DIFFERENCES: tuple[Difference, ...] = get_args(Difference)
+
+
+class Part(IntEnum):
+    """Each with its mark."""
+
+    HEADING = 0xFE  # heading.py
+    FACTS = 0xFC  # facts.py
+    SURROUNDINGS = 0xFB  # what the guard on facts sees of a page besides its main blocks
+    TIME = 0xFA  # the document's own time (i64, epoch milliseconds)
+    RANK = 0xF7  # f64
+
+
+PART_BYTES = {Part.HEADING: 32, Part.FACTS: 380, Part.SURROUNDINGS: 380, Part.TIME: 8, Part.RANK: 8}
+
+
+def split_parts(data: bytes) -> dict[Part, bytes]:
+    """Raises ValueError unless these are whole parts."""
+    parts = {}
+    while data:
+        part = Part(data[0])
+        parts[part], data = data[1 : 1 + PART_BYTES[part]], data[1 + PART_BYTES[part] :]
+        if len(parts[part]) < PART_BYTES[part]:
+            raise ValueError(f"its {part.name.lower()} part is cut short")
+    return parts
+
+
+def join_parts(parts: Mapping[Part, bytes]) -> bytes:
+    return b"".join(bytes([part]) + data for part, data in parts.items())
