@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from types import NoneType
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import msgspec
 from msgspec import UNSET, UnsetType, field
 from msgspec.structs import replace
 
-from stream_dedup.sketch.parts import Difference as Difference
+from stream_dedup.sketch.parts import Difference
 
 Change = Literal["new", "unchanged", "changed"]
-DIFFERENCES: tuple[Difference, ...] = get_args(Difference)
 
 
 class Verdict(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_omit_defaults=True):

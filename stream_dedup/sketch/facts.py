@@ -46,6 +46,7 @@ class Facts(NamedTuple):
 
     @classmethod
     def of(cls, texts: Iterable[str], options: TextOptions) -> Self:
+        options = TextOptions("word", options.symbols, options.fold)
         every, names, numbers, runs = list[str](), list[int](), list[int](), list[int]()
         for text in texts:
             every += (found := words(text, options))

@@ -22,7 +22,7 @@ def test_it_reports_the_live_committed_originals_beside_a_running_process(tmp_pa
             engine.commit()
         plain_stream([1000], [400_000]).through(engine)
         report, plain = json.loads(inspect(tmp_path, "--json").stdout), inspect(tmp_path).stdout
-    assert report["format_version"] == 3
+    assert report["format_version"] == 4
     assert report["settings"] == SKETCHER.describe()
     assert report["originals"] == 150
     assert report["originals_per_scale"] == Counter(str(s.first_scale) for s in sketches[150:])

@@ -14,12 +14,12 @@ BUNDLES = {
     "news": "--threshold 0.8 --contained 0.9 --shingle 3 --fold entities --require figures",
     "records": "--threshold 0.5 --shingle 4 --unit char --fold accents --fold entities "
     "--require figures",
-    "ocr": "--threshold 0.25 --shingle 6 --unit char --fold accents",
-    "code": "--threshold 0.8 --shingle 5 --symbols",
+    "ocr": "--threshold 0.25 --shingle 6 --unit char --fold accents --require page-heading",
+    "code": "--threshold 0.8 --shingle 5 --symbols --require page-heading",
     "posts": "--threshold 0.7 --shingle 3 --fold accents --fold entities --fold links "
     "--require figures",
     "listings": "--threshold 0.9 --shingle 3 --fold entities --require heading",
-    "logs": "--threshold 0.9 --shingle 3 --fold links --fold numbers",
+    "logs": "--threshold 0.9 --shingle 3 --fold links --fold numbers --require page-heading",
 }
 
 
@@ -44,7 +44,9 @@ def test_each_preset_is_frozen_and_documented(name):
 def test_a_given_option_beats_the_preset_even_at_its_default(tmp_path):
     undone = "--threshold 0.8 --shingle 3 --unit word --fold none --require none"
     assert options_of(f"{undone} --preset records") == options_of("--require none")
-    assert options_of("--preset code --no-symbols") == options_of("--shingle 5")
+    assert options_of("--preset code --no-symbols") == options_of(
+        "--shingle 5 --require page-heading"
+    )
     assert options_of("--preset news --contained none").contained is None
     assert options_of("--preset posts --fold links").fold == ("links",)
     assert options_of("--preset ocr", {"STREAM_DEDUP_THRESHOLD": "0.8"}).threshold == 0.8
@@ -54,7 +56,7 @@ def test_a_given_option_beats_the_preset_even_at_its_default(tmp_path):
     config.write_text('preset = "posts"\nthreshold = 0.8\nfold = []\nrequire = "none"')
     assert options_of(["--config", config]) == options_of("--require none")
     config.write_text("symbols = false\nshingle = 3")
-    assert options_of(["--config", config, "--preset=code"]) == options_of("")
+    assert options_of(["--config", config, "--preset=code"]) == options_of("--require page-heading")
 
 
 def test_a_keyword_beats_the_preset(tmp_path):

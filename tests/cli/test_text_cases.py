@@ -1,4 +1,4 @@
-"""Small inputs that the defaults get wrong, and the option that gets each right."""
+"""Small inputs of each kind of text, and the verdicts that users expect."""
 
 import json
 from pathlib import Path

@@ -12,7 +12,7 @@ from stream_dedup.dedup.rule import Rule
 from stream_dedup.features.document import Page
 from stream_dedup.sketch.sketches import join_rows
 
-SKETCHER = Sketcher()
+SKETCHER, GUARDED = Sketcher(), Sketcher(require="facts")
 START = 1_700_000_000_000
 DAY = 86_400_000
 
@@ -69,6 +69,15 @@ def mixed_stream(seed, count, sketcher=SKETCHER):
         [rng.choice([None] * 5 + ["other"]) for _ in documents],
         times,
     )
+
+
+def guarded_stream(seed, count):
+    """A changing stream with the guard's tables, but for a few records, as from an older state."""
+    stream, rng = changing_stream(seed, count, GUARDED), random.Random(seed)
+    plain = changing_stream(seed, count).sketches
+    pairs = zip(stream.sketches, plain, strict=True)
+    stream.sketches = join_rows(SKETCHER.settings, [pair[rng.random() < 0.1].row for pair in pairs])
+    return stream
 
 
 def as_pages(seed, texts):

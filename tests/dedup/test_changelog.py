@@ -46,8 +46,8 @@ def test_a_cut_message_is_damage():
 
 
 def test_a_later_format_is_named():
-    with open_engine(None) as engine, pytest.raises(StateMismatchError, match="format version 4"):
-        engine.replay(b"\x04anything")
+    with open_engine(None) as engine, pytest.raises(StateMismatchError, match="format version 5"):
+        engine.replay(b"\x05anything")
 
 
 def test_many_deletions_follow_their_originals_in_small_messages():

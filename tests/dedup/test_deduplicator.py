@@ -36,10 +36,11 @@ def test_the_three_verdicts(dedup):
     assert dedup.add_many(["d", "e", "f"], ["?!", None, {}]) == [Verdict("empty")] * 3
 
 
-def test_the_most_similar_original_wins(dedup):
+def test_the_most_similar_original_wins():
     base = text(2, 400).split()
     first, second, near_second = base[:300], base[50:350], base[30:330]
-    verdicts = dedup.add_many(["a", "b", "c"], map(" ".join, [first, second, near_second]))
+    with Deduplicator(require=()) as dedup:
+        verdicts = dedup.add_many(["a", "b", "c"], map(" ".join, [first, second, near_second]))
     assert [each.duplicate_of for each in verdicts] == [None, None, "b"]
 
 
@@ -83,7 +84,7 @@ def test_other_scales_find_copies_both_longer_and_shorter(settings):
     long = [text(size, size) for size in range(60, 200)]
     short = [each[: len(each) * 19 // 20] for each in long]
     for first, second in (long, short), (short, long):
-        with Deduplicator(0.7, sketcher=Sketcher(**settings)) as dedup:
+        with Deduplicator(0.7, sketcher=Sketcher(require=(), **settings)) as dedup:
             dedup.add_many(range(140), first)
             assert {each.status for each in dedup.add_many(range(140), second)} == {"duplicate"}
 

@@ -18,6 +18,7 @@ from stream_dedup.dedup.version_specification import VersionSpecification
 from tests.dedup.streams import (
     SKETCHER,
     changing_stream,
+    guarded_stream,
     miniature,
     mixed_stream,
     nameless,
@@ -25,7 +26,7 @@ from tests.dedup.streams import (
 )
 
 seeds = st.integers(0, 2**32)
-streams = st.sampled_from([mixed_stream, changing_stream, changing_stream])
+streams = st.sampled_from([guarded_stream, mixed_stream, changing_stream, guarded_stream])
 rules = st.builds(
     Rule,
     threshold=st.sampled_from([0.8, 0.8, 0.25, 0.45, 0.5, 0.7, 0.9, 0.97, 1]),
@@ -33,11 +34,15 @@ rules = st.builds(
     renew=st.booleans(),
     upsert=st.booleans(),
     contained=st.sampled_from([None, None, 0.95, 0.8]),
+    guard=st.sampled_from(["facts", "facts", "words", None]),
 )
 
 
 def outcomes(verdicts):
-    return [(each.status, each.duplicate_of, each.similarity, each.contained) for each in verdicts]
+    return [
+        (v.status, v.duplicate_of, v.similarity, v.contained, v.similar_to, v.difference)
+        for v in verdicts
+    ]
 
 
 def by_specification(specification, stream):
@@ -104,6 +109,11 @@ def test_the_streams_meet_full_buckets_and_every_status(make_stream):
     statuses = {status for status, *_ in by_specification(specification, make_stream(1, 500))}
     assert statuses == {"original", "duplicate", "empty"}
     assert specification.crowded > 20
+
+
+def test_the_guarded_stream_meets_look_alikes():
+    found = by_specification(Specification(SKETCHER.settings, Rule()), guarded_stream(1, 500))
+    assert {each[-1] for each in found} >= {"numbers", "heading", "unverified"}
 
 
 def test_the_changing_stream_meets_replays_versions_and_containment():

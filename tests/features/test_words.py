@@ -5,7 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from xxhash import xxh64_hexdigest
 
-from stream_dedup.features.characters import Kind, entity_table, folds, kernel_tables, ranges
+from stream_dedup.features.characters import (
+    Kind,
+    case_table,
+    entity_table,
+    folds,
+    kernel_tables,
+    ranges,
+)
 from stream_dedup.features.words import words
 from tests.features.texts import TRICKY
 
@@ -65,3 +72,7 @@ def test_the_character_tables_are_the_same_under_every_python():
         table.tobytes() for table in (*kernel_tables(True, True), entity_table())
     )
     assert xxh64_hexdigest(with_options) == "985d800de8e1d76b"
+    assert (
+        xxh64_hexdigest(case_table().tobytes() + case_table(True, True).tobytes())
+        == "7f2b85f833dc8c14"
+    )

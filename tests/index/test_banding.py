@@ -3,6 +3,7 @@ import pytest
 
 from stream_dedup import Sketcher
 from stream_dedup.dedup.batch import Batch
+from stream_dedup.dedup.matching import hashes as hashed_names
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.index._native import BandTable, fill_bloom, new_lines, pass_bloom, sort_hashed
 from stream_dedup.index.sizing import choose_banding
@@ -31,9 +32,7 @@ def test_a_pair_at_the_threshold_is_a_candidate(threshold, subset):
     for stored, sought in sides, sides[::-1]:
         with open_engine(None, Rule(threshold)) as engine:
             engine.judge(Batch(scopes, stored, scopes))
-            batch = engine._columns(scopes, sought, scopes, None, None)
-            index = engine._index()
-            search = index.search(batch.sketches, batch.scopes, [0] * pairs)
+            search = engine._index().search(sought, hashed_names(scopes, pairs), [0] * pairs)
             # Three standard errors under 97%.
             assert len(search.candidates(False)) >= 954
 

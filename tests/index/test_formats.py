@@ -21,7 +21,7 @@ from stream_dedup.dedup.edit import Edit
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.index.index import summarise
 from stream_dedup.index.manifest import FORMAT_VERSION
-from tests.dedup.streams import SKETCHER, START, contents, miniature, nameless, open_engine
+from tests.dedup.streams import GUARDED, SKETCHER, START, contents, miniature, nameless, open_engine
 
 SAMPLES = Path(__file__).with_name("formats")
 RULE = Rule(window_ms=100_000, renew=True)
@@ -32,15 +32,16 @@ FORGOTTEN = 77
 VERSIONS = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 
 
-def columns_of(numbers, second, ending):
+def columns_of(numbers, second, ending, sketcher=SKETCHER):
     texts = [" ".join(f"d{n}w{word}" for word in range(40 + n)) + ending for n in numbers]
     scopes = ["odd" if number % 2 else None for number in numbers]
     times = [START + 1000 * second] * len(numbers)
-    return [f"é{n}" for n in numbers], SKETCHER.sketch_many(texts), scopes, times
+    return [f"é{n}" for n in numbers], sketcher.sketch_many(texts), scopes, times
 
 
-def judge(engine, numbers, second, ending="", source=None):
-    return engine.judge(Batch(*columns_of(numbers, second, ending), [source] * len(numbers)))
+def judge(engine, numbers, second, ending="", source=None, sketcher=SKETCHER):
+    columns = columns_of(numbers, second, ending, sketcher)
+    return engine.judge(Batch(*columns, [source] * len(numbers)))
 
 
 def assert_remembers_all(engine, version):
@@ -62,7 +63,25 @@ def assert_can_forget_each(engine):
     assert statuses == ["original", "duplicate"] * (COUNT // 2)
 
 
+def assert_the_guard_drops_only_what_it_can_verify(engine, version):
+    clusters = (SAMPLES / f"clusters-{version}.txt").read_text().split()
+    repeats = judge(engine, range(COUNT), 99, sketcher=GUARDED)
+    assert [(each.duplicate_of, each.cluster) for each in repeats] == [
+        *zip(IDS, clusters, strict=True)
+    ]
+    copies = judge(engine, range(COUNT), 99, " and", sketcher=GUARDED)
+    checked = 40 if version >= 4 else 0
+    assert [each.duplicate_of for each in copies[:checked]] == IDS[:checked]
+    kept = [(each.similar_to, each.difference) for each in copies[checked:]]
+    assert kept == [(id, "unverified") for id in IDS[checked:]]
+    assert [
+        each.duplicate_of for each in judge(engine, range(COUNT), 99, " or", sketcher=GUARDED)
+    ] == IDS
+
+
 def assert_whole(engine, version):
+    assert_the_guard_drops_only_what_it_can_verify(engine, version)
+    engine.rollback()
     assert_remembers_all(engine, version)
     engine.rollback()
     assert_only_the_renewed_outlive_the_window(engine)
@@ -207,7 +226,7 @@ def write_samples(state):
     """An unfinished merge, a tail, spans, a renewal of each kind, sources and a deletion."""
     small_files = patch("stream_dedup.index.segments._FILE_ENTRIES", 300)
     with miniature(12), small_files, open_engine(state, RULE, journal=True) as engine:
-        verdicts = judge(engine, range(40), 0)
+        verdicts = judge(engine, range(40), 0, sketcher=GUARDED)
         judge(engine, [FORGOTTEN], 0)
         engine.forget([f"é{FORGOTTEN}"])
         verdicts += judge(engine, range(40, COUNT), 0, source="topic:0:0")

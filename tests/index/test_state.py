@@ -61,7 +61,7 @@ def test_a_new_threshold_finds_what_the_old_one_did_not(tmp_path):
     base = text(1, 400).split()
     with miniature(2), Deduplicator(0.95, state=tmp_path) as dedup:
         dedup.add_many(range(6), [" ".join(base[:300]), *map(text, range(2, 7))])
-    with Deduplicator(0.4, state=tmp_path) as dedup:
+    with Deduplicator(0.4, state=tmp_path, require=()) as dedup:
         assert dedup.check(" ".join(base[80:380])).duplicate_of == "0"
 
 
@@ -80,8 +80,8 @@ def test_other_settings_are_refused_by_name(state):
 
 
 def test_a_later_format_is_refused(state):
-    (state / LABEL).write_text(json.dumps({"format": 4, "laid out": "differently"}))
-    with pytest.raises(StateMismatchError, match=r"format version 4.*upgrade"):
+    (state / LABEL).write_text(json.dumps({"format": 5, "laid out": "differently"}))
+    with pytest.raises(StateMismatchError, match=r"format version 5.*upgrade"):
         open_engine(state)
 
 

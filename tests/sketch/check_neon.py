@@ -14,9 +14,10 @@ import pytest
 
 import stream_dedup
 from stream_dedup import Sketcher
-from stream_dedup.features.characters import kernel_tables
+from stream_dedup.features.characters import case_table, kernel_tables
 from stream_dedup.features.document import Fields
 from stream_dedup.features.weighted_set import WeightedSet
+from stream_dedup.features.word_classes import listed_words
 from stream_dedup.sketch._kernel import PATHS
 from stream_dedup.sketch.settings import WEIGHTINGS, SketchSettings
 from stream_dedup.sketch.specification import sketch_row
@@ -50,9 +51,9 @@ def drivers(tmp_path_factory):
 def rows_of(request, drivers):
     name, path = request.param
 
-    def run(settings, documents):
+    def run(settings, documents, with_facts=False):
         command = [*BUILDS[name][1], drivers / name, path]
-        values = [*setting_values(settings), len(documents)]
+        values = [*setting_values(settings), with_facts, len(documents)]
         values += [value for document in documents for value in document_values(document)]
         return subprocess.check_output(command, input=b"".join(map(encoded, values)))
 
@@ -72,6 +73,7 @@ def setting_values(settings):
     yield from map(settings.guard_at, ("figures", "each-field"))
     yield from (np.array(settings.seed, np.uint64), settings.reduction == "independent")
     yield from (settings.shingle, WEIGHTINGS.index(settings.weights), *kernel_tables(False, False))
+    yield from (case_table(), listed_words()[0], np.array(listed_words()[1], np.uint64))
 
 
 def document_values(document):
@@ -118,11 +120,11 @@ def test_sets_of_every_shape_are_as_specified(settings, rows_of):
 
 def test_texts_and_guards_are_as_in_the_installed_kernel(rows_of):
     words = ["Tide", "turns", "at", "6,", "-5.2", "C++", "e-mail", "unconstitutionalities"]
-    words += ["café", "ΟΔΟΣ", "他今天", "การท่า"]
-    draw, sketcher = random.Random(0).choices, Sketcher(require=["figures", "each-field"])
+    words += ["café", "ΟΔΟΣ", "not", "two", "他今天", "การท่า"]
+    draw, sketcher = random.Random(0).choices, Sketcher(require=["facts", "figures", "each-field"])
     documents = [
         [(" ".join(draw(words[:8], k=count)), 2), (" ".join(draw(words, k=count)), 1)]
-        for count in range(0, 300, 7)
+        for count in range(1, 300, 7)
     ]
-    expected = sketcher.sketch_many(map(Fields, documents)).rows.tobytes()
-    assert rows_of(sketcher.settings, documents) == expected
+    expected = b"".join(each.row for each in sketcher.sketch_many(map(Fields, documents)))
+    assert rows_of(sketcher.settings, documents, with_facts=True) == expected

@@ -34,6 +34,8 @@ static Rules read_rules(void) {
     Rules rules = {.rewrites.hyphens = true, .scatter = 0x9E3779B97F4A7C15};
     rules.shingle = number(), rules.weighting = number();
     rules.characters.entries = array(), rules.characters.replacements = array();
+    rules.characters.cases = array();
+    rules.listed.slots = array(), rules.listed.multiplier = *(uint64_t *)array();
     return rules;
 }
 
@@ -53,13 +55,16 @@ int main(int count, char **arguments) {
     if (!path) return fputs("no such path\n", stderr), 1;
     const Method method = read_method();
     const Rules rules = read_rules();
+    const bool with_facts = number();
     Scratch scratch = {0};
     for (size_t left = number(); left; left--) {
         Field fields[16];
         Document document = read_one(fields);
         const Documents documents = {&rules, fields, &document, 1};
         uint8_t *row = calloc(method.layout.row_bytes, 1);
-        if (path->sketch_document(&method, &scratch, &documents, 0, row, NULL) != SKETCHED) abort();
+        Facts facts, *wanted = with_facts ? &facts : NULL;
+        if (path->sketch_document(&method, &scratch, &documents, 0, row, wanted)) abort();
         fwrite(row, 1, method.layout.row_bytes, stdout);
+        if (wanted) putchar(FACTS_MARK), fwrite(&facts, sizeof facts, 1, stdout);
     }
 }

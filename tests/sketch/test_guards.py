@@ -138,5 +138,5 @@ def test_guards_are_a_setting():
     assert FIGURES.from_bytes(sketch.to_bytes()) == sketch
     with pytest.raises(SettingsError, match="require is figures there and unset here"):
         Sketcher().similarity(sketch, sketch)
-    with pytest.raises(SettingsError, match="require must be any of figures, each-field"):
+    with pytest.raises(SettingsError, match="require must be any of facts, words, figures"):
         Sketcher(require="numbers")

@@ -102,7 +102,7 @@ def test_the_guard_stays_with_its_sketch():
     sketcher = Sketcher()
     many = sketcher.sketch_many([BODY, page("Hat", "a.example"), None])
     rows = [sketch.row for sketch in many]
-    assert [len(row) for row in rows] == [404, 436, 404]
+    assert [len(row) for row in rows] == [404, 437, 404]
     assert split_rows(many) == rows
     for copy in pickle.loads(pickle.dumps(many)), join_rows(many.settings, rows), many[:]:
         assert list(copy) == list(many)

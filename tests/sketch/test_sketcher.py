@@ -108,7 +108,7 @@ def test_sketches_of_other_settings_are_refused(name, value):
     [
         (lambda data: b"", "not a sketch"),
         (lambda data: data[1:], "not a sketch"),
-        (lambda data: data[:3] + b"\3" + data[4:], "has format 3"),
+        (lambda data: data[:3] + b"\4" + data[4:], "has format 4"),
         (lambda data: data[:-1], "has 415 bytes, not 416"),
         (lambda data: data[:20] + b"\xff" * 8 + data[28:], "damaged"),
         (lambda data: data[:28] + b"\x7f" * 4 + data[32:], "damaged"),

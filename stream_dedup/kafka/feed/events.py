@@ -9,10 +9,11 @@ from typing import Annotated, Literal
 import msgspec
 from aiokafka import TopicPartition
 
-from stream_dedup.dedup.verdict import Change, Difference, Verdict
+from stream_dedup.dedup.verdict import Change, Verdict
 from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.feed.store import rank
 from stream_dedup.records.parser import key_text
+from stream_dedup.sketch.parts import Difference
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from stream_dedup.dedup.engine import Stats
-from stream_dedup.dedup.verdict import DIFFERENCES
+from stream_dedup.sketch.parts import DIFFERENCES
 
 STATUSES = ("original", "duplicate", "empty", "tombstone", "rejected")
 STAGES = ("sketch", "match")
