@@ -29,31 +29,36 @@ static inline void count_number(Counts *counts, uint64_t hash) {
     counts->numbers[hash % NUMBER_CELLS]++, counts->numbers[(hash >> 8) % NUMBER_CELLS]++;
 }
 
-static inline size_t run_cell(uint64_t run) { return run >> 56; }
+static inline void count_name(Counts *counts, uint64_t hash) {
+    counts->totals.names++, counts->totals.name_order = 3 * counts->totals.name_order + (hash >> 32);
+    counts->names[(hash >> 8) % NAME_CELLS]++, counts->names[(hash >> 16) % NAME_CELLS]++;
+}
 
-/* Takes what `hash_words` took, and gave. */
-static inline void count_words(Counts *counts, ListedWords listed, bool merges_numbers,
-                               const Folded *text, const uint32_t *edges, const uint64_t *hashes,
-                               size_t count) {
-    const uint8_t *bytes = text->bytes.u8, *cased = text->cased.u8;
-    uint32_t names = 0, sum = 0, order = counts->totals.name_order;
+/* Takes what `hash_words` took, and gave. The `edges` are overwritten. */
+static inline void count_words(Counts *restrict counts, ListedWords listed, bool merges_numbers,
+                               const Folded *text, uint32_t *restrict edges,
+                               const uint64_t *restrict hashes, size_t count) {
+    const uint8_t *restrict bytes = text->bytes.u8, *restrict cased = text->cased.u8;
+    size_t names = 0;
     uint64_t run = 0; /* a word is shifted out of it after RUN_WORDS more */
     for (size_t i = 0; i < count; i++) {
-        uint64_t hash = hashes[i], slot = hash * listed.multiplier >> (64 - LISTED_BITS);
-        uint64_t class = listed.slots[slot] ^ (hash & ~(uint64_t)WORD_CLASSES);
-        uint32_t start = edges[2 * i], high = hash >> 32;
-        uint32_t is_name = (uint8_t)(cased[start] - 'a') >= 26;
-        if (merges_numbers) is_name &= bytes[start] != '0';
+        uint64_t hash = hashes[i];
+        uint64_t entry = listed.slots[hash * listed.multiplier >> (64 - LISTED_BITS)];
+        if (__builtin_expect((entry ^ hash) <= WORD_CLASSES, 0)) {
+            if ((entry & WORD_CLASSES) == NEGATION) counts->totals.negations++;
+            if ((entry & WORD_CLASSES) == NUMBER_WORD) count_number(counts, hash);
+        }
         counts->words[hash % WORD_CELLS]++;
-        counts->names[(hash >> 8) % NAME_CELLS] += is_name;
-        counts->names[(hash >> 16) % NAME_CELLS] += is_name;
-        counts->runs[run_cell(run = (run << 8) + hash)]++;
-        names += is_name, sum += high;
-        order += (order * 2 + high) & -is_name;
-        counts->totals.negations += class == NEGATION;
-        if (__builtin_expect(class == NUMBER_WORD, 0)) count_number(counts, hash);
+        counts->runs[(run = (run << 8) + hash) >> 56]++;
+        /* The names are gathered without a branch, which would often be mispredicted. */
+        uint32_t start = edges[2 * i];
+        edges[names] = i;
+        bool is_merged = merges_numbers && bytes[start] == '0';
+        names += ((uint8_t)(cased[start] - 'a') >= 26) & !is_merged;
     }
-    for (int i = 1; count && i < RUN_WORDS; i++) counts->runs[run_cell(run <<= 8)]++;
-    counts->totals.words += count, counts->totals.names += names;
-    counts->totals.word_sum += sum, counts->totals.name_order = order;
+    for (int i = 1; count && i < RUN_WORDS; i++) counts->runs[(run <<= 8) >> 56]++;
+    for (size_t i = 0; i < names; i++) count_name(counts, hashes[edges[i]]);
+    uint32_t sum = 0;
+    for (size_t i = 0; i < count; i++) sum += hashes[i] >> 32;
+    counts->totals.words += count, counts->totals.word_sum += sum;
 }

@@ -406,7 +406,7 @@ cdef class Matcher:
         """Writes the candidates in the probe's bucket, and says how many. Notes a full one."""
         cdef uint64_t* slots[BUCKET_DEPTH]
         cdef uint64_t key = self._search.probe_keys[probe]
-        cdef int k, entries = 0, unread = 0, count = 0
+        cdef int k, hits, entries = 0, unread = 0, count = 0
         cdef Py_ssize_t row = NONE, newest = NONE, at = self._search.probes[probe].oldest_hit
         cdef const Hit* hit
         for k in range(find(self._added, key, slots)):
@@ -416,8 +416,9 @@ cdef class Matcher:
                 rows[count], newest = row, max(newest, row)
                 count += not self._known[row].deleted
         # The hits come oldest first, and the batch's own entries may have pushed some out.
-        entries += self._search.probes[probe].hits
-        for k in range(self._search.probes[probe].hits):
+        hits = self._search.probes[probe].hits if entries < BUCKET_DEPTH else 0
+        entries += hits
+        for k in range(hits):
             hit = self._search.hits + at
             at = hit.newer
             if entries - k > BUCKET_DEPTH or hit.kind == DELETED:
