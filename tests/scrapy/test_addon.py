@@ -4,7 +4,7 @@ import asyncio
 import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 from scrapy import Request, Spider
@@ -21,6 +21,7 @@ from stream_dedup.scrapy import Addon
 from stream_dedup.scrapy.backends import open_backend
 from stream_dedup.scrapy.middlewares import DropMiddleware, JudgeMiddleware
 from tests.kafka.corpus import text
+from tests.look_alikes import FIRST, SECOND, assert_kept
 from tests.service.serving import page, serving
 
 FIRST_PAGES = ["/", "/events", "/news", "/news/ferry", "/news/library", "/news/seals"]
@@ -204,3 +205,10 @@ def test_pages_pass_while_the_service_is_frozen_and_the_crawl_goes_on_meanwhile(
 def test_wrong_settings(settings, cause):
     with pytest.raises(SettingsError, match=cause):
         open_backend(Settings({f"STREAM_DEDUP_{name}": value for name, value in settings.items()}))
+
+
+def test_the_verdict_of_a_look_alike_names_the_other_page(tmp_path):
+    backend = open_backend(Settings({"STREAM_DEDUP_STATE": tmp_path}))
+    with closing(backend):
+        backend.add("http://a.example/1", "text", FIRST)
+        assert_kept(backend.add("http://a.example/2", "text", SECOND), "http://a.example/1")

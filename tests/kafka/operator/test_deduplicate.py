@@ -6,11 +6,13 @@ import threading
 from operator import itemgetter
 
 import faust
+import msgspec
 import pytest
 from faust.types import Message
 
 from stream_dedup import Deduplicator, deduplicate
 from tests.kafka.corpus import document, text
+from tests.look_alikes import FIRST, SECOND, assert_kept
 
 BY_FIELDS = {"document": itemgetter("text"), "id": itemgetter("id")}
 
@@ -204,3 +206,13 @@ def test_a_shutdown_does_not_wait_for_a_failed_index_nor_acknowledge(dedup, capl
 
     dedup.close()
     asyncio.run(run())
+
+
+def test_a_look_alike_keeps_its_difference_when_it_is_delivered_again(dedup):
+    async def run():
+        stream = stream_of([{"id": "a", "text": FIRST}, {"id": "b", "text": SECOND}])
+        return await take(2, deduplicate(stream, dedup, **BY_FIELDS))
+
+    for _ in range(2):
+        _, (_, verdict) = asyncio.run(run())
+        assert_kept(msgspec.to_builtins(verdict), "a")
