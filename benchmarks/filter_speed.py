@@ -17,7 +17,6 @@ from pathlib import Path
 from benchmarks import filters
 from benchmarks.measuring import best_seconds, cores, print_header, print_row, read_texts
 from benchmarks.truth import Truth
-from stream_dedup import Deduplicator
 
 ROUNDS = 3
 
@@ -48,7 +47,7 @@ def compare_calls(texts: list[str]) -> None:
     for at, text in enumerate(indexed):
         if text and not index.query(text):
             index.insert_document(at, text)
-    with tempfile.TemporaryDirectory() as state, Deduplicator(state=state) as dedup:
+    with tempfile.TemporaryDirectory() as state, filters.plain_rule(state) as dedup:
         dedup.add_many(range(len(indexed)), indexed)
         calls = {
             "add": partial(filters.with_stream_dedup_singly, texts),

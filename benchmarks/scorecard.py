@@ -142,7 +142,7 @@ def ours(labelled: Labelled, documents: list, **options) -> Result:
         verdicts = dedup.add_many(range(len(documents)), documents, scopes=labelled.scopes)
     return Result(
         {at: int(v.duplicate_of) for at, v in enumerate(verdicts) if v.duplicate_of},
-        {at: int(v.similar_to) for at, v in enumerate(verdicts) if getattr(v, "similar_to", None)},
+        {at: int(v.similar_to) for at, v in enumerate(verdicts) if v.similar_to},
         sum(verdict.status == "empty" for verdict in verdicts),
     )
 

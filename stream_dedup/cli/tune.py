@@ -64,7 +64,7 @@ def command(
     topics: tuple[str, ...],
     **flags: Any,
 ) -> None:
-    """Report what each threshold would drop from a sample, and which drops may be wrong.
+    """Report what each threshold would drop from a sample, and which look-alikes are kept.
 
     The report is one file that works offline. It quotes the sample's texts, so share it as you
     would share them.

@@ -2,26 +2,21 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import click
 
-from stream_dedup.dedup.batch import Batch
-from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.features.document import Document, Fields, Page
+from stream_dedup.features.document import Document, Page
 from stream_dedup.files.tally import counted
 from stream_dedup.records.options import Options
-from stream_dedup.sketch.heading import heading_words
-from stream_dedup.tuning.diff import Diff, count_words, shortened, word_diff
-from stream_dedup.tuning.differences import HEADING, differences, own_figures, unlike_fields
+from stream_dedup.tuning.diff import DIFFERENCES, Diff, count_words, shortened, verdict_diff
+from stream_dedup.tuning.sample import Sample
+from stream_dedup.tuning.sweep import run_once
 from stream_dedup.views.numbers import percent, similarity
 from stream_dedup.views.visible import visible
 
 MOST_WORDS = 100_000
-_FIGURES_SHOWN = 5
-_LONGEST = 200  # characters of a heading that are shown
-
 _CONTEXT_WORDS = 12
 _CHANGED_WORDS = 100
 _BLOCKS_SHOWN = 8
@@ -32,8 +27,7 @@ _BLOCK_CHARACTERS = 60
 class Comparison:
     """`verdict` is that of B, arriving after A. `estimate` is None where the sketches give none.
 
-    `guard` is the one that kept B, with what it saw. `doubts` are ways in which a B that was
-    dropped differs from A, each with the flag that would keep it, or "".
+    `guard` is the one that kept B, as `--require` names it.
     """
 
     exact: float
@@ -43,26 +37,15 @@ class Comparison:
     verdict: Verdict
     empty: list[str]
     diff: Diff
-    guard: tuple[str, str] | None
-    doubts: dict[str, str]
+    guard: str | None
     pages: dict[str, Page]
 
 
 def compare(a: Document, b: Document, options: Options) -> Comparison:
     sketcher = options.sketcher()
     sketches = sketcher.sketch_many([a, b])
-    verdict = _verdict(a, b, options)
-    pages = {name: each for name, each in (("A", a), ("B", b)) if isinstance(each, Page)}
-    guard, doubts = None, {}
-    if verdict.status == "duplicate":
-        for kind in differences(options, has_pages=bool(pages)):
-            if kind.test(a, b):
-                remedy = kind.remedy or replace(options, threshold=1, contained=None)
-                helps = _verdict(a, b, remedy).status != "duplicate"
-                doubts[kind.name] = (kind.flag or "--threshold 1") if helps else ""
-    elif name := sketcher.refusing_guard(sketches[0], sketches[1], options.threshold):
-        is_decisive = _verdict(a, b, replace(options, require=())).status == "duplicate"
-        guard = (name, _objection(name, a, b, options)) if is_decisive else None
+    pair = Sample(["A", "B"], [a, b], scopes=[None, None], times=[0, 0])
+    _, verdict = run_once(pair, options).verdicts
     return Comparison(
         sketcher.exact_similarity(a, b),
         sketcher.similarity(*sketches),
@@ -70,48 +53,26 @@ def compare(a: Document, b: Document, options: Options) -> Comparison:
         options.threshold,
         verdict,
         [name for name, sketch in zip("AB", sketches, strict=True) if not sketch.total_weight],
-        word_diff(a, b, MOST_WORDS, options.text),
-        guard,
-        doubts,
-        pages,
+        verdict_diff(a, b, verdict, MOST_WORDS, options.text),
+        verdict.difference and _guard(verdict.difference, options),
+        {name: each for name, each in (("A", a), ("B", b)) if isinstance(each, Page)},
     )
 
 
-def _verdict(a: Document, b: Document, options: Options) -> Verdict:
-    sketcher = options.sketcher()
-    with Engine.open(options, sketcher) as engine:
-        return engine.judge(Batch("AB", sketcher.sketch_many([a, b])))[1]
-
-
-def _objection(guard: str, a: Document, b: Document, options: Options) -> str:
-    """A guard goes by a summary, and refuses where that leaves it in doubt."""
-    if guard == "figures":
-        own = own_figures(a, b, options.text)
-        if not all(own):
-            return "one adds more numbers than the guard can check"
-        in_a, in_b = (
-            " ".join(each[:_FIGURES_SHOWN]) + " …" * (len(each) > _FIGURES_SHOWN) for each in own
-        )
-        return f"only A has {in_a}, and only B has {in_b}"
-    if guard == "heading" and isinstance(a, str | Fields) and isinstance(b, str | Fields):
-        in_a, in_b = (" ".join(heading_words(each, options.text))[:_LONGEST] for each in (a, b))
-        return f'A is headed "{in_a}", and B "{in_b}"'
-    unlike = unlike_fields(a, b, options, options.sketcher())
-    listed = ", ".join(f"{path} is {similarity(alike)} similar" for path, alike in unlike.items())
-    return listed or "a field's estimate is under the threshold"
+def _guard(difference: str, options: Options) -> str:
+    if difference == "numbers" and "figures" in options.guards:
+        return "figures"
+    general = "words" if "words" in (options.require or ()) else "facts"
+    return {"heading": "heading", "field": "each-field"}.get(difference, general)
 
 
 def to_json(comparison: Comparison) -> str:
     hunks = comparison.diff.hunks
     pages = {name.lower(): _page_as_json(page) for name, page in comparison.pages.items()}
-    # Of pages, programs know it by this name.
-    differs_in = [
-        "the headline" if pages and each == HEADING else each for each in comparison.doubts
-    ]
     if_any = {
-        "guard": comparison.guard and comparison.guard[0],
+        "guard": comparison.guard,
+        "difference": comparison.verdict.difference,
         "contained": comparison.verdict.contained,
-        "differs_in": differs_in,
         "pages": pages,
     }
     return json.dumps(
@@ -136,8 +97,8 @@ def to_text(comparison: Comparison) -> str:
         f"Estimate          {_estimate(comparison)}",
         f"Verdict           {_outcome(comparison)}",
     ]
-    for name, flag in comparison.doubts.items():
-        lines.append(f"They differ in    {name}" + (f": {flag} keeps B" if flag else ""))
+    if difference := comparison.verdict.difference:
+        lines.append(f"Difference        {difference}: {DIFFERENCES[difference]}")
     for name, page in comparison.pages.items():
         lines += ["", *_page_as_text(name, page)]
     if diff := "".join(_marked(comparison.diff)).strip():
@@ -164,8 +125,7 @@ def _outcome(comparison: Comparison) -> str:
     line = f"{click.style(status, bold=True)}: after A, B is {'dropped' if is_dropped else 'kept'}"
     line += f" at --threshold {similarity(threshold)}"
     if comparison.guard:
-        name, objection = comparison.guard
-        return f"{line}, by --require {name}: {visible(objection)}"
+        return f"{line}, by --require {comparison.guard}; --require none drops it"
     if share := comparison.verdict.contained:
         return f"{line}, by --contained: {percent(share)} of it lies inside A"
     if is_dropped == (comparison.exact >= threshold):

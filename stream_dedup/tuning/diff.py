@@ -13,10 +13,24 @@ from functools import cache, lru_cache
 from itertools import islice
 from typing import NamedTuple
 
+from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.features.document import LONGEST_SHINGLE, Document, Fields, Page
 from stream_dedup.features.text_options import PLAIN, TextOptions
 from stream_dedup.features.words import LINK, MENTION, PAYLOAD, QUOTE
 from stream_dedup.sketch.sketcher import Sketcher
+
+DIFFERENCES = {
+    "numbers": "each text has a number that the other lacks",
+    "names": "each text has a name that the other lacks",
+    "negation": "a negation is added or removed",
+    "passage": "each text has a passage of its own",
+    "addition": "the later text adds many words",
+    "words": "words are replaced or added",
+    "heading": "the headings differ",
+    "field": "one field is under the threshold by itself",
+    "unverified": "the guard cannot check the earlier text",
+}
+"""What each `difference` of a verdict means."""
 
 _LONGEST_WORD = 200  # characters shown, when shortening
 
@@ -72,6 +86,20 @@ def word_diff(a: Document, b: Document, most_words: int, options: TextOptions = 
     if min(len(left), len(right)) > most_words and len(hunks) > 1 and not hunks[-1].is_same:
         hunks.pop()  # it may come only of where the two were cut
     return Diff(hunks, is_complete)
+
+
+def verdict_diff(
+    a: Document, b: Document, verdict: Verdict, most_words: int, options: TextOptions
+) -> Diff:
+    """The diff that explains the verdict on B. Of pages, a guard reads more than the main text."""
+    if verdict.difference not in (None, "heading"):
+        a, b = (
+            "\n".join([text_of(each), *each.other_texts, *each.images])
+            if isinstance(each, Page)
+            else each
+            for each in (a, b)
+        )
+    return word_diff(a, b, most_words, options)
 
 
 def shortened(words: Sequence[str], kept: int) -> Passage:

@@ -1,17 +1,17 @@
-"""A study as one HTML file, with pairs and clusters as"""
+"""A study as one HTML file, with pairs and clusters as examples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from itertools import islice, pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.files.tally import counted
 from stream_dedup.records.options import Options
-from stream_dedup.tuning.diff import Diff, shortened, tokens, word_diff
+from stream_dedup.tuning.diff import DIFFERENCES, Diff, shortened, tokens, verdict_diff
 from stream_dedup.tuning.sample import Sample
 from stream_dedup.tuning.study import Study
 from stream_dedup.tuning.sweep import Outcome
@@ -39,16 +39,13 @@ def render_report(study: Study, sources: Sequence[str]) -> str:
     sample, options = study.sample, study.options
     best = best_matches(list(study.outcomes.values()))
     dropped = {threshold: len(outcome.dropped) for threshold, outcome in study.outcomes.items()}
-    empty = int(best.is_empty.sum())
     return View("stream_dedup.tuning", "report").render(
         study=study,
         sources=sources,
         flags=spelled(
             options, [f.name for f in fields(options) if f.name != "threshold"], Options()
         ),
-        dropped=dropped,
-        empty=empty,
-        unmatched=len(sample) - empty - len(best.dropped),
+        unmatched=len(sample) - best.empty_count - len(best.dropped),
         dropped_chart=_dropped_chart(dropped, len(sample), options.threshold),
         histogram=similarity_histogram(
             "Similarity to the best match", histogram(best), options.threshold
@@ -56,6 +53,7 @@ def render_report(study: Study, sources: Sequence[str]) -> str:
         score_chart=_score_chart,
         ranges=ranges(sample, best, list(study.outcomes)),
         some_pairs=some_pairs,
+        meanings=DIFFERENCES,
         clusters=largest_clusters(sample, study.chosen),
         shortened=shortened,
     )
@@ -112,14 +110,17 @@ class ClusterExample(NamedTuple):
 
 
 def best_matches(outcomes: Sequence[Outcome]) -> Outcome:
-    """Each record's most similar original, at any of the thresholds.
+    """Each record's verdict with the most similar original, at any threshold that drops it.
 
     The lowest threshold alone would hide close pairs behind a distant original of both.
     """
-    similarities = np.array([outcome.similarities for outcome in outcomes])
-    best = similarities.argmax(axis=0), np.arange(similarities.shape[1])
-    originals = np.array([outcome.originals for outcome in outcomes])
-    return replace(outcomes[0], originals=originals[best], similarities=similarities[best])
+    by_record = zip(*(outcome.verdicts for outcome in outcomes), strict=True)
+    return Outcome(outcomes[0].options, [max(each, key=_dropped_at) for each in by_record])
+
+
+def _dropped_at(verdict: Verdict) -> float:
+    """A duplicate's similarity, and otherwise zero."""
+    return (verdict.duplicate_of and verdict.similarity) or 0
 
 
 def histogram(best: Outcome) -> list[int]:
@@ -131,25 +132,22 @@ def ranges(sample: Sample, best: Outcome, thresholds: Sequence[float]) -> list[R
     found = []
     bounds = pairwise([*thresholds, 1.0])
     for (low, high), places in zip(bounds, _by_range(best, thresholds), strict=True):
-        found.append(Range(low, high, len(places), some_pairs(sample, best, places, best.options)))
+        found.append(Range(low, high, len(places), some_pairs(sample, best, places)))
     return found[::-1]
 
 
-def some_pairs(
-    sample: Sample, outcome: Outcome, places: NDArray[np.int64], reading: Options
-) -> list[Pair]:
-    """A few of these records, each beside its original. `reading` is for the diffs."""
+def some_pairs(sample: Sample, outcome: Outcome, places: Sequence[int]) -> list[Pair]:
+    """A few of these records, each beside the original that its verdict names."""
     sketcher, labels, pairs = outcome.options.sketcher(), sample.labels, []
-    for place in _spread(outcome, places):
-        original = int(outcome.originals[place])
+    for estimate, original, place in _spread(outcome, places):
         a, b = sample.documents[original], sample.documents[place]
         pair = Pair(
             sample.ids[original],
             sample.ids[place],
-            float(outcome.similarities[place]),
+            estimate,
             sketcher.exact_similarity(a, b),
             labels[original] == labels[place] != "" if labels else None,
-            word_diff(a, b, _MOST_WORDS, reading.text),
+            verdict_diff(a, b, outcome.verdicts[place], _MOST_WORDS, outcome.options.text),
         )
         pairs.append(pair)
     return pairs
@@ -159,8 +157,8 @@ def largest_clusters(sample: Sample, outcome: Outcome) -> list[ClusterExample]:
     originals, counts = np.unique(outcome.originals[outcome.dropped], return_counts=True)
     clusters = []
     for original in originals[np.argsort(-counts, kind="stable")[:_CLUSTERS]]:
-        members = np.flatnonzero(outcome.originals == original)
-        lowest = float(outcome.similarities[members].min())
+        members = np.flatnonzero(outcome.originals == original).tolist()
+        lowest = min(_dropped_at(outcome.verdicts[place]) for place in members)
         some_ids = [sample.ids[place] for place in members[:_IDS_PER_CLUSTER]]
         words = [t.spelling for t in islice(tokens(sample.documents[original]), _EXCERPT_WORDS + 1)]
         excerpt = shortened(words[:_EXCERPT_WORDS], _EXCERPT_WORDS).start.rstrip()
@@ -171,14 +169,21 @@ def largest_clusters(sample: Sample, outcome: Outcome) -> list[ClusterExample]:
     return clusters
 
 
-def _by_range(best: Outcome, lows: Sequence[float]) -> list[NDArray[np.int64]]:
-    numbers = np.searchsorted(lows, best.similarities, "right") - 1
-    return [np.flatnonzero(numbers == number) for number in range(len(lows))]
+def _by_range(best: Outcome, lows: Sequence[float]) -> list[list[int]]:
+    numbers = np.searchsorted(lows, list(map(_dropped_at, best.verdicts)), "right") - 1
+    return [np.flatnonzero(numbers == number).tolist() for number in range(len(lows))]
 
 
-def _spread(best: Outcome, places: NDArray[np.int64]) -> list[int]:
-    """A few, evenly from the most similar to the least, each with another original."""
-    _, firsts = np.unique(best.originals[places], return_index=True)
-    ordered = sorted(places[firsts].tolist(), key=lambda place: -best.similarities[place])
+def _spread(outcome: Outcome, places: Sequence[int]) -> list[tuple[float, int, int]]:
+    """A similarity, an original and a place for a few records, each with another original.
+
+    They are spread evenly from the most similar to the least.
+    """
+    firsts: dict[int, tuple[float, int, int]] = {}
+    for place in places:
+        verdict = outcome.verdicts[place]
+        original = int(verdict.duplicate_of or verdict.similar_to or -1)
+        firsts.setdefault(original, (verdict.similarity or 0, original, place))
+    ordered = sorted(firsts.values(), key=lambda match: -match[0])
     chosen = np.linspace(0, len(ordered) - 1, min(len(ordered), _PAIRS_SHOWN))
     return [ordered[round(at)] for at in chosen]

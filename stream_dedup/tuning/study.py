@@ -1,27 +1,30 @@
 """Everything that is found out about a sample, and a few lines that say it."""
 
+import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median_low
 
 import numpy as np
 
+from stream_dedup.dedup.presets import PRESETS
+from stream_dedup.features.document import Page
+from stream_dedup.features.words import LINK, MENTION
 from stream_dedup.files.errors import InputError
 from stream_dedup.files.tally import counted
 from stream_dedup.records.options import Options
 from stream_dedup.tuning.diff import count_words, text_of
-from stream_dedup.tuning.differences import HEADING
-from stream_dedup.tuning.findings import Finding, findings
 from stream_dedup.tuning.sample import Sample
-from stream_dedup.tuning.suggestion import suggest_preset
-from stream_dedup.tuning.sweep import Outcome, sweep, thresholds_for
+from stream_dedup.tuning.sweep import Outcome, run_once, sweep, thresholds_for
 from stream_dedup.tuning.trials import Trials, Truth
 from stream_dedup.views.numbers import percent, similarity
 
-_FEWEST_DROPS = 5  # a share of fewer says little
-
 # With fewer words than this for each word of a shingle, one changed word costs over 0.12.
 _WORDS_PER_SHINGLE_WORD = 16
+_SHORT_WORDS = 50
+_MOST_TEXTS = 2000  # that are read to suggest a preset
+_NUMBER = re.compile(r"\w*\d\w*")
+_CODE = re.compile(r"[;{}]\s*$|^\s*(?:def|class|import|return)\b|\w = |\w\(.*\)", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Study:
     sample: Sample
     options: Options
     outcomes: dict[float, Outcome]
-    findings: list[Finding]
+    unguarded: Outcome
     trials: Trials | None
     cautions: list[str]
 
@@ -39,31 +42,36 @@ class Study:
     def chosen(self) -> Outcome:
         return self.outcomes[self.options.threshold]
 
+    @property
+    def spared(self) -> int:
+        """How many of the records that are kept `--require none` would drop."""
+        return len(np.setdiff1d(self.unguarded.dropped, self.chosen.dropped))
+
+    @property
+    def contained(self) -> list[int]:
+        """The places of the records that only `--contained` drops."""
+        return [at for at in self.chosen.dropped.tolist() if self.chosen.verdicts[at].contained]
+
 
 def study(sample: Sample, options: Options, on_run: Callable[[], None]) -> Study:
     """`on_run` is called as runs of the filter finish."""
     outcomes = {}
     for outcome in sweep(sample, options, thresholds_for(options)):
-        if outcome.is_empty.all():
+        if outcome.empty_count == len(sample):
             raise InputError("no record has any words, so there is nothing to report")
         outcomes[outcome.options.threshold] = outcome
         on_run()
-    warnings, trials = list(cautions(sample, options)), None
+    chosen, warnings, trials = outcomes[options.threshold], list(cautions(sample, options)), None
     if sample.labels:
-        truth = Truth(sample, outcomes[options.threshold])
+        truth = Truth(sample, chosen)
         if not truth.copies:
             warnings.append("No two records have the same label, so there is nothing to score.")
         else:
             trials = Trials(sample, options, outcomes.values(), truth, on_run)
             if not trials.has_held_out:
                 warnings.append("Only one label repeats, so no records are held out for scoring.")
-    found = findings(sample, options, outcomes)
-    similarities = outcomes[options.threshold].similarities
-    changed = int(np.sum((similarities > 0) & (similarities < 1)))
-    retitled = sum(len(each.places) for each in found if each.difference == HEADING)
-    if sentence := suggest_preset(sample, options, retitled / max(changed, _FEWEST_DROPS)):
-        warnings.insert(0, sentence)
-    return Study(sample, options, outcomes, found, trials, warnings)
+    unguarded = run_once(sample, replace(options, require=())) if chosen.look_alikes else chosen
+    return Study(sample, options, outcomes, unguarded, trials, warnings)
 
 
 def summary(study: Study) -> Iterator[str]:
@@ -74,7 +82,15 @@ def summary(study: Study) -> Iterator[str]:
         f"({percent(dropped / len(sample))})"
         + (f"; {sample.rejected:,} rejected" if sample.rejected else "")
     )
-    yield from (finding.sentence for finding in study.findings if len(finding.places))
+    if contained := study.contained:
+        yield f"--contained {study.options.contained:g} causes {len(contained):,} of the drops"
+    if look_alikes := study.chosen.look_alikes:
+        kinds = ", ".join(f"{name} {len(places):,}" for name, places in look_alikes.items())
+        yield f"A guard keeps {counted(study.chosen.look_alike_count, 'look-alike')} ({kinds})"
+        yield (
+            f"--require none drops {len(study.unguarded.dropped):,}, "
+            f"including {study.spared:,} that the guard keeps"
+        )
     if study.trials:
         where = " on the held-out half" if study.trials.has_held_out else ""
         for name, trial in study.trials.recommended.items():
@@ -86,23 +102,48 @@ def summary(study: Study) -> Iterator[str]:
 
 
 def cautions(sample: Sample, options: Options) -> Iterator[str]:
-    has_word_shingles = options.unit == "word" and not options.features_field
-    if has_word_shingles and (caution := _short_texts(sample, options)):
-        yield caution
+    """What would make a report mislead."""
+    if not options.features_field:
+        yield from _fitting_preset(sample, options)
+        yield from _short_texts(sample, options)
     if unlabelled := sample.labels.count(""):
         yield f"{counted(unlabelled, 'record')} without a label: dropping one counts as an error."
 
 
-def _short_texts(sample: Sample, options: Options) -> str | None:
+def _fitting_preset(sample: Sample, options: Options) -> Iterator[str]:
+    """One that the sample plainly fits, unless the options already read texts as it does."""
+    documents = sample.documents[:: 1 + len(sample) // _MOST_TEXTS]
+    texts = [text for each in documents if (text := text_of(each).strip())]
+    if not texts or any(isinstance(each, Page) for each in documents):
+        return
+
+    def most(test: Callable[[str], object]) -> bool:
+        return 2 * sum(bool(test(text)) for text in texts) > len(texts)
+
+    is_short = median_low(map(count_words, texts)) <= _SHORT_WORDS
+    if is_short and 2 * len({_NUMBER.sub("0", text) for text in texts}) < len(set(texts)):
+        name, kind = "logs", "short lines that differ mostly in their numbers"
+    elif is_short and most(lambda text: LINK.search(text) or MENTION.search(text)):
+        name, kind = "posts", "short texts with links or mentions"
+    elif most(lambda text: 2 * len(_CODE.findall(text)) > text.count("\n") > 1):
+        name, kind = "code", "source code"
+    else:
+        return
+    preset = Options(**PRESETS[name])
+    if {*preset.fold} - {*options.fold} or (preset.symbols and not options.symbols):
+        yield f"The records look like {kind}. Try --preset {name}."
+
+
+def _short_texts(sample: Sample, options: Options) -> Iterator[str]:
     shingle, text = options.shingle, options.text
     counts = (count_words(text_of(document), text) for document in sample.documents)
     words = median_low(filter(None, counts))
-    if shingle == 1 or words >= _WORDS_PER_SHINGLE_WORD * shingle:
-        return None
+    if options.unit != "word" or shingle == 1 or words >= _WORDS_PER_SHINGLE_WORD * shingle:
+        return
     features = max(1, words - shingle + 1)
     after = max(0, features - shingle) / (features + shingle)
     largest = words // _WORDS_PER_SHINGLE_WORD
-    return (
+    yield (
         f"The texts are short for --shingle {shingle}: half have at most {counted(words, 'word')}, "
         f"and there one changed word can lower the similarity to {after:.2f}. "
         f"Try --shingle {f'{largest} or less' if largest > 1 else 1}."

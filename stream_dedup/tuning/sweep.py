@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.engine import Engine, check_settings
+from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import SettingsError
 from stream_dedup.records.options import Options
 from stream_dedup.tuning.sample import Sample
@@ -17,18 +19,37 @@ from stream_dedup.views.chart import SIMILARITY_STEPS
 
 @dataclass(frozen=True)
 class Outcome:
-    """For each record, its original's place in the sample and their similarity, or -1 and 0."""
+    """Each record's verdict. Ids may repeat, so verdicts name records by their places."""
 
     options: Options
-    originals: NDArray[np.int64]
-    similarities: NDArray[np.float64]
-    is_empty: NDArray[np.bool_]
-    is_contained: NDArray[np.bool_]
+    verdicts: Sequence[Verdict]
+
+    @cached_property
+    def originals(self) -> NDArray[np.int64]:
+        """For each record, the place of the one that it duplicates, or -1."""
+        return np.array([int(verdict.duplicate_of or -1) for verdict in self.verdicts])
 
     @property
     def dropped(self) -> NDArray[np.int64]:
         """The places of the duplicates."""
         return np.flatnonzero(self.originals >= 0)
+
+    @cached_property
+    def look_alikes(self) -> dict[str, list[int]]:
+        """The places of the records that a guard kept, by difference, the commonest first."""
+        places: dict[str, list[int]] = {}
+        for place, verdict in enumerate(self.verdicts):
+            if verdict.difference:
+                places.setdefault(verdict.difference, []).append(place)
+        return dict(sorted(places.items(), key=lambda item: -len(item[1])))
+
+    @property
+    def look_alike_count(self) -> int:
+        return sum(map(len, self.look_alikes.values()))
+
+    @property
+    def empty_count(self) -> int:
+        return sum(verdict.status == "empty" for verdict in self.verdicts)
 
 
 def thresholds_for(options: Options) -> list[float]:
@@ -46,19 +67,12 @@ def sweep(sample: Sample, options: Options, thresholds: Sequence[float]) -> Iter
     """A whole run for each threshold: which records are originals depends on it."""
     sketcher = options.sketcher()
     sketches = sketcher.sketch_many(sample.documents)
-    is_empty = np.array([not sketch.total_weight for sketch in sketches])
-    places = [str(place) for place in range(len(sketches))]  # for ids, since those may repeat
-
-    def run(threshold: float) -> Outcome:
+    places = [str(place) for place in range(len(sketches))]
+    for threshold in thresholds:
         used = replace(options, threshold=threshold)
         with Engine.open(used, sketcher) as engine:
             verdicts = engine.judge(Batch(places, sketches, sample.scopes, sample.times))
-        originals = np.array([int(verdict.duplicate_of or -1) for verdict in verdicts])
-        similarities = np.array([verdict.similarity or 0.0 for verdict in verdicts])
-        is_contained = np.array([verdict.contained is not None for verdict in verdicts])
-        return Outcome(used, originals, similarities, is_empty, is_contained)
-
-    return map(run, thresholds)
+        yield Outcome(used, verdicts)
 
 
 def run_once(sample: Sample, options: Options) -> Outcome:

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from stream_dedup.dedup.presets import PRESETS
 from stream_dedup.errors import SettingsError
 from stream_dedup.records.options import Options
-from stream_dedup.tuning.differences import with_guard
 from stream_dedup.tuning.sample import Sample
 from stream_dedup.tuning.sweep import Outcome, run_once, sweep, thresholds_for
 
@@ -22,6 +21,7 @@ Selection = NDArray[np.bool_]
 
 SAFE_PRECISION = 0.99
 _SHINGLES = {"word": (1, 2, 3, 5), "char": (3, 4, 6, 8)}
+_GUARDS = [None, ("words",), ("figures",), ()]
 _TUNED = ("shingle", "unit", "symbols", "fold", "require", "contained")  # beside the threshold
 
 
@@ -54,8 +54,8 @@ class Truth:
         first: dict[tuple[str, str | None], int] = {}
         places = np.arange(len(sample))
         self._firsts = places.copy()
-        for place in np.flatnonzero(~outcome.is_empty).tolist():
-            if label := sample.labels[place]:
+        for place, label in enumerate(sample.labels):
+            if label and outcome.verdicts[place].status != "empty":
                 self._firsts[place] = first.setdefault((label, sample.scopes[place]), place)
         self._is_copy = self._firsts != places
         self.copies = int(self._is_copy.sum())
@@ -142,9 +142,10 @@ class Trials:
         options = trial.options
         if trial.preset:
             yield from self._sweep(options, trial.preset)
-        for guard in ["figures", "each-field"] if len(options.text_field) > 1 else ["figures"]:
-            if guard not in options.guards:
-                yield from self._sweep(with_guard(options, guard), trial.preset)
+        guards = [*_GUARDS, ("each-field", "facts")] if len(options.text_field) > 1 else _GUARDS
+        for require in guards:
+            if require != options.require:
+                yield from self._sweep(replace(options, require=require), trial.preset)
 
     def _sweep(self, options: Options, preset: str | None) -> list[Trial]:
         outcomes = sweep(self._sample, options, thresholds_for(options))
@@ -160,9 +161,15 @@ class Trials:
 def best(trials: Sequence[Trial], shingle: int) -> dict[str, Trial]:
     """By what each is best at.
 
-    A tie goes to the higher threshold, then to the shingle nearest this one, then to the first.
+    A tie goes to having a guard, then to the higher threshold, then to the shingle nearest this
+    one, then to the first.
     """
-    ranked = sorted(trials, key=lambda t: (-t.options.threshold, abs(t.options.shingle - shingle)))
+
+    def rank(trial: Trial) -> tuple[bool, float, int]:
+        options = trial.options
+        return options.require == (), -options.threshold, abs(options.shingle - shingle)
+
+    ranked = sorted(trials, key=rank)
     found = {"Best F1": max(ranked, key=lambda trial: trial.for_choosing.f1)}
     safe = [
         t for t in ranked if t.for_choosing.right and t.for_choosing.precision >= SAFE_PRECISION
@@ -179,7 +186,8 @@ def spelled(options: Options, names: Iterable[str], base: Options) -> list[str]:
     for name in names:
         value, flag = getattr(options, name), "--" + name.replace("_", "-")
         if value != getattr(base, name):
-            values = value if isinstance(value, tuple) else [value]
+            value = ("facts",) if name == "require" and value is None else value
+            values = (value or ["none"]) if isinstance(value, tuple) else [value]
             flags += [flag if each is True else f"{flag} {each}" for each in values]
     return flags
 

@@ -19,7 +19,6 @@ with TemporaryDirectory() as folder, open_tab(viewport={"width": WIDTH, "height"
     write(Path(folder, "notices.jsonl"), records)
     stream_dedup("tune", "notices.jsonl", "--report", "report.html", cwd=folder)
     tab.page.goto(Path(folder, "report.html").as_uri())
-    tab.page.locator("#findings summary").first.click()
     pair = tab.page.locator("details[open] .pair").first.bounding_box()
     top = {"x": 0, "y": 0, "width": WIDTH, "height": pair["y"] + pair["height"] + 11}
     tab.page.screenshot(path=sys.argv[1], full_page=True, clip=top)

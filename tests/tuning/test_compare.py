@@ -1,15 +1,19 @@
 import gzip
 import json
 import re
+from typing import get_args
 
 import pytest
 from click.testing import CliRunner
 
 from stream_dedup import Deduplicator
 from stream_dedup.cli.main import cli
+from stream_dedup.dedup.verdict import Difference
 from stream_dedup.records.options import Options
 from stream_dedup.tuning.comparison import compare, to_text
+from stream_dedup.tuning.diff import DIFFERENCES
 from tests.tuning.command import stream_dedup
+from tests.tuning.notices import write
 
 A = " ".join(f"w{n}" for n in range(42))
 B = A.replace("w20 ", "other ")  # three of the forty shingles change
@@ -51,7 +55,7 @@ def test_the_verdict_is_the_filters_and_a_surprising_one_is_explained():
     for seed in range(12):
         a, b = A.replace("w", f"s{seed}w"), B.replace("w", f"s{seed}w")
         with Deduplicator(threshold=0.86) as dedup:
-            _, verdict = dedup.add_many(["A", "B"], [a, b])
+            _, verdict = dedup.add_many([0, 1], [a, b])
         comparison = compare(a, b, Options(threshold=0.86))
         assert comparison.verdict == verdict
         assert (", since the" in to_text(comparison)) == (verdict.status == "original")
@@ -77,24 +81,49 @@ def test_files_of_every_kind_give_what_their_texts_give(tmp_path):
     assert json.loads(stream_dedup("compare", "--json", "-", B, input=A).stdout) == expected
 
 
-def test_it_says_what_a_dropped_text_differs_in_and_when_a_guard_keeps_it():
-    pair = f"{A} up 4.5", f"{A} up 700"
-    assert "They differ in    figures: --require figures keeps B" in invoke(*pair).stdout
-    guarded = invoke(*pair, "--preset", "news").stdout
-    assert (
-        "kept at --threshold 0.80, by --require figures: only A has 4.5, and only B has 700"
-        in guarded
-    )
-    assert figures(*pair, "--require", "figures")["guard"] == "figures"
-    assert "guard" not in figures("up 4.5", "up 700", "--require", "figures")
+def test_it_says_why_a_look_alike_is_kept():
+    assert invoke(f"{A} up 5", f"{A} up 700").stdout.splitlines()[2:4] == [
+        "Verdict           original: after A, B is kept at --threshold 0.80, "
+        "by --require facts; --require none drops it",
+        "Difference        numbers: each text has a number that the other lacks",
+    ]
+    assert figures("up 5", "up 700").keys().isdisjoint({"guard", "difference"})
 
 
-def test_it_names_the_field_that_keeps_a_record(tmp_path):
+@pytest.mark.parametrize(
+    ("a", "b", "flags", "guard", "difference"),
+    [
+        ("up 5", "up 700", "", "facts", "numbers"),
+        ("up 5", "up 700", "--preset news", "figures", "numbers"),
+        ("up 5", "up 700", "--require none", None, None),
+        ("said Ada", "said Grace", "", "facts", "names"),
+        ("it is so", "it is not so", "", "facts", "negation"),
+        ("a large dog", "a big dog", "", None, None),
+        ("a large dog", "a big dog", "--require words", "words", "words"),
+        ("", "again and " * 20, "--threshold 0.4", "facts", "addition"),
+        ("again and " * 20, "", "--threshold 0.4", None, None),
+    ],
+)
+def test_it_gives_the_verdict_of_run_and_names_the_guard(tmp_path, a, b, flags, guard, difference):
+    texts = f"{A} {a}", f"{A} {b}"
+    path = write(tmp_path / "in.jsonl", [{"id": 1, "text": text} for text in texts])
+    feed = stream_dedup("run", path, "--mode=feed", *flags.split())
+    event, found = json.loads(feed.stdout.splitlines()[1]), figures(*texts, *flags.split())
+    assert found["status"] == event["status"] == ("original" if guard else "duplicate")
+    assert found.get("difference") == event.get("difference") == difference
+    assert found.get("guard") == guard
+
+
+def test_every_difference_is_explained():
+    assert DIFFERENCES.keys() == set(get_args(Difference))
+
+
+def test_it_says_when_a_field_keeps_a_record(tmp_path):
     for question in "who", "when":
         (tmp_path / f"{question}.json").write_text(json.dumps({"context": A, "question": question}))
     options = "--text-field=context", "--text-field=question", "--require=each-field"
-    shown = invoke("who.json", "when.json", *options).stdout
-    assert "by --require each-field: question is 0.00 similar" in shown
+    found = figures("who.json", "when.json", *options)
+    assert (found["guard"], found["difference"]) == ("each-field", "field")
 
 
 def test_it_says_when_a_text_is_dropped_as_part_of_another():
@@ -109,7 +138,7 @@ def test_it_shows_what_was_compared_of_two_pages(tmp_path):
         html = f"<title>{name}</title><nav>{menu}</nav><main><h1>{name}</h1><p>{A}</p></main>"
         (tmp_path / f"{name}.html").write_text(html)
     shown = invoke("Kettle.html", "Teapot.html").stdout
-    assert 'by --require heading: A is headed "kettle", and B "teapot"' in shown
+    assert "by --require heading; --require none drops it\nDifference        heading: " in shown
     assert re.search(r'Heading of B +"Teapot"\n +Share +Weight +Text\n.*% +0.002 +Shelf 0', shown)
     assert re.search(r"9\d\.\d% +1.000 +w0 w1 .*…\n.*% +3 other blocks", shown)
     assert "[-Kettle-]{+Teapot+}\nw0 w1" in shown
@@ -117,8 +146,18 @@ def test_it_shows_what_was_compared_of_two_pages(tmp_path):
     assert (compared["headline"], compared["story"]) == (["Kettle"], f"Kettle\n{A}")
     assert compared["rest"].splitlines() == [block["text"] for block in compared["blocks"][:9]]
     assert sum(block["share"] for block in compared["blocks"]) == pytest.approx(1, 0.01)
-    unguarded = figures("Kettle.html", "Teapot.html", "--require", "none")
-    assert (unguarded["status"], unguarded["differs_in"]) == ("duplicate", ["the headline"])
+    assert figures("Kettle.html", "Teapot.html", "--require", "none")["status"] == "duplicate"
+
+
+def test_it_marks_the_light_text_for_which_a_page_is_kept(tmp_path):
+    for day in 14, 21:
+        details = f'<aside><ul><li><a href="/calendar">June {day}</a></ul></aside>'
+        html = f"<title>Fair</title><main><h1>Fair</h1><p>{A}</p></main>{details}"
+        write(tmp_path / f"{day}.json", [{"id": f"https://town.example/{day}", "html": html}])
+    found = figures("14.json", "21.json", "--html-field=html")
+    assert "June" not in found["pages"]["a"]["story"]
+    assert found["difference"] == "numbers"
+    assert [(h["a"], h["b"]) for h in found["diff"] if not h["same"]] == [("14", "21")]
 
 
 def test_a_missing_estimate_is_explained():

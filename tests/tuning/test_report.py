@@ -19,10 +19,13 @@ def open_report(tab, folder, records, *options, name="in.jsonl"):
     return done.stdout
 
 
-def duplicates(records, threshold):
+def verdicts(records, threshold):
     with Deduplicator(threshold=threshold) as dedup:
-        verdicts = dedup.add_many([r["id"] for r in records], [r["text"] for r in records])
-    return [verdict for verdict in verdicts if verdict.status == "duplicate"]
+        return dedup.add_many([r["id"] for r in records], [r["text"] for r in records])
+
+
+def duplicates(records, threshold):
+    return [verdict for verdict in verdicts(records, threshold) if verdict.status == "duplicate"]
 
 
 def test_the_report_shows_what_the_filter_does_and_follows_the_slider(tab, tmp_path):
@@ -30,9 +33,9 @@ def test_the_report_shows_what_the_filter_does_and_follows_the_slider(tab, tmp_p
     printed = open_report(tab, tmp_path, records, "--label-field", "story")
     dropped = duplicates(records, 0.8)
     expect(page.locator(".outcome:visible")).to_contain_text(f"{len(dropped)} of 400 records")
-    assert ["0.80", str(len(dropped)), f"{len(dropped) / 400:.1%}", str(400 - len(dropped))] in (
-        tab.rows("Dropped at each threshold")
-    )
+    named = sum(verdict.similar_to is not None for verdict in verdicts(records, 0.8))
+    row = "0.80", len(dropped), f"{len(dropped) / 400:.1%}", 400 - len(dropped), named
+    assert list(map(str, row)) in tab.rows("Dropped at each threshold")
     sizes = Counter(verdict.duplicate_of for verdict in dropped)
     clusters = {original: int(size) - 1 for size, _, original, *_ in tab.rows("Largest clusters")}
     assert clusters.items() <= sizes.items()
@@ -44,12 +47,12 @@ def test_the_report_shows_what_the_filter_does_and_follows_the_slider(tab, tmp_p
     assert f"{name}: {flags} (precision {precision}" in printed
     assert page.get_by_role("group", name="Recall").locator("polyline").count() == 4
 
-    expect(page.locator("details[open] strong")).to_have_text(["0.80 to 0.85", "0.75 to 0.80"])
+    expect(page.locator("#pairs [open] strong")).to_have_text(["0.80 to 0.85", "0.75 to 0.80"])
     page.get_by_role("slider", name="threshold").focus()
     page.keyboard.press("ArrowRight")
     page.keyboard.press("ArrowRight")
     expect(page.locator(".outcome:visible")).to_contain_text(f"{len(duplicates(records, 0.9))} of")
-    expect(page.locator("details[open] strong")).to_have_text(["0.90 to 0.95", "0.85 to 0.90"])
+    expect(page.locator("#pairs [open] strong")).to_have_text(["0.90 to 0.95", "0.85 to 0.90"])
     over = page.locator("summary:has(.badge:visible) strong")
     expect(over.last).to_have_text("0.90 to 0.95")
     expect(page.locator(".bar:not(.under)")).to_have_count(over.count())
@@ -57,13 +60,27 @@ def test_the_report_shows_what_the_filter_does_and_follows_the_slider(tab, tmp_p
     tab.check_is_sealed()
 
 
-def test_the_report_shows_the_pairs_that_differ_in_symbols(tab, tmp_path):
-    printed = open_report(tab, tmp_path, [{"text": f"it costs {sign}40"} for sign in "$€"])
-    findings = tab.page.locator("#findings")
-    absent = "figures", "the heading", "a passage of each text"
-    expect(findings.locator(".none")).to_have_text([f"0 drops differ in {each}" for each in absent])
-    findings.get_by_text(printed.splitlines()[1]).click()
-    expect(findings.locator("del:visible, ins:visible")).to_have_text(["$", "€"])
+def test_the_report_shows_the_kept_pairs_by_difference_with_their_words_marked(tab, tmp_path):
+    [notice] = notices(1)
+    endings = "It costs 140.", "It costs 175.", "It costs 175.", "It never costs 140."
+    records = [{"id": n, "text": f"{notice['text']} {end}"} for n, end in enumerate(endings)]
+    open_report(tab, tmp_path, records)
+    kept = tab.page.locator("#kept")
+    expect(kept).to_contain_text("--require none drops 3 records, including 2 that the guard keeps")
+    expect(kept.locator("summary strong")).to_have_text(["numbers", "negation"])
+    marked = kept.locator(".pair :is(del, ins):visible")
+    expect(marked).to_have_text(["140.", "175."])
+    kept.get_by_text("A negation is added or removed").click()
+    expect(marked).to_have_text(["140.", "175.", "never"])
+    tab.check_fits_a_phone_in_light_and_dark()
+
+
+def test_the_report_shows_the_drops_by_containment(tab, tmp_path):
+    [notice] = notices(1)
+    start, end = notice["text"][:-160], notice["text"][-160:]
+    open_report(tab, tmp_path, [notice, {"text": start}], "--contained", "0.8")
+    tab.page.get_by_text("--contained causes 1 of the drops").click()
+    expect(tab.page.locator("#contained del")).to_contain_text(end[20:])
 
 
 def test_users_text_is_only_text_and_its_differences_are_marked(tab, tmp_path):

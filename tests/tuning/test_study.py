@@ -15,7 +15,7 @@ from stream_dedup.tuning import report
 from stream_dedup.tuning.sample import read_sample
 from stream_dedup.tuning.study import cautions, study, summary
 from stream_dedup.tuning.sweep import sweep, thresholds_for
-from stream_dedup.tuning.trials import Score, Trial, Truth, best
+from stream_dedup.tuning.trials import Score, Trial, Truth, best, spelled
 from tests.tuning.command import stream_dedup
 from tests.tuning.notices import notices, write
 
@@ -32,6 +32,8 @@ def sample_of(path, options=Options(), limit=10_000, **reading):  # noqa: B008
     ("threshold", "flags", "options"),
     [
         (0.3, "", {}),
+        (0.8, "--require none", {"require": ()}),
+        (0.6, "--require words", {"require": ("words",)}),
         (0.8, "--shingle 2 --weights binary", {"shingle": 2, "weights": "binary"}),
         (
             0.7,
@@ -40,29 +42,29 @@ def sample_of(path, options=Options(), limit=10_000, **reading):  # noqa: B008
         ),
     ],
 )
-def test_it_drops_the_very_records_that_run_drops(tmp_path, threshold, flags, options):
+def test_it_drops_and_names_the_very_records_that_run_does(tmp_path, threshold, flags, options):
     records = [record | {"at": 10**9 + at} for at, record in enumerate(notices(600))]
     path = write(tmp_path / "in.jsonl", records)
     feed = stream_dedup("run", path, "--mode", "feed", "--threshold", threshold, *flags.split())
     events = [json.loads(line) for line in feed.stdout.splitlines()]
     sample = sample_of(path, Options(**options))
     [outcome] = sweep(sample, Options(**options), [threshold])
-    dropped = [
-        (sample.ids[at], sample.ids[outcome.originals[at]], outcome.similarities[at])
-        for at in outcome.dropped
-    ]
-    assert len(dropped) > 10
-    assert dropped == [
-        (event["id"], event["duplicate_of"], event["similarity"])
-        for event in events
-        if event["status"] == "duplicate"
+    ids = {str(place): id for place, id in enumerate(sample.ids)}
+    assert len(outcome.dropped) > 10
+    assert bool(outcome.look_alikes) == (options != {"require": ()})
+    assert [
+        (v.status, ids.get(v.duplicate_of), ids.get(v.similar_to), v.similarity, v.difference)
+        for v in outcome.verdicts
+    ] == [
+        (e["status"], e["duplicate_of"], e.get("similar_to"), e["similarity"], e.get("difference"))
+        for e in events
     ]
 
 
 def test_a_close_pair_is_not_hidden_behind_a_distant_original(tmp_path):
     texts = [words(0, 200), words(70, 270), words(72, 272), words(72, 272), words(900, 999), ""]
     sample = sample_of(write(tmp_path / "in.jsonl", [{"id": 1, "text": text} for text in texts]))
-    matches = report.best_matches(list(sweep(sample, Options(), [0.25, 0.8, 1])))
+    matches = report.best_matches(list(sweep(sample, Options(require=()), [0.25, 0.8, 1])))
     assert matches.originals.tolist() == [-1, 0, 1, 2, -1, -1]
     counts = report.histogram(matches)
     assert (sum(counts), counts[-2:]) == (3, [1, 1])
@@ -90,15 +92,14 @@ def test_scores_follow_the_labels(tmp_path):
     [outcome] = sweep(sample, options, [0.8])
     score = Truth(sample, outcome).score(outcome)
     assert (score.precision, score.recall, score.f1) == (1 / 3, 1 / 2, 2 / 5)
-    assert list(cautions(sample, options)) == [
-        "2 records without a label: dropping one counts as an error."
-    ]
+    unlabelled = "2 records without a label: dropping one counts as an error."
+    assert unlabelled in cautions(sample, options)
 
 
-def trial(shingle, threshold, right, dropped):
+def trial(shingle, threshold, right, dropped, require=None):
     """Its other scores are poor, and must not sway the choice."""
     poor = Score(100 - right, 100, 100)
-    options = Options(shingle=shingle, threshold=threshold)
+    options = Options(shingle=shingle, threshold=threshold, require=require)
     return Trial(options, None, poor, Score(right, dropped, 100), poor)
 
 
@@ -107,6 +108,8 @@ def test_of_equal_options_the_safer_and_the_more_familiar_wins():
     others = [trial(1, 0.7, 90, 90), trial(3, 0.6, 90, 90), trial(3, 1, 0, 0)]
     assert list(best([*others, loose, safe], shingle=3).values()) == [loose, safe]
     assert list(best([loose, others[-1]], shingle=3).values()) == [loose]
+    unguarded = trial(3, 0.9, 98, 102, require=())
+    assert list(best([unguarded, loose], shingle=3).values()) == [loose]
 
 
 def test_the_halves_share_no_label_and_their_scores_add_up(tmp_path):
@@ -134,13 +137,33 @@ def test_labels_find_a_guard_and_its_flags_give_what_was_scored(tmp_path):
         for amount in (5, 7)
         for ending in ("today", "as of this very morning")
     ]
-    trials = studied(tmp_path, records, label_field="label").trials
+    trials = studied(tmp_path, records, Options(require=()), label_field="label").trials
     winner = trials.recommended["Best F1"]
-    assert "figures" in winner.options.require
+    assert trials.given.overall.precision < 1
+    assert trials.given.flags == "--shingle 3 --require none --threshold 0.8"
     assert (winner.held_out.f1, winner.held_out.copies) == (1, 10)
     assert {each.preset for each in trials.all} == {None, *PRESETS}
     feed = stream_dedup("run", tmp_path / "in.jsonl", "--mode=feed", *winner.flags.split())
     assert feed.stdout.count('"duplicate"') == winner.overall.dropped == 20
+
+
+def test_labels_find_that_the_guard_keeps_true_copies(tmp_path):
+    records = [
+        {"label": form, "text": f"{letters(form)} printed on page {page} by {paper}"}
+        for form in range(10)
+        for page, paper in ((5, "Courier"), (7, "Herald"))
+    ]
+    trials = studied(tmp_path, records, label_field="label").trials
+    winner = trials.recommended["Best F1"]
+    assert (trials.given.overall.recall, winner.overall.f1) == (0, 1)
+    feed = stream_dedup("run", tmp_path / "in.jsonl", "--mode=feed", *winner.flags.split())
+    assert feed.stdout.count('"duplicate"') == 10
+
+
+def test_flags_spell_a_guard_that_replaces_that_of_a_preset():
+    news = Options(**PRESETS["news"])
+    assert spelled(Options(), ["require"], news) == ["--require facts"]
+    assert spelled(Options(require=()), ["require"], news) == ["--require none"]
 
 
 def letters(seed, count=100):
@@ -148,52 +171,34 @@ def letters(seed, count=100):
     return " ".join("".join(generator.choices(ascii_lowercase, k=6)) for _ in range(count))
 
 
-def test_drops_that_differ_in_what_matters_are_counted_with_the_option_that_keeps_them(tmp_path):
+def test_look_alikes_are_counted_by_difference_with_what_no_guard_would_drop(tmp_path):
     texts = [
-        *(f"{letters(1)} up {amount}" for amount in ("1,200", "1200", "1300", "1400")),
-        *(f"{letters(2)} {ending}" for ending in ("up 5", "up 5 in 2020")),
-        *(f"solve 7x {sign} 3y" for sign in "+-+"),
+        *(f"{letters(1)} up {amount}" for amount in ("1,200", "1200", "1300", "1400", "1400")),
+        *(f"{letters(2)} said {name}" for name in ("Ada", "Grace")),
     ]
     records = [{"text": text} for text in texts]
-    assert list(summary(studied(tmp_path, records)))[1:] == [
-        "2 drops differ in figures; --require figures keeps 2",
-        "1 drop differs in symbols; --symbols keeps 1",
+    assert list(summary(studied(tmp_path, records))) == [
+        "--threshold 0.80 drops 2 of 7 records (28.6%)",
+        "A guard keeps 3 look-alikes (numbers 2, names 1)",
+        "--require none drops 5, including 3 that the guard keeps",
     ]
-    records += [{"text": letters(3)}, {"text": letters(3, 70)}]
-    heeding = Options(require=("figures",), symbols=True, contained=0.9)
-    assert list(summary(studied(tmp_path, records, heeding)))[1:] == [
-        "--require figures keeps 2 records",
-        "--contained 0.9 causes 1 of the drops",
+    assert list(summary(studied(tmp_path, records, Options(require=())))) == [
+        "--threshold 0.80 drops 5 of 7 records (71.4%)"
     ]
 
 
-def test_drops_that_differ_in_a_field_or_in_the_headline_are_counted(tmp_path):
-    records = [{"a": letters(1), "b": question} for question in ("who", "when", "Who?")]
-    found = studied(tmp_path, records, Options(text_field=("a", "b")))
-    assert list(summary(found))[1:] == [
-        "1 drop differs in one whole field; --require each-field keeps 1"
-    ]
-    titles = "Blue kettle with a lid", "Red kettle with a lid", "Blue kettle, with a lid"
-    records = [
-        {"id": f"https://{number}.example", "html": f"<title>{title}</title><p>{letters(1)}"}
-        for number, title in enumerate(titles)
-    ]
-    assert list(summary(studied(tmp_path, records, Options(html_field="html"))))[1:] == [
-        "1 drop differs in the heading; --threshold 1.00 keeps 1"
-    ]
-    records = [{"text": f"{title}\n{letters(1)}"} for title in titles]
-    assert list(summary(studied(tmp_path, records, Options())))[1:] == [
-        "1 drop differs in the heading; --require heading keeps 1"
-    ]
+def test_drops_by_containment_are_counted(tmp_path):
+    records = [{"text": letters(3)}, {"text": letters(3, 70)}, {"text": letters(3)}]
+    _, line = summary(studied(tmp_path, records, Options(contained=0.9)))
+    assert line == "--contained 0.9 causes 1 of the drops"
 
 
-def test_drops_that_ask_another_question_of_one_passage_are_counted(tmp_path):
+def test_another_question_about_one_passage_is_kept(tmp_path):
     case = Path(__file__).parents[1] / "cli/cases/shared-passage/in.jsonl"
     records = [json.loads(line) for line in case.read_text().splitlines()]
     records += [{"text": records[0]["text"] + " Sent again later."}]
-    first, line = summary(studied(tmp_path, records, Options()))
-    assert "drops 2 of 3" in first
-    assert re.fullmatch(r"1 drop differs in a passage of each text; --threshold \S+ keeps 1", line)
+    chosen = studied(tmp_path, records).chosen
+    assert (chosen.dropped.tolist(), [*chosen.look_alikes.values()]) == ([2], [[1]])
 
 
 JOBS = "Clerk", "Cook", "Driver", "Porter", "Nurse", "Welder", "Baker"
@@ -203,11 +208,9 @@ JOBS = "Clerk", "Cook", "Driver", "Porter", "Nurse", "Welder", "Baker"
     ("preset", "texts"),
     [
         ("logs", [f"worker {n} finished batch {n * 7} in {n % 9} ms" for n in range(30)]),
-        ("listings", [f"{job}\n{letters(1)}" for job in JOBS]),
         ("posts", [f"@desk we need a {job} https://t.example/{job}" for job in JOBS]),
         ("code", [f"def hire({job}):\n    pay = rate({job})\n    return pay" for job in JOBS]),
         (None, [f"{job}\n{letters(n)}" for n, job in enumerate(JOBS)]),
-        (None, [f"Cook\n{letters(1)} {job}" for job in JOBS]),
     ],
 )
 def test_a_preset_is_suggested_until_it_is_used(tmp_path, preset, texts):
