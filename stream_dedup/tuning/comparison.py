@@ -54,16 +54,9 @@ def compare(a: Document, b: Document, options: Options) -> Comparison:
         verdict,
         [name for name, sketch in zip("AB", sketches, strict=True) if not sketch.total_weight],
         verdict_diff(a, b, verdict, MOST_WORDS, options.text),
-        verdict.difference and _guard(verdict.difference, options),
+        verdict.difference and sketcher.refusing_guard(sketches[0], sketches[1], options.threshold),
         {name: each for name, each in (("A", a), ("B", b)) if isinstance(each, Page)},
     )
-
-
-def _guard(difference: str, options: Options) -> str:
-    if difference == "numbers" and "figures" in options.guards:
-        return "figures"
-    general = "words" if "words" in (options.require or ()) else "facts"
-    return {"heading": "heading", "field": "each-field"}.get(difference, general)
 
 
 def to_json(comparison: Comparison) -> str:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.features.document import LONGEST_SHINGLE, Document, Fields, Page
 from stream_dedup.features.text_options import PLAIN, TextOptions
-from stream_dedup.features.words import LINK, MENTION, PAYLOAD, QUOTE
+from stream_dedup.features.words import COLOUR_CODE, LINE_END_HYPHEN, LINK, MENTION, PAYLOAD, QUOTE
 from stream_dedup.sketch.sketcher import Sketcher
 
 DIFFERENCES = {
@@ -168,6 +168,9 @@ def _roles(text: str, options: TextOptions) -> str:
     if options.symbols:
         for match in _DECIMAL_POINT.finditer(text):
             roles[match.start()] = "W"
+    for joining in [COLOUR_CODE] if options.symbols else [COLOUR_CODE, LINE_END_HYPHEN]:
+        for match in joining.finditer(text):
+            roles[match.start() : match.end()] = "M" * len(match[0])
     if "entities" in options.fold:
         for match in _ENTITY.finditer(text):
             role = _role(match[0], options)

@@ -24,6 +24,8 @@ def changes(a, b, most_words=1000, **options):
         ("up 5 in C", "up -5 in C++", [("5", "-5"), ("C", "C++")]),
         ("今天下雨了，很冷", "今天下雪了。很冷", [("雨", "雪")]),
         ("ฉันกินข้าว", "ฉันกินน้าว", [("ข้", "น้")]),
+        ("an inter-\nnational fair", "an international show", [("fair", "show")]),
+        ("\x1b[1;31mfailed\x1b[0m to \x1b[4ms\x1b[0mtart", "failed to start", []),
         ("", "word", [("", "word")]),
         (
             Fields([("title", 3), ("body", 1)]),
