@@ -13,7 +13,7 @@ WIDTH = 1100
 
 with TemporaryDirectory() as folder, open_tab(viewport={"width": WIDTH, "height": 800}) as tab:
     records = notices(400, seed=1)
-    for record in records[:3]:
+    for record in records[:15]:
         other_figure = re.sub(r"\d+", "75", record["text"], count=1)
         records.append({"id": f"{record['id']}-b", "text": other_figure})
     write(Path(folder, "notices.jsonl"), records)

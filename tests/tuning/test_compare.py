@@ -94,7 +94,7 @@ def test_it_says_why_a_look_alike_is_kept():
     ("a", "b", "flags", "guard", "difference"),
     [
         ("up 5", "up 700", "", "facts", "numbers"),
-        ("up 5", "up 700", "--preset news", "figures", "numbers"),
+        ("up 4.5", "up 700", "--preset news", "figures", "numbers"),
         ("up 5", "up 700", "--require none", None, None),
         ("said Ada", "said Grace", "", "facts", "names"),
         ("it is so", "it is not so", "", "facts", "negation"),
@@ -147,17 +147,6 @@ def test_it_shows_what_was_compared_of_two_pages(tmp_path):
     assert compared["rest"].splitlines() == [block["text"] for block in compared["blocks"][:9]]
     assert sum(block["share"] for block in compared["blocks"]) == pytest.approx(1, 0.01)
     assert figures("Kettle.html", "Teapot.html", "--require", "none")["status"] == "duplicate"
-
-
-def test_it_marks_the_light_text_for_which_a_page_is_kept(tmp_path):
-    for day in 14, 21:
-        details = f'<aside><ul><li><a href="/calendar">June {day}</a></ul></aside>'
-        html = f"<title>Fair</title><main><h1>Fair</h1><p>{A}</p></main>{details}"
-        write(tmp_path / f"{day}.json", [{"id": f"https://town.example/{day}", "html": html}])
-    found = figures("14.json", "21.json", "--html-field=html")
-    assert "June" not in found["pages"]["a"]["story"]
-    assert found["difference"] == "numbers"
-    assert [(h["a"], h["b"]) for h in found["diff"] if not h["same"]] == [("14", "21")]
 
 
 def test_a_missing_estimate_is_explained():

@@ -61,9 +61,10 @@ def test_the_report_shows_what_the_filter_does_and_follows_the_slider(tab, tmp_p
 
 
 def test_the_report_shows_the_kept_pairs_by_difference_with_their_words_marked(tab, tmp_path):
-    [notice] = notices(1)
-    endings = "It costs 140.", "It costs 175.", "It costs 175.", "It never costs 140."
-    records = [{"id": n, "text": f"{notice['text']} {end}"} for n, end in enumerate(endings)]
+    first, second = (notices(1, seed)[0]["text"] for seed in (0, 1))
+    texts = [f"{first} It costs {price}." for price in (140, 175, 175)]
+    texts += f"{second} It is open.", f"{second} It is never open."
+    records = [{"text": text} for text in texts]
     open_report(tab, tmp_path, records)
     kept = tab.page.locator("#kept")
     expect(kept).to_contain_text("--require none drops 3 records, including 2 that the guard keeps")
@@ -77,10 +78,10 @@ def test_the_report_shows_the_kept_pairs_by_difference_with_their_words_marked(t
 
 def test_the_report_shows_the_drops_by_containment(tab, tmp_path):
     [notice] = notices(1)
-    start, end = notice["text"][:-160], notice["text"][-160:]
+    start, *end = notice["text"].rsplit(". ", 2)
     open_report(tab, tmp_path, [notice, {"text": start}], "--contained", "0.8")
     tab.page.get_by_text("--contained causes 1 of the drops").click()
-    expect(tab.page.locator("#contained del")).to_contain_text(end[20:])
+    expect(tab.page.locator("#contained del")).to_have_text(". ".join(end))
 
 
 def test_users_text_is_only_text_and_its_differences_are_marked(tab, tmp_path):
@@ -91,11 +92,11 @@ def test_users_text_is_only_text_and_its_differences_are_marked(tab, tmp_path):
         {"id": HOSTILE, HOSTILE: text},
         {"id": "\u202eb", HOSTILE: text.replace(" p ", " <i>new</i> ")},
     ]
-    options = ["--text-field", HOSTILE, "--threshold", "0.62"]
+    options = ["--text-field", HOSTILE, "--threshold", "0.62", "--require", "none"]
     open_report(tab, tmp_path, records, *options, name="<img src=x>.jsonl")
     page = tab.page
     expect(page.locator("header")).to_contain_text("<img src=x>.jsonl")
-    expect(page.locator("header code")).to_have_text(f"--text-field {HOSTILE}")
+    expect(page.locator("header code")).to_have_text(f"--require none --text-field {HOSTILE}")
     expect(page.locator(".pair .id")).to_have_text([HOSTILE, r"\u202eb"])
     expect(page.locator(".pair del")).to_have_text("p")
     expect(page.locator(".pair ins")).to_have_text("<i>new</i>")

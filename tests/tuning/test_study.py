@@ -173,7 +173,7 @@ def letters(seed, count=100):
 
 def test_look_alikes_are_counted_by_difference_with_what_no_guard_would_drop(tmp_path):
     texts = [
-        *(f"{letters(1)} up {amount}" for amount in ("1,200", "1200", "1300", "1400", "1400")),
+        *(f"{letters(1)} up {amount}" for amount in ("1200", "1200 again", "1300", "1400", "1400")),
         *(f"{letters(2)} said {name}" for name in ("Ada", "Grace")),
     ]
     records = [{"text": text} for text in texts]
