@@ -22,6 +22,7 @@ log = logging.getLogger("stream_dedup.scrapy")
 
 _VERDICT = "dedup"
 _IS_REVISIT = "_dedup_revisit"
+_LOOK_ALIKES = "_dedup_look_alikes"  # how many in a row have led to this request
 _THREADS = 8
 _WARN_AT = {10**power for power in range(12)}
 
@@ -118,15 +119,25 @@ class DropMiddleware(BaseSpiderMiddleware):
         self._drops_items = crawler.settings.getbool("STREAM_DEDUP_DROP_ITEMS")
         self._drops_links = crawler.settings.getbool("STREAM_DEDUP_DROP_LINKS")
         self._drops_unchanged = crawler.settings.getbool("STREAM_DEDUP_DROP_UNCHANGED")
+        self._look_alike_depth = crawler.settings.getint("STREAM_DEDUP_LOOK_ALIKE_DEPTH")
 
     def get_processed_request(self, request: Request, response: Response | None) -> Request | None:
         meta = {} if response is None else response.meta
-        is_duplicate = meta.get(_VERDICT, {}).get("status") == "duplicate"
+        verdict = meta.get(_VERDICT, {})
+        is_duplicate = verdict.get("status") == "duplicate" and not meta.get(_IS_REVISIT)
         # A retry is not a link. Different pages may have given the same "please wait" answer.
         is_retry = request.meta.get("retry_times", 0) > meta.get("retry_times", 0)
-        if self._drops_links and is_duplicate and not (is_retry or meta.get(_IS_REVISIT)):
+        # The pages of an endless calendar are all kept, since each has another date.
+        in_a_row = meta.get(_LOOK_ALIKES, 0)
+        if "similar_to" in verdict:
+            in_a_row += 1
+        elif verdict.get("change") != "unchanged":  # else another crawler may have just added it
+            in_a_row = 0
+        is_trap = 0 < self._look_alike_depth <= in_a_row
+        if self._drops_links and (is_duplicate or is_trap) and not is_retry:
             _count(self.crawler, "links_dropped")
             return None
+        request.meta[_LOOK_ALIKES] = in_a_row
         return request
 
     def get_processed_item(self, item: Any, response: Response | None) -> Any:

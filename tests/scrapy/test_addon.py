@@ -37,7 +37,8 @@ def pages(urls):
 
 
 def test_two_crawlers_share_a_service_on_two_days(tmp_path):
-    with Website() as site, serving(tmp_path / "state", "--upsert", token="t") as service:
+    options = "--upsert", "--require", "page-heading"  # so that the calendar's pages are copies
+    with Website() as site, serving(tmp_path / "state", *options, token="t") as service:
         settings = {
             "STREAM_DEDUP_URL": f"http://127.0.0.1:{service.port}/",
             "STREAM_DEDUP_TOKEN": "t",
@@ -69,7 +70,8 @@ def test_a_site_with_session_ids_is_crawled_again_with_a_state_folder(tmp_path):
     settings = {"STREAM_DEDUP_STATE": tmp_path, "CONCURRENT_REQUESTS": 1}
     with Sessions() as site:
         verdicts, items, log = crawl(f"{site.url}/", **settings)
-        assert pages(re.sub(r";sid=\d+", "", url) for url in items) == FIRST_PAGES
+        months = ["/events"] * 2  # the look-alikes that the example spider follows
+        assert pages(re.sub(r";sid=\d+", "", url) for url in items) == sorted(FIRST_PAGES + months)
         counts = stats(log)
         assert counts["original"] == len(items)
         assert counts["duplicate"] == counts["items_dropped"] == len(verdicts) - len(items)
@@ -212,3 +214,12 @@ def test_the_verdict_of_a_look_alike_names_the_other_page(tmp_path):
     with closing(backend):
         backend.add("http://a.example/1", "text", FIRST)
         assert_kept(backend.add("http://a.example/2", "text", SECOND), "http://a.example/1")
+
+
+def test_an_endless_calendar_is_kept_and_ends_at_the_depth_for_look_alikes(tmp_path):
+    with Website() as site:
+        _, items, _ = crawl(
+            f"{site.url}/", STREAM_DEDUP_STATE=tmp_path, STREAM_DEDUP_LOOK_ALIKE_DEPTH=4
+        )
+    months = {url.partition("month=")[2] for url in items if "month=" in url}
+    assert months == {*"01234"}
