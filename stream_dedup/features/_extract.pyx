@@ -82,8 +82,9 @@ cdef extern from "features/documents.h" nogil:
         SetView given
         size_t blocks
         bint is_page
-        Text heading
-        uint32_t site
+        Text heading, title, other_text
+        uint32_t site, own_text_hash
+        SetView images
 
     ctypedef struct Documents:
         const Rules* rules
@@ -268,9 +269,14 @@ cdef class PinnedDocuments:
         cdef size_t at
         document.site = located.site_hash
         if isinstance(located, Page):
-            heading = str(located.heading)
-            self.kept.append(heading)
-            document.heading = text_of(heading)
+            texts = str(located.heading), str(located.title), str(located.other_text)
+            self.kept.append(texts)
+            document.heading, document.title = text_of(texts[0]), text_of(texts[1])
+            document.other_text = text_of(texts[2])
+            document.own_text_hash = located.own_text_hash
+            images = np.array(located.image_hashes, np.uint64)
+            document.images.hashes = <const uint64_t*>address(images, np.uint64, self.kept)
+            document.images.count = images.size
             document.blocks = min(<size_t>len(located.blocks), self.field_count - document.first_field)
             document.is_page = self.has_pages = True
             least = min((weight for _, weight in located.main_blocks), default=0)

@@ -5,13 +5,14 @@ import reprlib
 from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import filterfalse
 from numbers import Real
 from operator import itemgetter
 from typing import TypeAlias
 from urllib.parse import urlsplit
 
-from xxhash import xxh32_intdigest
+from xxhash import xxh32_intdigest, xxh64_intdigest
 
 from stream_dedup.errors import DocumentError
 
@@ -65,14 +66,15 @@ class Located(Fields):
 class Page(Located):
     """A web page that has been read. Its parts are any text fields, then its blocks of text.
 
-    The guard also sees its `title`, its `other_texts`, and the names of its content's `images`.
-    A page that could not be parsed has a `digest`, which is then its only feature.
+    The guard also sees its `title`, the names of its content's `images`, and its `own_texts`, which
+    are all but its menus, footers, dialogs and adverts. A page that could not be parsed has a
+    `digest`, which is then its only feature.
     """
 
     heading: str
     first_block: int
     title: str
-    other_texts: tuple[str, ...]
+    own_texts: tuple[str, ...]
     images: tuple[str, ...]
     digest: str
 
@@ -88,11 +90,7 @@ class Page(Located):
         images: Iterable[str] = (),
         digest: str = "",
     ) -> None:
-        """The blocks are not checked. The first of the `fields` becomes part of the heading.
-
-        `own_texts` are those outside menus, footers, dialogs and adverts. The ones that are not
-        main blocks become the `other_texts`.
-        """
+        """The blocks are not checked. The first of the `fields` becomes part of the heading."""
         super().__init__(fields, site)
         first = [text for text, _ in self.parts[:1]]
         vars(self).update(
@@ -100,11 +98,10 @@ class Page(Located):
             first_block=len(self.parts),
             parts=(*self.parts, *blocks),
             title=title,
+            own_texts=tuple(dict.fromkeys(own_texts)),
             images=tuple(images),
             digest=digest,
         )
-        is_main = dict(self.main_blocks).__contains__
-        vars(self).update(other_texts=tuple(filterfalse(is_main, dict.fromkeys(own_texts))))
 
     def after(self, fields: Iterable[tuple[str | None, float]]) -> "Page":
         """This page, which has no fields yet, with these before its blocks."""
@@ -117,7 +114,7 @@ class Page(Located):
             self.site,
             fields,
             title=self.title,
-            own_texts=self.other_texts,
+            own_texts=self.own_texts,
             images=self.images,
             digest=self.digest and f"{self.digest} {fields!a}",
         )
@@ -126,7 +123,7 @@ class Page(Located):
     def blocks(self) -> tuple[tuple[str, float], ...]:
         return self.parts[self.first_block :]
 
-    @property
+    @cached_property
     def main_blocks(self) -> list[tuple[str, float]]:
         """The blocks that weigh at least 0.5, or half as much as the heaviest if that is less."""
         least = min(1, max(map(itemgetter(1), self.blocks), default=0)) / 2
@@ -136,6 +133,22 @@ class Page(Located):
     def text(self) -> str:
         """The main content, a block to a line."""
         return "\n".join(text for text, _ in self.main_blocks)
+
+    @property
+    def other_text(self) -> str:
+        """Its own texts that are not main blocks."""
+        return "\n\n".join(filterfalse(dict(self.main_blocks).__contains__, self.own_texts))
+
+    @property
+    def own_text_hash(self) -> int:
+        """Of its fields, main blocks and other text, whichever of its own texts are main."""
+        fields = [text for text, _ in self.parts[: self.first_block]]
+        texts = [*fields, *dict.fromkeys(self.own_texts) | dict(self.main_blocks)]
+        return xxh32_intdigest("\n".join(texts).encode(errors="replace"))
+
+    @property
+    def image_hashes(self) -> list[int]:
+        return [xxh64_intdigest(name.encode(errors="replace")) for name in self.images]
 
 
 @dataclass(frozen=True, init=False)

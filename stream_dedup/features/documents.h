@@ -19,9 +19,11 @@ typedef struct {
     size_t first_field, end_field;
     SetView given;
     size_t blocks; /* how many of its fields, at the end, are the blocks of a page */
-    bool is_page;
-    Text heading;  /* of a page */
     uint32_t site; /* a hash, or zero if it is unknown */
+    bool is_page;  /* the rest are as in the class Page */
+    uint32_t own_text_hash;
+    Text heading, title, other_text;
+    SetView images; /* without weights */
 } Document;
 
 typedef struct {
@@ -30,6 +32,13 @@ typedef struct {
     Document *each;
     size_t count;
 } Documents;
+
+/* Leaves one of each of the hashes in `scratch`. False without memory. */
+static inline bool keep_distinct(const Rules *rules, Features *scratch) {
+    if (!reserve(&scratch->weights, scratch->count, sizeof(double))) return false;
+    for (size_t i = 0; i < scratch->count; i++) scratch->weights.f64[i] = 1;
+    return !scratch->count || merge_repeats(rules, scratch, 0);
+}
 
 /* The weighted set of some fields, valid until `scratch` is used again. They are also added to
  * `counts`, unless that is NULL. False without memory. */
@@ -65,9 +74,7 @@ static inline bool read_figures(const Documents *documents, size_t position, Fea
                           &scratch->count))
             return false;
     }
-    if (!reserve(&scratch->weights, scratch->count, sizeof(double))) return false;
-    for (size_t i = 0; i < scratch->count; i++) scratch->weights.f64[i] = 1;
-    if (scratch->count && !merge_repeats(rules, scratch, 0)) return false;
+    if (!keep_distinct(rules, scratch)) return false;
     *found = (SetView){scratch->hashes.u64, scratch->weights.f64, scratch->count};
     return true;
 }

@@ -56,9 +56,12 @@ cdef extern from "sketch/heading.h" nogil:
 cdef extern from "sketch/path.h" nogil:
     cdef enum outcome:
         SKETCHED, NO_MEMORY, BAD_WEIGHT, UNTYPICAL_WEIGHT
-    enum: TYPICAL_RANGE, FACTS_MARK, HEADING_MARK
+    enum: TYPICAL_RANGE, FACTS_MARK, HEADING_MARK, SURROUNDINGS_MARK
 
     ctypedef struct Facts:
+        pass
+
+    ctypedef struct Surroundings:
         pass
 
     ctypedef struct Method:
@@ -76,6 +79,7 @@ cdef extern from "sketch/path.h" nogil:
         ) noexcept nogil
 
     const Path* find_path(const char* name)
+    bint write_surroundings(const Documents*, size_t position, Features*, Surroundings* out)
     void free_scratch(Scratch* scratch)
     size_t scratch_bytes(const Scratch* scratch)
 
@@ -136,10 +140,15 @@ cdef class Kernel:
                 check(i, self.path.sketch_document(
                     &self.method, &work.scratch, documents, i, out + i * width, facts[i]
                 ))
-        self.give_back(work)
+        cdef Surroundings around
         for i in range(count if with_facts else 0):
             if not row_weight(out + i * width):
                 parts[i] = b""
+            elif documents.each[i].is_page:
+                if not write_surroundings(documents, i, &work.scratch.features, &around):
+                    raise MemoryError
+                parts[i] += bytes([SURROUNDINGS_MARK]) + (<char*>&around)[:sizeof(around)]
+        self.give_back(work)
         return rows, parts
 
     def add_headings(self, pinned, uint8_t[::1] rows):

@@ -71,10 +71,10 @@ class Facts(NamedTuple):
             sum(each >> 32 for each in hashes) % 2**32,
             sum(each >> 32 for each in numbers) % 2**32,
             order,
-            _packed(_counted([each >> bits for each in numbers for bits in (0, 8)], NUMBER_CELLS)),
-            _packed(_counted([each >> bits for each in names for bits in (8, 16)], NAME_CELLS)),
-            _packed(_counted(hashes, WORD_CELLS)),
-            _packed(_counted(runs, RUN_CELLS)),
+            packed(counted([each >> bits for each in numbers for bits in (0, 8)], NUMBER_CELLS)),
+            packed(counted([each >> bits for each in names for bits in (8, 16)], NAME_CELLS)),
+            packed(counted(hashes, WORD_CELLS)),
+            packed(counted(runs, RUN_CELLS)),
         )
 
     @classmethod
@@ -91,7 +91,7 @@ def facts_difference(earlier: Facts, later: Facts, is_strict: bool) -> Differenc
         return "numbers"
     added = later.length - earlier.length
     # How many words were replaced. One that is hidden in its cell still shows in the sum.
-    fewer = _exchanged(earlier.words, later.words, added)
+    fewer = exchanged(earlier.words, later.words, added)
     fewer = fewer or int(not added and earlier.word_sum != later.word_sum)
     # In a crowded table most changes cancel, and what is left grows with their square root.
     fewer = max(fewer, fewer * fewer * 3 // WORD_CELLS)
@@ -116,14 +116,14 @@ def facts_difference(earlier: Facts, later: Facts, is_strict: bool) -> Differenc
 def _numbers_differ(earlier: Facts, later: Facts) -> bool:
     """Whether each has a number that the other lacks."""
     if added := later.number_count - earlier.number_count:
-        return _exchanged(earlier.numbers, later.numbers, 2 * added) > 0
+        return exchanged(earlier.numbers, later.numbers, 2 * added) > 0
     return earlier.number_sum != later.number_sum
 
 
 def _names_differ(earlier: Facts, later: Facts) -> bool:
     """Whether each has a name that the other lacks, or they have the same in another order."""
     if added := later.name_count - earlier.name_count:
-        return _exchanged(earlier.names, later.names, 2 * added) > 0
+        return exchanged(earlier.names, later.names, 2 * added) > 0
     return earlier.name_order != later.name_order
 
 
@@ -148,7 +148,7 @@ def _changed_runs(earlier: Facts, later: Facts) -> int:
     return max(sum(map(abs, cells)), variance)
 
 
-def _exchanged(earlier: bytes, later: bytes, added: int) -> int:
+def exchanged(earlier: bytes, later: bytes, added: int) -> int:
     """The least that either table has and the other lacks. The changes must add up to `added`."""
     cells = _subtract(earlier, later)
     # To omit "the" nine times looks like adding it seven times, but then the total is wrong.
@@ -163,13 +163,13 @@ def _subtract(earlier: bytes, later: bytes) -> list[int]:
     return [((b >> shift) - (a >> shift) + 8) % 16 - 8 for shift in (0, 4) for a, b in pairs]
 
 
-def _counted(hashes: Iterable[int], cells: int) -> list[int]:
+def counted(hashes: Iterable[int], cells: int) -> list[int]:
     counts = [0] * cells
     for each in hashes:
         counts[each % cells] += 1
     return counts
 
 
-def _packed(counts: list[int]) -> bytes:
+def packed(counts: list[int]) -> bytes:
     half = len(counts) // 2
     return bytes(counts[at] % 16 | counts[at + half] % 16 << 4 for at in range(half))

@@ -26,11 +26,12 @@ from stream_dedup.features.document import Document, Fields, Page
 from stream_dedup.features.idf import IdfTable
 from stream_dedup.features.specification import figure_hashes, weighted_set
 from stream_dedup.sketch.facts import Facts, facts_difference
-from stream_dedup.sketch.heading import headings_allow, with_heading
+from stream_dedup.sketch.heading import are_of_one_site, headings_allow, with_heading
 from stream_dedup.sketch.parts import Difference, Part, join_parts, split_parts
 from stream_dedup.sketch.settings import GUARD_BYTES, HEADER_BYTES, SketchSettings
 from stream_dedup.sketch.sketches import HEADER
 from stream_dedup.sketch.specification import estimate, mix64, seeded, sketch_row
+from stream_dedup.sketch.surroundings import Surroundings, page_difference
 
 FIGURE_TERMS = 15
 FIGURE_PRIME = 2**32 - 5
@@ -63,6 +64,8 @@ def guarded_row(
         fingerprint = (HEADER.unpack_from(row)[0] + xxh64_intdigest(guards)) % 2**64
         row = struct.pack("<Q", fingerprint) + row[8 : -len(guards)] + guards
     parts = {Part.FACTS: Facts.of(_main_texts(fields), settings.text).to_bytes()}
+    if isinstance(fields, Page):
+        parts[Part.SURROUNDINGS] = Surroundings.of(fields, settings.text).to_bytes()
     return with_heading(row, fields, settings) + join_parts(parts if with_facts else {})
 
 
@@ -77,15 +80,21 @@ def row_difference(
         return "numbers"
     if fields and not _fields_allow(earlier[fields:], later[fields:], threshold):
         return "field"
-    if not headings_allow(a.get(Part.HEADING, b""), b.get(Part.HEADING, b"")):
+    headings = a.get(Part.HEADING, b""), b.get(Part.HEADING, b"")
+    if not headings_allow(*headings):
         return "heading"
     if not (guard and Part.FACTS in b):
         return None
     if Part.FACTS not in a:  # it was stored without the guard, so only an exact repeat is sure
         return None if earlier[:8] == later[:8] else "unverified"
-    return facts_difference(
-        Facts.from_bytes(a[Part.FACTS]), Facts.from_bytes(b[Part.FACTS]), guard == "words"
+    is_strict = guard == "words"
+    found = facts_difference(
+        Facts.from_bytes(a[Part.FACTS]), Facts.from_bytes(b[Part.FACTS]), is_strict
     )
+    if not (Part.SURROUNDINGS in a and Part.SURROUNDINGS in b):
+        return found
+    first, second = (Surroundings.from_bytes(each[Part.SURROUNDINGS]) for each in (a, b))
+    return page_difference(first, second, found, are_of_one_site(*headings), is_strict)
 
 
 def _main_texts(fields: Fields) -> list[str]:

@@ -53,10 +53,17 @@ static inline uint32_t heading_digest(const uint8_t *stored) {
     return digest;
 }
 
+static inline bool are_of_one_site(const uint8_t *stored_a, const uint8_t *stored_b) {
+    uint32_t a = 0, b = 0;
+    if (stored_a) memcpy(&a, stored_a + offsetof(Heading, site), sizeof a);
+    if (stored_b) memcpy(&b, stored_b + offsetof(Heading, site), sizeof b);
+    return !a || !b || a == b;
+}
+
 static inline bool headings_allow(const uint8_t *stored_a, const uint8_t *stored_b) {
     if (!stored_a || !stored_b) return true;
     Heading a, b;
     memcpy(&a, stored_a, sizeof a), memcpy(&b, stored_b, sizeof b);
     if (a.digest == b.digest) return true;
-    return a.site && b.site && a.site != b.site && headings_are_related(&a, &b);
+    return !are_of_one_site(stored_a, stored_b) && headings_are_related(&a, &b);
 }

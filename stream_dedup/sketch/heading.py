@@ -59,10 +59,15 @@ def headings_allow(a: bytes, b: bytes) -> bool:
     """Takes two guards, each of which may be empty."""
     if not (a and b):
         return True
-    (site_a, digest_a, *words_a), (site_b, digest_b, *words_b) = map(HEADING.unpack, (a, b))
+    (_, digest_a, *words_a), (_, digest_b, *words_b) = map(HEADING.unpack, (a, b))
     if digest_a == digest_b:
         return True
-    return 0 != site_a != site_b != 0 and _are_related(words_a, words_b)
+    return not are_of_one_site(a, b) and _are_related(words_a, words_b)
+
+
+def are_of_one_site(a: bytes, b: bytes) -> bool:
+    site_a, site_b = (int.from_bytes(each[:4], "little") for each in (a, b))
+    return not 0 != site_a != site_b != 0
 
 
 def _are_related(a: list[int], b: list[int]) -> bool:

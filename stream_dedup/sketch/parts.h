@@ -4,6 +4,7 @@
 #include "facts.h"
 #include "heading.h"
 #include "row.h"
+#include "surroundings.h"
 
 enum { HEADING_MARK = 0xFE, FACTS_MARK = 0xFC, SURROUNDINGS_MARK = 0xFB };
 enum { TIME_MARK = 0xFA, RANK_MARK = 0xF7 };
@@ -23,7 +24,7 @@ static inline size_t read_parts(const uint8_t *data, size_t length, Parts *parts
         switch (at < length ? data[at] : 0) {
         case HEADING_MARK: part = &parts->heading, size = HEADING_BYTES; break;
         case FACTS_MARK: part = &parts->facts, size = sizeof(Facts); break;
-        case SURROUNDINGS_MARK: part = &parts->surroundings, size = sizeof(Facts); break;
+        case SURROUNDINGS_MARK: part = &parts->surroundings, size = sizeof(Surroundings); break;
         case TIME_MARK: part = &parts->time, size = sizeof(int64_t); break;
         case RANK_MARK: part = &parts->rank, size = sizeof(double); break;
         default: return at;
@@ -35,7 +36,7 @@ static inline size_t read_parts(const uint8_t *data, size_t length, Parts *parts
 
 /* Tells apart pages that have the same weighted set. Zero for any other document. */
 static inline uint64_t surroundings_digest(const Parts *parts) {
-    return parts->surroundings ? xxh64(parts->surroundings, sizeof(Facts)) : 0;
+    return parts->surroundings ? xxh64(parts->surroundings, sizeof(Surroundings)) : 0;
 }
 
 /* For a row with facts: what its look-alikes differ in, and its light edits mostly do not. */
@@ -59,6 +60,11 @@ static inline enum difference row_difference(const Layout *layout, const uint8_t
     if (!guard || !of_later->facts) return NO_DIFFERENCE;
     if (!of_earlier->facts)
         return row_fingerprint(earlier) == row_fingerprint(later) ? NO_DIFFERENCE : UNVERIFIED;
-    return facts_difference((const Facts *)of_earlier->facts, (const Facts *)of_later->facts,
-                            guard == WORDS_GUARD);
+    bool is_strict = guard == WORDS_GUARD;
+    enum difference found = facts_difference((const Facts *)of_earlier->facts,
+                                             (const Facts *)of_later->facts, is_strict);
+    if (!of_earlier->surroundings || !of_later->surroundings) return found;
+    return page_difference((const Surroundings *)of_earlier->surroundings,
+                           (const Surroundings *)of_later->surroundings, found,
+                           are_of_one_site(of_earlier->heading, of_later->heading), is_strict);
 }

@@ -20,12 +20,12 @@ class Part(IntEnum):
 
     HEADING = 0xFE  # heading.py
     FACTS = 0xFC  # facts.py
-    SURROUNDINGS = 0xFB  # what the guard on facts sees of a page besides its main blocks
+    SURROUNDINGS = 0xFB  # surroundings.py
     TIME = 0xFA  # the document's own time (i64, epoch milliseconds)
     RANK = 0xF7  # f64
 
 
-PART_BYTES = {Part.HEADING: 32, Part.FACTS: 380, Part.SURROUNDINGS: 380, Part.TIME: 8, Part.RANK: 8}
+PART_BYTES = {Part.HEADING: 32, Part.FACTS: 380, Part.SURROUNDINGS: 372, Part.TIME: 8, Part.RANK: 8}
 
 
 def split_parts(data: bytes) -> dict[Part, bytes]:

@@ -187,7 +187,7 @@ def test_what_the_guard_sees_besides_the_main_blocks():
             '<aside>5 May<img src="other.png"></aside><template><p>Sold out</p></template>'
         )
     )
-    assert document.other_texts == ("5 May", "Sold out")
+    assert document.other_text == "5 May\n\nSold out"
     assert document.images == ("2026", "fair.jpg", "id=7", "show")
 
 
