@@ -19,15 +19,16 @@ def read_pages(folder: Path) -> list[str]:
     return [content.decode(errors="replace") for content in contents]
 
 
-def fetched_again(page: str, seed: int) -> str:
+def fetched_again(page: str, seed: int, *, keeps_times: bool = False) -> str:
     """New words in every menu link, advert and time, and a new menu, script and three adverts."""
     generator = random.Random(seed)
 
     def words(count: int) -> str:
         return " ".join(f"x{generator.randrange(10**5)}" for _ in range(count))
 
-    tree = HTMLTree.parse(re.sub(r"\b\d\d?:\d\d\b", "23:59", page))
-    for selector, count in (NAVIGATION, 2), (ADVERTS, 15), ("time", 3):
+    tree = HTMLTree.parse(page if keeps_times else re.sub(r"\b\d\d?:\d\d\b", "23:59", page))
+    times = [] if keeps_times else [("time", 3)]
+    for selector, count in (NAVIGATION, 2), (ADVERTS, 15), *times:
         # Innermost first, since setting an element's text destroys those inside it.
         for element in reversed(list(tree.body.query_selector_all(selector))):
             element.text = words(count)

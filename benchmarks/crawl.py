@@ -20,18 +20,22 @@ from benchmarks.running import feed, stream_dedup, write_records
 
 def check_articles(folder: Path, scratch: Path) -> bool:
     pages = read_pages(folder)
-    again = [fetched_again(page, seed) for seed, page in enumerate(pages)]
-    records = ({"id": number, "html": html} for number, html in enumerate(pages + again))
-    events = feed(write_records(scratch / "pages", records), "--html-field=html")
-    originals = sum(event["status"] == "original" for event in events[: len(pages)])
-    found = [
-        e["similarity"] for n, e in enumerate(events[len(pages) :]) if e["duplicate_of"] == str(n)
-    ]
     closest = max(event["similarity"] or 0 for event in feed(folder, "--threshold=0.25"))
-    print_header("articles", "originals", "closest pair", "found again", "lowest", "median")
-    print_row(len(pages), originals, closest or "under 0.25", len(found), min(found), median(found))
+    print(f"The closest pair of {len(pages)} articles: {closest or 'under 0.25'}")
+    print_header("fetched again with other", "dropped", "only named", "median similarity")
+    wrong = 0
+    for changes, keeps_times in ("menus and adverts", True), ("menus, adverts and times", False):
+        again = [fetched_again(page, n, keeps_times=keeps_times) for n, page in enumerate(pages)]
+        records = ({"id": number, "html": html} for number, html in enumerate(pages + again))
+        events = feed(write_records(scratch / "pages", records), "--html-field=html")
+        dropped, named = (
+            [e["similarity"] for n, e in enumerate(events[len(pages) :]) if e.get(key) == str(n)]
+            for key in ("duplicate_of", "similar_to")
+        )
+        print_row(changes, len(dropped), len(named), median(dropped + named))
+        wrong += sum(event["status"] == "duplicate" for event in events) - len(dropped)
     # A missed copy is a figure to report. A page dropped as a copy of another one is a failure.
-    return sum(event["status"] == "duplicate" for event in events) == len(found)
+    return not wrong
 
 
 def check_legacy(folder: Path, scratch: Path) -> bool:

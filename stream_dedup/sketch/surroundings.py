@@ -58,6 +58,7 @@ class Surroundings(NamedTuple):
     @classmethod
     def of(cls, page: Page, options: TextOptions) -> Self:
         """The words beside a number count as numbers, since they are its month or its unit."""
+        options = TextOptions("word", options.symbols, options.fold)
         text, numbers = page.other_text, set[int]()
         found = words(text, options)
         if "numbers" not in options.fold:
