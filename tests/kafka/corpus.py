@@ -6,6 +6,7 @@ from collections import defaultdict
 from tests.kafka.driver import Message
 
 SITES = 8
+_LETTERS = str.maketrans("0123456789", "bcfghjklmp")  # a copy with another number would be kept
 
 
 def text(seed, words=60):
@@ -35,7 +36,8 @@ class Corpus:
             family, self._families = self._families, self._families + 1
         name = f"d{len(self.family_of)}"
         self.family_of[name] = family
-        value = {"id": name, "site": f"s{family % SITES}", "text": f"{text(family, 100)} {name}"}
+        copy = f"{text(family, 100)} {name.translate(_LETTERS)}"
+        value = {"id": name, "site": f"s{family % SITES}", "text": copy}
         return Message(value, key=name.encode())
 
     def check_events(self, events):

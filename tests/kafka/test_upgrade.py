@@ -13,6 +13,8 @@ from tests.kafka.recording import FINISHED, OPTIONS, play
 
 pytestmark = pytest.mark.kafka
 
+AS_BEFORE = (*OPTIONS, "--require", "none")  # with the verdicts of the earlier releases
+
 
 def assert_goes_on(rig, corpus, *workers):
     rig.produce(corpus.take(100))
@@ -31,7 +33,7 @@ def test_it_goes_on_with_or_without_its_state(rig, version, with_state):
     corpus = play(rig, version, with_state=with_state)
     assert len(rig.records()) == FINISHED
     rig.produce(corpus.take(50))
-    workers = [rig.start(*OPTIONS, state=state) for state in ("a" if with_state else "bc")]
+    workers = [rig.start(*AS_BEFORE, state=state) for state in ("a" if with_state else "bc")]
     assert_goes_on(rig, corpus, *workers)
     assert not any("rebuilding" in worker.log for worker in workers)
     # Version 0.1.0 reads the first record, and stops at one of another version than its own.
@@ -41,14 +43,14 @@ def test_it_goes_on_with_or_without_its_state(rig, version, with_state):
 def test_a_crash_and_expired_offsets_during_the_upgrade_lose_and_double_nothing(rig):
     corpus = play(rig, 1, with_state=True, with_offsets=False)
     killed = rig.start(
-        *OPTIONS, "--start", "latest", launcher=["tests.kafka.failing", "kill", "relay:7"]
+        *AS_BEFORE, "--start", "latest", launcher=["tests.kafka.failing", "kill", "relay:7"]
     )
     assert killed.process.wait(PATIENCE) < 0
-    worker = rig.start(*OPTIONS)
+    worker = rig.start(*AS_BEFORE)
     worker.wait_for_log(f"topic {rig.sketched} is no longer needed")
     worker.stop()
     rig.kafka.delete(rig.sketched)
-    assert_goes_on(rig, corpus, rig.start(*OPTIONS))
+    assert_goes_on(rig, corpus, rig.start(*AS_BEFORE))
 
 
 def test_it_waits_and_changes_nothing_while_an_old_worker_is_in_the_group(rig):
@@ -75,7 +77,7 @@ def test_it_waits_and_changes_nothing_while_an_old_worker_is_in_the_group(rig):
         thread.start()
         try:
             assert joined.wait(PATIENCE)
-            worker = rig.start(*OPTIONS)
+            worker = rig.start(*AS_BEFORE)
             worker.wait_for_log("such as workers of an earlier release: stop them all")
             assert [json.loads(r.value)["version"] for r in rig.kafka.read(rig.metadata_topic)] == [
                 1
@@ -92,4 +94,19 @@ def test_a_request_that_the_last_release_left_unanswered_is_ignored(rig):
     request = msgspec.msgpack.decode(last.value)
     request[2] = 2**40  # its epoch, which would shut out every relay if it were admitted
     rig.kafka.produce(rig.requests, [Message(msgspec.msgpack.encode(request), partition=0)])
-    assert_goes_on(rig, corpus, rig.start(*OPTIONS))
+    assert_goes_on(rig, corpus, rig.start(*AS_BEFORE))
+
+
+def test_by_default_a_near_copy_of_an_old_original_is_kept_as_unverified(rig):
+    corpus = play(rig, 3, with_state=True)
+    old = set(corpus.family_of)
+    rig.produce(corpus.take(100))
+    rig.run(*OPTIONS)
+    verdicts, family = rig.verdicts(), corpus.family_of
+    assert verdicts.keys() == family.keys()
+    kept = {name: each for name, each in verdicts.items() if each.get("difference") == "unverified"}
+    assert kept
+    for name, each in kept.items():
+        assert each["similar_to"] in old and family[each["similar_to"]] == family[name]
+    plain = [name for name, each in verdicts.items() if each["similarity"] is None]
+    assert sorted(family[name] for name in plain) == sorted(set(family.values()))
