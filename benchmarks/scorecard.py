@@ -70,10 +70,10 @@ def document_of(record: dict) -> str | Fields | Html:
     return Fields((record.get(key), 1) for key in keys)
 
 
-def text_of(document: str | Fields | Html | None) -> str:
+def text_of(document: str | Fields | None) -> str:
     if isinstance(document, Fields):
         return "\n".join(text for text, _ in document.parts)
-    return document.markup if isinstance(document, Html) else document or ""
+    return document or ""
 
 
 def record_sets(path: Path, name: str) -> Iterator[Labelled]:
@@ -182,14 +182,18 @@ class Trafilatura:
         return ours(labelled, [self.texts[page.markup] for page in labelled.documents])
 
 
+def have_same_words(a: str | Fields | Html, b: str | Fields | Html) -> bool:
+    return not isinstance(a, Html) and words(text_of(a)) == words(text_of(b))
+
+
 def score(labelled: Labelled, result: Result) -> list[str]:
     """Right, wrong and other drops, copies that are only named, and empty records."""
     drops: Counter[bool | None] = Counter()
     for pair in result.drops.items():
         is_copy = labelled.is_copy(*pair)
-        later, earlier = (text_of(labelled.documents[at]) for at in pair)
-        # No filter can tell two records with the same words apart.
-        drops[None if is_copy is False and words(later) == words(earlier) else is_copy] += 1
+        # No filter can tell two texts with the same words apart.
+        is_moot = is_copy is False and have_same_words(*(labelled.documents[at] for at in pair))
+        drops[None if is_moot else is_copy] += 1
     named = sum(bool(labelled.is_copy(*pair)) for pair in result.named.items())
     return [f"{n:,}" for n in (drops[True], drops[False], drops[None], named, result.empty)]
 

@@ -94,7 +94,7 @@ def verdict_diff(
     """The diff that explains the verdict on B. Of pages, a guard reads more than the main text."""
     if verdict.difference not in (None, "heading"):
         a, b = (
-            "\n".join([text_of(each), *each.other_texts, *each.images])
+            "\n".join([text_of(each), each.other_text, *each.images])
             if isinstance(each, Page)
             else each
             for each in (a, b)

@@ -149,6 +149,17 @@ def test_it_shows_what_was_compared_of_two_pages(tmp_path):
     assert figures("Kettle.html", "Teapot.html", "--require", "none")["status"] == "duplicate"
 
 
+def test_it_marks_the_light_text_for_which_a_page_is_kept(tmp_path):
+    for day in 14, 21:
+        details = f'<aside><ul><li><a href="/calendar">June {day}</a></ul></aside>'
+        html = f"<title>Fair</title><main><h1>Fair</h1><p>{A}</p></main>{details}"
+        write(tmp_path / f"{day}.json", [{"id": f"https://town.example/{day}", "html": html}])
+    found = figures("14.json", "21.json", "--html-field=html")
+    assert "June" not in found["pages"]["a"]["story"]
+    assert found["difference"] == "numbers"
+    assert [(h["a"], h["b"]) for h in found["diff"] if not h["same"]] == [("14", "21")]
+
+
 def test_a_missing_estimate_is_explained():
     assert "none: no words in A or B\nVerdict           empty" in invoke("", "?!").stdout
     assert "none: one is several times the size" in invoke(A, "w1 w2 w3").stdout
