@@ -29,7 +29,7 @@ class _Message(msgspec.Struct, array_like=True):
     first: _Number
     blocks: list[bytes]
     renewals: dict[_Number, _Time]
-    clock: Annotated[tuple[_Time, ...], msgspec.Meta(min_length=2, max_length=3)]
+    clock: Annotated[tuple[_Time, ...], msgspec.Meta(min_length=2, max_length=8)]
     first_live: _Number
     deletions: list[_Number] = []
     upserts: Upserts | None = None

@@ -10,9 +10,9 @@ from typing import Self
 
 import msgspec
 
-from stream_dedup.dedup import changelog
+from stream_dedup.dedup import changelog, reclaiming
 from stream_dedup.dedup.batch import Batch
-from stream_dedup.dedup.clock import LeapWatch, wall_clock
+from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.dedup.matching import Matching, Step, hashes
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.dedup.rule import Rule
@@ -39,9 +39,9 @@ class Stats:
     memory_bytes: int = 0
     disk_bytes: int = 0
     future_times: int = 0
-    """Too far ahead of the wall clock to move the clock."""
+    """Over five minutes ahead of the wall clock."""
     late_times: int = 0
-    """A window or more behind the clock."""
+    """A window or more behind the watermark."""
     crowded: int = 0
     """Passed over at least one full bucket."""
 
@@ -75,7 +75,6 @@ class Engine:
         self._settings, self._rule, self._budget = settings, rule, Budget(memory)
         self._matching = Matching(settings, rule)
         self._warn_once = cache(warn)
-        self._leaps = LeapWatch(rule.window_ms, warn)
         self._journal: list[Update] | None = [] if journal else None
         self._counters = Stats()
         self._uncommitted = False
@@ -138,6 +137,16 @@ class Engine:
     def judge(self, batch: Batch) -> list[Verdict]:
         """Judges a prepared batch's documents in order, and remembers them."""
         index, batch = self._writable_index(), self._checked(batch)
+        verdicts: list[Verdict] = []
+        while (start := len(verdicts)) < len(batch.ids):
+            end = start + max(1, reclaiming.ROUND - index.manifest.clock.counted)
+            verdicts += self._judge_part(index, batch.part(start, end))
+            if index.manifest.clock.counted >= reclaiming.ROUND:
+                for update in reclaiming.end_round(index, self._rule):
+                    self._apply(index, update)
+        return verdicts
+
+    def _judge_part(self, index: Index, batch: Batch) -> list[Verdict]:
         if self._rule.upsert:
             # Not kept: a reference cycle would delay the release of a dropped engine's folder.
             changing = self._apply, self._apply_step
@@ -150,7 +159,7 @@ class Engine:
         return verdicts
 
     def check(self, batch: Batch) -> list[Verdict]:
-        """The verdict that each would get next, with a new id. Even the clock stays as it is."""
+        """The verdict that each would get next, with a new id. Changes nothing."""
         batch = self._checked(
             Batch([""] * len(batch.ids), batch.sketches, batch.scopes, batch.times)
         )
@@ -232,8 +241,9 @@ class Engine:
             index.apply(update)
 
     @property
-    def clock(self) -> int:
-        return self._index().manifest.clock.now
+    def cutoff(self) -> int:
+        """What was last seen at or before this time may be reclaimed."""
+        return self._index().manifest.clock.cutoff
 
     @property
     def first_live(self) -> int:
@@ -290,8 +300,6 @@ class Engine:
         return self._index()
 
     def _apply_step(self, index: Index, step: Step) -> None:
-        self._uncommitted = True
-        self._leaps.observe(index.manifest, step.ids, step.times, step.timeline)
         self._apply(index, step.update)
         self._count(step)
 

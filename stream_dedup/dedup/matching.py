@@ -3,34 +3,28 @@
 Three steps: search the segments for candidates, read those, and run the compiled rule over them.
 """
 
-from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from operator import attrgetter
 
 import msgspec
 from xxhash import xxh3_64_intdigest
 
+from stream_dedup.dedup import reclaiming
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.dedup.rule import Rule, choose_margin
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index._native import Action, Matcher, Original, Timeline
 from stream_dedup.index.index import Index, Update
-from stream_dedup.index.manifest import Clock
 from stream_dedup.sketch.settings import SketchSettings
 
 # A large batch is judged in steps, and these bound the memory that one takes.
 _MOST_PROBES = 2**16
 _MOST_CANDIDATES = 2**14
 
-_TIME = attrgetter("time")
-
 
 class Step(msgspec.Struct, gc=False):
     """Some of a batch's documents, judged."""
 
-    ids: Sequence[str]
-    times: list[int]
     verdicts: list[Verdict]
     update: Update
     timeline: Timeline
@@ -96,30 +90,20 @@ class Matching:
                 actions and actions[done : done + count],
                 versions and versions[done : done + count],
             )
-            # None, unless this step alone lasts longer than the window.
-            expired = bisect_right(added, timeline.index_cutoffs[-1], key=_TIME)
-            clock = Clock(timeline.now, timeline.started, timeline.cutoff)
-            update = Update(
-                manifest.end, added, renewals, deletions, clock, first_live[-1] + expired
-            )
-            yield Step(part.ids, part.times, verdicts, update, timeline, crowded, previous)
+            clock = timeline.clock_after(search, reclaiming.ROUND - reclaiming.PROPOSERS)
+            update = Update(manifest.end, added, renewals, deletions, clock, manifest.first_live)
+            yield Step(verdicts, update, timeline, crowded, previous)
             done, count = done + len(ids), most
 
     def timeline(self, index: Index, times: list[int], *, in_turn: bool) -> Timeline:
-        clock = index.manifest.clock
-        return Timeline(clock, times, wall_clock(), self._window, self._reindex_after, in_turn)
+        age = self._window + self._reindex_after
+        return Timeline(index.manifest.clock, times, wall_clock(), age, in_turn)
 
     def _read(self, index: Index, numbers: list[int]) -> tuple[list[Original], list[int]]:
         """The candidates, and when each was last seen."""
         candidates = index.read(numbers)
-        last_seen = [each.time for each in candidates]
-        # Even without renewal: an earlier run may have renewed what would have expired by now.
-        # And upsert indexes entries again, with the time at which they were last seen.
-        manifest = index.manifest
-        may_be_older = self._window and manifest.upserts.count
-        if self._reindex_after or may_be_older or last_seen[0] <= manifest.clock.cutoff:
-            last_seen = index.renewals.get(numbers, otherwise=last_seen)
-        return candidates, last_seen
+        times = [each.time for each in candidates]
+        return candidates, index.renewals.get(numbers, times) if self._reindex_after else times
 
 
 def hashes(names: Sequence[str | None] | None, count: int) -> list[int]:

@@ -1,16 +1,30 @@
-"""Frees the space of replaced and deleted versions, and empties a truncated table.
+"""Frees the space of expired originals and of replaced versions, and empties a truncated table.
 
 Entries leave the index only from its old end. So the oldest are appended again if they are still
 needed, and then expire, which also lets the changelog be trimmed. Only counts decide when this
 happens, so it is the same after any restart and with any batch size.
+
+Expiry follows a watermark that a few wrong times cannot move. Documents are counted in rounds. The
+end of one round proposes a time, and the next confirms it if under a tenth of its times are
+earlier. That takes a few numbers to store, where a percentile would take all the times.
 """
 
-import msgspec
+from collections.abc import Iterator
+
+from msgspec.structs import replace
 
 from stream_dedup.dedup.edit import NO_POSITION, Position
+from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.stored_version import read_version
-from stream_dedup.index._native import ORPHAN_PREFIX, Kind, Original
+from stream_dedup.index._native import NO_TIME, NOTHING_EXPIRED, ORPHAN_PREFIX, Kind, Original
 from stream_dedup.index.index import Index, Update
+
+ROUND = 10_007
+"""How many documents with words and a time make a round. A prime follows no rhythm of the input."""
+PROPOSERS = 8
+"""The lowest time among so many, at the end of a round, is proposed."""
+SAMPLES = 32
+"""How many entries, evenly spaced, tell whether expired ones are held up by those before them."""
 
 INTERVAL = 1024
 """Reclaiming is considered each time that this many more versions have been stored."""
@@ -19,17 +33,47 @@ STEP = 8192
 KEPT = 2**17
 """The newest entries are left alone, since retries need them."""
 LEAST_WASTE = 0.4
-"""The share of the entries that must be deleted ones or tombstones."""
+"""The share of the entries that must be deleted ones or tombstones, or else have expired."""
 
 
-def reclaim(index: Index, has_window: bool) -> Update | None:
-    """Returns the update that frees the oldest entries, or None if that is not worthwhile."""
+def end_round(index: Index, rule: Rule) -> Iterator[Update]:
+    """Moves the watermark, and frees what has expired. Apply each update before the next."""
+    manifest, clock, cutoff = index.manifest, index.manifest.clock, NOTHING_EXPIRED
+    if rule.window_ms and clock.proposed != NO_TIME and 10 * clock.behind < clock.counted:
+        cutoff = clock.proposed - rule.window_ms
+    clock = replace(clock, cutoff=cutoff, proposed=clock.next_proposed, counted=0, behind=0)
+    # A renewal need not index an original again. One from before any time has no stamp.
+    oldest = cutoff - rule.reindex_after
+    [first_live] = index.store.first_after([oldest if oldest >= clock.started else NOTHING_EXPIRED])
+    yield Update(manifest.end, [], {}, [], clock, first_live)
+
+    # After one time that is too high, the stamps say nothing until the other times reach it.
+    live = range(manifest.first_live, manifest.end)
+    if cutoff != NOTHING_EXPIRED and len(live) >= SAMPLES:
+        numbers = [live[len(live) * at // SAMPLES] for at in range(SAMPLES)]
+        sampled = zip(numbers, index.store.get(numbers), strict=True)
+        expired = [number for number, entry in sampled if _time(number, entry) <= oldest]
+        if len(expired) >= LEAST_WASTE * SAMPLES:
+            yield _reclaim(index, range(live.start, min(expired[-1] + 1, live.start + 4 * ROUND)))
+
+
+def reclaim_waste(index: Index) -> Update | None:
+    """Under upsert, the update that frees the oldest entries, or None if that is not worthwhile."""
     manifest = index.manifest
     size = manifest.end - manifest.first_live
     waste = manifest.deleted + manifest.kinds.get(Kind.TOMBSTONE, 0)
     if size < KEPT + STEP or waste < LEAST_WASTE * size:
         return None
-    oldest = range(manifest.first_live, manifest.first_live + STEP)
+    return _reclaim(index, range(manifest.first_live, manifest.first_live + STEP))
+
+
+def _time(number: int, entry: Original) -> int:
+    is_version = entry.kind in (Kind.VERSION, Kind.TOMBSTONE)
+    return read_version(number, entry).details.seen if is_version else entry.time
+
+
+def _reclaim(index: Index, oldest: range) -> Update:
+    manifest = index.manifest
     now, cutoff = manifest.clock.now, manifest.clock.cutoff
     versions: list[Original] = []
     originals: list[tuple[int, Original]] = []
@@ -41,7 +85,7 @@ def reclaim(index: Index, has_window: bool) -> Update | None:
             version = read_version(number, entry)
             if version.details.seen > cutoff:
                 version.details.verdict = ()  # it may name an id that has been forgotten
-                versions.append(entry.indexed_at(now))
+                versions.append(entry.indexed_at(now, now))
                 version.store_in(versions[-1])
                 if cluster := version.details.duplicate_in:
                     clusters.add(ORPHAN_PREFIX + cluster.encode())
@@ -51,14 +95,13 @@ def reclaim(index: Index, has_window: bool) -> Update | None:
     orphans = index.find(list(clusters))
     sketches = originals + orphans
     times = index.renewals.get([n for n, _ in sketches], [entry.time for _, entry in sketches])
-    added, renewals = versions, {}
-    for (_, entry), last_seen in zip(sketches, times, strict=True):
-        if last_seen > cutoff:
-            if has_window and last_seen != now:
-                renewals[manifest.end + len(added)] = last_seen
-            added.append(entry.indexed_at(now))
+    added = versions + [
+        entry.indexed_at(now, last_seen)
+        for (_, entry), last_seen in zip(sketches, times, strict=True)
+        if last_seen > cutoff
+    ]
     deletions = [number for number, _ in orphans]
-    return Update(manifest.end, added, renewals, deletions, manifest.clock, oldest.stop)
+    return Update(manifest.end, added, {}, deletions, manifest.clock, oldest.stop)
 
 
 def truncate(index: Index, table: int, position: Position) -> Update:
@@ -82,5 +125,5 @@ def truncate(index: Index, table: int, position: Position) -> Update:
             deletions.append(number)
     truncations = manifest.upserts.truncations
     truncations = truncations | {table: max(position, truncations.get(table, position))}
-    upserts = msgspec.structs.replace(manifest.upserts, truncations=truncations)
+    upserts = replace(manifest.upserts, truncations=truncations)
     return index.deleting(deletions, upserts)

@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
+from stream_dedup.dedup import reclaiming
 from stream_dedup.dedup.rule import Margin, Rule, choose_margin
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index.sizing import choose_banding, choose_prefilter
@@ -26,8 +27,20 @@ BUCKET_DEPTH = 17
 FEWEST_BANDS_FOR_HEADING = 8
 
 
+@dataclass(eq=False, kw_only=True)
+class Entry:
+    """What the index stores."""
+
+    stamp: float = 0
+    """The greatest time that had been seen when it was indexed."""
+    time: float = 0
+    last_seen: float = 0
+    """Its own time, or that of the match that last renewed it."""
+    deleted: bool = False
+
+
 @dataclass(eq=False)
-class Document:
+class Document(Entry):
     """A document, and once it has been indexed, an original."""
 
     id: str
@@ -37,9 +50,6 @@ class Document:
     number: int = 0
     first_number: int = 0
     """Renewal may index an original again. It then has a new number, and keeps this one."""
-    indexed: float = 0
-    last_seen: float = 0
-    deleted: bool = False
     cluster: str = ""
     is_orphan: bool = False
     """An orphan is the sketch of an original that has been replaced or deleted, without its id."""
@@ -55,15 +65,24 @@ class Specification:
         self.window = rule.window_ms or math.inf
         self.originals: list[Document] = []
         self.buckets: dict[Hashable, list[Document]] = defaultdict(list)
-        self.clock = -math.inf
+        self.log: list[Entry] = []
+        """The entries that have not been reclaimed, in the order in which they were stored."""
+        self.time = self.clock = self.started = self.cutoff = self.proposed = -math.inf
+        self.round: list[float] = []
         self.crowded = 0
 
     def judge(
         self, id: str, sketch: Sketch, scope: str | None, time: int, source: str | None = None
     ) -> Verdict:
-        """`time` is not ahead of the wall clock: such a time leaves the clock where it is."""
-        self.clock = max(self.clock, time)
-        document = Document(id, sketch, scope, source)
+        """`time` is not ahead of the wall clock, which would replace it in stamps and rounds."""
+        self.set_time(time)
+        verdict = self.match(Document(id, sketch, scope, source))
+        self.end_round_if_due()
+        return verdict
+
+    def match(self, document: Document) -> Verdict:
+        sketch, scope = document.sketch, document.scope
+        self.round += [self.time] if sketch.total_weight else []
 
         # With upsert, a new version that is like the old one stands in its place.
         if self.rule.upsert and (own := self.keep_own_version(document)):
@@ -81,7 +100,9 @@ class Specification:
         refused = {o: similarities.pop(o) for o in [*similarities] if self.difference(document, o)}
         orphans = {o: similarities.pop(o) for o in [*similarities] if o.is_orphan}
         replayed = {o: each for o, each in similarities.items() if self.is_replay(document, o)}
-        if own := _best({o: each for o, each in replayed.items() if each >= self.rule.threshold}):
+        if own := self.best(
+            {o: each for o, each in replayed.items() if each >= self.rule.threshold}
+        ):
             older = {o: each for o, each in refused.items() if o.first_number < own.first_number}
             return self.kept(document, own.cluster, older)
 
@@ -103,7 +124,7 @@ class Specification:
             cluster += f" with {sketch.parts[Part.FACTS]!r}"
         if orphan := self.best_match(orphans, self.margin):
             cluster, orphan.deleted = orphan.cluster, self.rule.upsert
-        self.add(replace(document, first_number=len(self.originals), cluster=cluster))
+        self.add(replace(document, first_number=len(self.originals), cluster=cluster), self.time)
         return self.kept(document, cluster, refused)
 
     def kept(self, document: Document, cluster: str, refused: dict[Document, float]) -> Verdict:
@@ -114,7 +135,9 @@ class Specification:
             if each >= self.rule.threshold
             or self.containment_score(document, o, each) >= self.rule.search_threshold
         }
-        if not (other := _best({o: each for o, each in would_match.items() if not o.is_orphan})):
+        if not (
+            other := self.best({o: each for o, each in would_match.items() if not o.is_orphan})
+        ):
             return Verdict("original", cluster=cluster)
         similarity, difference = _four_decimals(refused[other]), self.difference(document, other)
         return Verdict("original", None, similarity, cluster, None, other.id, difference)
@@ -131,10 +154,9 @@ class Specification:
             for o in versions
             if self.may_match(document, o) and not self.difference(document, o)
         }
-        own = _best({o: score for o, score in scores.items() if score >= self.rule.threshold})
+        own = self.best({o: score for o, score in scores.items() if score >= self.rule.threshold})
         if not own and (newest := self.newest_original(document.id)):
-            self.add(orphan := replace(newest, id="", source=None, is_orphan=True))
-            orphan.last_seen = newest.last_seen
+            self.add(replace(newest, id="", source=None, is_orphan=True), newest.last_seen)
         self.delete_all_but(own, versions)
         return own
 
@@ -178,10 +200,14 @@ class Specification:
         return [each for each in newest if self.is_in_index(each) and not each.deleted]
 
     def is_in_index(self, original: Document) -> bool:
-        return self.clock - original.indexed < self.window + self.rule.reindex_after
+        """In input that is in order, what is out of the window takes no place in a bucket."""
+        age = self.window + self.rule.reindex_after
+        is_in_order = self.time >= self.clock >= self.started + age
+        return not is_in_order or self.clock - original.stamp < age
 
     def is_in_window(self, original: Document) -> bool:
-        return self.clock - original.last_seen < self.window
+        first, last = sorted([original.time, original.last_seen])
+        return first - self.window < self.time < last + self.window
 
     def may_match(self, document: Document, original: Document) -> bool:
         return self.is_in_window(original) and original.scope == document.scope
@@ -226,27 +252,76 @@ class Specification:
     def best_match(self, scores: dict[Document, float], margin: Margin) -> Document | None:
         close = {original.first_number for original, s in scores.items() if s >= margin.close}
         required = margin.required[min(len(close), len(margin.required) - 1)]
-        return _best({original: score for original, score in scores.items() if score >= required})
+        return self.best(
+            {original: score for original, score in scores.items() if score >= required}
+        )
+
+    def best(self, scores: dict[Document, float]) -> Document | None:
+        """On a tie the older original wins. Of one that was indexed twice, the nearer in time."""
+
+        def rank(o: Document) -> tuple[float, ...]:
+            return scores[o], -o.first_number, -abs(o.time - self.time), o.number
+
+        return max(scores, key=rank, default=None)
 
     # What is remembered
 
     def renew(self, original: Document) -> None:
         if not self.rule.reindex_after:
             return
-        if self.clock - original.indexed < self.rule.reindex_after:
-            original.last_seen = self.clock
-        else:
-            self.add(replace(original))
+        time, own, seen = self.time, original.time, original.last_seen
+        if abs(time - own) >= self.rule.reindex_after:
+            self.add(replace(original), time)
+        elif time > max(seen, own) or time < seen <= own:  # backwards only if never forwards
+            original.last_seen = time
 
-    def add(self, original: Document) -> None:
+    def add(self, original: Document, time: float) -> None:
         original.number = len(self.originals)
-        original.indexed = original.last_seen = self.clock
+        original.stamp, original.time, original.last_seen = self.clock, time, time
         self.originals.append(original)
+        self.log.append(original)
         sketch = original.sketch
         scales = self.scales(sketch) if self.banding.every_scale else [self.middle_scale(sketch)]
         keys, heading = [sketch.fingerprint, *self.bands(sketch, scales)], self.heading_keys(sketch)
         for key in keys[: len(keys) - len(heading)] + heading + self.particulars(sketch):
             self.buckets[original.scope, key].append(original)
+
+    # What is reclaimed
+
+    def set_time(self, time: int) -> None:
+        self.started = time if self.clock == -math.inf else self.started
+        self.time, self.clock = time, max(self.clock, time)
+
+    def end_round_if_due(self) -> None:
+        if len(self.round) < reclaiming.ROUND:
+            return
+        is_confirmed = 10 * sum(time < self.proposed for time in self.round) < len(self.round)
+        self.cutoff = self.proposed - self.window if is_confirmed else -math.inf
+        self.proposed, self.round = min(self.round[-reclaiming.PROPOSERS :]), []
+        oldest = self.cutoff - self.rule.reindex_after
+        self.drop(sum(each.stamp <= oldest for each in self.log))
+        size, samples = len(self.log), reclaiming.SAMPLES
+        places = [size * at // samples for at in range(samples)] if size >= samples else []
+        expired = [at for at in places if self.log[at].time <= oldest]
+        if len(expired) >= reclaiming.LEAST_WASTE * samples:
+            self.reclaim(min(expired[-1] + 1, 4 * reclaiming.ROUND))
+
+    def reclaim(self, count: int) -> None:
+        """Drops the oldest entries, after storing again those that are still needed."""
+        self.store_again(
+            [e for e in self.log[:count] if not e.deleted and e.last_seen > self.cutoff]
+        )
+        self.drop(count)
+
+    def store_again(self, entries: list[Entry]) -> None:
+        for each in entries:
+            if isinstance(each, Document) and not each.is_orphan:
+                self.add(replace(each), each.last_seen)
+
+    def drop(self, count: int) -> None:
+        for each in self.log[:count]:
+            each.deleted = True
+        del self.log[:count]
 
     # Bands
 
@@ -289,11 +364,6 @@ class Specification:
     def samples(self, sketch: Sketch, scale: int) -> int:
         start = HEADER.size + (scale - sketch.first_scale) * self.settings.scale_bytes
         return int.from_bytes(sketch.row[start : start + self.settings.scale_bytes], "little")
-
-
-def _best(scores: dict[Document, float]) -> Document | None:
-    """On a tie the older original wins, and of one that was indexed twice, its newer number."""
-    return max(scores, key=lambda o: (scores[o], -o.first_number, o.number), default=None)
 
 
 def _four_decimals(value: float) -> float:

@@ -20,7 +20,7 @@ class Details(msgspec.Struct, array_like=True, gc=False):
     """The entry's `extra` bytes after its kind, as MessagePack."""
 
     seen: int
-    """The clock when the version came."""
+    """The version's time."""
     passed: bool = False
     """Whether a filter has passed this version or an earlier one, since the last delete."""
     fields: tuple[int | None, ...] = ()

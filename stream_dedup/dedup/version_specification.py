@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 from stream_dedup.dedup import reclaiming
 from stream_dedup.dedup.edit import NO_POSITION, Edit, Position
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.dedup.specification import Document, Specification
+from stream_dedup.dedup.specification import Document, Entry, Specification
 from stream_dedup.dedup.verdict import Change, Verdict, of_version
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import Sketch
 
 
 @dataclass(eq=False)
-class Version:
+class Version(Entry):
     """A stored version. It is `deleted` once there is a later one. A delete does not `exist`."""
 
     id: str
@@ -24,12 +24,9 @@ class Version:
     source: str | None
     edit: Edit
     exists: bool
-    indexed: float
-    last_seen: float
     verdict: Verdict | None = None
     passed: bool = False
     duplicate_in: str | None = None
-    deleted: bool = False
 
 
 class VersionSpecification(Specification):
@@ -37,8 +34,6 @@ class VersionSpecification(Specification):
 
     def __init__(self, settings: SketchSettings, rule: Rule) -> None:
         super().__init__(settings, rule)
-        self.log: list[Document | Version] = []
-        """The entries that have not been reclaimed, in the order in which they were stored."""
         self.truncations: dict[int, Position] = {}
         self.stored = self.reclaimed = 0
         self.nothing = Sketch(settings, bytes(settings.row_bytes))
@@ -46,11 +41,19 @@ class VersionSpecification(Specification):
     def upsert(
         self, id: str, sketch: Sketch, scope: str | None, time: int, source: str | None, edit: Edit
     ) -> Verdict:
+        self.set_time(time)
+        verdict = self.judge_version(id, sketch, scope, source, edit)
+        self.end_round_if_due()
+        return verdict
+
+    def judge_version(
+        self, id: str, sketch: Sketch, scope: str | None, source: str | None, edit: Edit
+    ) -> Verdict:
         if edit.truncation and edit.truncation > self.truncations.get(edit.table, NO_POSITION):
             self.truncate(edit.table, edit.truncation)
-        self.clock = max(self.clock, time)
         exists = bool(sketch.total_weight) or None in edit.fields
-        new = Version(id, sketch, scope, source, edit, exists, self.clock, self.clock)
+        new = Version(id, sketch, scope, source, edit, exists)
+        new.stamp, new.time, new.last_seen = self.clock, self.time, self.time
         previous = self.latest(id)
 
         # A retry gets its first verdict, and an event from before a truncation gets none.
@@ -64,7 +67,7 @@ class VersionSpecification(Specification):
         current = text_from = previous if previous and previous.exists else None
         moved = self.latest(edit.old_id) if edit.old_id else None
         if edit.old_id:
-            self.judge(edit.old_id, self.nothing, scope, time)
+            self.match(Document(edit.old_id, self.nothing, scope, None))
         if edit.old_id is not None:
             text_from = moved if moved and not moved.exists and moved.edit.new_id == id else None
         is_same_text = None in edit.fields and self.has_same_fields(new, text_from)
@@ -80,7 +83,7 @@ class VersionSpecification(Specification):
                 self.renew(original)
             verdict = Verdict("original", cluster=original.cluster)
         else:
-            verdict = self.judge(id, new.sketch, scope, time, source)
+            verdict = self.match(Document(id, new.sketch, scope, source))
 
         change = self.change(new, previous, original, is_same_text)
         if change == "unchanged" and is_repeated and edit.from_log:
@@ -130,7 +133,7 @@ class VersionSpecification(Specification):
             return None
         first, has_text = same[-1], new.exists and None not in new.edit.fields
         is_equal = (first.scope, first.sketch.fingerprint) == (new.scope, new.sketch.fingerprint)
-        is_recent = self.clock - first.last_seen < self.window
+        is_recent = self.time - first.time < self.window
         return first.verdict if is_recent and (is_equal or not has_text) else None
 
     # What is remembered
@@ -140,11 +143,7 @@ class VersionSpecification(Specification):
 
     def latest(self, id: str) -> Version | None:
         live = [each for each in self.versions(id) if not each.deleted]
-        return live[0] if live and self.clock - live[0].last_seen < self.window else None
-
-    def add(self, original: Document) -> None:
-        super().add(original)
-        self.log.append(original)
+        return live[0] if live and self.time - live[0].time < self.window else None
 
     def store(self, version: Version) -> None:
         for each in self.versions(version.id):
@@ -152,7 +151,7 @@ class VersionSpecification(Specification):
         self.log.append(version)
         self.stored += 1
         if not self.stored % reclaiming.INTERVAL:
-            self.reclaim()
+            self.reclaim_waste()
 
     def forget(self, id: str) -> None:
         super().forget(id)
@@ -170,31 +169,23 @@ class VersionSpecification(Specification):
         for each in self.originals:
             each.deleted |= not (each.is_orphan or each.id in spared)
 
-    def reclaim(self) -> None:
-        """Drops the oldest entries, after storing again those that are still needed."""
-        age = self.window + self.rule.reindex_after
-        self.log = log = [each for each in self.log if self.clock - each.indexed < age]
-        waste = sum(each.deleted or (isinstance(each, Version) and not each.exists) for each in log)
-        if len(log) < reclaiming.KEPT + reclaiming.STEP or waste < reclaiming.LEAST_WASTE * len(
-            log
-        ):
-            return
-        oldest, self.log = log[: reclaiming.STEP], log[reclaiming.STEP :]
-        self.reclaimed += len(oldest)
-        live = [e for e in oldest if not e.deleted and self.clock - e.last_seen < self.window]
-        versions = [each for each in live if isinstance(each, Version) and each.exists]
-        self.log += [replace(each, indexed=self.clock, verdict=None) for each in versions]
+    def reclaim_waste(self) -> None:
+        size = len(self.log)
+        waste = sum(e.deleted or (isinstance(e, Version) and not e.exists) for e in self.log)
+        if size >= reclaiming.KEPT + reclaiming.STEP and waste >= reclaiming.LEAST_WASTE * size:
+            self.reclaimed += reclaiming.STEP
+            self.reclaim(reclaiming.STEP)
+
+    def store_again(self, entries: list[Entry]) -> None:
+        versions = [each for each in entries if isinstance(each, Version) and each.exists]
+        self.log += [replace(each, stamp=self.clock, verdict=None) for each in versions]
+        super().store_again(entries)
         clusters = {each.duplicate_in for each in versions}
-        needed = [each for each in live if isinstance(each, Document) and not each.is_orphan]
-        for each in log:
+        for each in [*self.log]:
             if isinstance(each, Document) and each.is_orphan and each.cluster in clusters:
-                needed += [each] if not each.deleted and self.is_in_window(each) else []
+                if not each.deleted and each.last_seen > self.cutoff:
+                    self.add(replace(each), each.last_seen)
                 each.deleted = True
-        for each in needed:
-            self.add(copy := replace(each, deleted=False))
-            copy.last_seen = each.last_seen
-        for each in oldest:
-            each.deleted, each.indexed = True, float("-inf")
 
 
 def with_fields(edit: Edit, fields: tuple[int | None, ...]) -> Edit:

@@ -16,7 +16,7 @@ from stream_dedup.dedup.matching import Matching, Step, hashes
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.stored_version import Details, Version, read_version
 from stream_dedup.dedup.verdict import Change, Verdict, of_version
-from stream_dedup.index._native import VERSION_PREFIX, Action, Kind
+from stream_dedup.index._native import NOTHING_EXPIRED, VERSION_PREFIX, Action, Kind
 from stream_dedup.index.index import Index, Update
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import join_rows, split_rows
@@ -28,14 +28,14 @@ _FINGERPRINT, _WEIGHT, _ZEROS = slice(0, 8), slice(8, 16), bytes(8)  # of a sket
 
 
 class _Arrival(msgspec.Struct, gc=False):
-    """A version as it comes, and the clock at that moment."""
+    """A version as it comes. One that was seen at or before `cutoff` is no longer its previous."""
 
     id: str
     sketch: bytes
     scope: int
     source: bytes
     edit: Edit
-    now: int
+    time: int
     cutoff: int
 
     @property
@@ -122,7 +122,7 @@ class Versions:
             verdicts += self._judge_part(index, part, encoded[start:end], edits[start:end])
             total = index.manifest.upserts.count
             is_due = total > stored and not total % reclaiming.INTERVAL
-            if is_due and (update := reclaiming.reclaim(index, self._rule.window_ms is not None)):
+            if is_due and (update := reclaiming.reclaim_waste(index)):
                 self._apply(index, update)
         return verdicts
 
@@ -144,22 +144,24 @@ class Versions:
             if edit.elsewhere and id not in latest.by_id
         ]
         unversioned = {entry.id for _, entry in index.find(foreign)} if foreign else set()
-        clocks = self._matching.timeline(index, part.times, in_turn=True).clocks()
+        times = self._matching.timeline(index, part.times, in_turn=True).times()
+        window = self._rule.window_ms
 
         plans: list[_Plan] = []
         positions: list[int] = []  # of each plan's arrival
-        for at, (id, sketch, scope, source, edit, clock) in enumerate(
+        for at, (id, sketch, scope, source, edit, time) in enumerate(
             zip(
                 part.ids,
                 split_rows(part.sketches),
                 hashes(part.scopes, len(part.ids)),
                 sources,
                 edits,
-                clocks,
+                times,
                 strict=True,
             )
         ):
-            arrival = _Arrival(id, sketch, scope, source, edit, *clock)
+            cutoff = time - window if window else NOTHING_EXPIRED
+            arrival = _Arrival(id, sketch, scope, source, edit, time, cutoff)
             plan = self._plan(index, arrival, latest, unversioned)
             if edit.old_id and plan.action != Action.SKIP:
                 # The row's former original must not be taken for another document.
@@ -210,7 +212,7 @@ class Versions:
             return _Plan(id, Action.JUDGE, nothing, verdict=_UNJUDGED)
 
         details = Details(
-            arrival.now, False, edit.fields, edit.table, edit.position, arrival.source
+            arrival.time, False, edit.fields, edit.table, edit.position, arrival.source
         )
         version = Version(not arrival.is_delete, arrival.scope, arrival.sketch, details)
         plan = _Plan(id, Action.JUDGE, arrival.sketch, version, latest.by_id.get(id), previous)

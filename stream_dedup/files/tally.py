@@ -9,14 +9,12 @@ from stream_dedup.dedup.engine import Stats
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.records.options import Options
-from stream_dedup.records.times import UNDATED
 
 
 class Tally:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
         self._differences: Counter[str] = Counter()
-        self._undated = 0
         self._started = time.monotonic()
 
     def add(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
@@ -26,7 +24,6 @@ class Tally:
             self._differences.update(filter(None, map(attrgetter("difference"), verdicts)))
             self.counts["rejected"] += rejected
             self.counts["other"] += len(batch.chunk.lines) - len(verdicts) - rejected
-            self._undated += (batch.parsed.times or []).count(UNDATED)
 
     def summary(self, stats: Stats, restored: int, options: Options, *, has_state: bool) -> str:
         counts, seconds = self.counts, time.monotonic() - self._started
@@ -40,12 +37,7 @@ class Tally:
         remarks = (
             (self._differences.total(), self._look_alikes(options, has_state)),
             (restored, "written though a duplicate, for a revisit record that refers to it"),
-            (self._undated, "without a date, which did not move the clock"),
-            (
-                stats.future_times - self._undated,
-                "with a time in the future, which did not move the clock",
-            ),
-            (stats.late_times, "late by more than the window; sort the input oldest first"),
+            (stats.late_times, "so late that earlier copies may have been reclaimed"),
             (stats.crowded, "in crowded buckets, so not compared with every candidate"),
         )
         lines += [f"{counted(count, 'record')} {remark}" for count, remark in remarks if count]

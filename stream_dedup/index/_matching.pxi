@@ -39,7 +39,8 @@ cdef struct Document:
 cdef struct Known:
     # An original that the batch may match: a candidate that was read, or one that it has added.
     int64_t number, first_number
-    int64_t time, last_seen  # the clock when it was indexed, and at its latest match
+    int64_t stamp, time  # the clock when it was indexed, and its own time
+    int64_t last_seen  # the time of the match that last renewed it, or else its own
     uint64_t scope, source, cluster
     const uint8_t* sketch
     Parts parts
@@ -78,8 +79,7 @@ cdef class Matcher:
 
     cdef Margin _margin, _contained_margin
     cdef double _contained
-    cdef int64_t _reindex_after
-    cdef bint _has_window
+    cdef int64_t _window, _reindex_after
     cdef int _guard
     cdef object _verdict, _empty
 
@@ -91,16 +91,19 @@ cdef class Matcher:
     cdef int64_t _end
     cdef Lines _added  # a band table of the rows that it has added
     cdef uint64_t* _new_keys
-    cdef Refusal* _refusals  # of the document being judged
     cdef bint _upsert
     cdef Py_ssize_t* _first_with_id  # for each name, the lowest name that has the same id
     cdef Py_ssize_t* _newest_version  # by that lowest name, a row
+
+    # Of the document being judged.
+    cdef Refusal* _refusals
+    cdef int64_t _time
 
     def __init__(self, rule, margin, contained_margin, verdict):
         """`verdict` is the class of verdicts."""
         self._margin, self._contained_margin = as_margin(margin), as_margin(contained_margin)
         self._contained, self._reindex_after = rule.contained or 0, rule.reindex_after
-        self._has_window = rule.window_ms is not None
+        self._window = rule.window_ms or 0
         self._guard, self._verdict = content_guard(rule.guard), verdict
         self._empty = verdict("empty")
 
@@ -190,10 +193,11 @@ cdef class Matcher:
         for i in range(self._size):
             known, stored = self._known + i, row_of(candidates[i])
             known.number, known.first_number = numbers[i], stored.first_number
-            known.time, known.last_seen = stored.time, last_seen[i]
+            known.stamp, known.last_seen = stored.stamp, last_seen[i]
             known.scope, known.source = stored.scope, (<Original> candidates[i]).source
             known.sketch, known.name, known.last_compared_with = sketch_of(stored), i, NONE
             known.parts = parts_in((<Original> candidates[i]).parts)
+            known.time = own_time(stored, &known.parts)
             known.kind, known.cluster = kind_of(candidates[i]), cluster_of(candidates[i], &known.parts)
 
     cdef _chain_versions(self, Arena arena, list ids):
@@ -242,9 +246,11 @@ cdef class Matcher:
             extra = bytes([known.kind]) + (<const char*> &known.cluster)[: sizeof(uint64_t)]
             if known.kind == ORPHAN:
                 id = ORPHAN_PREFIX + hexadecimal(known.cluster)
+        if known.kind != VERSION:
+            parts = with_time(parts, known.time, known.stamp)
         stored = PyBytes_FromStringAndSize(NULL, sizeof(Row) + width)
         cdef Row* header = <Row*> PyBytes_AS_STRING(stored)
-        header[0] = Row(known.time, known.first_number, known.scope)
+        header[0] = Row(known.stamp, known.first_number, known.scope)
         memcpy(header + 1, sketch, width)
         return new_original(stored, id, known.source, parts, extra)
 
@@ -261,6 +267,7 @@ cdef class Matcher:
         cdef Py_ssize_t own = NONE
         cdef Known* new
         finding.match = finding.orphan = NONE
+        self._time = document.moment.time
         if self._upsert and document.action != SKIP:
             own = self._keep_own_version(document, finding)
         if own == NONE:
@@ -273,7 +280,7 @@ cdef class Matcher:
         if match != NONE:
             finding.cluster = self._known[match].cluster
             if remember and self._reindex_after and not self._is_replay(document, match):
-                self._renew(match, document.moment.now)
+                self._renew(match, document.moment)
             return
         finding.cluster = new_cluster(document.sketch, document.parts, document.scope)
         if finding.has_twin and document.parts.facts:
@@ -287,7 +294,7 @@ cdef class Matcher:
             new.scope, new.source, new.cluster = document.scope, document.source, finding.cluster
             new.sketch, new.parts = document.sketch, document.parts[0]
             new.name = self._candidates + document.position
-            self._add(document.moment.now)
+            self._add(document.moment.stamp, document.moment.time)
 
     cdef Py_ssize_t _keep_own_version(
         self, const Document* document, Finding* finding
@@ -311,7 +318,7 @@ cdef class Matcher:
         if document.action == KEEP and newest != NONE and self._may_match(document, newest):
             best.row = newest
         if best.row == NONE and newest != NONE:
-            self._add_orphan(newest, document.moment.now)
+            self._add_orphan(newest, document.moment.stamp)
         while link[0] != NONE:
             row = link[0]
             version = self._known + row
@@ -411,7 +418,7 @@ cdef class Matcher:
         cdef const Hit* hit
         for k in range(find(self._added, key, slots)):
             row = slots[k][0] - key
-            if self._known[row].time > cutoff:
+            if self._known[row].stamp > cutoff:
                 entries += 1
                 rows[count], newest = row, max(newest, row)
                 count += not self._known[row].deleted
@@ -439,10 +446,13 @@ cdef class Matcher:
         return self._is_in_window(document, row) and self._known[row].scope == document.scope
 
     cdef inline bint _is_in_window(self, const Document* document, Py_ssize_t row) noexcept nogil:
-        return (
-            self._known[row].time > document.moment.index_cutoff
-            and self._known[row].last_seen > document.moment.match_cutoff
-        )
+        cdef const Known* known = self._known + row
+        cdef int64_t first = min(known.time, known.last_seen), last = max(known.time, known.last_seen)
+        if last == BEFORE_ANY_TIME:
+            first = last = document.moment.started
+        if known.stamp <= document.moment.index_cutoff:
+            return False
+        return not self._window or first - self._window < self._time < last + self._window
 
     cdef inline bint _is_replay(self, const Document* document, Py_ssize_t row) noexcept nogil:
         return document.source != 0 and document.source == self._known[row].source
@@ -491,47 +501,50 @@ cdef class Matcher:
         if score < margin.required[0] or score < best.score:
             return
         if score == best.score:
-            # The older original wins. Of two rows of one renewed original, the newer does.
             rival = self._known[best.row].first_number
-            if first_number > rival or (first_number == rival and row < best.row):
+            if first_number > rival or (first_number == rival and self._is_nearer(best.row, row)):
                 return
         best.row, best.score = row, score
 
-    cdef void _renew(self, Py_ssize_t row, int64_t now) noexcept nogil:
-        cdef Known* original = self._known + row
-        if now - original.time < self._reindex_after:
-            original.renewed |= original.last_seen != now
-            original.last_seen = now
-        else:
-            self._known[self._size] = original[0]
-            self._add(now)
+    cdef inline bint _is_nearer(self, Py_ssize_t row, Py_ssize_t other) noexcept nogil:
+        """Of two rows of one renewed original, the one nearer in time wins, and then the newer."""
+        cdef int64_t own = llabs(self._known[row].time - self._time)
+        cdef int64_t rival = llabs(self._known[other].time - self._time)
+        return own < rival or (own == rival and row > other)
 
-    cdef void _add(self, int64_t now) noexcept nogil:
+    cdef void _renew(self, Py_ssize_t row, const Moment* moment) noexcept nogil:
+        cdef Known* original = self._known + row
+        cdef int64_t time = moment.time, seen = original.last_seen
+        if llabs(time - original.time) >= self._reindex_after:
+            self._known[self._size] = original[0]
+            self._add(moment.stamp, time)
+        elif time > max(seen, original.time) or time < seen <= original.time:
+            original.renewed, original.last_seen = True, time
+
+    cdef void _add(self, int64_t stamp, int64_t time) noexcept nogil:
         """Indexes the original that has been put just past the table's end."""
         cdef Py_ssize_t k, row = self._size
         cdef Known* new = self._known + row
         self._size += 1
-        new.number, new.time, new.last_seen = self._end + row - self._candidates, now, now
+        new.number = self._end + row - self._candidates
+        new.stamp, new.time, new.last_seen = stamp, time, time
         new.renewed, new.last_compared_with = False, NONE
         for k in range(self._keys.to_insert(new.sketch, &new.parts, new.scope, self._new_keys)):
             insert(self._added, self._new_keys[k] | row)
         if self._upsert and new.kind == ORIGINAL:
             self._chain_version(row)
 
-    cdef void _add_orphan(self, Py_ssize_t row, int64_t now) noexcept nogil:
+    cdef void _add_orphan(self, Py_ssize_t row, int64_t stamp) noexcept nogil:
         """Copies an original without its id. The copy expires when the original would have."""
         cdef Known* orphan = self._known + self._size
         orphan[0] = self._known[row]
         orphan.kind, orphan.source = ORPHAN, 0
-        self._add(now)
-        if self._has_window:
-            orphan.last_seen = self._known[row].last_seen
-            orphan.renewed = orphan.last_seen != now
+        self._add(stamp, orphan.last_seen)
 
     cdef void _add_version(self, const Document* document) noexcept nogil:
         cdef Known* new = self._known + self._size
         new.number = new.first_number = self._end + self._size - self._candidates
-        new.kind, new.time, new.scope = VERSION, document.moment.now, document.scope
+        new.kind, new.stamp, new.scope = VERSION, document.moment.stamp, document.scope
         new.name = self._candidates + document.position
         self._size += 1
 

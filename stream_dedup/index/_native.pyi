@@ -1,6 +1,6 @@
 from collections.abc import Iterable
 from enum import IntEnum
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,13 +48,14 @@ class Original:
     id: bytes
     parts: bytes
     source: int
+    stamp: int
     time: int
     first_scale: int
     kind: int
     scope: int
     sketch: bytes
     extra: bytes
-    def indexed_at(self, time: int) -> Original: ...
+    def indexed_at(self, stamp: int, time: int) -> Original: ...
 
 class Keys:
     per_original: int
@@ -82,22 +83,13 @@ class Prefilter:
 
 class Timeline:
     index_cutoffs: list[int]
-    now: int
-    started: int
-    cutoff: int
     future: int
     late: int
-    leap: int | None
     def __init__(
-        self,
-        clock: object,
-        times: list[int],
-        wall: int,
-        window: int,
-        reindex_after: int,
-        in_turn: bool,
+        self, clock: object, times: list[int], wall: int, age: int, in_turn: bool
     ) -> None: ...
-    def clocks(self) -> list[tuple[int, int]]: ...
+    def times(self) -> list[int]: ...
+    def clock_after(self, search: Search, proposing_from: int) -> Any: ...
 
 class Search:
     def __init__(

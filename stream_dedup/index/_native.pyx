@@ -3,8 +3,8 @@
 This file has the layouts that all parts share. The parts are included at its end:
 
     _tables.pxi     a sketch's keys, and the tables and Bloom filters that hold them
-    _timeline.pxi   the clock, as each document of a batch finds it
     _search.pxi     finding a batch's candidates, and the prefilter
+    _timeline.pxi   the clock, as each document of a batch finds it
     _matching.pxi   the rule, as dedup/specification.py states it
 
 A batch may be one document, so what every batch passes through takes lists and works in an `Arena`.
@@ -16,12 +16,13 @@ from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.math cimport floor
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdlib cimport llabs
 from libc.string cimport memcpy, memset
 
 import numpy as np
 
 from stream_dedup.errors import StateDamagedError
-from stream_dedup.sketch.parts import DIFFERENCES
+from stream_dedup.sketch.parts import DIFFERENCES, Part
 
 from stream_dedup.sketch._row cimport (
     ROW_SAMPLES_AT,
@@ -164,7 +165,7 @@ def new_lines(Py_ssize_t count):
 
 cdef packed struct Row:
     # The part of a stored original that has a fixed width. Its sketch follows.
-    int64_t time  # the clock when it was indexed
+    int64_t stamp  # the clock when it was indexed, and its own time unless it has that part
     int64_t first_number  # renewal may index an original again, under a new document number
     uint64_t scope
 
@@ -209,14 +210,20 @@ cdef class Original:
     def sketch(self):
         return self._row[sizeof(Row) :] + self.parts
 
-    def indexed_at(self, int64_t time):
-        """A copy with another time, to be appended again."""
-        row = (<char*> &time)[: sizeof(time)] + self._row[sizeof(time) :]
-        return new_original(row, self.id, self.source, self.parts, self.extra)
+    def indexed_at(self, int64_t stamp, int64_t time):
+        """A copy to be appended again, with this as its own time."""
+        row = (<char*> &stamp)[: sizeof(stamp)] + self._row[sizeof(stamp) :]
+        parts = with_time(self.parts, time, stamp)
+        return new_original(row, self.id, self.source, parts, self.extra)
+
+    @property
+    def stamp(self):
+        return row_of(self).stamp
 
     @property
     def time(self):
-        return row_of(self).time
+        cdef Parts parts = parts_in(self.parts)
+        return own_time(row_of(self), &parts)
 
     @property
     def first_scale(self):
@@ -228,6 +235,26 @@ cdef Original new_original(bytes row, bytes id, uint64_t source, bytes parts, by
     original._row, original.id, original.source, original.parts = row, id, source, parts
     original.extra = extra
     return original
+
+
+cdef inline int64_t own_time(const Row* row, const Parts* parts) noexcept:
+    cdef int64_t time = row.stamp
+    if parts.time:
+        memcpy(&time, parts.time, sizeof(time))
+    return time
+
+
+cdef bytes TIME_MARK = bytes([Part.TIME])
+
+
+cdef bytes with_time(bytes parts, int64_t time, int64_t stamp):
+    """An entry's parts with this as its own time, which is left out if it is the stamp."""
+    cdef const uint8_t* earlier = parts_in(parts).time
+    cdef Py_ssize_t at
+    if earlier:
+        at = earlier - <const uint8_t*> parts
+        parts = parts[: at - 1] + parts[at + sizeof(time) :]
+    return parts if time == stamp else parts + (TIME_MARK + (<char*> &time)[: sizeof(time)])
 
 
 cdef inline int kind_of(Original entry) noexcept:
@@ -359,6 +386,6 @@ cdef inline Py_ssize_t u32_at(const char* place) noexcept:
 
 
 include "_tables.pxi"
-include "_timeline.pxi"
 include "_search.pxi"
+include "_timeline.pxi"
 include "_matching.pxi"

@@ -1,5 +1,5 @@
-# The clock is the greatest time seen so far, and the window is measured back from it. All times are
-# epoch milliseconds.
+# What a batch's times mean, and what they do to the Clock of manifest.py. All times are epoch
+# milliseconds.
 
 cdef int64_t BEFORE_ANY_TIME = -(1LL << 62), BEFORE_THAT = BEFORE_ANY_TIME - 1
 cdef int64_t TIME_LIMIT = 1LL << 60  # times are clipped to this, so that no difference overflows
@@ -9,9 +9,11 @@ NO_TIME, NOTHING_EXPIRED = BEFORE_ANY_TIME, BEFORE_THAT
 
 
 cdef struct Moment:
-    int64_t now
-    int64_t match_cutoff  # an original last seen at or before this no longer matches
-    int64_t index_cutoff  # one indexed at or before this has left the index; renewal delays that
+    int64_t time  # the document's own
+    int64_t stamp  # what it is indexed under
+    int64_t started  # the time of an original that came before any had one
+    int64_t index_cutoff  # an entry with this stamp or a lower one cannot be in its window
+    bint is_dated
 
 
 @cython.final
@@ -19,48 +21,60 @@ cdef struct Moment:
 cdef class Timeline:
     """The clock as each document of a batch finds it, its own time included.
 
-    Unless `in_turn`, each finds it as if the others had not come. A `window` of zero is forever.
+    Unless `in_turn`, each finds it as if the others had not come. `age` is how long after its stamp
+    an entry can match, or zero for ever.
     """
 
     cdef Arena _arena
     cdef Moment* moments
+    cdef object _clock
+    cdef int64_t _wall
     cdef readonly list index_cutoffs
-    cdef readonly int64_t now, started, cutoff  # the clock after the batch
-    cdef readonly Py_ssize_t future, late  # how many are ahead of the wall clock, or a window late
-    cdef readonly object leap  # the position of the last that moved the clock by a window, if any
+    cdef readonly Py_ssize_t future, late  # how many are ahead of the wall clock, or expired already
 
-    def __init__(
-        self, clock, list times, int64_t wall, int64_t window, int64_t reindex_after, bint in_turn
-    ):
-        cdef int64_t time, now, before = clock.now, expired = clock.cutoff
-        # One date in the future must not empty the index.
-        cdef int64_t latest = wall + (min(MOST_AHEAD, window // 10) if window else MOST_AHEAD)
+    def __init__(self, clock, list times, int64_t wall, int64_t age, bint in_turn):
+        cdef Moment before = Moment(clock.last, clock.now, clock.started, BEFORE_THAT, False)
+        cdef int64_t expired = clock.cutoff
+        cdef Moment* moment
         cdef Py_ssize_t i
-        self._arena, self.index_cutoffs, self.started = Arena(), [], clock.started
+        if before.time == BEFORE_ANY_TIME:  # as in a state of an earlier release
+            before.time = before.stamp
+        self._arena, self._clock, self._wall, self.index_cutoffs = Arena(), clock, wall, []
         self.moments = <Moment*> self._arena.take(len(times) * sizeof(Moment))
         for i in range(len(times)):
-            time = min(max(<int64_t> times[i], -TIME_LIMIT), TIME_LIMIT)
-            now = max(before, time) if time <= latest else before
-            self.future += time > latest
-            self.late += window and time <= now - window
+            moment = self.moments + i
+            moment[0] = before
+            moment.index_cutoff, moment.is_dated = BEFORE_THAT, <int64_t> times[i] < TIME_LIMIT
+            if moment.is_dated:
+                moment.time = max(<int64_t> times[i], -TIME_LIMIT)
+                moment.stamp = max(before.stamp, min(moment.time, wall))
+                if moment.started == BEFORE_ANY_TIME:
+                    moment.started = moment.stamp
+                self.future += moment.time > wall + MOST_AHEAD
+                self.late += moment.time <= expired
+            # Only for input in order, whose cutoffs rise, is it cheap to find where they fall.
+            if age and moment.time >= moment.stamp >= moment.started + age:
+                moment.index_cutoff = moment.stamp - age
+            self.index_cutoffs.append(moment.index_cutoff)
             if in_turn:
-                if window and now - before >= window:
-                    self.leap = i
-                if self.started == BEFORE_ANY_TIME:
-                    self.started = now
-                before = now
-            self.now, self.cutoff = now, max(expired, self._cutoff(now, window))
-            self.moments[i].now, self.moments[i].match_cutoff = now, self.cutoff
-            self.moments[i].index_cutoff = self._cutoff(now, window + reindex_after)
-            self.index_cutoffs.append(self.moments[i].index_cutoff)
+                before = moment[0]
 
-    def clocks(self):
-        """For each document, `now` and `match_cutoff`."""
-        cdef Py_ssize_t i, count = len(self.index_cutoffs)
-        return [(self.moments[i].now, self.moments[i].match_cutoff) for i in range(count)]
+    def times(self):
+        """Each document's, or for an undated one, that of the last before it."""
+        return [self.moments[i].time for i in range(len(self.index_cutoffs))]
 
-    cdef inline int64_t _cutoff(self, int64_t now, int64_t age) noexcept:
-        # What was indexed before there was a clock counts as indexed when it started.
-        if age and self.started != BEFORE_ANY_TIME and now >= self.started + age:
-            return now - age
-        return BEFORE_THAT
+    def clock_after(self, Search search, Py_ssize_t proposing_from):
+        """The next proposal is the lowest of a round's times from `proposing_from` on."""
+        clock = self._clock
+        cdef int64_t time, proposed = clock.proposed, lowest = clock.next_proposed
+        cdef Py_ssize_t i, counted = clock.counted, behind = clock.behind
+        for i in range(search.count):
+            if self.moments[i].is_dated and row_weight(search.queries[i].sketch) > 0:
+                time = min(self.moments[i].time, self._wall)
+                lowest = min(lowest, time) if counted > proposing_from else time
+                behind += time < proposed
+                counted += 1
+        cdef const Moment* last = self.moments + search.count - 1
+        return type(clock)(
+            last.stamp, last.started, clock.cutoff, last.time, proposed, lowest, counted, behind
+        )

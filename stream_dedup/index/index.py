@@ -342,7 +342,8 @@ def summarise(path: Path) -> Summary:
             window, gone = range(manifest.first_live, manifest.end), set(deleted)
             ends = [next(n for n in order if n not in gone) for order in (window, window[::-1])]
             # What was indexed before there was a clock counts as indexed when it started.
-            times = [max(each.time, manifest.clock.started) for each in store.get(ends)]
+            times = [each.time for each in store.get(ends)]
+            times = sorted(manifest.clock.started if t == NO_TIME else t for t in times)
         oldest, newest, clock = (None if t == NO_TIME else t for t in [*times, manifest.clock.now])
         return Summary(
             snapshot.label.format,

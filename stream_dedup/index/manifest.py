@@ -20,7 +20,7 @@ FORMAT_VERSION = 4
 
 Version 3 added heading guards, the other kinds of entry, and the fields so marked.
 
-Version 4 added the other parts of a row, and the key of its particulars.
+Version 4 added the other parts of a row, the key of its particulars, and the watermark.
 """
 
 SLOTS = 8
@@ -28,21 +28,23 @@ _KEYS = [b"head", *(b"head%d" % slot for slot in range(1, SLOTS))]
 
 
 class Clock(msgspec.Struct, frozen=True, array_like=True):
-    """In epoch milliseconds."""
+    """In epoch milliseconds. It decides no match; dedup/reclaiming.py says what it is for."""
 
     now: int = NO_TIME
-    """The greatest time seen."""
+    """The greatest time seen, though never ahead of the wall clock. It is a new entry's stamp."""
     started: int = NO_TIME
-    """The first time seen."""
+    """The first stamp."""
     cutoff: int = NOTHING_EXPIRED
-    """What was last seen at or before this has expired, whatever the window is later. Version 2."""
-
-
-class Leap(msgspec.Struct, frozen=True, array_like=True):
-    """The latest document that moved the clock by a window or more. Version 2."""
-
-    quoted_id: str
-    time: int
+    """What was last seen at or before this may be reclaimed. Version 2."""
+    # Version 4.
+    last: int = NO_TIME
+    """The time of the last dated record."""
+    proposed: int = NO_TIME
+    """The watermark that the current round is to confirm."""
+    next_proposed: int = NO_TIME
+    counted: int = 0
+    """How many documents the round has had, and below, how many were before `proposed`."""
+    behind: int = 0
 
 
 class Upserts(msgspec.Struct, frozen=True, array_like=True):
@@ -93,7 +95,7 @@ class SegmentInfo(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Manifest(msgspec.Struct):
-    """Document numbers from `first_live` up to `end` are in the window."""
+    """Document numbers from `first_live` up to `end` have not been reclaimed."""
 
     commits: int = 0
     sketch_bytes: int = 0
@@ -109,9 +111,8 @@ class Manifest(msgspec.Struct):
     threshold: float = 0.8
     """What `banding` was chosen for."""
     deleted: int = 0
-    """How many in the window are deleted. None is numbered `deleted_end` or higher."""
+    """How many of those are deleted. None is numbered `deleted_end` or higher."""
     deleted_end: int = 0
-    leap: Leap | None = None
     newest: bytes = b""
     """A block of the originals that this commit adds to the tail. They are numbered up to `end`."""
     slot: Annotated[int, msgspec.Meta(ge=0, lt=SLOTS)] = 0

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from stream_dedup.index._native import (
+    NOTHING_EXPIRED,
     SKETCH_OFFSET,
     Original,
     count_scales,
@@ -45,9 +46,9 @@ class Store:
         self._tail_committed = 0
         if manifest.spans:
             self._load_tail()
-        # The times of the next few thousand originals to expire, and the number of the first.
-        self._expiring_times: list[int] = []
-        self._expiring_first = 0
+        # The stamps of a few thousand originals around the window's start, and the first's number.
+        self._stamps: list[int] = []
+        self._stamps_from = 0
 
     def _load_tail(self) -> None:
         """A slot may be empty or have been used again, but only if its originals are in a block."""
@@ -153,39 +154,25 @@ class Store:
         return len(spans) < before
 
     def first_after(self, cutoffs: list[int]) -> list[int]:
-        """For each cutoff, the first number indexed after it, or the end.
+        """For each cutoff, the first live number with a higher stamp, or the end.
 
-        The clock never goes back, so the expired originals are always the lowest numbers. Given
-        this number, one comparison tells whether an entry of a segment is in the window.
+        Stamps never go back. It is fast while cutoffs rise slowly, or are below them all.
         """
-        number, firsts = self._manifest.first_live, {}
-        times, at = self._expiring_times, number - self._expiring_first
-        if 0 <= at < len(times) and times[at] > max(cutoffs):  # as usual, nothing expires
-            return [number] * len(cutoffs)
-        for cutoff in sorted(set(cutoffs)):
-            while number < self._manifest.end:
-                times, at = self._expiring_times, number - self._expiring_first
-                if not 0 <= at < len(times):
-                    self._read_times_from(number)
-                elif times[-1] > cutoff:
-                    number += bisect_right(times, cutoff, at) - at
-                    break
-                else:
-                    number = self._gallop(self._expiring_first + len(times), cutoff)
-            firsts[cutoff] = number
+        manifest = self._manifest
+        firsts = dict.fromkeys(cutoffs, manifest.first_live)
+        for cutoff in sorted(firsts.keys() - {NOTHING_EXPIRED}):
+            start, stamps = self._stamps_from, self._stamps
+            if not (stamps and cutoff < stamps[-1]) or (
+                cutoff < stamps[0] and start > manifest.first_live
+            ):
+                start, stamps = self._read_stamps_around(cutoff)
+            firsts[cutoff] = max(manifest.first_live, start + bisect_right(stamps, cutoff))
         return [firsts[cutoff] for cutoff in cutoffs]
 
-    def _read_times_from(self, number: int) -> None:
-        times = [each.time for each in next(self.scan(range(number, self._manifest.end)))]
-        self._expiring_first, self._expiring_times = number, times
-
-    def _gallop(self, number: int, cutoff: int) -> int:
-        """`first_after` by search, so that a leap of the clock does not read all that it passes."""
-
-        def time_of(number: int) -> int:
-            return self.get([number])[0].time
-
-        end, stride = self._manifest.end, 1
-        while number + stride < end and time_of(number + stride) <= cutoff:
-            stride *= 4
-        return bisect_right(range(end), cutoff, number, min(number + stride, end), key=time_of)
+    def _read_stamps_around(self, cutoff: int) -> tuple[int, list[int]]:
+        live = range(self._manifest.first_live, self._manifest.end)
+        after = bisect_right(live, cutoff, key=lambda number: self.get([number])[0].stamp)
+        numbers = live[max(0, after - 1) :]
+        self._stamps_from = numbers.start
+        self._stamps = [each.stamp for each in self.get(numbers[:_SCAN_STEP])]
+        return self._stamps_from, self._stamps

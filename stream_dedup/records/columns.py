@@ -5,12 +5,13 @@ import re
 from collections.abc import Container, Sequence
 from typing import Any
 
+from stream_dedup.dedup.clock import UNDATED
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document, Fields, LegacyPage, Page, check_weights
 from stream_dedup.records.decoding import Number, Object, kind_of
 from stream_dedup.records.fields import as_text, column, excerpt
 from stream_dedup.records.options import Options
-from stream_dedup.records.times import UNDATED, parse_time
+from stream_dedup.records.times import parse_time
 
 LONGEST_NAME = 16_000  # characters in an id or a scope, so under 64 KB of UTF-8
 _PAGES = Page, LegacyPage

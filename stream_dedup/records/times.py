@@ -9,10 +9,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, timezone
 
+from stream_dedup.dedup.clock import UNDATED
 from stream_dedup.errors import SettingsError
-
-UNDATED = 2**60
-"""For a record that may be without a time. One in the future is judged without moving the clock."""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)

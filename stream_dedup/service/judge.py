@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from itertools import accumulate, islice
+from itertools import islice
 from typing import Any, Generic, TypeVar
 
 from msgspec.structs import replace
@@ -14,7 +14,6 @@ from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.verdict import Verdict, members
 from stream_dedup.errors import StreamDedupError
-from stream_dedup.index._native import NO_TIME
 from stream_dedup.service.judged_store import JudgedStore
 from stream_dedup.service.verdict_store import Row
 
@@ -111,7 +110,7 @@ class Judge:
         """The answers, in the order of `waiting.futures`."""
         answers: list[object] = []
         rows: dict[bytes, Row | None] = {}
-        engine, window = self._engine, self._rule.window_ms
+        engine = self._engine
         if adds := waiting.adds.requests:
             answers += _split(self._add(Batch.join(adds), rows), adds)
         if ids := waiting.forgets.requests:
@@ -121,8 +120,7 @@ class Judge:
                 answers.append(bool(text in indexed or verdict or rows.get(id)))
                 rows[id] = None
         if rows:
-            has_cutoff = window is not None and engine.clock != NO_TIME
-            self.store.commit(rows, engine.clock - (window or 0) if has_cutoff else None)
+            self.store.commit(rows, engine.cutoff)
             self.commits += 1
             self.index_stats = engine.stats(with_disk=False)
         if checks := waiting.checks.requests:
@@ -131,16 +129,13 @@ class Judge:
 
     def _add(self, batch: Batch, rows: dict[bytes, Row | None]) -> list[Verdict]:
         """Judges the batch, and puts what is to be stored into `rows`."""
-        engine, before = self._engine, self._engine.clock
-        verdicts, now = _escaped(engine.judge(batch)), engine.clock
+        verdicts, times = _escaped(self._engine.judge(batch)), batch.times or []
         if self._rule.renew:
             matched = {v.duplicate_of.encode() for v in verdicts if v.duplicate_of}
-            rows |= self.store.renewed(matched, now)
-        # The clock as each document left it. A time in the future does not move it.
-        clocks = islice(accumulate(batch.times or (), max, initial=before), 1, None)
+            rows |= self.store.renewed(matched, max(times, default=0))
         ranks = self.store.next_ranks(len(verdicts))
-        for id, verdict, rank, clock in zip(batch.ids, verdicts, ranks, clocks, strict=True):
-            rows[id.encode()] = Row(members(verdict), rank, min(clock, now))
+        for id, verdict, rank, time in zip(batch.ids, verdicts, ranks, times, strict=True):
+            rows[id.encode()] = Row(members(verdict), rank, time)
         return verdicts
 
 

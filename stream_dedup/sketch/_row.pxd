@@ -27,6 +27,7 @@ cdef extern from "sketch/parts.h" nogil:
     ctypedef struct Parts:
         const uint8_t* heading
         const uint8_t* facts
+        const uint8_t* time
 
     size_t read_parts(const uint8_t* data, size_t length, Parts* parts)
     uint64_t surroundings_digest(const Parts* parts)

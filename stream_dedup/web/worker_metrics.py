@@ -18,8 +18,8 @@ _Family = type[CounterMetricFamily] | type[GaugeMetricFamily]
 INDEX_METRICS: dict[str, tuple[_Family, str]] = {
     "originals": (GaugeMetricFamily, "Originals in the window."),
     "memory_bytes": (GaugeMetricFamily, "Memory that the index holds."),
-    "future_times": (CounterMetricFamily, "Records too far in the future to move the clock."),
-    "late_times": (CounterMetricFamily, "Records a window or more behind the clock."),
+    "future_times": (CounterMetricFamily, "Records over five minutes ahead of the wall clock."),
+    "late_times": (CounterMetricFamily, "Records a window or more behind the watermark."),
     "crowded": (CounterMetricFamily, "Records for which a full bucket was skipped."),
 }
 _STANDBY_METRICS: dict[str, tuple[str, Callable[[TaskStats], int]]] = {

@@ -5,7 +5,15 @@ from collections import Counter
 
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.rule import Rule
-from tests.dedup.streams import SKETCHER, START, miniature, open_engine, plain_stream, text
+from tests.dedup.streams import (
+    SKETCHER,
+    START,
+    miniature,
+    open_engine,
+    plain_stream,
+    rounds_of,
+    text,
+)
 
 
 def inspect(state, *options):
@@ -15,7 +23,7 @@ def inspect(state, *options):
 
 def test_it_reports_the_live_committed_originals_beside_a_running_process(tmp_path):
     sketches = SKETCHER.sketch_many([text(seed, 5 + seed % 90) for seed in range(300)])
-    with miniature(), open_engine(tmp_path, Rule(window_ms=150_000)) as engine:
+    with miniature(), rounds_of(50), open_engine(tmp_path, Rule(window_ms=93_000)) as engine:
         for start in range(0, 300, 50):
             times = [START + 1000 * number for number in range(start, start + 50)]
             engine.judge(Batch(["id"] * 50, sketches[start : start + 50], None, times))

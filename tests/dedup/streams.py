@@ -63,6 +63,9 @@ def mixed_stream(seed, count, sketcher=SKETCHER):
         documents.append(document)
         time += 2000 if rng.random() < 0.003 else rng.choice([0, 0, 1, 3])
         times.append(time - rng.choice([0, 0, 0, 400]))
+    if seed % 3 == 1:  # a mistyped year, and a stretch that is sorted newest first
+        times[count // 5] += 365 * DAY
+        times[count // 2 : -count // 4] = times[count // 2 : -count // 4][::-1]
     return Stream(
         [f"d{number}" for number in range(count)],
         sketcher.sketch_many(as_pages(seed, map(" ".join, documents))),
@@ -156,6 +159,11 @@ def miniature(segment=70, filter_bytes=2**20, chunk_bytes=512, low_bits=24, pace
         patch("stream_dedup.dedup.matching._MOST_CANDIDATES", 40),
     ):
         yield
+
+
+def rounds_of(count):
+    """So many documents move the watermark."""
+    return patch("stream_dedup.dedup.reclaiming.ROUND", count)
 
 
 def nameless(sketches, *columns):

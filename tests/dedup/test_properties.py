@@ -23,6 +23,7 @@ from tests.dedup.streams import (
     mixed_stream,
     nameless,
     open_engine,
+    rounds_of,
 )
 
 seeds = st.integers(0, 2**32)
@@ -36,6 +37,12 @@ rules = st.builds(
     contained=st.sampled_from([None, None, 0.95, 0.8]),
     guard=st.sampled_from(["facts", "facts", "words", None]),
 )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def short_rounds():
+    with rounds_of(37):
+        yield
 
 
 def outcomes(verdicts):
@@ -78,7 +85,7 @@ def test_the_engine_agrees_with_the_specification(seed, make_stream, rule):
             engine.forget(forgotten := ids_to_forget(stream, rng))
             for id in forgotten:
                 specification.forget(id)
-        live = [o for o in specification.originals if specification.is_in_index(o)]
+        live = specification.originals
         assert engine.stats().originals == sum(not (o.deleted or o.is_orphan) for o in live)
         assert engine.stats().crowded == specification.crowded
 

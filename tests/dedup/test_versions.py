@@ -38,7 +38,7 @@ rules = st.builds(
 
 @contextmanager
 def reclaiming_early(kept=60):
-    with patch.multiple("stream_dedup.dedup.reclaiming", INTERVAL=8, STEP=40, KEPT=kept):
+    with patch.multiple("stream_dedup.dedup.reclaiming", INTERVAL=8, STEP=40, KEPT=kept, ROUND=29):
         yield
 
 
@@ -63,7 +63,8 @@ def history(seed, count, ids=25):
             fields = (rng.choice([1, 1, 2]), None if omitted else 3)
         edit = Edit(fields, 1 + int(id[1:]) % 2, (len(events) + 1, 0), from_log=True, **edit)
         document = "" if omitted else " ".join(tokens)
-        events.append(Event(id, document, scope, time, f"t:0:{len(events)}", edit))
+        own = time + rng.choice([0] * 20 + [-70, -500, 10**6 * (seed % 2)])
+        events.append(Event(id, document, scope, own, f"t:0:{len(events)}", edit))
 
     while len(events) < count:
         time += rng.choice([0, 1, 3])

@@ -1,9 +1,24 @@
+import random
+from collections import Counter
+from itertools import compress
+from unittest.mock import patch
+
 import pytest
 
-from stream_dedup.dedup.clock import wall_clock
+from stream_dedup.dedup.batch import Batch
+from stream_dedup.dedup.clock import UNDATED
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.index.index import summarise
-from tests.dedup.streams import DAY, START, miniature, nameless, open_engine, plain_stream
+from tests.dedup.streams import (
+    DAY,
+    SKETCHER,
+    START,
+    miniature,
+    nameless,
+    open_engine,
+    plain_stream,
+    rounds_of,
+)
 
 
 def originals_of(engine, seeds, times):
@@ -17,46 +32,90 @@ def test_an_original_matches_for_exactly_one_window():
         assert originals_of(engine, [1] * 4, [0, 999, 1000, 1999]) == [True, False, True, False]
 
 
-def test_a_late_record_is_judged_counted_and_indexed_at_the_clock():
+@pytest.fixture
+def short_rounds():
+    with rounds_of(50):
+        yield
+
+
+def test_two_documents_match_if_their_own_times_are_under_a_window_apart():
     with open_engine(None, Rule(window_ms=1000)) as engine:
-        assert originals_of(engine, [1, 2, 2], [5000, 0, 5999]) == [True, True, False]
+        assert originals_of(engine, [1, 2, 2, 2], [5000, 0, 5999, 999]) == [True] * 3 + [False]
+        assert originals_of(engine, [1, 1], [4001, 4000]) == [False, True]
+
+
+@pytest.mark.parametrize("renew", [False, True])
+def test_newest_first_drops_as_many_of_each_text_as_oldest_first(renew, short_rounds):
+    rng = random.Random(0)
+    seeds, times, kept = rng.choices(range(40), k=1000), sorted(rng.sample(range(10**5), 1000)), []
+    for step in 1, -1:
+        with open_engine(None, Rule(window_ms=3000, renew=renew)) as engine:
+            found = originals_of(engine, seeds[::step], times[::step])
+        kept.append(Counter(compress(seeds[::step], found)))
+    assert kept[0] == kept[1]
+    assert 100 < kept[0].total() < 900
+
+
+@pytest.mark.parametrize("wrong", [[365 * DAY], [10**14], [-START], [365 * DAY] * 40])
+def test_a_few_wrong_times_erase_nothing_and_do_not_stop_expiry(wrong, short_rounds):
+    with open_engine(None, Rule(window_ms=200)) as engine:
+        originals_of(engine, range(120), range(120))
+        originals_of(engine, range(-len(wrong), 0), wrong)
+        assert not any(originals_of(engine, range(120), [120] * 120))
+        for start in range(120, 3000, 120):
+            new = range(start, start + 120)
+            assert all(originals_of(engine, new, new))
+            assert not any(originals_of(engine, new[::30], [start + 120] * 4))
+            assert engine.stats().originals < 700
+        assert originals_of(engine, [-1], wrong[:1]) == [wrong[0] < 0]
+
+
+def test_empty_records_do_not_move_the_watermark(short_rounds):
+    with open_engine(None, Rule(window_ms=1000)) as engine:
+        originals_of(engine, [1], [0])
+        engine.judge(Batch(["beat"] * 500, SKETCHER.sketch_many([""] * 500), ["other"] * 500))
+        assert originals_of(engine, [1, 1], [999, 1000]) == [False, True]
+
+
+def test_a_source_that_is_far_behind_another_keeps_its_originals(short_rounds):
+    with open_engine(None, Rule(window_ms=100)) as engine:
+        for at in range(0, 2000, 10):
+            times = [at] * 2 + [at + DAY] * 8
+            assert all(originals_of(engine, range(at, at + 10), times))
+            assert at < 50 or originals_of(engine, [at - 50], [at]) == [False]
+
+
+def test_local_times_ahead_of_the_wall_clock_expire_and_a_right_one_erases_nothing(short_rounds):
+    ahead = 2 * 3_600_000
+    with open_engine(None, Rule(window_ms=200)) as engine:
+        for now in range(0, 2000, 10):
+            with patch("time.time_ns", return_value=(START + now) * 10**6):
+                assert all(originals_of(engine, range(now, now + 10), [now + ahead] * 10))
+                assert originals_of(engine, [-now - 1, now], [now, now + ahead]) == [True, False]
+        assert engine.stats().originals < 400
+        assert engine.stats().future_times == 200 * 11
+
+
+def test_a_record_behind_what_was_reclaimed_is_kept_and_counted(short_rounds):
+    with open_engine(None, Rule(window_ms=100)) as engine:
+        originals_of(engine, range(500), range(500))
+        assert engine.stats().late_times == 0
+        assert originals_of(engine, [0, 499], [0, 450]) == [True, False]
         assert engine.stats().late_times == 1
 
 
-def test_a_future_time_is_counted_and_leaves_the_clock():
-    present = wall_clock() - START
-    with open_engine(None, Rule(window_ms=DAY)) as engine:
-        times = [present, present + 2 * DAY, present]
-        assert originals_of(engine, [1, 2, 1], times) == [True, True, False]
-        assert engine.stats().future_times == 1
-
-
-def test_a_short_window_allows_a_tenth_of_itself_ahead():
-    present = wall_clock() - START
-    with open_engine(None, Rule(window_ms=60_000)) as engine:
-        originals_of(engine, [1, 2], [present + 5000, present + 280_000])
-        assert engine.stats().future_times == 1
-
-
-def test_a_first_record_from_the_future_stays_for_one_window():
+def test_an_undated_record_has_the_time_of_the_one_before_or_else_of_the_first():
+    undated = UNDATED - START
     with open_engine(None, Rule(window_ms=1000)) as engine:
-        assert originals_of(engine, [1], [10**14]) == [True]
-        assert originals_of(engine, [1] * 3, [0, 999, 1000]) == [False, False, True]
-
-
-def test_a_duplicate_moves_the_stored_clock(tmp_path):
-    with open_engine(tmp_path, Rule(window_ms=1000)) as engine:
-        originals_of(engine, [1, 2], [0, 500])
-        assert originals_of(engine, [2], [1200]) == [False]
-    with open_engine(tmp_path, Rule(window_ms=1000)) as engine:
-        assert originals_of(engine, [1], [1]) == [True]
-
-
-def test_a_longer_window_does_not_bring_back_what_has_expired(tmp_path):
-    with open_engine(tmp_path, Rule(window_ms=1000)) as engine:
-        originals_of(engine, [1, 2, 3], [0, 500, 1200])
-    with open_engine(tmp_path, Rule(window_ms=None)) as engine:
-        assert originals_of(engine, [1, 2], [5000, 5000]) == [True, False]
+        assert originals_of(engine, [1, 1, 1, 1], [undated, 0, 999, 1000]) == [
+            True,
+            False,
+            False,
+            True,
+        ]
+        assert originals_of(engine, [2, 3, 4, 4], [DAY, 5000, undated, 5999]) == [True] * 3 + [
+            False
+        ]
 
 
 def test_a_match_restarts_the_window_exactly_and_across_restarts(tmp_path):
@@ -87,11 +146,11 @@ def test_a_million_hits_write_a_handful_of_rows(tmp_path):
             engine.commit()
             hits.times = [time + 10_000 for time in hits.times]
     assert duplicates == 999_999
-    assert summarise(tmp_path).originals <= 3
+    assert summarise(tmp_path).originals <= 4
     assert logged < 100_000
 
 
-def test_expired_segments_leave_the_disk(tmp_path):
+def test_expired_segments_leave_the_disk(tmp_path, short_rounds):
     tables = []
     with miniature(200):
         for start in range(0, 3000, 100):
@@ -100,37 +159,5 @@ def test_expired_segments_leave_the_disk(tmp_path):
             with open_engine(tmp_path, Rule(window_ms=300)) as engine:
                 assert all(originals_of(engine, numbers, numbers))
             tables.append(sum(file.stat().st_size for file in tmp_path.rglob("*.sst")))
-    assert summarise(tmp_path).originals == 300
+    assert 300 <= summarise(tmp_path).originals <= 300 + 2 * 50
     assert 0 < max(tables[20:]) < 1.5 * max(tables[5:12])
-
-
-@pytest.mark.parametrize("later", [Rule(window_ms=10_000, renew=True), Rule(window_ms=None)])
-def test_with_renewal_a_longer_window_brings_back_nothing_and_loses_nothing(tmp_path, later):
-    with open_engine(tmp_path, Rule(window_ms=1000, renew=True)) as engine:
-        originals_of(engine, [1, 2, 2, 3], [0, 0, 400, 1200])
-    with open_engine(tmp_path, later) as engine:
-        assert originals_of(engine, [1, 2], [1300, 1300]) == [True, False]
-
-
-@pytest.mark.parametrize("restarts", [False, True])
-def test_a_mistyped_year_is_named_once_many_records_fall_behind_it(tmp_path, restarts):
-    warnings, year = [], 365 * DAY
-    engine = open_engine(tmp_path, warn=warnings.append)
-    originals_of(engine, [1, 2, 3, 4], [0, 1, year, 2])
-    if restarts:
-        engine.close()
-        engine = open_engine(tmp_path, warn=warnings.append)
-    with engine:
-        originals_of(engine, range(10, 15), range(10, 15))
-        assert not warnings
-        for _ in range(2):
-            originals_of(engine, range(20, 50), range(20, 50))
-    [warning] = warnings
-    assert "record '3' moved the clock to 2024-11-13T22:13:20Z" in warning
-
-
-def test_a_sparse_stream_in_order_gets_no_warning():
-    warnings = []
-    with open_engine(None, warn=warnings.append) as engine:
-        originals_of(engine, range(100), [n // 30 * 10 * DAY + n for n in range(100)])
-    assert not warnings

@@ -9,6 +9,7 @@ from itertools import chain
 from typing import IO, cast
 
 from stream_dedup.dedup.batch import Batch
+from stream_dedup.dedup.clock import UNDATED
 from stream_dedup.errors import DocumentError
 from stream_dedup.files.blocks import BLOCK_BYTES, HEAD_BYTES, Blocks
 from stream_dedup.files.compression import plain_suffix, unpacked
@@ -23,7 +24,7 @@ from stream_dedup.files.formats.reader import (
 )
 from stream_dedup.files.formats.warc_page import find_page
 from stream_dedup.records.decoding import Object, check_size, too_large
-from stream_dedup.records.times import UNDATED, parse_time
+from stream_dedup.records.times import parse_time
 
 _RECORD_START = re.compile(rb"WARC/[01]\.[0-9]{1,2}\r?\n[\w-]{1,50}:")
 _RECORD_END = b"\r\n\r\n"

@@ -1,6 +1,6 @@
 """Takes a backlog oldest first, across the input partitions that one worker holds.
 
-A partition that ran ahead would move the clock, and expire originals before their copies came.
+A partition that ran ahead would move the watermark, and expire originals before their copies came.
 """
 
 import math

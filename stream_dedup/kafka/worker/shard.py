@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from stream_dedup.dedup.batch import Batch
+from stream_dedup.dedup.clock import UNDATED
 from stream_dedup.dedup.engine import Engine, Stats
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index.folder import erase_state
@@ -140,7 +141,7 @@ class Shard:
     def _answer(self, group: list[Request]) -> list[Verdict]:
         if withdrawn := group[0].withdrawn:
             self.engine.withdraw(*zip(*withdrawn, strict=True))
-        return self.engine.judge(_batch(group, self._settings.sketcher.settings, self.engine.clock))
+        return self.engine.judge(_batch(group, self._settings.sketcher.settings))
 
     def commit_index(self, changelog_end: int) -> None:
         """Commits the changes of `judge` to the index, once Kafka has committed the changelog."""
@@ -212,18 +213,14 @@ def _groups(requests: Iterable[Request]) -> Iterator[list[Request]]:
         yield group
 
 
-def _batch(group: list[Request], layout: SketchSettings, clock: int) -> Batch:
+def _batch(group: list[Request], layout: SketchSettings) -> Batch:
     """The documents of these requests."""
 
     def joined(name: str) -> list[Any]:
         return [each for request in group for each in getattr(request, name) or ()]
 
     rows = [row for request in group for row in _rows(request, layout.row_bytes)]
-    times = []
-    for time in joined("times"):
-        if time is not None and time > clock:
-            clock = time
-        times.append(clock if time is None else time)  # for a delete, which must not move it
+    times = [UNDATED if time is None else time for time in joined("times")]
     for request in group:
         for at, edit in enumerate(request.edits):
             edit.from_log, edit.elsewhere = True, at in request.elsewhere
