@@ -28,6 +28,8 @@ class Rule:
     contained: float | None = None
     guard: str | None = "facts"
     """On what a text says: "facts", "words" or None. The other guards are sketch settings."""
+    by_id: bool = False
+    """Whether verdicts are looked up by id, so that a document must never match its own."""
 
     @property
     def search_threshold(self) -> float:

@@ -132,12 +132,11 @@ class Specification:
         would_match = {
             o: each
             for o, each in refused.items()
+            if not (o.is_orphan or self.is_own(document, o))
             if each >= self.rule.threshold
             or self.containment_score(document, o, each) >= self.rule.search_threshold
         }
-        if not (
-            other := self.best({o: each for o, each in would_match.items() if not o.is_orphan})
-        ):
+        if not (other := self.best(would_match)):
             return Verdict("original", cluster=cluster)
         similarity, difference = _four_decimals(refused[other]), self.difference(document, other)
         return Verdict("original", None, similarity, cluster, None, other.id, difference)

@@ -36,6 +36,11 @@ cdef struct Document:
     bint has_version  # whether an entry of the kind VERSION is to be added after it
 
 
+cdef struct Id:
+    const char* text
+    Py_ssize_t size
+
+
 cdef struct Known:
     # An original that the batch may match: a candidate that was read, or one that it has added.
     int64_t number, first_number
@@ -81,12 +86,14 @@ cdef class Matcher:
     cdef double _contained
     cdef int64_t _window, _reindex_after
     cdef int _guard
+    cdef bint _by_id
     cdef object _verdict, _empty
 
     # Of the batch being judged.
     cdef Search _search
     cdef Keys _keys
     cdef Known* _known
+    cdef Id* _ids  # by name
     cdef Py_ssize_t _candidates, _size, _crowded
     cdef int64_t _end
     cdef Lines _added  # a band table of the rows that it has added
@@ -103,7 +110,7 @@ cdef class Matcher:
         """`verdict` is the class of verdicts."""
         self._margin, self._contained_margin = as_margin(margin), as_margin(contained_margin)
         self._contained, self._reindex_after = rule.contained or 0, rule.reindex_after
-        self._window = rule.window_ms or 0
+        self._window, self._by_id = rule.window_ms or 0, rule.by_id
         self._guard, self._verdict = content_guard(rule.guard), verdict
         self._empty = verdict("empty")
 
@@ -148,6 +155,9 @@ cdef class Matcher:
         self._start_table(arena, numbers, candidates, last_seen)
         if candidates:
             ids = [(<Original> each).id for each in candidates] + ids
+        self._ids = <Id*> arena.take(len(ids) * sizeof(Id))
+        for i in range(len(ids)):
+            self._ids[i] = Id(ids[i], len(<bytes> ids[i]))
         if upsert:
             self._chain_versions(arena, ids)
 
@@ -336,7 +346,7 @@ cdef class Matcher:
         cdef Py_ssize_t rows[BUCKET_DEPTH]
         cdef Py_ssize_t probe, k, row, i = document.position
         cdef int count, difference, refused = 0
-        cdef bint crowded = False
+        cdef bint is_own, is_named, crowded = False
         cdef double score, inside
         clear(&replayed)
         clear(&similar)
@@ -358,19 +368,22 @@ cdef class Matcher:
                 if score < self._margin.close and inside < self._contained_margin.close:
                     continue
                 difference = self._difference(document, row)
+                is_own = self._by_id and self._has_id_of(document, row)
                 if difference:
                     finding.has_twin |= score == 1
-                    if self._known[row].kind == ORIGINAL and self._would_match(score, inside):
+                    is_named = self._known[row].kind == ORIGINAL and not is_own
+                    if is_named and self._would_match(score, inside):
                         self._refusals[refused] = Refusal(row, score, difference)
                         refused += 1
                     continue
                 if self._known[row].kind == ORPHAN:
                     self._offer(&orphaned, row, score, &self._margin)
                     continue
-                self._offer(&similar, row, score, &self._margin)
-                if self._is_replay(document, row):
+                if is_own or self._is_replay(document, row):
                     self._offer(&replayed, row, score, &self._margin)
-                self._offer(&containing, row, inside, &self._contained_margin)
+                if not is_own:
+                    self._offer(&similar, row, score, &self._margin)
+                    self._offer(&containing, row, inside, &self._contained_margin)
         self._crowded += crowded
 
         own[0] = replayed.row
@@ -455,7 +468,16 @@ cdef class Matcher:
         return not self._window or first - self._window < self._time < last + self._window
 
     cdef inline bint _is_replay(self, const Document* document, Py_ssize_t row) noexcept nogil:
-        return document.source != 0 and document.source == self._known[row].source
+        return (
+            document.source != 0
+            and document.source == self._known[row].source
+            and self._has_id_of(document, row)
+        )
+
+    cdef inline bint _has_id_of(self, const Document* document, Py_ssize_t row) noexcept nogil:
+        cdef Id own = self._ids[self._candidates + document.position]
+        cdef Id other = self._ids[self._known[row].name]
+        return own.size == other.size and not memcmp(own.text, other.text, own.size)
 
     cdef double _similarity(self, const Document* document, Py_ssize_t row) noexcept nogil:
         cdef const uint8_t* original = self._known[row].sketch

@@ -7,8 +7,10 @@ import msgspec
 import pytest
 
 from stream_dedup import Deduplicator, DocumentError, SettingsError, StateError
+from stream_dedup.dedup.batch import Batch
+from stream_dedup.dedup.rule import Rule
 from stream_dedup.index.index import summarise
-from tests.dedup.streams import contents, miniature, text
+from tests.dedup.streams import GUARDED, contents, miniature, open_engine, text
 
 STORY, OTHER = text(1), text(2)
 EDITED = STORY + " one more"
@@ -22,6 +24,20 @@ def test_an_original_from_the_same_source_is_one_again_and_stored_once(tmp_path)
         assert dedup.add_many([*"aba"], [STORY] * 3, sources=["t:0:1", "t:0:2", "t:0:1"]) == first
         assert dedup.add("a", STORY).duplicate_of == "a"
     assert summarise(tmp_path).originals == 1
+
+
+def test_another_id_from_the_same_source_is_no_retry():
+    with Deduplicator() as dedup:
+        verdicts = dedup.add_many([*"aba"], [STORY] * 3, sources=["reuters"] * 3)
+    assert [each.duplicate_of for each in verdicts] == [None, "a", None]
+
+
+def test_where_verdicts_are_found_by_id_no_document_matches_its_own():
+    excerpt, changed = STORY[: len(STORY) * 2 // 3].rpartition(" ")[0], STORY[:-1]
+    sketches = GUARDED.sketch_many([STORY, STORY, EDITED, excerpt, changed, STORY])
+    with open_engine(None, Rule(contained=0.8, by_id=True)) as engine:
+        verdicts = engine.judge(Batch([*"aaaaab"], sketches))
+    assert [each.duplicate_of or each.similar_to for each in verdicts] == [None] * 5 + ["a"]
 
 
 def test_another_text_from_a_known_source_is_judged_as_usual():

@@ -35,6 +35,7 @@ rules = st.builds(
     renew=st.booleans(),
     upsert=st.booleans(),
     contained=st.sampled_from([None, None, 0.95, 0.8]),
+    by_id=st.booleans(),
     guard=st.sampled_from(["facts", "facts", "words", None]),
 )
 
