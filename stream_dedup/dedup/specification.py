@@ -100,6 +100,7 @@ class Specification:
         refused = {o: similarities.pop(o) for o in [*similarities] if self.difference(document, o)}
         orphans = {o: similarities.pop(o) for o in [*similarities] if o.is_orphan}
         replayed = {o: each for o, each in similarities.items() if self.is_replay(document, o)}
+        replayed |= {o: similarities.pop(o) for o in [*similarities] if self.is_own(document, o)}
         if own := self.best(
             {o: each for o, each in replayed.items() if each >= self.rule.threshold}
         ):
@@ -170,7 +171,11 @@ class Specification:
         return next(filter(self.is_in_window, reversed(self.originals_of(id))), None)
 
     def is_replay(self, document: Document, original: Document) -> bool:
-        return document.source is not None and document.source == original.source
+        has_same_source = document.source is not None and document.source == original.source
+        return has_same_source and document.id == original.id
+
+    def is_own(self, document: Document, original: Document) -> bool:
+        return self.rule.by_id and document.id == original.id
 
     # Which originals are looked at
 
