@@ -4,10 +4,12 @@ All of a site's would match each other, although the pages behind them differ.
 """
 
 import re
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stream_dedup.pages.heading import shows_title
 from stream_dedup.pages.markup import Layout
 
 if TYPE_CHECKING:
@@ -49,9 +51,14 @@ def _is_shell(layout: Layout, is_own: np.ndarray, tree: "HTMLTree") -> bool:
     is_below = np.cumsum(is_heading & (layout.column("linked") == 0)) > 0
     is_listing = layout.within("main") | (is_below & ~layout.within("header", ".header"))
     letters = layout.column("letters") - layout.column("linked") * ~is_listing
-    is_short = letters @ is_own < (_PLACEHOLDER if is_marked else _SHORT)
-    if is_short or is_marked:
-        return bool(is_short)
+    own_letters, title = int(letters @ is_own), tree.title or ""
+    if is_marked:
+        return own_letters < _PLACEHOLDER
+    if own_letters < _SHORT:
+        # A heading without its tag is known by the title. A splash screen shows little else.
+        has_text = own_letters - len(title.encode()) >= _PLACEHOLDER
+        if not (has_text and shows_title(compress(layout.texts, is_own.tolist()), title)):
+            return True
     return bool(tree.document and tree.document.query_selector(_EMPTY_APP))
 
 

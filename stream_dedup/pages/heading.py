@@ -1,7 +1,7 @@
 """Chooses a page's heading, which is what the heading guard compares."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import groupby
 from typing import NamedTuple
 
@@ -59,6 +59,13 @@ def find_heading(layout: Layout, title: str, og_title: Callable[[], str]) -> str
                 lines.append(each.text)
                 break
     return "\n".join(filter(None, lines))
+
+
+def shows_title(texts: Iterable[str], title: str) -> bool:
+    """Whether the title names both a site and a page, and the texts show each of those names."""
+    parts = _TITLE_SEPARATOR.split(" ".join(title[:_LONGEST].split()).replace(": ", " : "))
+    shown = "\n".join(texts)
+    return len(parts) > 1 and all(part.strip() in shown for part in parts)
 
 
 def _candidates(layout: Layout, tag: str) -> list[_Candidate]:

@@ -79,6 +79,14 @@ BLANK_WITH_A_HEADING = {
     "wall in any language": (
         f'<script></script><div id="consent"><h1>Zanim przejdziesz</h1>{paragraphs("zgoda", 1)}'
     ),
+    "splash screen": page(
+        "<div>Acme</div><div>Kettles and teapots for every kitchen in the land</div><p>Loading...",
+        head="<title>Acme | Kettles and teapots for every kitchen in the land</title>",
+    ),
+    "shell that names its site": page(
+        "<div>Acme</div><p>Attendez un instant, nous préparons votre contenu. Merci de patienter.",
+        head="<title>Acme | Kettles</title>",
+    ),
     "shell under a masthead": page(
         f'<header><h1>Acme</h1><a href="/">{story("links", 30)}</a></header><p>Loading...</p>'
     ),

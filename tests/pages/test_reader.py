@@ -175,6 +175,12 @@ def test_a_page_with_a_heading_and_text_of_its_own_is_not_empty(layout):
     assert story(1, 15) in dict(read(page(layout.format(story(1, 15)))).blocks)
 
 
+@pytest.mark.parametrize("title", ["Acme: Oat Rounds", "Oat Rounds | Acme"])
+def test_a_heading_needs_no_tag_if_the_title_confirms_it(title):
+    content = f"<div>Acme</div><div>Oat Rounds</div><p>{story(1, 15)}</p>"
+    assert story(1, 15) in dict(read(page(content, head=f"<title>{title}</title>")).blocks)
+
+
 def test_readings_are_not_text():
     assert read("<p><ruby>駅<rp>(</rp><rt>えき</rt><rp>)</rp></ruby>の近く").text == "駅の近く"
 
