@@ -47,7 +47,9 @@ def test_pages_and_rejects_are_the_same_on_any_number_of_cores(tmp_path):
 
 def test_a_table_in_a_guessed_encoding_is_the_same_too(tmp_path):
     content = b"text\n" + corpus(400).replace(b'"', b"").replace(b",", b" \xe9")
-    alone, shared = (run(tmp_path, content, f"--jobs={n}", name="in.csv") for n in (1, 2))
+    alone, shared = (
+        run(tmp_path, content, f"--jobs={n}", "--require=none", name="in.csv") for n in (1, 2)
+    )
     assert "80 duplicates" in shared.stderr
     assert alone.output == shared.output
 

@@ -24,6 +24,14 @@ def test_case(tmp_path, case):
     assert run(tmp_path, content, *case["options"]).outcomes == case["expect"]
 
 
+@pytest.mark.parametrize("language", ["Chinese", "Arabic", "Hindi", "Thai"])
+def test_without_case_a_changed_word_may_be_a_name(tmp_path, language):
+    [records] = [case["records"] for case in CASES if case["name"].startswith(f"{language}, one")]
+    kept = run(tmp_path, jsonl(records)).records[2]["dedup"]
+    assert (kept["status"], kept["similar_to"], kept["difference"]) == ("original", "a", "names")
+    assert run(tmp_path, jsonl(records), "--require", "none").outcomes[2] == "duplicate of a"
+
+
 def test_the_three_modes_agree_and_fit_their_schemas(tmp_path):
     tagged = run(tmp_path, SAMPLE)
     assert "11 records: 6 originals, 4 duplicates, 1 empty, 0 rejected (" in tagged.stderr
