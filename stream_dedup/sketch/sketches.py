@@ -91,16 +91,16 @@ def decode(settings: SketchSettings, data: bytes) -> Sketch:
     expected = width + (PART_BYTES[Part.HEADING] if version[0] == 2 else 0)
     if len(row) < expected or (len(row) > expected and version[0] < 3):
         raise DocumentError(f"the sketch has {len(data)} bytes, not {12 + expected}")
-    row = row[:width] + _marked(row[width:])
+    sketch = Sketch(settings, row[:width] + _marked(row[width:]))
     try:
-        split_parts(row[width:])
+        is_whole = sketch.to_bytes() == data
     except ValueError:
-        raise DocumentError("the sketch is damaged") from None
+        is_whole = False
     _, weight, scale = HEADER.unpack_from(row)
     possible = LIGHTEST / 2 < weight < HEAVIEST * 2**32 and scale == settings.first_scale(weight)
-    if any(row) and not possible:
+    if not is_whole or (any(row) and not possible):
         raise DocumentError("the sketch is damaged")
-    return Sketch(settings, row)
+    return sketch
 
 
 class Sketches(Sequence[Sketch]):

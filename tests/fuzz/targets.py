@@ -18,13 +18,14 @@ from stream_dedup.index.folder import DATABASE
 from stream_dedup.index.manifest import read_slots
 from stream_dedup.pages import specification
 from stream_dedup.pages._walk import walk
-from stream_dedup.sketch.guards import guarded_row
+from stream_dedup.sketch.guards import guarded_row, row_difference
 from tests.dedup.streams import mixed_stream, open_engine
 from tests.features.texts import PIECES, TRICKY
 from tests.pages import layouts
 from tests.pages.test_walk import contents
 
 RULE = Rule(window_ms=60, renew=True)
+CONTENT_GUARDS = None, "facts", "words"
 EXTREMES = [
     *(struct.pack("<d", value) for value in (0, -1, 5e-324, 1e308, float("inf"), float("nan"))),
     *(struct.pack("<i", value) for value in (-(2**31), 2**31 - 1, -1)),
@@ -55,30 +56,37 @@ def tokeniser(rng: random.Random) -> None:
         "unit": rng.choice(UNITS),
         "symbols": rng.random() < 0.5,
         "fold": rng.sample(FOLDS, rng.randint(0, 3)),
-        "require": rng.sample(GUARDS, rng.randint(0, 2)),
     }
-    sketcher = Sketcher(shingle=rng.randint(1, 4), **rng.choice([{}, options]))
+    guard = rng.choice(CONTENT_GUARDS)
+    require = [*rng.sample(GUARDS, rng.randint(0, 2)), *filter(None, [guard])]
+    sketcher = Sketcher(shingle=rng.randint(1, 4), require=require, **rng.choice([{}, options]))
     cut = rng.randint(0, len(text))
     document = rng.choice([text, Fields([(text[:cut], 2), (text[cut:], 1)])])
-    assert sketcher.sketch(document).row == guarded_row(document, sketcher.settings), ascii(text)
+    expected = guarded_row(document, sketcher.settings, with_facts=bool(guard))
+    assert sketcher.sketch(document).row == expected, ascii(text)
 
 
 def sketch_decoder(rng: random.Random) -> None:
-    sketcher = Sketcher(rng.choice([40, 256]), rng.choice([1, 2, 8, 32]), block=rng.choice([1, 2]))
-    sketch = sketcher.sketch("a b " * rng.randint(0, 20))
+    guard, text = rng.choice(CONTENT_GUARDS), "a B 7 " * rng.randint(0, 20)
+    sizes = rng.choice([40, 256]), rng.choice([1, 2, 8, 32])
+    sketcher = Sketcher(*sizes, block=rng.choice([1, 2]), require=guard)
+    sketch = sketcher.sketch(rng.choice([text, Html(f"<h1>Ash</h1><p>{text}")]))
     data = mutate(rng, sketch.to_bytes())
     with suppress(DocumentError, SettingsError):
         decoded = sketcher.from_bytes(data)
         assert decoded.to_bytes() == data
         assert 0 <= (sketcher.similarity(sketch, decoded) or 0) <= 1
         assert 0 <= (sketcher.standard_error(sketch, decoded) or 0) <= 1
+        for a, b in (sketch, decoded), (decoded, sketch):
+            assert sketcher.difference(a, b) == row_difference(a.settings, a.row, b.row, 0.8, guard)
 
 
 def page_reader(rng: random.Random) -> None:
     markup = "".join(rng.choices(layouts.PIECES, k=rng.randint(0, rng.choice([5, 60, 600]))))
     html = rng.choice([markup.encode(), mutate(rng, markup.encode())])
     assert contents(walk(html)) == contents(specification.walk(html)), html
-    sketcher = Sketcher(**rng.choice([{}, {"html_select": "p, a"}, {"html_ignore": "div, html p"}]))
+    selectors = rng.choice([{}, {"html_select": "p, a"}, {"html_ignore": "div, html p"}])
+    sketcher = Sketcher(require=rng.choice(CONTENT_GUARDS), **selectors)
     with suppress(DocumentError):
         assert sketcher.sketch(Html(html)).total_weight >= 0
 

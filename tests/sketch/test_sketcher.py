@@ -7,10 +7,18 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from stream_dedup import Sketcher
+from stream_dedup import Html, Sketcher
 from stream_dedup.errors import DocumentError, SettingsError
 
 TEXT = " ".join(f"w{i}" for i in range(5000))
+FERRY, BOAT = (
+    Html(
+        f"<h1>{heading}</h1><p>It leaves Ashford at 12, and is not back before dark."
+        '<img src="a.png">',
+        "https://a.example/",
+    )
+    for heading in ("Ferry times", "Boat times")
+)
 sketcher = Sketcher()
 
 
@@ -65,6 +73,36 @@ def test_sketches_that_version_0_1_0_pickled_still_load():
     assert len(stored) == 3
     assert list(stored) == list(fresh)
     assert seeded.similarity(stored[0], fresh[0]) == 1
+
+
+def test_a_page_that_version_0_3_0_stored_still_has_its_heading():
+    stored = Path(__file__).with_name("sketches-2.pickle").read_bytes()
+    old, one, many, serialised = pickle.loads(stored)
+    page, text, other = fresh = sketcher.sketch_many([FERRY, "a gull", BOAT])
+    assert list(many) == list(old.sketch_many([FERRY, "a gull", BOAT])) == list(fresh)
+    assert one == sketcher.from_bytes(serialised) == page
+    assert page.to_bytes() == serialised
+    assert [old.refusing_guard(one, each) for each in (page, text, other)] == [
+        None,
+        None,
+        "heading",
+    ]
+
+
+def test_a_stored_sketch_of_version_3_keeps_its_meaning():
+    guarded = Sketcher(require="facts")
+    stored = Path(__file__).with_name("sketch-3.bin").read_bytes()
+    assert stored[:4] == b"SDS\3"
+    assert guarded.sketch(FERRY).to_bytes() == stored
+    later = guarded.sketch(Html(FERRY.markup.replace("Ashford", "Bexley"), FERRY.url))
+    assert guarded.difference(guarded.from_bytes(stored), later) == "names"
+
+
+@pytest.mark.parametrize("document", ["a gull", FERRY])
+def test_a_sketch_with_another_version_s_number_is_damaged(document):
+    data = sketcher.sketch(document).to_bytes()
+    with pytest.raises(DocumentError, match="damaged"):
+        sketcher.from_bytes(b"SDS\3" + data[4:])
 
 
 def test_a_pickle_of_sketches_holds_each_row_once():
