@@ -331,8 +331,8 @@ def _options(cache: rocksdict.Cache, write_buffer_bytes: int) -> rocksdict.Optio
     options.set_write_buffer_size(write_buffer_bytes)
     options.set_db_write_buffer_size(2 * write_buffer_bytes)
     options.set_max_total_wal_size(2 * write_buffer_bytes)
-    # The default mode takes damage in the middle of the log for its end.
-    options.set_wal_recovery_mode(rocksdict.DBRecoveryMode.tolerate_corrupted_tail_records())
+    # A power failure can spoil any unsynced page. The folder's label shows if more was lost.
+    options.set_wal_recovery_mode(rocksdict.DBRecoveryMode.point_in_time())
     # The disk then works while we do, and a sync finds little left to wait for.
     options.set_wal_bytes_per_sync(_SMALL)
     options.set_bytes_per_sync(_SMALL)

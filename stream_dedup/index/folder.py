@@ -27,8 +27,8 @@ _SNAPSHOT_ATTEMPTS = 20
 class Label(msgspec.Struct):
     """What a folder says about itself outside RocksDB.
 
-    RocksDB must hold at least `commits` commits. It opens a truncated log as an earlier state
-    without complaint, and only a count kept elsewhere shows that.
+    RocksDB must hold at least `commits` commits. Those were synced. It opens a damaged log as an
+    earlier state without complaint, and only a count kept elsewhere shows that.
     """
 
     format: int

@@ -205,6 +205,8 @@ class Index:
             self._database.sync()
         if not token:
             self._tidy_up()
+        if sync:
+            self._folder.write_label()
 
     def can_revoke(self, token: object) -> bool:
         return self._revocation is not None and self._revocation[0] is token

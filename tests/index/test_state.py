@@ -169,6 +169,44 @@ def test_a_kill_leaves_exactly_the_last_commit(tmp_path):
         assert known(tmp_path, end + 100) == [True] * end + [False] * 100
 
 
+@pytest.fixture(scope="module")
+def cut_off(tmp_path_factory):
+    """A state as a power failure finds it, and the size of its log at the last sync."""
+    state = tmp_path_factory.mktemp("running")
+    with open_engine(state) as engine:
+        for end in range(20, COUNT + 1, 20):
+            plain_stream(range(end - 20, end)).through(engine)
+            engine.commit({"end": b"%d" % end}, sync=end == COUNT // 2)
+            if end == COUNT // 2:
+                synced = max(state.rglob("*.log")).stat().st_size
+        return shutil.copytree(state, tmp_path_factory.mktemp("cut") / "state"), synced
+
+
+def overwrite_log(state, start, filler):
+    with max(state.rglob("*.log")).open("r+b") as log:
+        log.seek(start, 2 if start < 0 else 0)
+        log.write(filler)
+
+
+@pytest.mark.parametrize("filler", [bytes(4096), random.Random(1).randbytes(4096)], ids=["0", "?"])
+@pytest.mark.parametrize("start", [-4096, -50_000])
+def test_a_torn_log_opens_at_the_last_whole_commit(cut_off, tmp_path, start, filler):
+    state = shutil.copytree(cut_off[0], tmp_path / "state")
+    overwrite_log(state, start, filler)
+    with open_engine(state) as engine:
+        end = int(engine.note("end"))
+    assert COUNT // 2 <= end < COUNT
+    assert known(state) == [True] * end + [False] * (COUNT - end)
+
+
+def test_damage_to_the_synced_part_of_the_log_is_an_error(cut_off, tmp_path):
+    state = shutil.copytree(cut_off[0], tmp_path / "state")
+    overwrite_log(state, cut_off[1] // 2, bytes(4096))
+    for _ in range(2):
+        with pytest.raises(StateDamagedError):
+            open_engine(state)
+
+
 FILLER = """
 import resource, sys
 from stream_dedup import Deduplicator
