@@ -7,7 +7,6 @@ from stream_dedup.errors import DocumentError
 from stream_dedup.files.formats.json_records import JsonLinesReader
 from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.records.fields import lookup
-from stream_dedup.records.times import unit_warning
 
 _LARGE_SHARE = 0.25
 _RECORDS_TO_JUDGE_EARLY = 1000  # a stream may never end
@@ -28,7 +27,6 @@ class ShapeCheck:
         if not (self._first and self._first.reader is batch.reader):
             self.finish_input()
             self._first = batch
-            self._check_times(batch)
         self._records += len(batch.parsed.ids)
         self._without_text += batch.parsed.without_text
         if self._records >= _RECORDS_TO_JUDGE_EARLY:
@@ -46,11 +44,6 @@ class ShapeCheck:
                 )
         self._first, self._records, self._without_text = None, 0, 0
 
-    def _check_times(self, batch: FileBatch) -> None:
-        options = batch.reader.parser.options
-        if options.time_field and not options.time_format and options.rule.window_ms:
-            self._once("time", batch, unit_warning(batch.parsed.times or (), options.time_field))
-
     def _check_share(self, batch: FileBatch) -> None:
         """Under --upsert such records are deletions. If none has text, FieldCheck reports it."""
         options, count = batch.reader.parser.options, self._without_text
@@ -64,8 +57,8 @@ class ShapeCheck:
                 "filtering breaks the pairs",
             )
 
-    def _once(self, kind: str, batch: FileBatch, message: str | None) -> None:
-        if message and kind not in self._warned:
+    def _once(self, kind: str, batch: FileBatch, message: str) -> None:
+        if kind not in self._warned:
             self._warned.add(kind)
             self._warn(f"{batch.reader.source}: {message}")
 

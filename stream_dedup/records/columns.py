@@ -155,7 +155,8 @@ def _time(value: object, path: str, format: str | None) -> int:
         expected = (
             f"in the --time-format {format!r}"
             if format
-            else "such as 2025-03-01T12:00:00Z or seconds since 1970; --time-format reads others"
+            else "such as 2025-03-01T12:00:00Z or 1740830400; give --time-format days, "
+            "spreadsheet, seconds, or a pattern such as %d/%m/%Y"
         )
         raise DocumentError(f"field {path!r} is {excerpt(value)}, not a time {expected}")
     return milliseconds

@@ -5,7 +5,6 @@ they drop a zone that they do not know, and take the offset in 2025-03-01+09:00 
 """
 
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, timezone
 
@@ -28,13 +27,30 @@ _MONTHS = (
     *("JANUARY", "FEBRUARY", "MARCH", "APRIL", "MAY", "JUNE"),
     *("JULY", "AUGUST", "SEPTEMBER", "OCTOBER", "NOVEMBER", "DECEMBER"),
 )
-_ZONES_BY_HOURS_BEHIND = {
-    0: "Z UT UTC GMT",
-    4: "EDT",
-    5: "EST CDT",
-    6: "CST MDT",
-    7: "MST PDT",
-    8: "PST",
+# The US zones are as in mail. Others with several meanings, such as IST and BST, are left out.
+_ZONES_BY_HOURS = {
+    -10: "HST",
+    -9: "AKST",
+    -8: "PST AKDT",
+    -7: "MST PDT",
+    -6: "CST MDT",
+    -5: "EST CDT",
+    -4: "EDT",
+    -3: "BRT ART",
+    0: "Z UT UTC GMT WET",
+    1: "CET MET MEZ WEST WAT",
+    2: "CEST MEST MESZ EET SAST CAT",
+    3: "EEST MSK EAT",
+    5: "PKT",
+    7: "WIB ICT",
+    8: "HKT SGT AWST WITA",
+    9: "JST KST WIT",
+    9.5: "ACST",
+    10: "AEST",
+    10.5: "ACDT",
+    11: "AEDT",
+    12: "NZST",
+    13: "NZDT",
 }
 
 _NUMBER = re.compile(r"-?[0-9]{1,20}(\.[0-9]+)?(E[-+]?[0-9]+)?")
@@ -53,7 +69,7 @@ _ZONE = r"""(?:\ ?(?:
       (?:GMT|UTC?)?\ ?(?P<sign>[-+])(?P<hours>\d\d?)
       (?::?(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d))?)?
       (?:\ (?P<label>[A-Z]{3,4}) | \ \([^()]*\))?  # mail may say the offset again in a comment
-    | (?P<zone>[A-Z]{1,3})
+    | (?P<zone>[A-Z]{1,4})
     )(?:\ ?\([A-Z][A-Z\ ]*\)|\[[\w/]+\])?)?"""  # a zone's name may follow its offset
 _SPELLINGS = [
     re.compile(_WEEKDAY + spelling, re.ASCII | re.VERBOSE)
@@ -82,18 +98,6 @@ def check_time_format(format: str, name: str) -> None:
     raise SettingsError(
         f"{name} must be {', '.join(_COUNTS)} or a strptime pattern with a year, "
         f"such as %d/%m/%Y, not {format!r}"
-    )
-
-
-def unit_warning(times: Sequence[int], path: str) -> str | None:
-    """A warning if these times, parsed without a format, look like counts of days or years."""
-    known = [moment for moment in times if moment not in (0, UNDATED)]
-    if not known or not 10**6 <= min(known) <= max(known) < 10**10:
-        return None
-    return (
-        f"field {path!r} has numbers such as {known[0] / 1000:.10g}, which are read as seconds "
-        "since 1970, so little or nothing will expire; give --time-format days, spreadsheet, "
-        "seconds, or a pattern such as %Y"
     )
 
 
@@ -149,6 +153,8 @@ def _from_text(text: str) -> int | None:
 
 def _from_number(number: float) -> int | None:
     """Seconds, milliseconds, microseconds or nanoseconds, told apart by size."""
+    if 10**3 <= number < 10**7:  # early 1970, so more likely a year or a count of days
+        return None
     for per_second in (1, 10**3, 10**6, 10**9):
         if abs(number) < _YEAR_5138 * per_second:
             return round(number * 1000) // per_second
@@ -176,14 +182,14 @@ def _month(spelling: str) -> int:
 
 def _offset(parts: dict[str, str]) -> timedelta:
     name = parts["zone"] or parts["label"] or "UTC"
-    known = [-hours for hours, zones in _ZONES_BY_HOURS_BEHIND.items() if name in zones.split()]
+    known = [hours for hours, zones in _ZONES_BY_HOURS.items() if name in zones.split()]
     if not parts["sign"]:
         if not known:
             raise ValueError("the zone is unknown")
         return timedelta(hours=known[0])
     offset = timedelta(**{unit: int(parts[unit] or 0) for unit in ("hours", "minutes", "seconds")})
     # Other names mean different things in different countries, so there the offset decides.
-    if offset and parts["label"] and known == [0]:
+    if offset and parts["label"] and name in ("UTC", "GMT"):
         raise ValueError("the offset contradicts the zone")
     return -offset if parts["sign"] == "-" else offset
 

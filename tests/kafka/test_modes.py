@@ -41,12 +41,6 @@ def test_a_text_field_that_no_record_has_is_pointed_out_once(rig):
     assert rig.run().log.count("records has any text: check --text-field") == 1
 
 
-def test_times_that_look_like_day_counts_are_pointed_out_once(rig):
-    rig.create_input(2)
-    rig.produce([Message({"text": f"day {n}", "day": 20_000 + n}) for n in range(600)])
-    assert rig.run("--time-field", "day").log.count("give --time-format") == 1
-
-
 def test_tag_mode_keeps_all_but_the_verdict(rig):
     stamp = round(time.time() * 1000) - 5000
     spaced = b'{ "id" : "b", "n": 1.50, "text": "%b" }' % text(1).encode()

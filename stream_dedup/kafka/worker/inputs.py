@@ -17,7 +17,6 @@ from stream_dedup.kafka.client._records import Record
 from stream_dedup.records.columns import LONGEST_NAME
 from stream_dedup.records.parser import Headers, Parser
 from stream_dedup.records.pool import Pool
-from stream_dedup.records.times import unit_warning
 from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.sketch.sketches import split_rows
 
@@ -72,8 +71,6 @@ class InputSketcher:
     def __init__(self, parser: Parser, pool: Pool) -> None:
         self._parser, self._pool = parser, pool
         self._warn_once = cache(logging.getLogger(__name__).warning)
-        options = parser.options
-        self._checks_time_unit = bool(options.rule.window_ms and not options.time_format)
         self._no_features = bytes(pool.sketcher.settings.row_bytes)
 
     def sketch(self, records: list[InputRecord]) -> None:
@@ -104,7 +101,6 @@ class InputSketcher:
             documents[position].cause = cause
         for warning in parsed.sketches._warnings:
             self._warn_once(warning)
-        self._check_time_unit(parsed)
         sketches = split_rows(parsed.sketches)
         scopes = parsed.scopes or [None] * len(sketches)
         for position, edit in zip(parsed.positions, parsed.edits or (), strict=False):
@@ -124,12 +120,6 @@ class InputSketcher:
             for each in records:
                 if each.record.value is None and not each.cause:
                     self._read_tombstone(each)
-
-    def _check_time_unit(self, parsed: Batch) -> None:
-        path = self._parser.options.time_field
-        if path and self._checks_time_unit and (warning := unit_warning(parsed.times or (), path)):
-            self._checks_time_unit = False
-            self._warn_once(warning)
 
     def _read_tombstone(self, tombstone: InputRecord) -> None:
         record, upsert = tombstone.record, self._parser.options.upsert
