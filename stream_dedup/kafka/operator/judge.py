@@ -14,7 +14,7 @@ from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document
-from stream_dedup.kafka.operator.redelivery import VerdictNote
+from stream_dedup.kafka.operator.redelivery import VerdictNote, lost_note
 from stream_dedup.records.printable import printable
 
 log = logging.getLogger("stream_dedup")
@@ -55,6 +55,16 @@ class Judge:
             return verdicts, {notes[at].name: notes[at].encode(fresh[at]) for at in new}
 
         return self.deduplicator._change(judge_new)
+
+    def forget(self, delivery: Delivery) -> None:
+        """Takes back a record. It and its copies are judged again if they are delivered."""
+        id = str(self._entry(delivery).id)
+
+        def work(engine: Engine) -> tuple[None, dict[str, bytes]]:
+            engine.forget([id])
+            return None, {lost_note(id): b"lost", VerdictNote(delivery.message).name: b""}
+
+        self.deduplicator._change(work)
 
     def _prepare(self, deliveries: list[Delivery]) -> Batch:
         def prepare(entries: list[_Entry]) -> Batch:

@@ -8,9 +8,11 @@ that wait in Faust's queue, without removing them.
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, TypeVar, cast
 
+from faust.agents import current_agent
 from faust.types import EventT, Message, StreamT
 
 from stream_dedup.dedup.deduplicator import Deduplicator, Time
@@ -44,12 +46,15 @@ async def deduplicate(
 
     A redelivered record gets its first verdict again, if it is within 100,000 offsets of the newest
     that this deduplicator's state has seen of its partition. A record is acknowledged only once the
-    agent is through with it. If the index fails, it logs why and tries again.
+    agent is through with it. If the agent fails instead, the record is forgotten, so that its next
+    copy passes. If the index fails, it logs why and tries again.
 
     Delivery is Faust's: at least once. The index is this process's: other workers do not share it.
     """
     judge = Judge(deduplicator, document, id, scope, time)
     judged: dict[Message, Verdict] = {}
+    watch = _CrashWatch(stream, judge)
+    watch.start()
     # Closed at once, as in a plain loop: a restarted agent is given the same stream.
     async with aclosing(cast(AsyncGenerator[T, None], aiter(stream))) as values:
         async for value in values:
@@ -60,14 +65,44 @@ async def deduplicate(
             event.message.incref()
             if event.message not in judged:
                 judged = await _judge_ahead(stream, event, value, judge)
+            verdict = judged.pop(event.message)
+            if verdict.status == "original" or verdict.change:
+                watch.in_hand = Delivery(event.message, value)
             try:
-                yield value, judged.pop(event.message)
+                yield value, verdict
             except GeneratorExit:
                 # The agent has left its loop, or is cancelled by a shutdown that does not wait.
                 if not stream.app.should_stop:
                     event.ack()
                 raise
+            watch.in_hand = None
             event.ack()
+
+
+@dataclass
+class _CrashWatch:
+    """Forgets the record that an agent crashes on, since Faust never delivers it again.
+
+    A generator cannot tell an exception in its caller's loop from a `break`, but the actor can.
+    """
+
+    stream: StreamT[Any]
+    judge: Judge = field(compare=False)
+    in_hand: Delivery | None = field(default=None, compare=False)
+    actor: Any = field(default=None, compare=False)
+
+    def start(self) -> None:
+        task = asyncio.current_task()
+        for actor in getattr(current_agent(), "_actors", ()):
+            if task and actor.actor_task is task:
+                self.actor = actor
+                task.remove_done_callback(self)  # the equal watch of an earlier loop
+                task.add_done_callback(self)
+
+    def __call__(self, _: object) -> None:
+        # Not in a thread: it must be over before Faust restarts the agent.
+        if self.in_hand and self.actor.crash_reason:
+            self.judge.forget(self.in_hand)
 
 
 async def _judge_ahead(

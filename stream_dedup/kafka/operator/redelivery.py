@@ -8,6 +8,8 @@ More members may follow, as `verdict.members` says. The slot is the offset modul
 REMEMBERED_OFFSETS, so new notes replace old ones. The digest covers offset, timestamp, key and
 value: it tells a record from others in its slot, and from its namesake in a topic that was deleted
 and created again.
+
+    faust-1:lost:DIGEST             the agent failed on this id, so no verdict may name it
 """
 
 import json
@@ -19,6 +21,10 @@ from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.verdict import Verdict, members, verdict_from
 
 REMEMBERED_OFFSETS = 100_000
+
+
+def lost_note(id: str) -> str:
+    return f"faust-1:lost:{xxh3_64(ascii(id).encode()).hexdigest()}"
 
 
 class VerdictNote:
@@ -35,8 +41,10 @@ class VerdictNote:
     def first_verdict(self, engine: Engine) -> Verdict | None:
         if self._has_offset and (note := engine.note(self.name)):
             digest, *stored = json.loads(note)
-            if digest == self._digest:
-                return verdict_from(stored)
+            verdict = verdict_from(stored)
+            is_void = verdict.duplicate_of and engine.note(lost_note(verdict.duplicate_of))
+            if digest == self._digest and not is_void:
+                return verdict
         return None
 
     def encode(self, verdict: Verdict) -> bytes:

@@ -186,6 +186,34 @@ def test_an_agent_can_be_tested_in_fausts_test_context(dedup):
     assert asyncio.run(run()) == ["original", "duplicate"]
 
 
+@pytest.mark.parametrize(
+    ("fault", "expected"),
+    [(RuntimeError, [None, "b"]), (asyncio.CancelledError, [None, "b"]), (None, ["a", "a"])],
+)
+def test_the_record_that_an_agent_fails_on_is_forgotten(dedup, fault, expected):
+    pages = [document("z", 2), document("a", 1), document("b", 1), document("c", 1)]
+
+    async def run():
+        stream = stream_of(pages)
+
+        @stream.app.agent(stream.channel)
+        async def agent(_):
+            async for page, _verdict in deduplicate(stream, dedup, **BY_FIELDS):
+                if page["id"] == "a" and fault:
+                    raise fault
+                if page["id"] == "a":
+                    break
+
+        agent.supervisor = agent._new_supervisor()
+        actor = await agent._start_task(index=0)
+        await asyncio.wait([actor.actor_task])
+        rest = await take(2, deduplicate(stream, dedup, **BY_FIELDS))  # both were judged ahead
+        return [verdict.duplicate_of for _, verdict in rest]
+
+    assert asyncio.run(run()) == expected
+    assert dedup.check(text(2), time=1e9).duplicate_of == "z"
+
+
 def test_verdict_notes_of_format_1_stay_readable(dedup):
     notes = {"faust-1:pages:0:7": b'["0387a72833ddaf67", "duplicate", "a", 0.9, "5b"]'}
     dedup._change(lambda _: (None, notes))
