@@ -19,7 +19,7 @@ from stream_dedup.index.manifest import read_slots
 from stream_dedup.pages import specification
 from stream_dedup.pages._walk import walk
 from stream_dedup.sketch.guards import guarded_row, row_difference
-from tests.dedup.streams import mixed_stream, open_engine
+from tests.dedup.streams import GUARDED, mixed_stream, open_engine
 from tests.features.texts import PIECES, TRICKY
 from tests.pages import layouts
 from tests.pages.test_walk import contents
@@ -124,7 +124,7 @@ def stored_rows(rng: random.Random) -> None:
 
 @cache
 def _healthy_state():
-    stream, folder, messages = mixed_stream(0, 60), tempfile.TemporaryDirectory(), []
+    stream, folder, messages = mixed_stream(0, 60, GUARDED), tempfile.TemporaryDirectory(), []
     with open_engine(Path(folder.name), RULE, journal=True) as engine:
         for start in range(0, len(stream), 20):
             stream[start : start + 20].through(engine)
