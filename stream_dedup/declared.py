@@ -50,7 +50,7 @@ def option(
         sketcher: it is a keyword of `Sketcher`, which validates and records it.
         recorded: it changes the sketches in another way. A state or a pipeline records any value
             but the default, and refuses to open with a different one.
-        negatable: `--no-NAME` or the value `none` undoes what a preset or a file has set.
+        negatable: `--no-NAME` or the value `none` undoes what a preset, a file or a state has set.
     """
     metadata = {
         "help": help,

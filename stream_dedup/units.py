@@ -31,6 +31,14 @@ def parse_window(window: str | timedelta) -> int | None:
     return milliseconds
 
 
+def format_window(milliseconds: int | None) -> str:
+    """The reverse of `parse_window`, in the largest unit up to days that divides it."""
+    if not milliseconds:
+        return "forever"
+    unit = next(u for u in ("d", "h", "m", "s", "ms") if milliseconds % _MILLISECONDS[u] == 0)
+    return f"{milliseconds // _MILLISECONDS[unit]}{unit}"
+
+
 def parse_size(size: str | int, name: str) -> int:
     """Bytes. KB, MB, GB and TB are powers of 1024; `name` is the option, for the message."""
     count = 0

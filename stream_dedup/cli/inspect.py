@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.records.printable import printable
 from stream_dedup.units import format_size
 
@@ -26,12 +27,15 @@ if TYPE_CHECKING:
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def command(state: Path, as_json: bool) -> None:
     """Show what a state folder holds."""
+    from stream_dedup.dedup.remembered import read_remembered
     from stream_dedup.index.folder import find_states
     from stream_dedup.index.index import summarise
     from stream_dedup.kafka.worker.state_folder import standby_folders
 
     summaries = {folder: summarise(folder) for folder in find_states(state)}
     report = _report(list(summaries.values()))
+    options = FilterOptions.given().continuing(read_remembered(next(iter(summaries))))
+    report["rule"] = options.remembered_rule()
     standbys = standby_folders(state)
     report["shards"] = {
         folder.name: _report([summary]) | {"standby": folder.name in standbys}
@@ -71,6 +75,12 @@ def _iso(milliseconds: int | None) -> str | None:
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
+def _spelled(value: object) -> str:
+    if isinstance(value, list):
+        return ",".join(value) or "none"
+    return str(value).lower()
+
+
 def _as_text(report: dict[str, Any]) -> str:
     size = format_size(report["bytes_on_disk"])
     if report["originals"]:
@@ -78,6 +88,7 @@ def _as_text(report: dict[str, Any]) -> str:
     lines = [
         ("format version", report["format_version"]),
         ("settings", " ".join(f"{name}={value}" for name, value in report["settings"].items())),
+        ("rule", " ".join(f"{name}={_spelled(value)}" for name, value in report["rule"].items())),
         ("originals", f"{report['originals']:,}"),
         *[(f"  at scale {scale}", f"{n:,}") for scale, n in report["originals_per_scale"].items()],
         *[

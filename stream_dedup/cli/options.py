@@ -14,7 +14,7 @@ from stream_dedup.records.options import Options
 
 Callback = Callable[..., Any]
 
-_NONE = "none"  # undoes what the environment, a config file or a preset would set
+_NONE = "none"  # undoes what the environment, a config file, a preset or a state would set
 
 
 def _names(_: click.Context, flag: click.Parameter, names: tuple[str, ...]) -> object:
@@ -77,11 +77,10 @@ def shared_options(
         @functools.wraps(callback)
         def with_options(*arguments: Any, **values: Any) -> Any:
             source_of = click.get_current_context().get_parameter_source
-            chosen = {name: values.pop(name) for name in names}
-            for name, value in PRESETS.get(values.pop("preset"), {}).items():
-                if source_of(name) is ParameterSource.DEFAULT:  # None if the command lacks it
-                    chosen[name] = value
-            return callback(*arguments, options=Options(**chosen), **values)
+            parsed = {name: values.pop(name) for name in names}
+            given = {k: v for k, v in parsed.items() if source_of(k) is not ParameterSource.DEFAULT}
+            preset = {k: v for k, v in PRESETS.get(values.pop("preset"), {}).items() if k in names}
+            return callback(*arguments, options=Options.given(**preset | given), **values)
 
         for name in reversed(names):
             _flag(name, SHARED[name])(with_options)

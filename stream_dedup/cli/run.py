@@ -64,8 +64,6 @@ def command(
         raise SettingsError("--read-only needs a --state to judge against")
     if inputs.options.upsert and read_only:
         raise SettingsError("--upsert changes the state, so it cannot go with --read-only")
-    if inputs.options.upsert and inputs.format == "lines":
-        raise SettingsError("--upsert needs records with ids, and --format lines has none")
     gc.freeze()  # the loop makes many short-lived objects, and the modules need no looking at
     click.get_current_context().call_on_close(gc.unfreeze)
     records_fill_terminal = output in ("-", "/dev/stdout") and os.isatty(1)

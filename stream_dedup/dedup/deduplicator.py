@@ -15,11 +15,11 @@ from stream_dedup.dedup.dataframes import plain_values
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.dedup.presets import with_preset
+from stream_dedup.dedup.remembered import read_remembered
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError, SettingsError, StateError
 from stream_dedup.features.document import Document
 from stream_dedup.features.text_options import Names
-from stream_dedup.index.folder import stored_settings
 from stream_dedup.sketch.sketcher import Sketcher
 
 Time = datetime | float
@@ -52,19 +52,19 @@ class Deduplicator:
     Documents are compared by runs of `shingle` words, three by default. That, `unit`, `symbols`,
     `fold`, `require`, `html_select` and `html_ignore` go to the Sketcher. For any other choice of
     features or sketch, pass a `sketcher` instead. A `preset`, such as "news", fills in the options
-    that are not given: `False` or `()` switches one off. Without it the threshold is 0.8. Safe to
-    share between threads.
+    that are not given: `False` or `()` switches one off. The rest come from the state, and
+    failing that the threshold is 0.8 and the window 7 days. Safe to share between threads.
     """
 
     def __init__(
         self,
         threshold: float | None = None,
-        window: str | timedelta = "7d",
+        window: str | timedelta | None = None,
         state: str | PathLike[str] | None = None,
         *,
         memory: str | int = "1GB",
-        renew: bool = False,
-        upsert: bool = False,
+        renew: bool | None = None,
+        upsert: bool | None = None,
         read_only: bool = False,
         preset: str | None = None,
         contained: float | None = None,
@@ -80,17 +80,18 @@ class Deduplicator:
         arguments, declared = dict(locals()), declarations(FilterOptions)
         given = with_preset(preset, **{name: arguments.get(name) for name in declared})
         if given.get("contained") is False:
-            del given["contained"]
-        given |= {"window": window, "memory": memory}
+            given["contained"] = None
+        given["memory"] = memory
         folder = None if state is None else Path(state)
-        options = FilterOptions(**given).continuing(stored_settings(folder))
+        remembered = read_remembered(folder)
+        options = FilterOptions.given(**given).continuing(remembered, read_only=read_only)
         if sketcher is None:
             sketcher = options.sketcher()
         elif preset:
             raise SettingsError("a preset chooses its own Sketcher: give one or the other")
         elif both := [name for name in given if declared[name].sketcher]:
             raise SettingsError(f"give {' and '.join(both)} to the Sketcher, not to both")
-        self._sketcher = sketcher._for_filter(options.page_method)
+        self._sketcher = sketcher._for_filter(options.page_method, options.require)
         options = replace(options, require=self._sketcher._require)
         self._lock = threading.Lock()
         self._engine = Engine.open(options, sketcher, folder, read_only=read_only)

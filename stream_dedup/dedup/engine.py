@@ -19,6 +19,7 @@ from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.dedup.versions import Versions
 from stream_dedup.errors import DiskFullError, SettingsError, StateError
+from stream_dedup.features.idf import IdfTable
 from stream_dedup.index._native import VERSION_PREFIX, Kind
 from stream_dedup.index.folder import Folder, Snapshot, folder_bytes
 from stream_dedup.index.index import Index, Update, summarise
@@ -106,9 +107,10 @@ class Engine:
         """Opens or creates the index in `state`, or in a temporary folder without one.
 
         `journal` enables `changelog`. A `read_only` engine sees the state as it was on opening,
-        and can only `check`. Raises StateMismatchError if the state recorded other settings.
+        and can only `check`. Any other makes the state remember `options`, which should be
+        `continuing` it. Raises StateMismatchError if the state recorded other settings.
         """
-        return cls(
+        engine = cls(
             sketcher.settings,
             options.rule,
             recorded=options.recorded(sketcher),
@@ -119,6 +121,14 @@ class Engine:
             read_only=read_only,
             warn=warn,
         )
+        if state and not read_only:
+            try:
+                # A shard needs no copy of the table, since a worker is always given it.
+                engine._remember(options, None if journal else sketcher._idf)
+            except BaseException:
+                engine.close()
+                raise
+        return engine
 
     @classmethod
     def open_as_stored(cls, state: Path, memory: int) -> Self:
@@ -283,6 +293,13 @@ class Engine:
                     index.close()
         finally:
             self._folder.release()
+
+    def _remember(self, options: FilterOptions, idf: IdfTable | None) -> None:
+        if idf is not None:
+            self._folder.keep_idf(idf.save)
+        if (rule := options.remembered_rule()) != self._folder.label.rule:
+            self._index().commit({}, sync=True)  # the label may count only synced commits
+            self._folder.keep_rule(rule)
 
     def _index(self) -> Index:
         if self._opened is None:

@@ -1,6 +1,6 @@
 """The options of the filter itself, which the library and the commands share."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
@@ -16,11 +16,17 @@ from stream_dedup.features.text_options import (
     content_guard,
 )
 from stream_dedup.pages import PAGE_METHOD
-from stream_dedup.recorded import Recorded
-from stream_dedup.units import parse_size, parse_window
+from stream_dedup.recorded import Recorded, Remembered
+from stream_dedup.units import format_window, parse_size, parse_window
 
 if TYPE_CHECKING:
+    from stream_dedup.features.idf import IdfTable
     from stream_dedup.sketch.sketcher import Sketcher
+
+_ONLY_IN_SKETCHER = (
+    *("seed", "scales", "tau", "alpha"),
+    *("redundancy", "reduction", "block", "typical_weight"),
+)
 
 
 @dataclass(frozen=True)
@@ -35,14 +41,16 @@ class FilterOptions:
     )
     window: str | timedelta = option(
         "7d",
-        "How long an original is remembered: 90s, 15m, 12h, 7d or forever.",
+        "How long an original is remembered: 90s, 15m, 12h, 7d or forever. Like the other "
+        "options of the rule and the sketch, it is remembered by a state or a pipeline.",
         metavar="DURATION",
         check=lambda window, _: parse_window(window),
     )
-    renew: bool = option(False, "A match restarts its original's window.")
+    renew: bool = option(False, "A match restarts its original's window.", negatable=True)
     upsert: bool = option(
         False,
         "Records with the same id are versions of one document. A record without text deletes it.",
+        negatable=True,
     )
     contained: float | None = option(
         None,
@@ -110,8 +118,11 @@ class FilterOptions:
     )
     bits: int = option(8, "Bits kept of each sample.", metavar="N", sketcher=True)
 
-    page_method: int = PAGE_METHOD
-    """Not an option: see `continuing`."""
+    # These are not options.
+    unset: frozenset[str] = field(default=frozenset(), compare=False)
+    """Those of the options above that the user did not give."""
+    inherited: Recorded | None = field(default=None, compare=False)
+    """The settings of the state or pipeline that is being continued."""
 
     # The library is given documents, so it cannot know which fields of a record they came from.
     adopted: ClassVar[frozenset[str]] = frozenset({"text-field", "debezium", "page-method"})
@@ -122,6 +133,11 @@ class FilterOptions:
             value = getattr(self, name)
             if declared.check and not (value is None and declared.default is None):
                 declared.check(value, self.spelled(name))
+
+    @classmethod
+    def given(cls, **values: Any) -> Self:
+        """Options of which `continuing` may fill in the rest."""
+        return cls(**values, unset=frozenset(declarations(FilterOptions).keys() - values.keys()))
 
     @staticmethod
     def spelled(name: str) -> str:
@@ -146,19 +162,53 @@ class FilterOptions:
     def memory_bytes(self) -> int:
         return parse_size(self.memory, self.spelled("memory"))
 
-    def continuing(self, stored: Recorded | None) -> Self:
-        """These options for an existing state or pipeline, whose page method they take on."""
-        return (
-            self if stored is None else replace(self, page_method=int(stored.get("page-method", 1)))
-        )
+    @property
+    def page_method(self) -> int:
+        return PAGE_METHOD if self.inherited is None else int(self.inherited.get("page-method", 1))
 
-    def sketcher(self) -> "Sketcher":
+    def remembered_rule(self) -> dict[str, Any]:
+        """The options that may change between runs, in one spelling for each meaning."""
+        require = {"facts"} if self.require is None else {*self.require}
+        return {
+            "threshold": float(self.threshold),
+            "window": format_window(self.rule.window_ms),
+            "renew": bool(self.renew),
+            "upsert": bool(self.upsert),
+            "contained": self.contained and float(self.contained),
+            "require": sorted(require - {"page-heading"} or require),
+        }
+
+    def defaulting(self, **values: Any) -> Self:
+        """With these values for the options that the user did not give."""
+        return replace(self, **{name: values[name] for name in self.unset & values.keys()})
+
+    def continuing(self, remembered: Remembered | None, *, read_only: bool = False) -> Self:
+        """With what a state or a pipeline remembers for the options that the user did not give."""
+        if remembered is None:
+            return self
+        values: dict[str, Any] = {
+            name: remembered.settings[flag_key(name)]
+            for name, declared in declarations(self).items()
+            if declared.sketcher and flag_key(name) in remembered.settings
+        }
+        for name in values.keys() & {"fold", "require"}:
+            values[name] = values[name].split(",")
+        values |= {"symbols": "symbols" in values, "idf": remembered.idf, **remembered.rule}
+        if read_only:  # it expires nothing, and stores no versions
+            values |= {"window": "forever", "upsert": False}
+        values = {k: tuple(sorted(v)) if isinstance(v, list) else v for k, v in values.items()}
+        return replace(self, inherited=remembered.settings).defaulting(**values)
+
+    def sketcher(self, idf: "IdfTable | None" = None) -> "Sketcher":
+        """`idf` is the option's table, if that has been read already."""
         # Imported late: numpy and the kernel would slow down --help.
         from stream_dedup.sketch.sketcher import Sketcher
 
         names = [name for name, declared in declarations(self).items() if declared.sketcher]
-        sketcher = Sketcher(**{name: getattr(self, name) for name in names})
-        return sketcher._for_filter(self.page_method)
+        values = {name: getattr(self, name) for name in names}
+        values |= {k: v for k, v in (self.inherited or {}).items() if k in _ONLY_IN_SKETCHER}
+        values["idf"] = self.idf if idf is None else idf
+        return Sketcher(**values)._for_filter(self.page_method)
 
     def recorded(self, sketcher: "Sketcher") -> Recorded:
         """The settings that a state or a pipeline stores, and that its users must agree on."""

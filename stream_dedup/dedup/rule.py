@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 LOWEST_THRESHOLD = 0.25
 LOWEST_SHARE = 0.5
-_CONTAINMENT_THRESHOLD = 0.5
+CONTAINMENT_THRESHOLD = 0.5
 
 _CLOSE_ERRORS = 3
 _MOST_CLOSE = 16
@@ -34,7 +34,7 @@ class Rule:
     @property
     def search_threshold(self) -> float:
         """The lowest similarity that the index is to find. A part is not very like its whole."""
-        return min(self.threshold, _CONTAINMENT_THRESHOLD) if self.contained else self.threshold
+        return min(self.threshold, CONTAINMENT_THRESHOLD) if self.contained else self.threshold
 
     @property
     def reindex_after(self) -> int:

@@ -23,7 +23,7 @@ from stream_dedup.files.formats.table_header import SEPARATORS
 from stream_dedup.files.formats.table_rows import Quoting
 from stream_dedup.files.formats.warc import WarcReader, wacz_blocks
 from stream_dedup.files.sources import Source, find_sources
-from stream_dedup.recorded import Recorded
+from stream_dedup.recorded import Remembered
 from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Defaults, Parser
 
@@ -70,9 +70,9 @@ class Inputs:
         self.size = sum(source.status.st_size for source in self.sources)
         self.bytes_read = 0
 
-    def continue_from(self, stored: Recorded | None) -> None:
-        """Reads pages as the state with these settings does. Call it before reading."""
-        self.options = self.options.continuing(stored)
+    def continue_from(self, remembered: Remembered | None, *, read_only: bool) -> None:
+        """Takes the options that were not given from a state. Call it before reading."""
+        self.options = self.options.continuing(remembered, read_only=read_only)
         self._parsers.cache_clear()
 
     def batches(self) -> Iterator[FileBatch]:

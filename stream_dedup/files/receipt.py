@@ -5,12 +5,12 @@ note guard against that: a receipt for the run as a whole, which a plain retry f
 each file written, which a run finds that has other inputs as well.
 """
 
-from dataclasses import asdict
 from pathlib import Path
 
 import msgspec
 import xxhash
 
+from stream_dedup.declared import declarations, flag_key
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.files.errors import OutputError
 from stream_dedup.files.inputs import Inputs
@@ -94,8 +94,9 @@ def _has_receipt(
     # a file, the first receipts tell nothing, and they are taken on trust.
     earlier = _printed(Options()) | receipt.options
     for name, value in _options(inputs).items():
-        if earlier.get(name, value) != value:
-            flag = name.partition(":")[0].replace("_", "-")
+        option = name.partition(":")[0]
+        if earlier.get(name, value) != value and option not in inputs.options.unset:
+            flag = flag_key(option)
             raise OutputError(
                 f"{output.path} was left alone: an earlier run wrote it from the same inputs with "
                 f"another --{flag}, and the state now holds their records, so "
@@ -143,5 +144,6 @@ def _options(inputs: Inputs) -> dict[str, str]:
 
 def _printed(options: Options) -> dict[str, str]:
     # The state checks the IDF table by its content, and the budget changes no verdict.
-    values = asdict(options) | {"require": options.guards}
-    return {k: str(v) for k, v in values.items() if k not in ("idf", "memory", "page_method")}
+    values = {name: getattr(options, name) for name in declarations(options)}
+    values["require"] = options.guards
+    return {k: str(v) for k, v in values.items() if k not in ("idf", "memory")}

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from stream_dedup.dedup.batch import Batch, prepare_or_reject
 from stream_dedup.dedup.engine import Engine
+from stream_dedup.dedup.remembered import read_remembered
+from stream_dedup.errors import SettingsError
 from stream_dedup.files.field_check import FieldCheck
 from stream_dedup.files.formats.reader import FileBatch, Objects, PendingBatch
 from stream_dedup.files.inputs import Inputs
@@ -17,7 +19,6 @@ from stream_dedup.files.receipt import is_already_done, receipt_notes
 from stream_dedup.files.sink import Sink
 from stream_dedup.files.tally import Tally
 from stream_dedup.files.writers import RejectsWriter
-from stream_dedup.index.folder import stored_settings
 from stream_dedup.records.pool import Pool, usable_cores
 from stream_dedup.sketch.sketcher import Sketcher
 
@@ -36,7 +37,11 @@ def run(
     on_progress: Callable[[int], None],
 ) -> str:
     """Returns the summary. Over files it counts whole or not at all; on a stream, by batch."""
-    inputs.continue_from(stored_settings(state))
+    if state and not (inputs.has_stream or inputs.options.time_field):
+        inputs.options = inputs.options.defaulting(window="forever")  # a data set does not expire
+    inputs.continue_from(read_remembered(state), read_only=read_only)
+    if inputs.options.upsert and inputs.format == "lines":
+        raise SettingsError("--upsert needs records with ids, and --format lines has none")
     out = choose_output(output, rejects, inputs)
     options, is_atomic = inputs.options, not inputs.has_stream
     is_durable = state is not None and not read_only

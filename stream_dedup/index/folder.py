@@ -5,20 +5,21 @@ import shutil
 import tempfile
 import time
 import weakref
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
 from stream_dedup.errors import StateError, StateInUseError, StateMismatchError
 from stream_dedup.index.database import Database, damaged, explained
-from stream_dedup.index.manifest import FORMAT_VERSION
 from stream_dedup.locks import lock, unlock
 from stream_dedup.recorded import Recorded, differences
 
 LABEL = "stream-dedup-index.json"
 DATABASE = "rocksdb"
+IDF = "stream-dedup-idf.bin"
 _NEW_LABEL = f"{LABEL}.new"
 _NEW_DATABASE = f"{DATABASE}.new"
 _SNAPSHOT_ATTEMPTS = 20
@@ -34,6 +35,8 @@ class Label(msgspec.Struct):
     format: int
     settings: dict[str, str | int | float]
     commits: int = 0
+    rule: dict[str, Any] = {}
+    """See Remembered. Releases up to 0.3.0 stored none."""
 
 
 class _AnyFormat(msgspec.Struct):
@@ -96,7 +99,8 @@ class Folder:
         unfinished = self.path / _NEW_DATABASE
         if (self.path / LABEL).exists() and not unfinished.exists():
             raise damaged(self.path, f"its {DATABASE} folder is missing")
-        (self.path / LABEL).unlink(missing_ok=True)
+        for name in LABEL, IDF:
+            (self.path / name).unlink(missing_ok=True)
         shutil.rmtree(unfinished, ignore_errors=True)
         Database.create(unfinished)
         self.label = label
@@ -118,6 +122,20 @@ class Folder:
             self.label.format = version
             self.write_label()
             self._sync()
+
+    def keep_rule(self, rule: dict[str, Any]) -> None:
+        self.label.rule = rule
+        self.write_label()
+        self._sync()
+
+    def keep_idf(self, save: Callable[[Path], None]) -> None:
+        unfinished = self.path / f"{IDF}.new"
+        with explained(self.path):
+            if not (self.path / IDF).exists():
+                save(unfinished)
+                with unfinished.open("rb") as file:
+                    os.fsync(file.fileno())
+                unfinished.rename(self.path / IDF)
 
     def write_label(self) -> None:
         with explained(self.path):
@@ -218,13 +236,6 @@ def read_label(path: Path, newest: int) -> Label:
         raise damaged(path, f"{LABEL} cannot be read: {error}") from None
 
 
-def stored_settings(path: Path | None) -> Recorded | None:
-    """What a state has recorded, or None if there is no state there that can be opened."""
-    with suppress(StateError, OSError):
-        return read_label(path, FORMAT_VERSION).settings if path else None
-    return None
-
-
 def holds_state(path: Path) -> bool:
     return (path / LABEL).exists() or (path / DATABASE).exists()
 
@@ -258,7 +269,7 @@ def erase_state(path: Path) -> None:
     with explained(path), suppress(FileNotFoundError):
         descriptor = _lock(path)
         try:
-            for name in (LABEL, _NEW_LABEL):
+            for name in (LABEL, _NEW_LABEL, IDF):
                 (path / name).unlink(missing_ok=True)
             for name in (DATABASE, _NEW_DATABASE):
                 while (path / name).exists():

@@ -13,3 +13,7 @@ class TopicError(StreamDedupError):
 
 class PipelineError(StreamDedupError):
     """Going on would lose or repeat records, so an operator has to decide."""
+
+
+class OtherRuleError(PipelineError):
+    """This worker's rule is not the pipeline's, so it has to read that again before it joins."""

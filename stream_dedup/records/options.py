@@ -4,12 +4,12 @@ import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Self
 
 from stream_dedup.declared import flag_key, option, positive
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.errors import SettingsError
-from stream_dedup.recorded import Recorded
+from stream_dedup.recorded import Recorded, Remembered
 from stream_dedup.records.times import check_time_format
 from stream_dedup.units import parse_size
 
@@ -137,6 +137,11 @@ class Options(FilterOptions):
         """Every field that is read from a record."""
         others = self.id_field, self.time_field, self.scope_field, self.url_field
         return [path for path, _ in self.content_fields] + [p for p in others if p is not None]
+
+    def continuing(self, remembered: Remembered | None, *, read_only: bool = False) -> Self:
+        if remembered is None and self.debezium:  # a table's rows do not expire
+            return self.defaulting(window="forever")
+        return super().continuing(remembered, read_only=read_only)
 
     def recorded(self, sketcher: "Sketcher") -> Recorded:
         """One plain field may change its name between runs, so it is not recorded."""

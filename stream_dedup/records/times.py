@@ -8,7 +8,6 @@ import re
 from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, timezone
 
-from stream_dedup.dedup.clock import UNDATED
 from stream_dedup.errors import SettingsError
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

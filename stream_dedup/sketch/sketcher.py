@@ -259,10 +259,11 @@ class Sketcher:
         self.settings = replace(settings)  # checks them again, since the kernel trusts them
         self._compile()
 
-    def _for_filter(self, page_method: int) -> Self:
-        """With the guard that a filter adds, and the page method of its state."""
+    def _for_filter(self, page_method: int, require: tuple[str, ...] | None = None) -> Self:
+        """With the guards of a filter, unless it has its own, and the page method of its state."""
         other = copy(self)
-        other._require = ("facts",) if self._require is None else self._require
+        if self._require is None:
+            other._require = ("facts",) if require is None else require
         other._compile(page_method)
         return other
 

@@ -9,8 +9,9 @@ from pathlib import Path
 
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.options import FilterOptions
+from stream_dedup.dedup.remembered import read_remembered
 from stream_dedup.errors import StateError
-from stream_dedup.index.folder import holds_state, stored_settings
+from stream_dedup.index.folder import holds_state
 from stream_dedup.kafka import host
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.feed.follower import Follower
@@ -54,7 +55,7 @@ def serve_judging(
         raise StateError(f"state {state} is a worker's; give serve a folder of its own")
     if holds_state(state / "feed") and not holds_state(state):
         raise StateError(f"state {state} is a replica of a feed; give --feed, or another folder")
-    options = _ServeOptions(**asdict(options)).continuing(stored_settings(state))
+    options = _ServeOptions(**asdict(options)).continuing(read_remembered(state))
     sketcher = options.sketcher()
     with (
         Pool(sketcher, jobs) as pool,

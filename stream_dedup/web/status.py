@@ -42,7 +42,7 @@ def status_route(stats: WorkerStats, settings: WorkerSettings) -> web.RouteDef:
             "hides_ids": False,
         }
 
-    return _route("worker_status", stats, settings.options, values)
+    return _route("worker_status", stats, lambda: stats.options or settings.options, values)
 
 
 def serve_status_route(
@@ -57,11 +57,14 @@ def serve_status_route(
             "hides_ids": hides_ids,
         }
 
-    return _route("serve_status", stats, options, values)
+    return _route("serve_status", stats, lambda: options, values)
 
 
 def _route(
-    template: str, stats: VerdictStats, options: Options, values: Callable[[], dict[str, object]]
+    template: str,
+    stats: VerdictStats,
+    in_force: Callable[[], Options],
+    values: Callable[[], dict[str, object]],
 ) -> web.RouteDef:
     view = View("stream_dedup.web", "status", template=template, fetches_itself=True)
     headers = {
@@ -71,7 +74,7 @@ def _route(
     }
 
     async def status(_: web.Request) -> web.Response:
-        now = time.time()
+        now, options = time.time(), in_force()
         rates = recent_rates(stats, now)
         text = view.render(
             stats=stats,

@@ -28,9 +28,11 @@ def test_an_idf_table_discounts_boilerplate_and_is_recorded(tmp_path):
     state = "--state", tmp_path / "state"
     result = run(tmp_path, PAGES, "--idf", tmp_path / "idf", *state, THRESHOLD_ONLY)
     assert result.outcomes == ["original"] * 30 + ["duplicate of 0"]
-    without = run(tmp_path, PAGES, *state, THRESHOLD_ONLY, output="next")
-    assert without.status == 1
-    assert "idf" in without.stderr.replace(str(tmp_path), "")
+    (tmp_path / "in.jsonl").write_bytes(PAGES + PAGES)
+    invoke("idf", tmp_path / "in.jsonl", "--output", tmp_path / "idf")
+    other = run(tmp_path, PAGES, *state, "--idf", tmp_path / "idf", output="next")
+    assert other.status == 1
+    assert "idf is" in other.stderr
 
 
 def test_idf_treats_bad_records_as_run_does(tmp_path):

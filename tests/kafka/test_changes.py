@@ -166,16 +166,3 @@ def test_in_a_feed_a_page_is_not_its_own_duplicate_and_one_taken_down_is_not_nam
     rig.run("--mode", "feed", "--upsert", "--shards", "2", "--scope-field", "site")
     found = [(r.key, r.value and header(r, "dedup-status")) for r in rig.records()]
     assert found == [(b"page", "original")] * 2 + [(b"page", None), (b"mirror", "original")]
-
-
-def test_records_wait_while_workers_disagree_on_upsert(rig):
-    rig.create_input(2)
-    holder = rig.start(state="a").wait_until_ready()
-    asking = rig.start("--upsert", state="b").wait_until_ready()
-    holder.wait_for_log("assigned", times=2)
-    [partition] = re.findall(r"partitions \[(\d)\]", asking.log)
-    rig.produce([Message(document("page", 1), None, int(partition))] * 2)
-    holder.wait_for_log("workers disagree on --upsert")
-    holder.stop()
-    rig.settle(asking)
-    assert [event["dedup"]["status"] for event in rig.events()] == ["original"] * 2

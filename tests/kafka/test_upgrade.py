@@ -78,7 +78,7 @@ def test_it_waits_and_changes_nothing_while_an_old_worker_is_in_the_group(rig):
         try:
             assert joined.wait(PATIENCE)
             worker = rig.start(*AS_BEFORE)
-            worker.wait_for_log("such as workers of an earlier release: stop them all")
+            worker.wait_for_log("of an earlier release: stop them all")
             assert [json.loads(r.value)["version"] for r in rig.kafka.read(rig.metadata_topic)] == [
                 1
             ]

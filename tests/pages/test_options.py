@@ -80,7 +80,9 @@ def test_selectors_are_options_that_a_state_records(tmp_path):
     assert outcomes(tmp_path, records, "--html-field=html") == ["original"] * 2
     for option in ["--html-ignore=[data-live]", *state], ["--html-select=main > p", *state[:1]]:
         assert outcomes(tmp_path, records, *option) == ["original", "duplicate of 0"]
-    assert "html-ignore is [data-live] there" in run(tmp_path, jsonl(records), *state).stderr
+    assert (
+        "html-ignore is [data-live] there" in run(tmp_path, b"", *state, "--html-ignore=b").stderr
+    )
     with Deduplicator(state=state[2], html_ignore="[data-live]") as dedup:
         assert dedup.check(Html(records[1]["html"])).duplicate_of == "0"
     assert "must be a CSS selector" in run(tmp_path, b"", "--html-select=p[").stderr

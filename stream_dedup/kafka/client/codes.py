@@ -117,8 +117,8 @@ _CAUSES: dict[int, str] = {
     Code.NOT_ENOUGH_REPLICAS: "fewer replicas are in sync than min.insync.replicas",
     Code.NOT_ENOUGH_REPLICAS_AFTER_APPEND: "fewer replicas are in sync than min.insync.replicas",
     Code.INCONSISTENT_GROUP_PROTOCOL: (
-        "it has members that this release cannot work beside, such as workers of an earlier "
-        "release: stop them all"
+        "it has members that this worker cannot work beside, such as workers with another rule "
+        "or of an earlier release: stop them all"
     ),
 }
 

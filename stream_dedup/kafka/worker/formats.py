@@ -5,7 +5,7 @@ topic `<name>-sketched`; see upgrade.py. Version 2 is that of 0.2.0, and version
 0.3.0. The members of their requests and replies had no names.
 """
 
-from typing import Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import msgspec
 
@@ -27,7 +27,8 @@ class PipelineMetadata(msgspec.Struct):
     """The last record of `<name>-pipeline`, as JSON. `id` is random.
 
     `topic_ids` has Kafka's own id for each internal topic, which changes if it is recreated.
-    `inputs` has the same for each input whose first offsets have been set.
+    `inputs` has the same for each input whose first offsets have been set. `rule` is that of
+    the workers that ran last; version 4 added it.
     """
 
     version: Literal[1, 2, 3, 4]
@@ -35,6 +36,7 @@ class PipelineMetadata(msgspec.Struct):
     settings: dict[str, str | int | float]
     topic_ids: dict[str, str | None]
     inputs: dict[str, str | None] = {}
+    rule: dict[str, Any] = {}
 
 
 class Request(msgspec.Struct, omit_defaults=True, gc=False):

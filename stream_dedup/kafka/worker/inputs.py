@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, lru_cache
 
 import msgspec
 from aiokafka import TopicPartition
@@ -15,6 +15,7 @@ from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.kafka.client._records import Record
 from stream_dedup.records.columns import LONGEST_NAME
+from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Headers, Parser
 from stream_dedup.records.pool import Pool
 from stream_dedup.sketch.sketcher import Sketcher
@@ -71,7 +72,7 @@ class InputSketcher:
     def __init__(self, parser: Parser, pool: Pool) -> None:
         self._parser, self._pool = parser, pool
         self._warn_once = cache(logging.getLogger(__name__).warning)
-        self._no_features = bytes(pool.sketcher.settings.row_bytes)
+        self._no_features = bytes(_sketcher(parser.options, pool.sketcher).settings.row_bytes)
 
     def sketch(self, records: list[InputRecord]) -> None:
         """Gives each its id, scope, time and sketch, or the cause of its rejection."""
@@ -132,6 +133,12 @@ class InputSketcher:
             tombstone.sketch = b"" if upsert and 0 < len(id) <= LONGEST_NAME else None
 
 
+@lru_cache(1)
+def _sketcher(options: Options, started_with: Sketcher) -> Sketcher:
+    """The pool was forked before the options that come from the pipeline were known."""
+    return options.sketcher(started_with._idf)
+
+
 def _parse_and_sketch(
     sketcher: Sketcher,
     parser: Parser,
@@ -143,4 +150,4 @@ def _parse_and_sketch(
     topics: Sequence[str] | None,
 ) -> Batch:
     parsed = parser.parse(values, sources.__getitem__, keys, timestamps, headers, topics)
-    return prepare_or_reject(parsed, sketcher)
+    return prepare_or_reject(parsed, _sketcher(parser.options, sketcher))

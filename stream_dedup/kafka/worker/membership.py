@@ -19,13 +19,15 @@ from aiokafka.coordinator.protocol import (
 )
 
 from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.codes import BrokerError, Code
 from stream_dedup.kafka.client.group import Group
 from stream_dedup.kafka.client.producer import Member
 from stream_dedup.kafka.client.retrying import retry_forever
+from stream_dedup.kafka.errors import OtherRuleError
 from stream_dedup.kafka.worker.assignor import Subscription, Tasks, assign
 from stream_dedup.kafka.worker.settings import WorkerSettings
 
-_PROTOCOL = "stream-dedup-4"  # keeps workers of earlier releases out of the group
+_PROTOCOL = "stream-dedup-4"
 _LEAVE_SECONDS = 2
 
 
@@ -62,7 +64,9 @@ class Membership:
     ) -> None:
         self._settings, self._subscribe, self._on_revoked = settings, subscribe, on_revoked
         self._worker = settings.worker_prefix + uuid.uuid4().hex[:16]
-        self._group = Group(settings.name, _PROTOCOL)
+        # The broker admits only members of one protocol, and so of one release and one rule.
+        rule = msgspec.json.encode(settings.options.remembered_rule()).decode()
+        self._group = Group(settings.name, f"{_PROTOCOL} {rule}")
         self._assignment: Assignment | None = None  # None during a rebalance
         self._latest: Assignment | None = None
         self._confirmed_at = -math.inf
@@ -87,8 +91,11 @@ class Membership:
         self._wants_rebalance.set()
 
     async def run(self) -> None:
+        """Raises OtherRuleError if the group has members that this worker cannot work beside."""
         try:
-            await retry_forever(f"group {self._settings.name}", self._stay_joined)
+            await retry_forever(
+                f"group {self._settings.name}", self._stay_joined, _raise_if_refused
+            )
         finally:
             await self._on_revoked()
             with suppress(Exception), Cluster(self._settings.client) as cluster:
@@ -145,3 +152,8 @@ class Membership:
             assignment = ConsumerProtocolMemberAssignment(0, partitions, msgspec.json.encode(tasks))
             encoded[member] = assignment.encode()
         return encoded
+
+
+def _raise_if_refused(error: Exception) -> None:
+    if isinstance(error, BrokerError) and error.code == Code.INCONSISTENT_GROUP_PROTOCOL:
+        raise OtherRuleError(str(error))

@@ -3,19 +3,23 @@
 import logging
 import uuid
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import msgspec
 from aiokafka import TopicPartition
 
+from stream_dedup.dedup.remembered import read_remembered
+from stream_dedup.errors import StateError
+from stream_dedup.index.folder import find_states
 from stream_dedup.kafka.client import admin
 from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import open_fetcher, read_to_end
 from stream_dedup.kafka.client.producer import RecordBuffer, open_producer
 from stream_dedup.kafka.client.topic import Topic
-from stream_dedup.kafka.errors import PipelineError
+from stream_dedup.kafka.errors import OtherRuleError, PipelineError
 from stream_dedup.kafka.worker.formats import VERSION, Decoder, PipelineMetadata
 from stream_dedup.kafka.worker.settings import Start, WorkerSettings
 from stream_dedup.kafka.worker.topics import (
@@ -25,7 +29,7 @@ from stream_dedup.kafka.worker.topics import (
     find_inputs,
     topic_ids,
 )
-from stream_dedup.recorded import Recorded, differences
+from stream_dedup.recorded import Recorded, Remembered, differences
 
 log = logging.getLogger(__name__)
 
@@ -60,21 +64,55 @@ class MetadataUpdate:
 async def load_pipeline(settings: WorkerSettings) -> Pipeline:
     """Loads or creates the pipeline. One of an earlier version is left for the migration."""
     with Cluster(settings.client) as cluster:
-        inputs = await find_inputs(cluster, settings)
         metadata = None
         if await admin.describe(cluster, [settings.metadata_topic]):
             metadata, _ = await _read_metadata(cluster, settings)
+        settings = _continuing(settings, metadata)
+        inputs = await find_inputs(cluster, settings)
         if metadata:
             _check_shares_an_input(metadata, settings, inputs)
-            settings = replace(settings, options=settings.options.continuing(metadata.settings))
         topics = await create_topics(cluster, settings, inputs, metadata)
-        pipeline = Pipeline(
-            settings, metadata or await _create_metadata(cluster, settings, topics), topics
-        )
+        if not metadata:  # another worker may be first to create it
+            metadata = await _create_metadata(cluster, settings, topics)
+            settings = _continuing(settings, metadata)
+        pipeline = Pipeline(settings, metadata, topics)
         await check_not_recreated(cluster, settings, pipeline.internal_ids)
         if pipeline.metadata.version == VERSION:
             await initialise_inputs(cluster, pipeline, settings.start)
         return pipeline
+
+
+def _continuing(settings: WorkerSettings, metadata: PipelineMetadata | None) -> WorkerSettings:
+    remembered = None
+    if metadata:
+        remembered = Remembered(metadata.settings, metadata.rule or _earlier_rule(settings))
+    return replace(settings, options=settings.options.continuing(remembered))
+
+
+def _earlier_rule(settings: WorkerSettings) -> Mapping[str, Any]:
+    """Of a pipeline that stored none: what this worker's copy of a shard shows, if it has one."""
+    with suppress(StateError):  # a damaged copy is rebuilt later
+        if remembered := read_remembered(find_states(settings.state)[0]):
+            return remembered.rule
+    return {"window": "forever"}
+
+
+async def remember_rule(settings: WorkerSettings) -> None:
+    """Makes this worker's rule the pipeline's. Call it as a member of the group.
+
+    Raises OtherRuleError if an option that the worker took from the pipeline has changed since.
+    """
+    rule = settings.options.remembered_rule()
+    with Cluster(settings.client) as cluster:
+        metadata, _ = await _read_metadata(cluster, settings)
+        if not metadata or metadata.rule == rule:
+            return
+        if metadata.rule and _continuing(settings, metadata).options.remembered_rule() != rule:
+            raise OtherRuleError(f"pipeline {settings.name} has been given another rule")
+        async with update_metadata(cluster, settings) as update:
+            if update.metadata:
+                update.metadata.rule = rule
+    log.info("the rule of pipeline %s is now %s", settings.name, msgspec.json.encode(rule).decode())
 
 
 async def _create_metadata(
@@ -88,9 +126,8 @@ async def _create_metadata(
                     f"{settings.metadata_topic} was deleted. {settings.how_to_reset}"
                 )
             ids = await topic_ids(cluster, settings.requests, settings.replies, settings.changelog)
-            update.metadata = PipelineMetadata(
-                VERSION, uuid.uuid4().hex, settings.shared_settings(), ids
-            )
+            shared, rule = settings.shared_settings(), settings.options.remembered_rule()
+            update.metadata = PipelineMetadata(VERSION, uuid.uuid4().hex, shared, ids, rule=rule)
             update.offsets = dict.fromkeys(topics.requests.every_partition, 0)
             log.info("creating pipeline %s", settings.name)
         return update.metadata
@@ -184,10 +221,7 @@ async def _read_metadata(
     metadata = versions[-1]
     if "input" in metadata.settings:  # version 1
         metadata.inputs[str(metadata.settings.pop("input"))] = None
-    wanted = settings.shared_settings()
-    if "page-method" not in metadata.settings:  # an earlier release made it, and its method stays
-        wanted.pop("page-method", None)
-    _require_same(settings, metadata.settings, wanted)
+    _require_same(settings, metadata.settings, _continuing(settings, metadata).shared_settings())
     return metadata, versions[0].version == VERSION
 
 

@@ -1,6 +1,5 @@
 """One shard's index: it turns requests into replies and changelog records."""
 
-import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
@@ -31,8 +30,6 @@ from stream_dedup.kafka.worker.formats import (
 from stream_dedup.kafka.worker.pipeline import Pipeline
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import join_rows
-
-log = logging.getLogger(__name__)
 
 _NOTE = "kafka"
 _GROUP_DOCUMENTS = 1000
@@ -125,8 +122,7 @@ class Shard:
         version = request.epoch, request.sequence
         if request.pipeline != self._pipeline.id or not request.partitions:
             return False
-        if request.upsert != self._settings.options.upsert:  # any answer could drop an update
-            log.warning("workers disagree on --upsert, so records wait until they all agree")
+        if request.upsert != self._settings.options.upsert:  # left from before the rule changed
             return False
         for partition in request.partitions:
             if (

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from stream_dedup.dedup.engine import Stats
+from stream_dedup.records.options import Options
 from stream_dedup.sketch.parts import DIFFERENCES
 
 STATUSES = ("original", "duplicate", "empty", "tombstone", "rejected")
@@ -109,6 +110,8 @@ class WorkerStats(VerdictStats):
     `standbys` has the other copies of shards, which do not count towards readiness.
     """
 
+    options: Options | None = None
+    """Those in force, once the pipeline has been read."""
     connected: bool = False
     assigned: bool = False
     tasks: dict[tuple[str, int | str], TaskStats] = field(default_factory=dict)

@@ -15,6 +15,7 @@ from stream_dedup.kafka.client.codes import BrokerError, Code
 from stream_dedup.kafka.client.connections import LoginError, NoBrokerError, RequestTimeoutError
 from stream_dedup.kafka.client.retrying import retry_forever, stop
 from stream_dedup.kafka.client.transaction_limit import TransactionLimit
+from stream_dedup.kafka.errors import OtherRuleError
 from stream_dedup.kafka.worker.assignor import Claim, Subscription
 from stream_dedup.kafka.worker.commit_order import run_relay, run_shard
 from stream_dedup.kafka.worker.formats import VERSION
@@ -23,7 +24,12 @@ from stream_dedup.kafka.worker.leftovers import LeftoverRelay
 from stream_dedup.kafka.worker.membership import Assignment, Membership
 from stream_dedup.kafka.worker.monitor import LagMonitor
 from stream_dedup.kafka.worker.offset_guard import OffsetGuard
-from stream_dedup.kafka.worker.pipeline import Pipeline, initialise_inputs, load_pipeline
+from stream_dedup.kafka.worker.pipeline import (
+    Pipeline,
+    initialise_inputs,
+    load_pipeline,
+    remember_rule,
+)
 from stream_dedup.kafka.worker.relay import Relay
 from stream_dedup.kafka.worker.settings import WorkerSettings
 from stream_dedup.kafka.worker.shard_task import ShardTask
@@ -38,30 +44,43 @@ log = logging.getLogger(__name__)
 
 _FAILURES_TO_GIVE_UP = 5
 _GIVE_UP_SECONDS = 300
+_OTHER_RULE_SECONDS = 2
 _TRANSACTION_TIMED_OUT = Code.INVALID_PRODUCER_EPOCH, Code.PRODUCER_FENCED, Code.INVALID_TXN_STATE
 
 
 async def run_worker(settings: WorkerSettings, stats: WorkerStats, pool: Pool) -> None:
     """Runs until it is cancelled, or raises a StreamDedupError."""
     with StateFolder(settings.state, settings.name) as folder:
-        pipeline = await retry_forever("starting", partial(load_pipeline, settings))
-        folder.adopt(pipeline.id)
-        stats.connected = True
-        log.info(
-            "filtering %s into %s in %s mode, as pipeline %s",
-            *(settings.input_label, settings.output, settings.options.mode, settings.name),
-        )
         try:
-            await _Worker(
-                pipeline, folder, stats, InputSketcher(pipeline.settings.parser, pool)
-            ).run()
-        except ExceptionGroup as group:
-            known = (error for error in group.exceptions if isinstance(error, StreamDedupError))
-            raise next(known, group) from None
+            while True:
+                try:
+                    await _join_pipeline(settings, folder, stats, pool)
+                except OtherRuleError as error:
+                    stats.assigned = False
+                    log.warning("%s; waiting to try again", error)
+                    await asyncio.sleep(_OTHER_RULE_SECONDS)
         finally:
-            folder.save_positions()
             counts = ", ".join(f"{count:,} {status}" for status, count in stats.records.items())
             log.info("stopped after %s", counts)
+
+
+async def _join_pipeline(
+    settings: WorkerSettings, folder: StateFolder, stats: WorkerStats, pool: Pool
+) -> None:
+    pipeline = await retry_forever("starting", partial(load_pipeline, settings))
+    folder.adopt(pipeline.id)
+    stats.connected, stats.options = True, pipeline.settings.options
+    log.info(
+        "filtering %s into %s in %s mode, as pipeline %s",
+        *(settings.input_label, settings.output, settings.options.mode, settings.name),
+    )
+    try:
+        await _Worker(pipeline, folder, stats, InputSketcher(pipeline.settings.parser, pool)).run()
+    except ExceptionGroup as group:
+        known = (error for error in group.exceptions if isinstance(error, StreamDedupError))
+        raise next(known, group) from None
+    finally:
+        folder.save_positions()
 
 
 class _Worker:
@@ -111,6 +130,8 @@ class _Worker:
 
     async def _adopt(self, assignment: Assignment) -> None:
         """The relay restarts in each generation. A shard that keeps its role is not disturbed."""
+        if not self._assignment or self._assignment.member.id != assignment.member.id:
+            await retry_forever("storing the rule", partial(remember_rule, self._settings))
         self._assignment, tasks, stats = assignment, assignment.tasks, self._stats
         await self._stop_relay()
         self._guard.remember(tasks.seen_offsets)

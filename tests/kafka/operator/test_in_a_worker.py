@@ -70,11 +70,17 @@ def test_records_redelivered_after_a_kill_get_their_first_verdicts(app):
     assert len(app.handed()) >= 1500 + len(before_the_kill)
 
 
+def earlier(corpus, count):
+    return {corpus.family_of[f"d{n}"] for n in range(count)}
+
+
 def test_only_what_the_agent_is_through_with_is_acknowledged(app):
     corpus = Corpus()
     app.kafka.create(app.topic)
     app.kafka.produce(app.topic, corpus.take(1000))
-    worker = app.start({"d100": "raise", "d101": "raise", "d600": "hang"})
+    # An original would be forgotten, and its family would then have a second one.
+    copies = [f"d{n}" for n in range(100, 600) if corpus.family_of[f"d{n}"] in earlier(corpus, n)]
+    worker = app.start(dict.fromkeys(copies[:2], "raise") | {"d600": "hang"})
     worker.wait_for(lambda: app.committed() >= 600, "a commit")
     worker.wait_for(lambda: "d600" in dict(app.handed()))
     worker.kill()
