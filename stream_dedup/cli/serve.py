@@ -43,6 +43,11 @@ _RECORD_OPTIONS = SHARED.keys() - declarations(FilterOptions).keys() - {"max_dep
     help="Read the token from this file.",
 )
 @click.option(
+    "--allow-anonymous",
+    is_flag=True,
+    help="Listen beyond loopback without a token, so that anyone who can connect may use it.",
+)
+@click.option(
     "--max-ids",
     type=click.IntRange(min=1),
     default=1000,
@@ -72,6 +77,7 @@ def command(
     log_level: str,
     token: str | None,
     token_file: Path | None,
+    allow_anonymous: bool,
     max_ids: int,
     max_body_size: str | None,
     jobs: int | None,
@@ -90,6 +96,7 @@ def command(
         max_body_size = "16MB" if feed is None else "1MB"
     # Imported late: Faust is slow to load, and other commands read this one's options.
     from stream_dedup.kafka.client.settings import ClientSettings, split_address
+    from stream_dedup.kafka.door import is_loopback
     from stream_dedup.kafka.logs import configure_logging
     from stream_dedup.kafka.worker.settings import check_topic_name
     from stream_dedup.records.pool import usable_cores
@@ -98,6 +105,11 @@ def command(
 
     limits = Limits(token, max_ids, parse_size(max_body_size, "--max-body-size"))
     address = split_address(listen, "--listen")
+    if not (token or allow_anonymous or is_loopback(address[0])):
+        raise SettingsError(
+            f"anyone who can reach {address[0]} could use the service and its documents; set "
+            "STREAM_DEDUP_TOKEN, listen on 127.0.0.1, or give --allow-anonymous"
+        )
     configure_logging(log_format, log_level)
     log_only_our_own_faults()
     if feed is None:

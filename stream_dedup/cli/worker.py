@@ -126,6 +126,7 @@ def command(
     """Filter a Kafka topic into another, exactly once. Stop it with SIGTERM or Ctrl-C."""
     # Imported late: Faust is slow to load, and other commands read this one's options.
     from stream_dedup.kafka.client.settings import ClientSettings, split_address
+    from stream_dedup.kafka.door import is_loopback
     from stream_dedup.kafka.host import host
     from stream_dedup.kafka.logs import configure_logging
     from stream_dedup.kafka.worker.settings import WorkerSettings
@@ -146,7 +147,9 @@ def command(
     )
     stats = WorkerStats()
     routes = health_routes(stats.why_not_ready, WorkerMetrics(stats))
-    routes.append(status_route(stats, settings))
+    routes.append(
+        status_route(stats, settings, hides_ids=not (address and is_loopback(address[0])))
+    )
     jobs = jobs or (usable_cores() if settings.parser.options.html_field else 1)
     with Pool(settings.sketcher, jobs if jobs > 1 else 0) as pool:
         host(partial(run_worker, settings, stats, pool), address, routes)

@@ -14,10 +14,11 @@ from typing import Any
 
 import faust
 import mode
-from aiohttp.web import AbstractRouteDef, AppRunner
+from aiohttp.web import AbstractRouteDef, Application, AppRunner
 from faust.web.base import BlueprintManager
 
 from stream_dedup.errors import StreamDedupError
+from stream_dedup.kafka.door import IDLE_SECONDS, Door
 from stream_dedup.records.columns import LONGEST_NAME
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,10 @@ Main = Callable[[], Coroutine[Any, Any, None]]
 
 
 def host(
-    main: Main, listen: tuple[str, int] | None = None, routes: Iterable[AbstractRouteDef] = ()
+    main: Main,
+    listen: tuple[str, int] | None = None,
+    routes: Iterable[AbstractRouteDef] = (),
+    has_token: bool = False,
 ) -> None:
     """Runs `main` until it ends, or until SIGTERM or SIGINT cancels it. Raises what it raises.
 
@@ -39,7 +43,7 @@ def host(
     gc.freeze()
     gc.set_threshold(200_000)
     _keep_freed_memory()
-    asyncio.run(_host(main, listen, routes))
+    asyncio.run(_host(main, listen, routes, has_token))
 
 
 def _keep_freed_memory() -> None:
@@ -51,7 +55,7 @@ def _keep_freed_memory() -> None:
 
 
 async def _host(
-    main: Main, listen: tuple[str, int] | None, routes: Iterable[AbstractRouteDef]
+    main: Main, listen: tuple[str, int] | None, routes: Iterable[AbstractRouteDef], has_token: bool
 ) -> None:
     app = _App("stream-dedup", web_enabled=bool(listen), web_in_thread=False)
     if listen:
@@ -59,10 +63,7 @@ async def _host(
         web: Any = app.web
         web.blueprints = BlueprintManager()  # by default /table, /router and an index page
         web.web_app.add_routes(routes)
-        # A stopping aiohttp reads no more, and by default waits a minute for a half-sent request.
-        web._runner = AppRunner(
-            web.web_app, access_log=None, shutdown_timeout=2, max_line_size=_LINE_BYTES
-        )
+        web._runner = _Runner(web.web_app, Door(listen[0], has_token=has_token))
     worker = _FaustWorker(app, quiet=True, override_logging=False, daemon=False)
     try:
         await worker.start()
@@ -77,6 +78,23 @@ async def _host(
         await worker.stop_once()
         if not service.running.cancelled():
             service.running.result()
+
+
+class _Runner(AppRunner):
+    def __init__(self, app: Application, door: Door) -> None:
+        app.middlewares.append(door.middleware)
+        self._door = door
+        super().__init__(
+            app,
+            access_log=None,
+            keepalive_timeout=IDLE_SECONDS,
+            max_line_size=_LINE_BYTES,
+            shutdown_timeout=2,  # by default it waits a minute for a half-sent request
+        )
+
+    async def setup(self) -> None:
+        await super().setup()
+        self._door.watch(self.server)
 
 
 class _Service(mode.Service):

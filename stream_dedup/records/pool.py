@@ -1,6 +1,7 @@
 """Child processes that parse and sketch records, since parsing holds the GIL."""
 
 import gc
+import logging
 import math
 import mmap
 import multiprocessing
@@ -21,6 +22,7 @@ from stream_dedup.errors import StreamDedupError
 if TYPE_CHECKING:
     from stream_dedup.sketch.sketcher import Sketcher
 
+log = logging.getLogger(__name__)
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -51,25 +53,28 @@ class _Channel:
     saves three copies, and the waits for a socket's small buffer to drain.
     """
 
-    def __init__(self, end: socket.socket, memory: mmap.mmap) -> None:
+    def __init__(self, end: socket.socket, memory: mmap.mmap | None) -> None:
         self._socket = end
         self._memory = memory
 
     def send(self, message: object) -> None:
-        self._memory.seek(0)
-        try:
-            pickle.dump(message, self._memory, pickle.HIGHEST_PROTOCOL)
-            overflow = b""
-        except ValueError:
-            overflow = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+        overflow = b"" if self._share(message) else pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
         self._socket.sendall(_LENGTH.pack(len(overflow)) + overflow)
 
     def receive(self) -> Any:
         (length,) = _LENGTH.unpack(self._read(_LENGTH.size))
-        return pickle.loads(self._read(length) if length else self._memory)
+        return pickle.loads(self._read(length) or self._memory or b"")
 
     def close(self) -> None:
         self._socket.close()
+
+    def _share(self, message: object) -> bool:
+        if self._memory is not None:
+            with suppress(ValueError):  # it does not fit
+                self._memory.seek(0)
+                pickle.dump(message, self._memory, pickle.HIGHEST_PROTOCOL)
+                return True
+        return False
 
     def _read(self, length: int) -> bytes:
         content = b""
@@ -87,19 +92,22 @@ class Pool:
     pool before opening an index or an output, whose locks they would otherwise hold. They ignore
     Ctrl-C, and end when the pool is closed or their parent has gone.
 
+    With `replaces_children`, a call whose child dies is tried once more, and the child is replaced.
+
     ProcessPoolExecutor would leave them running after a kill, and would pass all data through two
     threads of its own, which wait for the GIL after every 64 KB.
     """
 
-    def __init__(self, sketcher: "Sketcher", size: int) -> None:
+    def __init__(self, sketcher: "Sketcher", size: int, *, replaces_children: bool = False) -> None:
         self.sketcher = sketcher
         self.size = size
+        self._replaces_children = replaces_children
         self._children: dict[_Channel, BaseProcess] = {}
         # Last in, first out: children that are not needed stay asleep, and take little memory.
         self._idle: LifoQueue[_Channel] = LifoQueue()
         try:
             for _ in range(size):
-                self._fork()
+                self._start_child(by_fork=True)
         except BaseException:
             self.close()
             raise
@@ -119,15 +127,13 @@ class Pool:
         """Waits for `function(sketcher, ...)`. All but the sketcher must pickle."""
         if not self.size:
             return function(self.sketcher, *arguments, **keywords)
-        channel = self._idle.get()
         result: Result
         try:
-            channel.send((function, arguments, keywords))
-            result, error = channel.receive()
-        except (EOFError, OSError):
-            raise _died(self._children[channel]) from None
-        finally:
-            self._idle.put(channel)
+            result, error = self._ask_a_child((function, arguments, keywords))
+        except ChildDiedError:
+            if not self._replaces_children:
+                raise
+            result, error = self._ask_a_child((function, arguments, keywords))
         if error is not None:
             raise error
         return result
@@ -139,12 +145,32 @@ class Pool:
             child.join()
             channel.close()
 
-    def _fork(self) -> None:
-        memory = mmap.mmap(-1, _SHARED_BYTES)
+    def _ask_a_child(self, message: object) -> Any:
+        channel = self._idle.get()
+        try:
+            channel.send(message)
+            return channel.receive()
+        except (EOFError, OSError):
+            died = _died(self._children[channel])
+            if self._replaces_children:
+                log.warning("%s; starting another", died)
+                # A fork would now inherit the index, its lock and the clients' connections.
+                self._start_child(by_fork=False)
+                channel.close()
+                del self._children[channel]
+            raise died from None
+        finally:
+            if channel in self._children:
+                self._idle.put(channel)
+
+    def _start_child(self, *, by_fork: bool) -> None:
+        memory = mmap.mmap(-1, _SHARED_BYTES) if by_fork else None
         channel, childs_end = (_Channel(end, memory) for end in socket.socketpair())
-        child = multiprocessing.get_context("fork").Process(
-            target=_serve, args=(self.sketcher, childs_end, [channel, *self._children])
+        start = (
+            multiprocessing.context.ForkProcess if by_fork else multiprocessing.context.SpawnProcess
         )
+        inherited = [channel, *self._children] if by_fork else []
+        child = start(target=_serve, args=(self.sketcher, childs_end, inherited))
         # Held back until the child ignores them, and until the parent knows whom to stop.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
         try:

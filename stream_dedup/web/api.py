@@ -19,6 +19,7 @@ from stream_dedup.web.serve_metrics import RequestMetrics
 
 _LEAST_CAPACITY = 64 * 2**20
 _REQUEST_BYTES = 16 * 2**10  # about what aiohttp holds for a request
+_SMALL_BYTES = 2**20  # a request up to this size may exceed the capacity by half
 _BODY_SECONDS = 30
 _RETRY = {"Retry-After": "1"}
 
@@ -55,9 +56,13 @@ class Call:
     reserved: int = 0
 
     def reserve(self, size: int) -> None:
-        """Refuses the request if there is no room, unless it is the only one."""
+        """Refuses the request if there is no room, unless it is the only one.
+
+        Small requests have room of their own, so that stalled uploads cannot shut them out.
+        """
         api = self.api
-        if api.reserved + size > api.capacity and api.reserved > self.reserved:
+        room = api.capacity * 3 // 2 if self.reserved + size <= _SMALL_BYTES else api.capacity
+        if api.reserved + size > room and api.reserved > self.reserved:
             raise Refusal(503, "the service is overloaded; try again later", _RETRY)
         api.reserved += size
         self.reserved += size
@@ -99,12 +104,17 @@ View = Callable[[Call], Awaitable[bytes]]
 class Api:
     """Makes routes from views. `fail` is given any error after which the service must stop."""
 
-    def __init__(self, limits: Limits, fail: Callable[[StreamDedupError], None]) -> None:
+    def __init__(
+        self,
+        limits: Limits,
+        fail: Callable[[StreamDedupError], None],
+        why_not_ready: Callable[[], str | None],
+    ) -> None:
         self.limits = limits
         self.capacity = max(_LEAST_CAPACITY, 4 * limits.max_body_bytes)
         self.reserved = 0
         self.metrics = RequestMetrics(lambda: self.reserved)
-        self._fail = fail
+        self._fail, self._why_not_ready = fail, why_not_ready
 
     def route(self, name: str, path: str, views: Mapping[str, View]) -> web.RouteDef:
         """`views` is by method. `name` labels the route's metrics."""
@@ -132,12 +142,16 @@ class Api:
             _check_token(call.request, self.limits.token)
         if not (view := views.get(call.request.method)):
             raise Refusal(405, f"use {' or '.join(views)}", {"Allow": ", ".join(views)})
+        if reason := self._why_not_ready():
+            raise Refusal(503, f"the service is not ready: {reason}", _RETRY)
         call.reserve(_REQUEST_BYTES)
         try:
             return await view(call)
         except StoppingError:
             raise Refusal(503, "the service is stopping", _RETRY) from None
-        except (StateError, ChildDiedError) as error:
+        except ChildDiedError as error:
+            raise Refusal(503, str(error), _RETRY) from None
+        except StateError as error:
             self._fail(error)
             raise Refusal(503, "the service has failed, and is stopping", _RETRY) from None
 

@@ -1,10 +1,7 @@
 """Assembles and runs the two kinds of `serve`."""
 
 import logging
-import socket
-from contextlib import suppress
 from dataclasses import asdict, dataclass
-from ipaddress import ip_address
 from pathlib import Path
 
 from stream_dedup.dedup.engine import Engine
@@ -14,6 +11,7 @@ from stream_dedup.errors import StateError
 from stream_dedup.index.folder import holds_state
 from stream_dedup.kafka import host
 from stream_dedup.kafka.client.settings import ClientSettings
+from stream_dedup.kafka.door import is_loopback
 from stream_dedup.kafka.feed.follower import Follower
 from stream_dedup.kafka.feed.store import FeedStore
 from stream_dedup.kafka.worker.state_folder import is_of_a_worker
@@ -42,9 +40,11 @@ def serve_feed(
     """Answers from a replica of a feed topic, until it is stopped."""
     with FeedStore(state, feed) as store:
         follower = Follower(client, feed, store)
-        api = Api(limits, follower.fail)
+        api = Api(limits, follower.fail, lambda: follower.not_ready)
         health = health_routes(lambda: follower.not_ready, FeedMetrics(api.metrics, follower))
-        host.host(follower.run, listen, [*CollapseViews(api, store).routes(), *health])
+        host.host(
+            follower.run, listen, [*CollapseViews(api, store).routes(), *health], bool(limits.token)
+        )
 
 
 def serve_judging(
@@ -58,34 +58,28 @@ def serve_judging(
     options = _ServeOptions(**asdict(options)).continuing(read_remembered(state))
     sketcher = options.sketcher()
     with (
-        Pool(sketcher, jobs) as pool,
+        Pool(sketcher, jobs, replaces_children=True) as pool,
         Engine.open(options, sketcher, state) as engine,
         JudgedStore(state, engine) as store,
     ):
         judge = Judge(engine, store, options.rule)
-        api = Api(limits, judge.fail)
+        api = Api(limits, judge.fail, judge.why_not_ready)
         views = JudgingViews(api, judge, pool, options)
         routes = [
             *views.routes(),
             *CollapseViews(api, store).routes({"DELETE": views.forget}),
             *health_routes(judge.why_not_ready, JudgingMetrics(api.metrics, judge, views.stats)),
-            serve_status_route(views.stats, judge, options, hides_ids=bool(limits.token)),
+            serve_status_route(
+                views.stats,
+                judge,
+                options,
+                hides_ids=bool(limits.token) or not is_loopback(listen[0]),
+            ),
         ]
-        if not (limits.token or is_loopback(listen[0])):
-            log.warning(
-                "anyone who can reach %s can add and delete documents; set STREAM_DEDUP_TOKEN",
-                listen[0],
-            )
 
         async def run() -> None:
             originals = f"{judge.index_stats.originals:,}"
             log.info("judging documents on %s, port %d, with %s originals", *listen, originals)
             await judge.run()
 
-        host.host(run, listen, routes)
-
-
-def is_loopback(name: str) -> bool:
-    with suppress(OSError, ValueError):
-        return all(ip_address(found[4][0]).is_loopback for found in socket.getaddrinfo(name, None))
-    return False
+        host.host(run, listen, routes, bool(limits.token))

@@ -1,7 +1,6 @@
 """The status page of a worker or of `serve`. It refreshes by fetching itself."""
 
 import time
-from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
@@ -26,7 +25,7 @@ from stream_dedup.views.view import View
 _RATE_SECONDS = 10
 
 
-def status_route(stats: WorkerStats, settings: WorkerSettings) -> web.RouteDef:
+def status_route(stats: WorkerStats, settings: WorkerSettings, *, hides_ids: bool) -> web.RouteDef:
     def values() -> dict[str, object]:
         tasks: dict[str, dict[int | str, object]] = {stage: {} for stage in STAGES}
         for (stage, partition), task in sorted(stats.tasks.items()):
@@ -39,7 +38,7 @@ def status_route(stats: WorkerStats, settings: WorkerSettings) -> web.RouteDef:
             "shards": settings.shards,
             "tasks": tasks,
             "problem": stats.why_not_ready(),
-            "hides_ids": False,
+            "hides_ids": hides_ids,
         }
 
     return _route("worker_status", stats, lambda: stats.options or settings.options, values)
@@ -76,6 +75,7 @@ def _route(
     async def status(_: web.Request) -> web.Response:
         now, options = time.time(), in_force()
         rates = recent_rates(stats, now)
+        counts = [stats.by_twentieth[round(20 * step)] for step in SIMILARITY_STEPS]
         text = view.render(
             stats=stats,
             options=options,
@@ -83,7 +83,7 @@ def _route(
             rate=sum(rates[0].values()),
             rate_seconds=_RATE_SECONDS,
             rate_chart=_rate_chart(rates),
-            histogram=_histogram(stats, options.threshold),
+            histogram=similarity_histogram("Similarity to the original", counts, options.threshold),
             clock=lambda seconds: f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S}",
             **values(),
         )
@@ -106,14 +106,6 @@ def recent_rates(stats: VerdictStats, now: float) -> list[dict[str, float]]:
         {status: count / min(_RATE_SECONDS, seconds - start) for status, count in counts.items()}
         for start, counts in periods.items()
     ]
-
-
-def _histogram(stats: VerdictStats, threshold: float) -> Chart:
-    *counts, _over_one = stats.similarity.counts.tolist()
-    # A bucket includes its upper bound, so a match just at the threshold would be drawn under it.
-    first = bisect_right(SIMILARITY_STEPS, threshold) - 1
-    counts[: first + 1] = [*[0] * first, sum(counts[: first + 1])]
-    return similarity_histogram("Similarity to the original", counts, threshold)
 
 
 def _rate_chart(rates: list[dict[str, float]]) -> Chart:

@@ -190,7 +190,7 @@ def test_an_overloaded_service_asks_for_a_retry_and_recovers(service):
     size = 16 * 2**20 - 2**15
     head = f"POST /v1/add HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {TOKEN}\r\n"
     start = f"{head}Content-Length: {size + 1}\r\n\r\n".encode() + b" " * size
-    body = json.dumps({"id": "waits", "text": new_text(20_000)})
+    body = json.dumps({"id": "waits", "text": new_text(20_000).ljust(2**21)})
     with ExitStack() as uploads:
         for _ in range(4):
             uploads.enter_context(socket.create_connection(("127.0.0.1", service.port))).sendall(
@@ -199,7 +199,7 @@ def test_an_overloaded_service_asks_for_a_retry_and_recovers(service):
         service.wait_for(lambda: service.metric("pending_bytes") > 4 * size)
         status, answer = service.request("POST", "/v1/add", body)
         assert (status, "overloaded" in answer["error"]) == (503, True)
-        assert service.get("/healthz")[0] == 200
+        assert service.collapse("a", "b")["kept"] == ["a", "b"]
     service.wait_for(lambda: service.metric("pending_bytes") == 0)
     assert service.request("POST", "/v1/add", body)[1]["status"] == "original"
 

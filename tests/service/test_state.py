@@ -8,7 +8,6 @@ import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -24,7 +23,7 @@ from stream_dedup.service.documents import Posted, read_batch
 from stream_dedup.service.judge import Judge, StoppingError
 from stream_dedup.service.judged_store import JudgedStore
 from tests.kafka.corpus import text
-from tests.service.serving import page, serving
+from tests.service.serving import serving
 
 START = 1_700_000_000
 
@@ -68,26 +67,6 @@ def test_every_answer_survives_in_a_folder_that_run_and_the_library_share(tmp_pa
     with serving(state) as service:
         expected = {"verdicts": [answered[n] for n in others], "unknown": [first]}
         assert service.post("verdicts", ids=list(answered)) == expected
-
-
-def test_it_stops_if_a_child_dies(tmp_path):
-    with serving(tmp_path / "state", "--jobs", 1) as service:
-        pid = service.process.pid
-        os.kill(int(Path(f"/proc/{pid}/task/{pid}/children").read_text()), signal.SIGKILL)
-        body = json.dumps({"id": "a", "html": page("A", text(1))})
-        assert service.request("POST", "/v1/add", body)[0] == 503
-        assert "died" in service.failure()
-
-
-@pytest.mark.parametrize(
-    ("listen", "token", "warns"),
-    [("0.0.0.0", [], True), ("0.0.0.0", ["--token", "a"], False), ("127.0.0.1", [], False)],
-)
-def test_it_warns_of_open_writes(tmp_path, monkeypatch, caplog, listen, token, warns):
-    monkeypatch.setattr("stream_dedup.kafka.host.host", lambda *_: None)  # nothing listens
-    monkeypatch.setattr("stream_dedup.kafka.logs.configure_logging", lambda *_: None)
-    assert command("serve", "--state", tmp_path, "--listen", f"{listen}:1", *token).exit_code == 0
-    assert ("can add and delete documents" in caplog.text) == warns
 
 
 def test_a_forgotten_feed_option_does_not_start_a_service_that_judges(tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect
 
-from stream_dedup.kafka.worker.stats import TaskStats, WorkerStats
+from stream_dedup.kafka.worker.stats import Match, TaskStats, WorkerStats
 from stream_dedup.records.options import Options
 from stream_dedup.web.status import recent_rates, status_route
 from tests.kafka.broker import kafka  # noqa: F401
@@ -29,18 +29,20 @@ def test_a_worker_in_trouble_says_so():
     stats = WorkerStats(connected=True, assigned=True, skipped_offsets=1200)
     stats.tasks["match", 1] = TaskStats("restoring", lag=30, restore_lag=4500)
     stats.tasks["sketch", 0] = TaskStats("running", lag=2000)
-    stats.similarity.add([0.8, 0.81])
+    stats.count(Counter(), [Match("private", "b", each, 0) for each in (0.6, 0.79, 0.8, 0.81)])
     settings = SimpleNamespace(
         name="n", input_label="in", output="out", shards=2, options=Options()
     )
-    answer = asyncio.run(status_route(stats, settings).handler(None))
+    answer = asyncio.run(status_route(stats, settings, hides_ids=True).handler(None))
     with open_tab(java_script_enabled=False) as tab:
         page = tab.page
         page.set_content(answer.text)
         expect(page.locator("#state")).to_have_text("match task 1 is restoring")
         expect(page.locator("#warnings")).to_contain_text("1,200 offsets of the input unread")
         expect(page.locator("#lag dd")).to_have_text(["2,030", "2,000 to sketch, 30 to match"])
-        expect(page.locator(".bar")).to_have_text("0.80 to 0.85: 2 records")
+        bars = ["0.60 to 0.65: 1 record", "0.75 to 0.80: 1 record", "0.80 to 0.85: 2 records"]
+        expect(page.locator(".bar")).to_have_text(bars)
+        assert "private" not in answer.text
         assert tab.rows("Shards") == [["1", "restoring 4,500 to go", "30", "–", "–", "–"]]
 
 

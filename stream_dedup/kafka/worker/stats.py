@@ -82,6 +82,8 @@ class VerdictStats:
     )
     """The originals that a guard kept, by difference."""
     similarity: Histogram = field(default_factory=lambda: Histogram(SIMILARITY_BOUNDS))
+    by_twentieth: Counter[int] = field(default_factory=Counter)
+    """Matches by similarity. Unlike a metric's buckets, a bar includes its lower bound."""
     recent_matches: deque[Match] = field(default_factory=lambda: deque(maxlen=RECENT_MATCHES))
     by_second: deque[tuple[int, Counter[str]]] = field(
         default_factory=lambda: deque(maxlen=RECENT_SECONDS + 10)
@@ -99,6 +101,7 @@ class VerdictStats:
         self.by_second[-1][1].update(statuses)
         if matches:
             self.similarity.add([match.similarity for match in matches])
+            self.by_twentieth.update(int(20 * match.similarity + 1e-9) for match in matches)
             self.recent_matches.extend(matches)
 
 

@@ -16,7 +16,7 @@ def test_it_waits_for_the_topic_and_then_follows_every_change(feed):
     replica = feed.start()
     replica.wait_for_log("does not exist yet")
     assert replica.request("GET", "/readyz") == (503, f"waiting for topic {feed.topic}\n")
-    assert replica.collapse("a", "b")["kept"] == ["a", "b"]
+    assert replica.request("POST", "/v1/collapse", '{"ids": ["a", "b"]}')[0] == 503
     assert feed.topic not in feed.kafka.topics()
 
     feed.create()
@@ -75,7 +75,7 @@ def test_a_recreated_topic_is_read_afresh_even_if_it_is_longer(feed):
     replica.signal(signal.SIGSTOP)  # so that it never sees the topic missing
     recreate("newer", 9)
     replica.signal(signal.SIGCONT)
-    replica.wait_for_document("newer0")
+    replica.wait_for(lambda: replica.request("GET", "/v1/documents/newer0")[0] == 200)
     assert replica.document("new0") is None
     assert replica.metric("feed_rebuilds_total") == 2
 
@@ -109,14 +109,14 @@ def test_an_unreadable_record_is_counted_and_leaves_its_key_unknown(feed):
     assert replica.log.count("is not a feed event") == 1
 
 
-def test_without_a_broker_it_answers_from_its_state_but_is_not_ready(feed):
+def test_without_a_broker_it_does_not_answer_from_a_state_that_may_be_stale(feed):
     feed.create()
     feed.produce(event("a", 1))
     feed.start().wait_until_ready().stop()
     replica = feed.start("--broker", f"127.0.0.1:{free_port()}")
     replica.wait_for_log("no broker at")
     assert replica.request("GET", "/readyz") == (503, "waiting for the broker\n")
-    assert replica.document("a") == verdict("a", 1)
+    assert replica.request("GET", "/v1/documents/a")[0] == 503
     replica.stop()
 
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.kafka
 PAGES = {
     "https://a.example/1": f"comet {text(1, 200)} read more",
     "https://b.example/1": f"comet {text(1, 200)}",
-    "https://c.example/1": f"comet {text(1, 200)} share this story",
+    "https://c.example/1": f"comet {text(1, 200)} read more and share this story",
     "https://a.example/2": f"comet {text(2, 300)}",
 }
 A1, B1, C1, A2 = PAGES

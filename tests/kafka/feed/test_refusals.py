@@ -93,8 +93,8 @@ def test_damage_that_a_request_finds_stops_the_replica(feed):
         file.seek(table.stat().st_size * 3 // 4)
         file.write(b"\0" * 8)
     (token_file := feed.folder / "token").write_bytes(b"\xef\xbb\xbffrom-a-file\r\n")
-    replica = feed.start("--token-file", token_file)
-    replica.wait_for_log("does not exist yet")
+    feed.create()
+    replica = feed.start("--token-file", token_file).wait_until_ready()
     assert replica.request("GET", "/v1/documents/d0001")[0] == 401
     replica.token = "from-a-file"
     assert replica.request("POST", "/v1/collapse", json.dumps({"ids": ids}))[0] == 503
