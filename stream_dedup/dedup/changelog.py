@@ -7,31 +7,27 @@ without parts. Version 1 also lacks `deletions`, the clock's cutoff, and sources
 
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import Annotated
 
 import msgspec
 
 from stream_dedup.errors import StateDamagedError, StateMismatchError
 from stream_dedup.index._native import Original, pack_block, unpack_block
 from stream_dedup.index.index import Update
-from stream_dedup.index.manifest import Clock, Upserts
+from stream_dedup.index.manifest import Clock, Count, Time, Upserts
 
 VERSION = 4
 _MESSAGE_BYTES = 400_000
 _USUAL_ID_BYTES = 100
 _MESSAGE_NUMBERS = 2048  # of renewals, and of deletions
 
-_Number = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
-_Time = Annotated[int, msgspec.Meta(ge=-(2**62) - 1, le=2**62)]
-
 
 class _Message(msgspec.Struct, array_like=True):
-    first: _Number
+    first: Count
     blocks: list[bytes]
-    renewals: dict[_Number, _Time]
-    clock: Annotated[tuple[_Time, ...], msgspec.Meta(min_length=2, max_length=8)]
-    first_live: _Number
-    deletions: list[_Number] = []
+    renewals: dict[Count, Time]
+    clock: Clock
+    first_live: Count
+    deletions: list[Count] = []
     upserts: Upserts | None = None
 
 
@@ -56,7 +52,7 @@ def encode(update: Update, width: int, upserts: Upserts) -> Iterator[tuple[int, 
             end,
             [block] if count else [],
             dict(islice(renewals, room)),
-            msgspec.structs.astuple(update.clock),
+            update.clock,
             update.first_live,
             list(islice(deletions, room)),
             upserts if upserts != Upserts() else None,
@@ -100,7 +96,7 @@ def _join(run: list[_Message], originals: list[Original]) -> Update:
         originals,
         {number: time for each in run for number, time in each.renewals.items()},
         [number for each in run for number in each.deletions],
-        Clock(*run[-1].clock),
+        run[-1].clock,
         run[-1].first_live,
         run[-1].upserts,
     )

@@ -203,11 +203,11 @@ cdef class Matcher:
         for i in range(self._size):
             known, stored = self._known + i, row_of(candidates[i])
             known.number, known.first_number = numbers[i], stored.first_number
-            known.stamp, known.last_seen = stored.stamp, last_seen[i]
+            known.stamp, known.last_seen = stored.stamp, bounded(last_seen[i])
             known.scope, known.source = stored.scope, (<Original> candidates[i]).source
             known.sketch, known.name, known.last_compared_with = sketch_of(stored), i, NONE
             known.parts = parts_in((<Original> candidates[i]).parts)
-            known.time = own_time(stored, &known.parts)
+            known.time = bounded(own_time(stored, &known.parts))
             known.kind, known.cluster = kind_of(candidates[i]), cluster_of(candidates[i], &known.parts)
 
     cdef _chain_versions(self, Arena arena, list ids):

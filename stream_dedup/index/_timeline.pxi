@@ -8,6 +8,11 @@ cdef int64_t MOST_AHEAD = 5 * 60_000
 NO_TIME, NOTHING_EXPIRED = BEFORE_ANY_TIME, BEFORE_THAT
 
 
+cdef inline int64_t bounded(int64_t time) noexcept:
+    """A stored time, which may be damaged."""
+    return min(max(time, BEFORE_ANY_TIME), TIME_LIMIT)
+
+
 cdef struct Moment:
     int64_t time  # the document's own
     int64_t stamp  # what it is indexed under

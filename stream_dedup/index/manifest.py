@@ -26,25 +26,28 @@ Version 4 added the other parts of a row, the key of its particulars, and the wa
 SLOTS = 8
 _KEYS = [b"head", *(b"head%d" % slot for slot in range(1, SLOTS))]
 
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+Time = Annotated[int, msgspec.Meta(ge=-(2**62) - 1, le=2**61)]
+
 
 class Clock(msgspec.Struct, frozen=True, array_like=True):
     """In epoch milliseconds. It decides no match; dedup/reclaiming.py says what it is for."""
 
-    now: int = NO_TIME
+    now: Time = NO_TIME
     """The greatest time seen, though never ahead of the wall clock. It is a new entry's stamp."""
-    started: int = NO_TIME
+    started: Time = NO_TIME
     """The first stamp."""
-    cutoff: int = NOTHING_EXPIRED
+    cutoff: Time = NOTHING_EXPIRED
     """What was last seen at or before this may be reclaimed. Version 2."""
     # Version 4.
-    last: int = NO_TIME
+    last: Time = NO_TIME
     """The time of the last dated record."""
-    proposed: int = NO_TIME
+    proposed: Time = NO_TIME
     """The watermark that the current round is to confirm."""
-    next_proposed: int = NO_TIME
-    counted: int = 0
+    next_proposed: Time = NO_TIME
+    counted: Count = 0
     """How many documents the round has had, and below, how many were before `proposed`."""
-    behind: int = 0
+    behind: Count = 0
 
 
 class Upserts(msgspec.Struct, frozen=True, array_like=True):

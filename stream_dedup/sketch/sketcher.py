@@ -248,16 +248,16 @@ class Sketcher:
         pairs = zip(weights, counts.tolist(), strict=True)
         return {(feature, number + 1) for feature, count in pairs for number in range(count)}
 
-    def __getstate__(self) -> tuple[SketchSettings, IdfTable | None, tuple[str, ...] | None]:
-        return self.settings, self._idf, self._require
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.settings, self._idf, self._require, self._page_method
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        settings, self._idf, require, *_ = *state, True
+        settings, self._idf, require, *later = state if len(state) > 2 else (*state, True)
         if isinstance(require, bool):  # an older pickle says only whether pages have a guard
             require = settings.require or (None if require else ())
         self._require = require
         self.settings = replace(settings)  # checks them again, since the kernel trusts them
-        self._compile()
+        self._compile(*later)
 
     def _for_filter(self, page_method: int, require: tuple[str, ...] | None = None) -> Self:
         """With the guards of a filter, unless it has its own, and the page method of its state."""
@@ -268,6 +268,7 @@ class Sketcher:
         return other
 
     def _compile(self, page_method: int = PAGE_METHOD) -> None:
+        self._page_method = page_method
         self._content_guard = content_guard(self._require or ())
         settings, idf = self.settings, None if self._idf is None else self._idf._lookup()
         pages = PageReader(settings.html_select, settings.html_ignore, method=page_method)

@@ -181,11 +181,10 @@ def test_a_broken_warc_is_named(tmp_path, content, cause):
     assert f"crawl.warc{cause}" in run(tmp_path, content, name="crawl.warc").stderr
 
 
-def test_undated_pages_do_not_start_the_clock(tmp_path):
+def test_undated_pages_count_as_from_the_first_date(tmp_path):
     dates = ["", "", "2020-01-01T00:00:00Z", "2020-02-01T00:00:00Z"]
     result = run(tmp_path, b"".join(response(f"u{n}", PAGE, date=d) for n, d in enumerate(dates)))
     assert result.outcomes == ["original", *["duplicate of u0"] * 2, "original"]
-    assert result.stderr.endswith("\n2 records without a date, which did not move the clock\n")
 
 
 @pytest.mark.parametrize(

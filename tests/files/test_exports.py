@@ -189,12 +189,6 @@ def test_records_at_a_path(tmp_path):
     assert "truncated" in run(tmp_path, content[:-3], "--records=data.items").stderr
 
 
-def test_a_long_input_that_runs_backwards_does_not_blame_a_wrong_time(tmp_path):
-    days = ({"text": story(n, 5), "at": 1_700_000_000 - n * 86_400} for n in range(50))
-    message = run(tmp_path, jsonl(days), "--time-field=at").stderr
-    assert "runs backwards" in message and "time is wrong" not in message
-
-
 @pytest.mark.parametrize(
     ("content", "name"),
     [

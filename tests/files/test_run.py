@@ -116,13 +116,12 @@ def test_other_absent_fields_get_a_warning(tmp_path):
     assert "Warning" not in run(tmp_path, jsonl([{"text": "owl"}])).stderr
 
 
-def test_the_summary_counts_odd_times_only_when_there_are_some(tmp_path):
-    days = ["2025-03-09", "2999-01-01", "2025-01-01", "2025-01-02"]
-    records = [{"text": story(day), "at": day} for day in days]
-    summary = run(tmp_path, jsonl(records), "--time-field", "at").stderr
-    assert "1 record with a time in the future" in summary
-    assert "2 records late" in summary
-    assert run(tmp_path, jsonl(records[:1]), "--time-field", "at").stderr.count("\n") == 1
+def test_odd_times_affect_only_their_own_records(tmp_path):
+    days = ["2025-03-09", "2999-01-01", "2025-01-01", "2025-01-02", "2025-03-10"]
+    records = [{"id": day, "text": story(1), "at": day} for day in days]
+    result = run(tmp_path, jsonl(records), "--time-field", "at")
+    assert result.outcomes[3:] == ["duplicate of 2025-01-01", "duplicate of 2025-03-09"]
+    assert (result.outcomes[:3], result.stderr.count("\n")) == (["original"] * 3, 1)
 
 
 def test_verdicts_do_not_depend_on_jobs_or_batches(tmp_path, monkeypatch):
