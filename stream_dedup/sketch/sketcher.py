@@ -252,7 +252,8 @@ class Sketcher:
         return self.settings, self._idf, self._require, self._page_method
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        settings, self._idf, require, *later = state if len(state) > 2 else (*state, True)
+        settings, self._idf, *later = state
+        require = later.pop(0) if later else True
         if isinstance(require, bool):  # an older pickle says only whether pages have a guard
             require = settings.require or (None if require else ())
         self._require = require
