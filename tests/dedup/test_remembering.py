@@ -15,6 +15,7 @@ from stream_dedup.index.manifest import Clock, read_manifest
 from tests.dedup.streams import contents, text
 from tests.files.running import invoke, jsonl, run
 from tests.look_alikes import FIRST, SECOND
+from tests.service.serving import serving
 
 DAY, START = 86_400, 1_600_000_000
 DEFAULTS = {
@@ -154,3 +155,10 @@ def test_the_search_threshold_of_containment_is_not_taken_for_the_threshold(stat
     Deduplicator(state=state, contained=0.9, require=()).close()
     as_released(state, None)
     assert (rule_of(state)["threshold"], rule_of(state)["require"]) == (0.8, ["facts"])
+
+
+def test_serve_takes_the_options_of_its_state(state):
+    with Deduplicator(0.6, "forever", state, shingle=2, require=()) as dedup:
+        dedup.add("a", FIRST, time=START)
+    with serving(state) as service:
+        assert service.post("add", id="b", text=SECOND)["duplicate_of"] == "a"
