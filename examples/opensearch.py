@@ -29,10 +29,11 @@ class Index:
     def __init__(self, url):
         self.url = url
         try:
-            self.send("PUT", "", {"mappings": {"properties": FIELDS}})
+            self.send("PUT", "", {})
         except HTTPError as error:
             if b"resource_already_exists" not in error.read():
                 raise
+        self.send("PUT", "/_mapping", {"properties": FIELDS})
 
     def put(self, id, text):
         """Indexes a page, or indexes it again. A plain index request would erase its cluster."""

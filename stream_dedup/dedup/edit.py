@@ -21,6 +21,7 @@ class Edit(msgspec.Struct, omit_defaults=True, gc=False):
     position: Position = NO_POSITION
     truncation: Position | None = None
     """The table is known to have been emptied there. If it is `position`, this event did that."""
+    table_name: str = ""
     old_id: str | None = None
     """For the create of a row whose key has changed: its former id, or "" if that is unknown."""
     new_id: str | None = None

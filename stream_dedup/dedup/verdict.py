@@ -37,12 +37,8 @@ class Verdict(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_om
 
     @property
     def passes(self) -> bool:
-        """Whether a filter must keep the record.
-
-        It keeps all but duplicates. Under upsert it also keeps each version of a document of which
-        it has kept an earlier one, since its readers would otherwise be left with the old text.
-        """
-        return self.status != "duplicate" or self._must_pass
+        """Whether a filter must keep the record: all but duplicates, and under upsert those too."""
+        return self.status != "duplicate" or self.change is not None
 
     @property
     def _must_pass(self) -> bool:

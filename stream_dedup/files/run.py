@@ -19,9 +19,11 @@ from stream_dedup.files.receipt import is_already_done, receipt_notes
 from stream_dedup.files.sink import Sink
 from stream_dedup.files.tally import Tally
 from stream_dedup.files.writers import RejectsWriter
+from stream_dedup.records.debezium import qualified
 from stream_dedup.records.pool import Pool, usable_cores
 from stream_dedup.sketch.sketcher import Sketcher
 
+_FIRST_TABLE = "first table"
 _LEAST_BYTES_TO_FORK = 2**18
 _LEAST_BYTES_TO_SEND = 2**14  # of plain records, which are parsed in less time than sending takes
 
@@ -75,7 +77,8 @@ def run(
             rejects_sink.finish(sync=is_durable)
         out.finish(sync=is_durable)
         if is_durable:
-            engine.commit(receipt_notes(inputs, out) if has_receipt else {}, sync=True)
+            notes = receipt_notes(inputs, out) if has_receipt else {}
+            engine.commit({**notes, **loop.notes}, sync=True)
         return loop.tally.summary(
             engine.stats(), out.revisits.restored, options, has_state=bool(state)
         )
@@ -114,6 +117,11 @@ class _Loop:
     is_durable: bool
     is_stream: bool
     tally: Tally = field(default_factory=Tally)
+    notes: dict[str, bytes] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if first := self.engine.note(_FIRST_TABLE):
+            self.notes[_FIRST_TABLE] = first
 
     def take(self, batch: FileBatch) -> None:
         if batch.parsed.rejected:
@@ -124,12 +132,22 @@ class _Loop:
             self.rejects.write(batch)
         self._answer(batch)
 
+    def _qualify_ids(self, batch: Batch) -> None:
+        """Change events of several tables may have the same keys."""
+        if edits := batch.edits:
+            ids = batch.ids = [*batch.ids]
+            for at, edit in enumerate(edits):
+                name = edit.table_name.encode(errors="replace")
+                if name and name != self.notes.setdefault(_FIRST_TABLE, name):
+                    ids[at] = qualified(edit.table_name, ids[at], edit)
+
     def _answer(self, batch: FileBatch) -> None:
         judge = self.engine.check if self.read_only else self.engine.judge
+        self._qualify_ids(batch.parsed)
         verdicts = judge(batch.parsed)
         self.output.write(batch, verdicts)
         # Originals may outlast the run only once their records can be read from the output.
         is_delivered = self.is_stream and self.output.is_readable_unfinished
         if not self.read_only and (is_delivered or not self.is_durable):
-            self.engine.commit()
+            self.engine.commit(self.notes)
         self.tally.add(batch, verdicts)

@@ -4,6 +4,7 @@ Any other record is read as usual. What an event says besides its text becomes a
 """
 
 import re
+from base64 import b64encode
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -13,7 +14,7 @@ from xxhash import xxh32_intdigest
 
 from stream_dedup.dedup.edit import Edit, Position
 from stream_dedup.errors import DocumentError
-from stream_dedup.records.decoding import Object
+from stream_dedup.records.decoding import Object, embedded_json
 from stream_dedup.records.fields import lookup
 from stream_dedup.records.options import KAFKA_KEY, Options
 
@@ -26,6 +27,9 @@ _MOVE, _KEY_ID = "\0move", "\0id"
 _OLD_KEY, _NEW_KEY = "__debezium.oldkey", "__debezium.newkey"
 _IN_AFTER = re.compile(r"((?:payload\.)?)after(?=\.|$)")
 _PAYLOAD = '"payload":'
+_BYTES = UNAVAILABLE.encode()
+# In a binary column it is bytes, which JSON and `binary.handling.mode` spell in base64 or hex.
+_PLACEHOLDERS = (UNAVAILABLE, _BYTES, b64encode(_BYTES).decode(), _BYTES.hex())
 
 
 class ChangeReader:
@@ -67,15 +71,17 @@ class ChangeReader:
         event = _unwrapped(record)
         if not _is_event(event):
             return event
-        row = event.get("after") or event.get("before")
-        return row if isinstance(row, dict) else {}
+        changes = event.get("updateDescription")
+        patch = changes.get("updatedFields") if isinstance(changes, dict) else None
+        return _object(event.get("after") or patch or event.get("before"))
 
     def read(self, record: Object, default_id: Callable[[], str]) -> Object:
         """Returns the fields that the options name, and the EDIT. Raises DocumentError."""
         event, edit, operation = _unwrapped(record), Edit(), None
         if self._has_envelope and _is_event(event):
             operation = event["op"]
-            edit.table, edit.position = _table(event), _position(event)
+            edit.table, edit.table_name = _table(event)
+            edit.position = _position(event)
         elif event.get("__deleted") in ("true", True):
             operation = "d"
 
@@ -83,6 +89,13 @@ class ChangeReader:
         fields = {
             path: _value(record if path.startswith("kafka:") else row, path) for path in self._paths
         }
+        if operation == "u" and event.get("after") is None:  # MongoDB may send only what changed
+            removed = _object(event.get("updateDescription")).get("removedFields")
+            for path in set(self._content) - {*(removed if isinstance(removed, list) else ())}:
+                if fields[path] is None or not event.get("updateDescription"):
+                    fields[path] = _OMITTED
+        if isinstance(id := fields[id_field], dict) and id.keys() == {"$oid"}:
+            fields[id_field] = id["$oid"]
         if _KEY_ID in record:
             fields[id_field] = record[_KEY_ID]
         header, other_id = record.get(_MOVE, (None, None))
@@ -131,15 +144,39 @@ class ChangeReader:
 _OMITTED = object()
 
 
+def qualified(table: str, id: str, edit: Edit | None) -> str:
+    """The id of a row of any table but the first, whose ids stay short. It changes the edit's."""
+    if edit:
+        edit.old_id = edit.old_id and f"{table}/{edit.old_id}"
+        edit.new_id = edit.new_id and f"{table}/{edit.new_id}"
+    return f"{table}/{id}"
+
+
+def is_change(record: Object) -> bool:
+    """Whether a record is a change event, or a delete after the unwrap transform."""
+    event = _unwrapped(record)
+    return _is_event(event) or event.get("__deleted") in ("true", True)
+
+
+def _object(value: object) -> Object:
+    """MongoDB's documents, and by default an hstore, come as JSON in a string."""
+    held = embedded_json(value) if isinstance(value, str) else value
+    return held if isinstance(held, dict) else {}
+
+
 def _value(row: Object, path: str) -> Any:
-    """As `lookup`, but _OMITTED if the field, or the JSON column that holds it, is unavailable."""
-    try:
-        value = lookup(row, path)
-    except DocumentError:
-        if "." in path and _value(row, path.rpartition(".")[0]) is _OMITTED:
-            return _OMITTED
-        raise
-    return _OMITTED if value in (UNAVAILABLE, [UNAVAILABLE]) else value
+    """As `lookup`, but _OMITTED if the field, or the column that holds it, is unavailable."""
+    if "." in path and path not in row and _value(row, path.rpartition(".")[0]) is _OMITTED:
+        return _OMITTED
+    return _OMITTED if _is_placeholder(value := lookup(row, path)) else value
+
+
+def _is_placeholder(value: object) -> bool:
+    if isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    if isinstance(value, str) and UNAVAILABLE not in value:
+        return value in _PLACEHOLDERS
+    return value in _PLACEHOLDERS or _object(value) == {UNAVAILABLE: UNAVAILABLE}
 
 
 def _digest(text: Any) -> int | None:
@@ -168,12 +205,13 @@ def _is_event(event: Object) -> bool:
     return has_parts and isinstance(event.get("op"), str)
 
 
-def _table(event: Object) -> int:
-    source = event.get("source")
-    if not (isinstance(source, dict) and source.get("table")):
-        return 0
-    names = [source.get(key) for key in ("name", "db", "schema", "table")]
-    return xxh32_intdigest(ascii(names).encode()) or 1
+def _table(event: Object) -> tuple[int, str]:
+    """A hash of all its names, and a readable one."""
+    source = _object(event.get("source"))
+    if not (table := source.get("table") or source.get("collection")):
+        return 0, ""
+    names = [*map(source.get, ("name", "db", "schema")), table]
+    return xxh32_intdigest(ascii(names).encode()) or 1, ".".join(map(str, filter(None, names)))
 
 
 def _position(event: Object) -> Position:

@@ -19,8 +19,9 @@ ELEMENTS_SURVEYED = 20  # of an array, to learn which fields its objects have
 
 _LONG_BYTES = 2**16
 # What debezium.py reads. Of a schema it only needs to know that there is one.
+_EVENT_MEMBERS = ("op", "before", "after", "updateDescription", "source", "ts_ms", "ts_us")
 _CHANGE_MEMBERS: dict[str, Any] = {"schema": msgspec.Raw} | dict.fromkeys(
-    ("payload", "op", "before", "after", "source", "ts_ms", "ts_us", "__deleted"), Any
+    ("payload", "__deleted", *_EVENT_MEMBERS), Any
 )
 _FAST_DECODER_ERRORS = (msgspec.MsgspecError, UnicodeError, RecursionError)
 _BINARY_FORMATS = (

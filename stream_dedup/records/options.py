@@ -88,6 +88,12 @@ class Options(FilterOptions):
         super().__post_init__()
         if self.debezium:
             object.__setattr__(self, "upsert", True)
+        if self.upsert and self.mode == "filter":
+            raise SettingsError(
+                f"--mode filter cannot go with {'--debezium' if self.debezium else '--upsert'}: a "
+                "dropped copy would be lost once its original is deleted or rewritten. Use --mode "
+                "tag (in a worker, with --headers-only), and keep one row of each cluster"
+            )
         if self.features_field and (self.text_field or self.html_field):
             raise SettingsError("--features-field cannot go with --text-field or --html-field")
         if self.features_field and (self.idf or self.weights != "count"):

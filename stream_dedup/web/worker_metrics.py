@@ -58,8 +58,7 @@ class WorkerMetrics(Collector):
         truncated = stats.truncated_offsets
         yield counter(f"{PREFIX}truncated_offsets", "Input lost by log truncation.", truncated)
         yield counter(f"{PREFIX}rebuilds", "Indexes erased as stale or damaged.", stats.rebuilds)
-        updates, seconds = stats.dropped_updates, stats.throttled_seconds
-        yield counter(f"{PREFIX}dropped_updates", "Drops that look like updates.", updates)
+        seconds = stats.throttled_seconds
         yield counter(f"{PREFIX}throttled_seconds", "Time spent waiting on quotas.", seconds)
         yield from match_metrics(stats)
         yield histogram("delay_seconds", "Time from timestamp to commit.", stats.delay)

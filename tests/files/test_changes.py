@@ -1,6 +1,7 @@
 """Versions and change events in files."""
 
 import json
+from base64 import b64encode
 
 import pytest
 
@@ -29,9 +30,67 @@ def feed(folder, records, *options):
     return [(each["duplicate_of"] or each["status"], each["change"]) for each in result.records]
 
 
-def test_an_update_that_makes_a_row_a_duplicate_passes(tmp_path):
-    rows = [{"id": id, "text": body} for id, body in [(1, A), (2, B), (2, A), (3, A)]]
-    assert run(tmp_path, lines(*rows), "--upsert", "--mode=filter").records == rows[:3]
+@pytest.mark.parametrize("option", ["--upsert", "--debezium"])
+def test_filter_mode_is_refused_for_documents_that_change(tmp_path, option):
+    result = run(tmp_path, lines({"id": 1, "text": A}), option, "--mode=filter")
+    assert (result.status, "Use --mode tag" in result.stderr) == (2, True)
+
+
+def test_rows_of_two_tables_may_have_one_key(tmp_path):
+    options = "--mode=feed", *SHORT, "--state", tmp_path / "state"
+    first = run(tmp_path, lines(event("c", 7, A), event("c", 7, B, "others")), *options)
+    events = event("d", 7, B, "others"), event("c", 8, A), event("c", 9, B)
+    later = run(tmp_path, lines(*events), *options, name="later.jsonl", output="later.out.jsonl")
+    assert [each["id"] for each in first.records] == ["7", "others/7"]
+    assert [each["duplicate_of"] or each["status"] for each in later.records] == [
+        "empty",
+        "7",
+        "original",
+    ]
+
+
+def test_mongodbs_documents_are_strings_and_its_updates_may_be_partial(tmp_path):
+    def change(op, after=None, changed=None, **others):
+        update = changed and {
+            "updatedFields": json.dumps({"_id": {"$oid": "1"}, **changed}),
+            **others,
+        }
+        after = after and json.dumps(after)
+        return {
+            "after": after,
+            "updateDescription": update,
+            "source": {"collection": "c"},
+            "op": op,
+        }
+
+    events = [change("c", {"_id": {"$oid": id}, "body": A}) for id in "12"]
+    events += [change("u", changed={"price": 2}), change("u", changed={"body": B})]
+    events += [change("u", changed={"price": 3}, removedFields=["body"])]
+    assert feed(tmp_path, events, *SHORT, "--id-field=_id") == [
+        ("original", "new"),
+        ("1", "new"),
+        ("original", "unchanged"),
+        ("original", "changed"),
+        ("empty", "changed"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("path", "placeholder"),
+    [
+        ("body", b64encode(UNAVAILABLE.encode()).decode()),
+        ("body", UNAVAILABLE.encode().hex()),
+        ("body", json.dumps({UNAVAILABLE: UNAVAILABLE})),
+        ("body.text", json.dumps({UNAVAILABLE: UNAVAILABLE})),
+        ("body.text", {UNAVAILABLE: UNAVAILABLE}),
+    ],
+)
+def test_the_placeholder_is_no_text_in_any_of_its_forms(tmp_path, path, placeholder):
+    bodies = [A, B] if path == "body" else [{"text": A}, {"text": B}]
+    events = [event("c", id, body) for id, body in enumerate(bodies)]
+    events += [event("u", id, placeholder) for id in (0, 1)]
+    found = feed(tmp_path, events, "--debezium", f"--text-field={path}")
+    assert found[2:] == [("original", "unchanged")] * 2
 
 
 def test_a_recrawl_in_a_table_says_what_changed(tmp_path):
@@ -66,7 +125,7 @@ def test_deletes_and_a_truncate_of_one_table(tmp_path, options, wrapped):
         ("original", "new"),
         ("empty", "new"),
         ("original", "new"),
-        ("3", "new"),
+        ("others/3", "new"),
     ]
 
 

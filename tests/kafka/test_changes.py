@@ -4,7 +4,8 @@ import json
 import random
 import re
 import shlex
-import signal
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,7 @@ from tests.kafka.rig import header
 
 pytestmark = pytest.mark.kafka
 
-RECIPE = ["--mode", "filter", "--window", "forever", "--upsert", "--id-field", "kafka:key"]
+RECIPE = ["--headers-only", "--window", "forever", "--upsert", "--id-field", "kafka:key"]
 RECIPE += ["--text-field", "after.description"]
 MANUAL = Path(__file__).parents[2] / "docs/guides/change-stream.md"
 
@@ -29,7 +30,7 @@ def manuals_recipe():
         r"```sh\n(stream-dedup worker [^`]*--debezium.*?)```", MANUAL.read_text(), re.S
     )
     words = shlex.split(command.replace("\\\n", ""))
-    return words[words.index("--mode") :]
+    return words[words.index("--headers-only") :]
 
 
 def change(op, row, seed=None, **columns):
@@ -41,11 +42,25 @@ def change(op, row, seed=None, **columns):
     return [event, Message(None, key)] if op == "d" else [event]
 
 
+def distinct(clusters):
+    """The ids that the manual's query keeps, of rows given as {id: cluster}."""
+    [query] = re.findall(r"```sql\n(.*?)```", MANUAL.read_text(), re.S)
+    with closing(sqlite3.connect(":memory:")) as db:
+        db.execute("CREATE TABLE products (id, cluster)")
+        db.executemany("INSERT INTO products VALUES (?, ?)", clusters.items())
+        return {id for id, *_ in db.execute(query)}
+
+
+def cluster_of(record):
+    return dict(record.headers or ()).get("dedup-cluster")
+
+
 def table(records):
-    rows = {}
-    for record in records:
-        rows[json.loads(record.key)["id"]] = record.value and json.loads(record.value)["after"]
-    return {id: row["price"] for id, row in rows.items() if row}
+    """{id: price} of one row of each cluster."""
+    latest = {json.loads(each.key)["id"]: each for each in records}
+    rows = {id: each for id, each in latest.items() if each.value}
+    kept = distinct({id: cluster_of(each) for id, each in rows.items()})
+    return {id: json.loads(rows[id].value)["after"]["price"] for id in kept}
 
 
 EVENTS = [
@@ -68,72 +83,66 @@ def test_the_recipes_for_debezium_keep_a_table_in_step(rig, shards):
     assert table(rig.records()) == {1: 11, 2: 21}
     assert not rig.rejected()
 
-    # A row that has passed goes on passing, as a duplicate and in another scope, until a delete.
-    moves = [
-        *change("c", 4, "kettle", price=40, shop="b"),
-        *change("c", 5, "kettle", price=50, shop="c"),
-        *change("u", 2, "kettle", price=22, shop="a"),
-        *change("u", 2, "kettle", price=23, shop="b"),
-        *change("u", 2, "kettle", price=24, shop="c"),
-    ]
-    rig.produce(moves)
+    # A copy stands in for its original once that is deleted or rewritten.
+    rig.produce([*change("d", 1), *change("c", 4, "teapot", price=40, shop="a")])
     killed = rig.start(*recipe, *shards, launcher=["tests.kafka.failing", "kill", "relay:5"])
     killed.process.wait(PATIENCE)
     rig.run(*recipe, *shards, state="b")
-    scoped = {4: 40, 5: 50} if shards else {}
-    assert table(rig.records()) == {1: 11, 2: 24, **scoped}
-    rig.produce([*change("d", 2), *change("c", 2, "kettle", price=25, shop="a")])
+    assert table(rig.records()) == {2: 21, 3: 31}
+    rig.produce(change("u", 2, "toaster", price=22, shop="b"))
     rig.run(*recipe, *shards)
-    assert table(rig.records()) == {1: 11, **scoped}
+    assert table(rig.records()) == {2: 22, 3: 31, 4: 40}
 
 
-@pytest.mark.parametrize("op", "td")
-def test_a_truncate_or_delete_counts_before_its_own_partition_has_been_judged(rig, op):
-    def at(partition, microsecond, event):
-        event.value |= {"ts_us": microsecond, "source": {"table": "products"}}
-        event.partition = partition
-        return event
-
-    rig.create_input(2)
-    workers = [rig.start(*RECIPE, state=state).wait_until_ready() for state in "ab"]
-    workers[0].wait_for_log("assigned", times=2)
-    [own] = map(int, re.findall(r"partitions \[(\d)\]", workers[0].log)[-1:])
-    rig.produce([at(1 - own, 1, *change("c", 1, "kettle", price=1))])
-    rig.settle(*workers)
-    workers[1].signal(signal.SIGSTOP)  # it has the removal's partition, but not the shard
-    removal = [at(1 - own, 2, change("d", 1)[0]), Message(None, b'{"id": 1}', 1 - own)]
-    if op == "t":
-        late = at(1 - own, 1, *change("c", 3, "teapot", price=3))
-        removal = [late, at(1 - own, 2, Message({"op": "t", "after": None}))]
-    rig.produce(removal)
-    rig.produce([at(own, 3, *change("c", 2, "kettle", price=2))])
-    workers[0].wait_for(lambda: workers[0].metric("records_total"))
-    workers[1].signal(signal.SIGCONT)
-    rig.settle(*workers)
-    rig.produce([at(own, 4, *change("c", 4, "teapot", price=4))])
-    rig.settle(*workers)
-    rows = [json.loads(each.value)["after"] for each in rig.records() if each.value]
-    assert {row["id"] for row in rows if row} >= {1, 2, 4}
-    assert not rig.rejected()
+def test_rows_of_two_tables_may_have_one_key(rig):
+    rig.create_input()
+    rig.kafka.create(other := f"{rig.input}.other", 1)
+    rig.produce(change("c", 7, "kettle"))
+    rig.run(*manuals_recipe())
+    rig.kafka.produce(
+        other, [*change("c", 7, "teapot"), *change("c", 8, "teapot"), *change("d", 7)]
+    )
+    worker = rig.start(*manuals_recipe(), "--input", other).wait_until_ready()
+    worker.wait_for(lambda: worker.metric("records_total") == 4)
+    rig.produce(change("c", 9, "kettle"))
+    rig.settle(worker)
+    named = [dict(each.headers or ()).get("dedup-duplicate-of") for each in rig.records()]
+    assert [*filter(None, named)] == [f"{other}/7".encode(), b"7"]
 
 
-@pytest.mark.parametrize(("shards", "mode"), [(3, "feed"), (1, "filter")])
-def test_the_library_run_and_the_worker_agree(rig, shards, mode):
+def test_the_mode_may_change_between_filter_and_tag_but_not_to_feed(rig):
+    rig.create_input()
+    rig.produce([document("a", 1), document("b", 1)])
+    rig.run("--mode", "filter")
+    rig.produce([document("c", 1)])
+    rig.run("--mode", "tag", "--headers-only")
+    assert [header(each, "dedup-status") for each in rig.records()] == ["original", "duplicate"]
+    assert "--mode is filter there and feed here" in rig.start("--mode", "feed").failure()
+
+
+def test_tag_mode_leaves_a_schema_envelope_untouched(rig):
+    values = [{"schema": {"type": "struct"}, "payload": document("a", 1)}] * 2
+    values.append({**values[0], "more": 1})
+    rig.create_input()
+    rig.produce(values)
+    rig.run("--text-field", "payload.text")
+    assert ["dedup" in each for each in rig.events()] == [False, False, True]
+    assert header(rig.records()[1], "dedup-status") == "duplicate"
+
+
+@pytest.mark.parametrize("shards", [3, 1])
+def test_the_library_run_and_the_worker_agree(rig, shards):
     """The worker is killed after judging, so it asks about the records again."""
     rng, rows = random.Random(1), []
     for _ in range(400):
         body = text(rng.randrange(12)) + rng.choice(["", "", " more"])
         row = {"text": None if rng.random() < 0.1 else body, "site": rng.choice("aaabc")}
         rows.append({"id": str(rng.randrange(30)), **row})
-    options = ["--upsert", "--scope-field", "site", "--mode", mode]
+    options = ["--upsert", "--scope-field", "site", "--mode", "feed"]
     with Deduplicator(upsert=True) as dedup:
         verdicts = [dedup.add(row["id"], row["text"], scope=row["site"]) for row in rows]
-    expected = [row for row, verdict in zip(rows, verdicts, strict=True) if verdict.passes]
-    assert sum(verdict.status != "duplicate" for verdict in verdicts) < len(expected) < len(rows)
-    if mode == "feed":
-        expected = [
-            json.loads(feed_event(row["id"], v)) for row, v in zip(rows, verdicts, strict=True)
-        ]
+    assert all(verdict.passes for verdict in verdicts)
+    expected = [json.loads(feed_event(row["id"], v)) for row, v in zip(rows, verdicts, strict=True)]
 
     content = "\n".join(map(json.dumps, rows)).encode()
     assert run(rig.folder, content, *options).records == expected
@@ -144,19 +153,17 @@ def test_the_library_run_and_the_worker_agree(rig, shards, mode):
     assert killed.process.wait(PATIENCE) < 0
     rig.run(*options)
     assert rig.events() == expected
-    if mode == "feed":
-        changes = [header(record, "dedup-change") for record in rig.records()]
-        assert changes == [verdict.change for verdict in verdicts]
+    changes = [header(record, "dedup-change") for record in rig.records()]
+    assert changes == [verdict.change for verdict in verdicts]
 
 
-def test_without_upsert_a_dropped_update_is_counted_and_the_way_out_named(rig):
+def test_plain_filter_mode_passes_updates_and_deletes(rig):
     rig.create_input()
-    rig.produce(EVENTS)
-    worker = rig.start("--mode", "filter", "--text-field", "after.description").wait_until_ready()
-    rig.settle(worker)
-    worker.wait_for(lambda: worker.metric("dropped_updates_total") == 4)
-    assert f"DROPPED AN UPDATE: {rig.input}:0:2" in worker.log
-    assert "use --upsert" in worker.log
+    page = {"id": "page", "after": {"description": text("page")}}
+    edited = {"id": "page", "after": {"description": f"{text('page')} updated"}}
+    rig.produce([*EVENTS, page, page, edited, page | {"__deleted": "true"}])
+    rig.run("--mode", "filter", "--text-field", "after.description")
+    assert len(rig.records()) == len(EVENTS) + 3
 
 
 def test_in_a_feed_a_page_is_not_its_own_duplicate_and_one_taken_down_is_not_named(rig):

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from urllib.request import Request, urlopen
 
 import pytest
 
@@ -38,6 +39,14 @@ def stored(index):
 
 def event(status, cluster):
     return {"status": status, "cluster": cluster}
+
+
+def test_an_index_that_exists_already_gets_the_mapping(node):
+    url = f"{node}/{unique('pages').lower()}"
+    urlopen(Request(url, method="PUT")).close()
+    index = recipe.Index(url)
+    index.put("a", STORY)
+    assert results(index) == [("a", [])]
 
 
 def test_pages_without_a_cluster_stand_alone(index):

@@ -38,7 +38,6 @@ _FINISH_SECONDS = 5
 
 async def run_relay(relay: Relay, cluster: Cluster, partitions: list[TopicPartition]) -> None:
     """Runs until an error. It returns if it has to start again because a record was refused."""
-    relay.connect(cluster)
     # 1. Start this worker's producer, and fence those of the partitions' departed owners.
     async with open_producer(cluster, relay.transactional_id) as producer:
         await relay.fence_departed(cluster, partitions)

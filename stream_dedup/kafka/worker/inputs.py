@@ -15,6 +15,7 @@ from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.kafka.client._records import Record
 from stream_dedup.records.columns import LONGEST_NAME
+from stream_dedup.records.debezium import qualified
 from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Headers, Parser
 from stream_dedup.records.pool import Pool
@@ -48,8 +49,6 @@ class InputRecord(msgspec.Struct, gc=False):
     """A tombstone has none."""
     edit: Edit | None = None
     """Only under upsert."""
-    preceded_by: Sequence["InputRecord"] = ()
-    """Notices of deletes, which are sent to the shards ahead of it; see lookahead.py."""
 
 
 def input_records(partition: TopicPartition, records: list[Record]) -> list[InputRecord]:
@@ -64,6 +63,13 @@ def input_records(partition: TopicPartition, records: list[Record]) -> list[Inpu
         )
         for each in records
     ]
+
+
+def qualify_ids(records: list[InputRecord], first_input: str) -> None:
+    """Each of Debezium's tables has a topic, which is all that a tombstone says of its table."""
+    for each in records:
+        if each.id and each.origin.topic != first_input:
+            each.id = qualified(each.origin.topic, each.id, each.edit)
 
 
 class InputSketcher:

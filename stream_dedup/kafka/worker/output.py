@@ -1,5 +1,6 @@
 """What reaches the output and the rejects topic in each mode, and in which partition."""
 
+import re
 import time
 from typing import NamedTuple
 
@@ -16,11 +17,12 @@ from stream_dedup.kafka.worker.settings import WorkerSettings
 from stream_dedup.kafka.worker.stats import Match, OutputSummary
 from stream_dedup.kafka.worker.topics import Topics
 from stream_dedup.records import events
+from stream_dedup.records.debezium import is_change
 
 REJECT_HEADERS = ("dedup-error", "dedup-source")
 _STALE_HEADERS = frozenset(events.VERDICT_HEADERS + REJECT_HEADERS)
 _EMPTY = Verdict("empty")
-_CHANGE_EVENT_MEMBERS = {"op", "after"}
+_CHANGE_MARK = re.compile(rb'"(op|__deleted)"')
 
 
 class _Contents(NamedTuple):
@@ -74,7 +76,7 @@ class Output:
         duplicates = [
             each for each in records if each.verdict and each.verdict.status == "duplicate"
         ]
-        dropped = {each.source for each in duplicates if not self._passes(each, written)}
+        dropped = {each.source for each in duplicates if not self._passes(each)}
         # Its original's id may make a duplicate too large after all.
         self._reject_refused([each for each in duplicates if each.source not in dropped], 0)
 
@@ -140,7 +142,7 @@ class Output:
             for each, key in zip(records, keys, strict=True)
         ]
 
-    def _passes(self, duplicate: InputRecord, written: OutputSummary) -> bool:
+    def _passes(self, duplicate: InputRecord) -> bool:
         return True
 
     def _contents(self, records: list[InputRecord]) -> _Contents:
@@ -185,31 +187,36 @@ class TagOutput(Output):
     """Adds the verdict to each JSON value, as its `dedup` member."""
 
     def _values(self, records: list[InputRecord]) -> list[bytes | None]:
-        values = [each.record.value or b"" for each in records if each.verdict]
-        tagged = iter(events.tag_each(values, [each.verdict for each in records if each.verdict]))
-        if len(values) == len(records):
-            return [*tagged]
-        return [next(tagged) if each.verdict else each.record.value for each in records]
+        values = super()._values(records)
+        verdicts = {
+            at: each.verdict
+            for at, each in enumerate(records)
+            if each.verdict and not self._has_schema(each.record.value or b"")
+        }
+        tagged = events.tag_each([values[at] or b"" for at in verdicts], [*verdicts.values()])
+        for at, value in zip(verdicts, tagged, strict=True):
+            values[at] = value
+        return values
+
+    def _has_schema(self, value: bytes) -> bool:
+        """Kafka Connect refuses its schema envelope if that has any other member."""
+        if b'"payload"' not in value or b'"schema"' not in value:
+            return False
+        return self._settings.parser.whole(value).keys() == {"schema", "payload"}
 
 
 class FilterOutput(Output):
     """Leaves out duplicates, and writes all other records untouched."""
 
-    def _passes(self, duplicate: InputRecord, written: OutputSummary) -> bool:
-        if not self._settings.options.upsert and self._looks_like_an_update(duplicate):
-            written.dropped_updates.append(duplicate.source)
-        return bool(duplicate.verdict and duplicate.verdict.passes)
-
-    def _looks_like_an_update(self, duplicate: InputRecord) -> bool:
-        """Whether it is a changed version of its own id, or a change event such as Debezium's."""
+    def _passes(self, duplicate: InputRecord) -> bool:
+        """A changed version of its own id does, and so does a change event such as Debezium's."""
         verdict, value = duplicate.verdict, duplicate.record.value or b""
         if verdict and verdict.duplicate_of == duplicate.id and verdict.similarity != 1:
             return True
-        if self._settings.value_format == "json" and b'"op"' not in value:
+        if self._settings.value_format == "json" and not _CHANGE_MARK.search(value):
             return False
-        whole = self._settings.parser.whole(value, duplicate.record.headers, duplicate.origin.topic)
-        event = whole.get("payload", whole)
-        return isinstance(event, dict) and event.keys() >= _CHANGE_EVENT_MEMBERS
+        parser = self._settings.parser
+        return is_change(parser.whole(value, duplicate.record.headers, duplicate.origin.topic))
 
 
 class FeedOutput(Output):

@@ -22,7 +22,7 @@ class Pacer:
     """Merges partitions by the time that the window is measured in, and keeps each one's order."""
 
     def __init__(self, window_ms: int | None, *, is_exact: bool = False) -> None:
-        """Versions need `is_exact`: a row must be deleted before its text returns in another."""
+        """Versions need `is_exact`: a row whose key changes hands its text to another partition."""
         # How far one may be ahead of another. A little lead lets whole fetches go at once.
         self._lead = 0 if is_exact else min((window_ms or math.inf) / 20, _LONGEST_LEAD_MS)
         self._reached: dict[TopicPartition, float] = defaultdict(lambda: -math.inf)

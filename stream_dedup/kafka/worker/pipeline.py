@@ -221,7 +221,10 @@ async def _read_metadata(
     metadata = versions[-1]
     if "input" in metadata.settings:  # version 1
         metadata.inputs[str(metadata.settings.pop("input"))] = None
-    _require_same(settings, metadata.settings, _continuing(settings, metadata).shared_settings())
+    wanted = _continuing(settings, metadata).shared_settings()
+    if "feed" not in (metadata.settings["mode"], wanted["mode"]):  # both write the input's records
+        wanted["mode"] = metadata.settings["mode"]
+    _require_same(settings, metadata.settings, wanted)
     return metadata, versions[0].version == VERSION
 
 

@@ -24,8 +24,7 @@ from stream_dedup.kafka.client.producer import (
 from stream_dedup.kafka.client.retrying import RetriableError
 from stream_dedup.kafka.client.transaction_limit import TransactionLimit
 from stream_dedup.kafka.errors import PipelineError, TopicError
-from stream_dedup.kafka.worker.inputs import InputRecord, InputSketcher, input_records
-from stream_dedup.kafka.worker.lookahead import Lookahead
+from stream_dedup.kafka.worker.inputs import InputRecord, InputSketcher, input_records, qualify_ids
 from stream_dedup.kafka.worker.membership import Assignment
 from stream_dedup.kafka.worker.offset_guard import OffsetGuard
 from stream_dedup.kafka.worker.output import choose_output
@@ -67,10 +66,7 @@ class Relay:
         self._guard, self._task_stats = guard, task_stats
         self._mean_size = 1000  # of the records last fetched, and at first a guess
         self._began = 0.0  # when the latest transaction did
-        self._silent_until: dict[str, float] = {}
-
-    def connect(self, cluster: Cluster) -> None:
-        self._lookahead = Lookahead(cluster, self.pipeline, self._input_sketcher)
+        self._silent_until = 0.0
 
     async def fence_departed(self, cluster: Cluster, partitions: list[TopicPartition]) -> None:
         """Aborts the open transactions of the partitions' earlier owners, if those have left.
@@ -167,8 +163,6 @@ class Relay:
                 await fetcher.prefetch(most, wanted)  # it comes while these are sketched
             await asyncio.to_thread(self._prepare, fetched, pacer)
         records = pacer.release(filter(fetcher.lag, fetcher.positions))
-        if self._settings.options.upsert:
-            await self._lookahead.mark(records, fetcher.positions)
         # Past the transaction markers and aborted records that follow a partition's last record.
         ends = {at: end for at, end in fetcher.positions.items() if at not in pacer.held}
         return self._batches(records, ends)
@@ -191,6 +185,8 @@ class Relay:
                 )
         self._mean_size = sum([each.record.size for each in records]) // len(records)
         self._input_sketcher.sketch(records)
+        if self._settings.options.debezium:
+            qualify_ids(records, first_input=next(iter(self.pipeline.metadata.inputs), ""))
         choose_output(self._settings, self.pipeline.topics).check(records)
         for partition, some in by_partition.items():
             pacer.add(partition, some)
@@ -259,20 +255,9 @@ class Relay:
             log.warning(
                 "none of the first %d records has any text: check --text-field", counts["empty"]
             )
-        if written.first_reject and self._may_log("rejects"):
+        if written.first_reject and time.monotonic() >= self._silent_until:
+            self._silent_until = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
             count, first = written.statuses["rejected"], written.first_reject
             log.warning(
                 "rejected %d to topic %s; the first was %s", count, self._settings.rejects, first
             )
-        if written.dropped_updates and self._may_log("updates"):
-            log.warning(
-                "DROPPED AN UPDATE: %s looks like a change to a document, and readers of %s will "
-                "miss it (%d so far). For a topic of changes, use --upsert or --mode tag",
-                *(written.dropped_updates[0], self._settings.output, self._stats.dropped_updates),
-            )
-
-    def _may_log(self, subject: str) -> bool:
-        if time.monotonic() < self._silent_until.get(subject, 0):
-            return False
-        self._silent_until[subject] = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
-        return True

@@ -144,8 +144,6 @@ class ShardClient:
         self._has_room.set()
 
     def _messages(self, records: list[InputRecord]) -> list[_EncodedRequest]:
-        if self._settings.options.upsert:
-            records = [each for record in records for each in (*record.preceded_by, record)]
         sketched = [record for record in records if record.sketch is not None]
         shards, upsert = self._settings.shards, self._settings.options.upsert
         homes = [self._shard_of(record) for record in sketched] if shards > 1 else []

@@ -50,8 +50,6 @@ class OutputSummary:
     differences: list[str] = field(default_factory=list)
     timestamps: list[int] = field(default_factory=list)
     first_reject: str = ""
-    dropped_updates: list[str] = field(default_factory=list)
-    """The sources of the duplicates that filter mode dropped, and that look like updates."""
 
 
 @dataclass
@@ -126,13 +124,11 @@ class WorkerStats(VerdictStats):
     skipped_offsets: int = 0
     truncated_offsets: int = 0
     rebuilds: int = 0
-    dropped_updates: int = 0
     throttled_seconds: float = 0
     delay: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS))
 
     def add(self, written: OutputSummary) -> None:
         self.count(written.statuses, written.matches, written.differences)
-        self.dropped_updates += len(written.dropped_updates)
         if written.timestamps:
             self.delay.add(np.maximum(time.time() - np.array(written.timestamps) / 1000, 0))
 

@@ -16,12 +16,13 @@ from tests.kafka.broker import require_java, shared_broker
 from tests.kafka.debezium.services import connect, postgres
 from tests.kafka.driver import Driver, wait_for
 from tests.kafka.rig import Rig
+from tests.kafka.test_changes import cluster_of, distinct
 
 pytestmark = [pytest.mark.kafka, pytest.mark.timeout(600)]
 
 PARTITIONS = 4
-RECIPE = ["--mode", "filter", "--window", "forever", "--upsert", "--id-field", "kafka:key"]
-SHORT = ["--mode", "filter", "--window", "forever", "--debezium", "--text-field", "description"]
+RECIPE = ["--headers-only", "--window", "forever", "--upsert", "--id-field", "kafka:key"]
+SHORT = ["--headers-only", "--debezium", "--text-field", "description"]
 
 
 def converters(settings):
@@ -102,7 +103,7 @@ class Source:
         return value.get("payload", value)
 
     def table(self, topic, until):
-        """{id: price}, as a sink would have it. Across partitions, the log gives the order."""
+        """{id: (price, cluster)}, as a sink would have it. The log orders the partitions."""
         events, rows = [], {}
         for record in self.kafka.read(topic):
             if record.value:
@@ -110,14 +111,15 @@ class Source:
                 if "__deleted" in event:
                     row = None if event["__deleted"] == "true" else event
                     event = {"source": {"lsn": event["__source_lsn"]}, "after": row}
-                events.append((event, record.key and self.decoded(record.key)["id"]))
-        for event, id in sorted(events, key=lambda each: each[0]["source"]["lsn"]):
+                id = record.key and self.decoded(record.key)["id"]
+                events.append((event, id, cluster_of(record)))
+        for event, id, cluster in sorted(events, key=lambda each: each[0]["source"]["lsn"]):
             if event["source"]["lsn"] > until:
                 break
             if id is None:
                 rows.clear()
             elif event["after"]:
-                rows[id] = event["after"]["price"]
+                rows[id] = event["after"]["price"], cluster
             else:
                 rows.pop(id, None)
         return rows
@@ -171,23 +173,26 @@ def source(tmp_path_factory):
 
 def wait_for_delivery(source, connectors, step):
     end, table = source.tables[step]
-    prices = {id: price for id, (_, price) in table.items()}
+    prices = {id: (price, None) for id, (_, price) in table.items()}
     for name in connectors:
         if name != "unwrap" or "truncate and load" not in source.tables:
             wait_for(lambda n=name: source.table(topic_of(n), end) == prices, f"{step} in {name}")
 
 
-def assert_only_true_copies_are_missing(source, rig, steps):
+def assert_every_text_has_a_row(source, rig, steps):
     assert not rig.rejected()
     for step in steps:
         end, table = source.tables[step]
         rebuilt = source.table(rig.output, end)
-        assert rebuilt == {id: table[id][1] for id in rebuilt if id in table}, step
+        assert {id: row[0] for id, row in rebuilt.items()} == {
+            id: row[1] for id, row in table.items()
+        }
+        kept = distinct({id: cluster for id, (_, cluster) in rebuilt.items()})
         texts = {text for text, _ in table.values()}
-        assert {table[id][0] for id in rebuilt} == texts, step
-        # A change of key is in doubt, so copies may pass between that and the truncate.
+        assert {table[id][0] for id in kept} == texts, step
+        # A change of key is in doubt, so copies may be kept between that and the truncate.
         if step in ("snapshot", "prices", "copies of long rows", "copies after the load"):
-            assert len(rebuilt) == len(texts) < len(table), step
+            assert len(kept) == len(texts) < len(table), step
 
 
 def test_debezium_sends_what_the_worker_expects(source):
@@ -199,7 +204,7 @@ def test_debezium_sends_what_the_worker_expects(source):
 
 
 def test_the_released_recipe_with_two_workers_and_three_shards_as_the_table_changes(source):
-    assert_only_true_copies_are_missing(source, source.live, source.tables)
+    assert_every_text_has_a_row(source, source.live, source.tables)
 
 
 @pytest.mark.parametrize(
@@ -220,7 +225,7 @@ def test_a_backlog(source, connector, options, tmp_path):
     with Rig(source.kafka, tmp_path) as rig:
         rig.input = topic_of(connector)
         rig.run(*options)
-        assert_only_true_copies_are_missing(source, rig, steps_of(source, connector))
+        assert_every_text_has_a_row(source, rig, steps_of(source, connector))
 
 
 def test_a_feed_has_the_keys_values_as_ids_and_knows_that_a_price_is_not_the_text(source, tmp_path):

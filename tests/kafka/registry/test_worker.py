@@ -49,14 +49,13 @@ def test_schemas_share_a_topic_and_an_outage_rejects_nothing(rig, writers, jobs)
     assert header(rejected, "dedup-error") == "schema id 65536 is not in the registry"
 
 
-def test_filter_mode_spots_a_dropped_change_event_in_avro(rig, writers):
+def test_filter_mode_passes_a_change_event_in_avro(rig, writers):
     write = writers.avro(record("Envelope", op="string", after=["null", FIRST]))
     rig.create_input()
     rig.produce([Message(write({"op": op, "after": document("a", 1)}), b"a") for op in "cu"])
     options = ["--value-format", "registry", "--schema-registry", writers.url, "--mode", "filter"]
-    worker = rig.run(*options, "--text-field", "after.text", "--id-field", "kafka:key")
-    assert len(rig.records()) == 1
-    assert "DROPPED AN UPDATE" in worker.log
+    rig.run(*options, "--text-field", "after.text", "--id-field", "kafka:key")
+    assert [header(each, "dedup-status") for each in rig.records()] == ["original", "duplicate"]
 
 
 def test_an_id_from_an_avro_key_a_scope_from_a_header_and_a_tombstone(rig, writers):
