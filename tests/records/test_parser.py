@@ -5,10 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_dedup import Sketcher
+from stream_dedup.dedup.clock import UNDATED
 from stream_dedup.errors import SettingsError
 from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Parser
-from stream_dedup.records.times import UNDATED, parse_time
+from stream_dedup.records.times import parse_time
 
 MARCH = 1_740_787_200_000
 

@@ -1,6 +1,7 @@
 """The Parser for `--value-format registry`."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from importlib.util import find_spec
 from itertools import repeat
 from typing import Any
@@ -21,7 +22,7 @@ _Decode = Callable[[bytes], Any]
 _SchemaKey = tuple[bytes, str]
 """A prefix and a subject. An id is unique only within a context, which the subject selects."""
 
-_parsers: WeakValueDictionary[int, "RegistryParser"] = WeakValueDictionary()
+_registries: WeakValueDictionary[int, Registry] = WeakValueDictionary()
 
 
 def choose_parser(options: Options, value_format: ValueFormat, registry: Registry | None) -> Parser:
@@ -40,11 +41,11 @@ class RegistryParser(Parser):
         # Kept for one batch only, since an unknown id may be registered later.
         self._unusable: dict[_SchemaKey, str] = {}
         self.reads_headers = True
-        _parsers[id(self)] = self
+        _registries[id(registry)] = registry
 
     def __reduce__(self) -> tuple[Callable[..., Parser], tuple[Any, ...]]:
-        """A pool's children are forked later, so each has a copy, which keeps its own schemas."""
-        return _inherited, (id(self),)
+        """A pool's children inherit the registry, and each builds a parser with its own schemas."""
+        return _inherited, (self._arguments[0], id(self._registry))
 
     def whole(self, value: bytes, headers: Headers = (), topic: str = "") -> Object:
         try:
@@ -119,8 +120,9 @@ class RegistryParser(Parser):
         return decoder(str(id), schema, self.options.max_depth).decode
 
 
-def _inherited(key: int) -> Parser:
-    return _parsers[key]
+@lru_cache(1)
+def _inherited(options: Options, registry: int) -> Parser:
+    return RegistryParser(options, _registries[registry])
 
 
 def _header_prefix(headers: Headers, part: str) -> bytes:

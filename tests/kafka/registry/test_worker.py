@@ -10,7 +10,7 @@ from ops.broker import java
 from tests.kafka.corpus import document, text
 from tests.kafka.driver import Message
 from tests.kafka.registry.writers import record
-from tests.kafka.rig import Rig, header
+from tests.kafka.rig import header
 
 pytestmark = pytest.mark.kafka
 
@@ -75,20 +75,16 @@ def test_an_id_from_an_avro_key_a_scope_from_a_header_and_a_tombstone(rig, write
     assert originals == [None, None, b"1", None, None]
 
 
-def test_connects_json_converter_needs_headers_only(kafka, tmp_path):
+def test_connects_json_converter_reads_what_tag_mode_writes(rig):
     fields = [{"field": name, "type": "string"} for name in ("id", "text")]
     value = {"schema": {"type": "struct", "fields": fields}, "payload": document("a", 1)}
-    with Rig(kafka, tmp_path / "a") as untouched, Rig(kafka, tmp_path / "b") as tagged:
-        for rig, options in (untouched, ["--headers-only"]), (tagged, []):
-            rig.create_input()
-            rig.produce([value])
-            rig.start("--text-field", "payload.text", *options)
-        for rig in untouched, tagged:
-            rig.settle(rig.workers[0].wait_until_ready())
-        [plain], [with_verdict] = untouched.records(), tagged.records()
-    assert header(plain, "dedup-status") == json.loads(with_verdict.value)["dedup"]["status"]
+    rig.create_input()
+    rig.produce([value])
+    rig.run("--text-field", "payload.text")
+    [tagged] = rig.records()
+    assert header(tagged, "dedup-status") == "original"
     command = java(str(Path(__file__).with_name("Convert.java")))
-    lines = b"\n".join([plain.value, with_verdict.value])
+    lines = b"\n".join([tagged.value, json.dumps(value | {"dedup": {}}).encode()])
     result = subprocess.run(command, input=lines, capture_output=True, check=True)
     read, refused = result.stdout.decode().splitlines()[-2:]
     assert read == f"Struct{{id=a,text={text(1)}}}"
