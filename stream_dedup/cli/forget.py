@@ -23,7 +23,6 @@ def command(state: Path, memory: str, ids: tuple[str, ...]) -> None:
     """Make sure that the originals with these ids never match again."""
     from stream_dedup.dedup.engine import Engine
     from stream_dedup.kafka.worker.state_folder import is_of_a_worker
-    from stream_dedup.service.judged_store import forget_verdicts
 
     if is_of_a_worker(state):
         raise StateError(
@@ -31,7 +30,7 @@ def command(state: Path, memory: str, ids: tuple[str, ...]) -> None:
             "come back; forget works on the state of `run`, `serve` or the library"
         )
     with Engine.open_as_stored(state, parse_size(memory, "--memory")) as engine:
-        forgotten = engine.forget(ids) | forget_verdicts(state, engine, ids)
+        forgotten = engine.forget(ids)
         engine.commit(sync=True)
     for id in dict.fromkeys(ids):
         click.echo(printable(f"{'forgot' if id in forgotten else 'no original has the id'} {id}"))

@@ -14,8 +14,10 @@ from stream_dedup.dedup import changelog, reclaiming
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.dedup.matching import Matching, Step, hashes
+from stream_dedup.dedup.old_verdicts import move_old_verdicts
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.dedup.rule import Rule
+from stream_dedup.dedup.stored_verdicts import StoredVerdicts
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.dedup.versions import Versions
 from stream_dedup.errors import DiskFullError, SettingsError, StateError
@@ -88,9 +90,11 @@ class Engine:
         else:
             raise SettingsError("read-only needs a state to judge against")
         try:
-            self._index()
+            index = self._index()
+            if not read_only:
+                move_old_verdicts(self._folder.path, index)
         except BaseException:
-            self._folder.release()
+            self.close()
             raise
 
     @classmethod
@@ -102,6 +106,8 @@ class Engine:
         *,
         journal: bool = False,
         read_only: bool = False,
+        by_id: bool = False,
+        keeps_verdicts: bool = False,
         warn: Callable[[str], None] = _log.warning,
     ) -> Self:
         """Opens or creates the index in `state`, or in a temporary folder without one.
@@ -112,7 +118,7 @@ class Engine:
         """
         engine = cls(
             sketcher.settings,
-            options.rule,
+            replace(options.rule, by_id=by_id, keeps_verdicts=keeps_verdicts),
             recorded=options.recorded(sketcher),
             adopted=options.adopted,
             state=state,
@@ -157,7 +163,7 @@ class Engine:
         return verdicts
 
     def _judge_part(self, index: Index, batch: Batch) -> list[Verdict]:
-        if self._rule.upsert:
+        if self._rule.upsert or self._rule.keeps_verdicts:
             # Not kept: a reference cycle would delay the release of a dropped engine's folder.
             changing = self._apply, self._apply_step
             versions = Versions(self._settings, self._rule, self._matching, *changing)
@@ -251,9 +257,9 @@ class Engine:
             index.apply(update)
 
     @property
-    def cutoff(self) -> int:
-        """What was last seen at or before this time may be reclaimed."""
-        return self._index().manifest.clock.cutoff
+    def stored(self) -> StoredVerdicts:
+        """The verdicts of upsert and of `keeps_verdicts`."""
+        return StoredVerdicts(self._index())
 
     @property
     def first_live(self) -> int:

@@ -31,6 +31,8 @@ class Step(msgspec.Struct, gc=False):
     crowded: int
     previous: list[int]
     """Under upsert, the fingerprint of the original that each id had, or zero."""
+    lowest: dict[bytes, int]
+    """Under upsert, the number of the oldest live original that an id had before this step."""
 
 
 class Matching:
@@ -38,6 +40,7 @@ class Matching:
 
     def __init__(self, settings: SketchSettings, rule: Rule) -> None:
         self._window, self._reindex_after = rule.window_ms or 0, rule.reindex_after
+        self._upsert = rule.upsert
         self._matcher = Matcher(
             rule,
             choose_margin(settings, rule.threshold),
@@ -51,15 +54,17 @@ class Matching:
         batch: Batch,
         actions: list[Action] | None = None,
         versions: list[bytes | None] | None = None,
+        originals_from: list[int] | None = None,
         *,
         remember: bool,
     ) -> Iterator[Step]:
         """Apply each step's update before asking for the next.
 
         Without `remember`, each document is judged as if it were the only one, and there is
-        nothing to apply. Under upsert, `actions` and `versions` are as `Matcher.judge` takes them.
+        nothing to apply. Under upsert, `actions` and `versions` are as `Matcher.judge` takes them,
+        and no document's id has a live original below its `originals_from`.
         """
-        manifest, upsert = index.manifest, actions is not None
+        manifest, upsert = index.manifest, self._upsert and actions is not None
         most = count = _MOST_PROBES // index.keys.most_per_search or 1
         done = 0
         while done < len(batch.ids):
@@ -71,7 +76,8 @@ class Matching:
             search = index.search(part.sketches, hashes(part.scopes, len(ids)), first_live)
             numbers = search.candidates(upsert)
             if upsert:
-                numbers = sorted({*numbers, *index.find_ids(ids)})
+                bounds = originals_from and originals_from[done : done + count]
+                numbers = sorted({*numbers, *index.find_ids(ids, bounds)})
             if len(numbers) > _MOST_CANDIDATES and len(ids) > 1:
                 count = max(1, len(ids) * _MOST_CANDIDATES // (2 * len(numbers)))
                 continue
@@ -92,7 +98,9 @@ class Matching:
             )
             clock = timeline.clock_after(search, reclaiming.ROUND - reclaiming.PROPOSERS)
             update = Update(manifest.end, added, renewals, deletions, clock, manifest.first_live)
-            yield Step(verdicts, update, timeline, crowded, previous)
+            numbered = zip(reversed(numbers), reversed(candidates), strict=True) if upsert else ()
+            lowest = {each.id: number for number, each in numbered}
+            yield Step(verdicts, update, timeline, crowded, previous or [0] * len(ids), lowest)
             done, count = done + len(ids), most
 
     def timeline(self, index: Index, times: list[int], *, in_turn: bool) -> Timeline:

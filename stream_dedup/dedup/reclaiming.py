@@ -15,8 +15,15 @@ from msgspec.structs import replace
 
 from stream_dedup.dedup.edit import NO_POSITION, Position
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.dedup.stored_version import read_version
-from stream_dedup.index._native import NO_TIME, NOTHING_EXPIRED, ORPHAN_PREFIX, Kind, Original
+from stream_dedup.dedup.stored_version import Version, read_version
+from stream_dedup.index._native import (
+    NO_TIME,
+    NOTHING_EXPIRED,
+    ORPHAN_PREFIX,
+    VERSION_PREFIX,
+    Kind,
+    Original,
+)
 from stream_dedup.index.index import Index, Update
 
 ROUND = 10_007
@@ -75,7 +82,7 @@ def _time(number: int, entry: Original) -> int:
 def _reclaim(index: Index, oldest: range) -> Update:
     manifest = index.manifest
     now, cutoff = manifest.clock.now, manifest.clock.cutoff
-    versions: list[Original] = []
+    versions: list[tuple[Version, Original]] = []
     originals: list[tuple[int, Original]] = []
     clusters: set[bytes] = set()
     for number, entry in index.scan_live(oldest):
@@ -84,24 +91,36 @@ def _reclaim(index: Index, oldest: range) -> Update:
         elif entry.kind == Kind.VERSION:
             version = read_version(number, entry)
             if version.details.seen > cutoff:
-                version.details.verdict = ()  # it may name an id that has been forgotten
-                versions.append(entry.indexed_at(now, now))
-                version.store_in(versions[-1])
+                versions.append((version, entry.indexed_at(now, now)))
                 if cluster := version.details.duplicate_in:
                     clusters.add(ORPHAN_PREFIX + cluster.encode())
+
+    gone = _gone(index, {id for version, _ in versions if (id := version.details.other_id)})
+    for version, entry in versions:
+        if version.details.other_id in gone:  # a forgotten or deleted id must leave the disk
+            version.details.erase_other_id()
+        version.details.is_repeatable = False
+        version.store_in(entry)
 
     # An orphan is needed while its cluster has a duplicate. It is always newer than those, and it
     # moves with them. So one that is reached without them has none left.
     orphans = index.find(list(clusters))
     sketches = originals + orphans
     times = index.renewals.get([n for n, _ in sketches], [entry.time for _, entry in sketches])
-    added = versions + [
+    added = [entry for _, entry in versions] + [
         entry.indexed_at(now, last_seen)
         for (_, entry), last_seen in zip(sketches, times, strict=True)
         if last_seen > cutoff
     ]
     deletions = [number for number, _ in orphans]
     return Update(manifest.end, added, {}, deletions, manifest.clock, oldest.stop)
+
+
+def _gone(index: Index, ids: set[bytes]) -> set[bytes]:
+    """Those of the ids that have neither a version that exists nor an original."""
+    found = index.find_latest([VERSION_PREFIX + id for id in ids]) if ids else []
+    ids = ids - {entry.id[1:] for _, entry in found if entry.kind == Kind.VERSION}
+    return ids - {entry.id for _, entry in index.find(list(ids))}
 
 
 def truncate(index: Index, table: int, position: Position) -> Update:

@@ -30,6 +30,8 @@ class Rule:
     """On what a text says: "facts", "words" or None. The other guards are sketch settings."""
     by_id: bool = False
     """Whether verdicts are looked up by id, so that a document must never match its own."""
+    keeps_verdicts: bool = False
+    """Whether the index stores each id's latest verdict even without upsert."""
 
     @property
     def search_threshold(self) -> float:

@@ -1,7 +1,7 @@
 """The entry that upsert stores for each version of a document.
 
-An id's newest one is live. The earlier ones are deleted, but stay readable until they are
-reclaimed, which lets a retry get its first verdict again.
+An id's newest one is live, and holds its verdict for `serve`. The earlier ones are deleted, but
+stay readable until they are reclaimed, which lets a retry get its first verdict again.
 """
 
 from typing import Any
@@ -13,7 +13,11 @@ from stream_dedup.dedup.verdict import Verdict, members, verdict_from
 from stream_dedup.errors import StateDamagedError
 from stream_dedup.index._native import Kind, Original
 
+RETRIED_VERSIONS = 64
+"""A retry that is not from a log is known among so many of the versions before an id's last."""
+
 _IDS = 1, 7  # of `verdict.members`. MessagePack's strings cannot hold a lone surrogate.
+_CLUSTER = 3
 
 
 class Details(msgspec.Struct, array_like=True, gc=False):
@@ -32,7 +36,28 @@ class Details(msgspec.Struct, array_like=True, gc=False):
     duplicate_in: str | None = None
     """The cluster, if the version is a duplicate."""
     verdict: tuple[Any, ...] = ()
-    """For a retry: `verdict.members`, with the other document's id as bytes."""
+    """`verdict.members`, with the other document's id as bytes. Format 3 often lacks it."""
+    # Format 4.
+    rank: int = 0
+    """The number of the entry with which the id joined its cluster."""
+    is_repeatable: bool = True
+    """Whether a retry gets this verdict again."""
+    earlier_sources: tuple[int, ...] = ()
+    """A hash for each version before this one that a retry may repeat, oldest first."""
+    originals_from: int = 0
+    """The id has no live original with a lower number."""
+
+    @property
+    def cluster(self) -> str | None:
+        return self.verdict[_CLUSTER] if self.verdict else None
+
+    @property
+    def other_id(self) -> bytes | None:
+        """Of the document that the verdict names."""
+        return next((each for each in self.verdict if type(each) is bytes), None)
+
+    def erase_other_id(self) -> None:
+        self.verdict = tuple(b"" if type(each) is bytes else each for each in self.verdict)
 
     def keep(self, verdict: Verdict) -> None:
         stored = list(members(verdict))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from types import NoneType
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 from msgspec import UNSET, UnsetType, field
@@ -43,6 +43,14 @@ class Verdict(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_om
     @property
     def _must_pass(self) -> bool:
         return self._droppable is UNSET
+
+
+class Member(NamedTuple):
+    """A document of a cluster. `place` orders them."""
+
+    place: bytes
+    id: bytes
+    verdict: Verdict
 
 
 def of_version(verdict: Verdict, change: Change | None, must_pass: bool) -> Verdict:

@@ -9,6 +9,7 @@ from stream_dedup.dedup import reclaiming
 from stream_dedup.dedup.edit import NO_POSITION, Edit, Position
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.specification import Document, Entry, Specification
+from stream_dedup.dedup.stored_version import RETRIED_VERSIONS
 from stream_dedup.dedup.verdict import Change, Verdict, of_version
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import Sketch
@@ -27,6 +28,7 @@ class Version(Entry):
     verdict: Verdict | None = None
     passed: bool = False
     duplicate_in: str | None = None
+    earlier_sources: tuple[str, ...] = ()
 
 
 class VersionSpecification(Specification):
@@ -60,6 +62,9 @@ class VersionSpecification(Specification):
         is_repeated = previous is not None and self.has_been_judged(new, previous)
         if is_repeated and (verdict := self.first_verdict(new)):
             return verdict
+        # Once a retried version is judged again, so are all that followed it.
+        if source and previous and previous.source and not (is_repeated or edit.from_log):
+            new.earlier_sources = (*previous.earlier_sources, previous.source)[-RETRIED_VERSIONS:]
         if NO_POSITION < edit.position < self.truncations.get(edit.table, NO_POSITION):
             return of_version(Verdict("empty"), "changed", False)
 
@@ -121,7 +126,7 @@ class VersionSpecification(Specification):
 
     def has_been_judged(self, new: Version, previous: Version) -> bool:
         if not (new.source and previous.source and new.edit.from_log):
-            return bool(new.source) and new.source == previous.source
+            return bool(new.source) and new.source in (previous.source, *previous.earlier_sources)
         partition, _, offset = new.source.rpartition(":")
         latest_partition, _, latest_offset = previous.source.rpartition(":")
         return partition == latest_partition and int(offset) <= int(latest_offset)

@@ -3,18 +3,21 @@
 A batch goes through three stages. `_plan` looks up each id's previous version and decides which
 sketch to judge. The compiled matcher judges those. `_conclude` then completes each verdict, and
 the entry that stores the version. version_specification.py states the same one version at a time.
+
+Without upsert, `serve` stores versions too, for their verdicts alone.
 """
 
 from collections.abc import Callable, Sequence
 
 import msgspec
+from xxhash import xxh32_intdigest
 
 from stream_dedup.dedup import reclaiming
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.edit import NO_POSITION, Edit
 from stream_dedup.dedup.matching import Matching, Step, hashes
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.dedup.stored_version import Details, Version, read_version
+from stream_dedup.dedup.stored_version import RETRIED_VERSIONS, Details, Version, read_version
 from stream_dedup.dedup.verdict import Change, Verdict, of_version
 from stream_dedup.index._native import NOTHING_EXPIRED, VERSION_PREFIX, Action, Kind
 from stream_dedup.index.index import Index, Update
@@ -78,14 +81,20 @@ class _Latest:
         version = self.by_id.get(id)
         return version if version and version.details.seen > cutoff else None
 
+    def originals_from(self, id: str) -> int:
+        return self.by_id[id].details.originals_from if id in self.by_id else 0
+
     def add(self, id: str, version: Version) -> None:
+        version.details.originals_from = self.originals_from(id)
         self.by_id[id] = self._added[id, version.details.source] = version
 
-    def from_source(self, id: str, source: bytes) -> Version | None:
+    def from_source(self, id: str, source: bytes, from_log: bool) -> Version | None:
         """The id's newest version from this source, even if it has been replaced."""
         if id not in self._stored:
             name = VERSION_PREFIX + _encoded(id)
             numbers = self._index.find_ids_ever([name])
+            if not from_log:  # with room for other ids that have the same key
+                numbers = numbers[-2 * RETRIED_VERSIONS :]
             entries = zip(numbers, self._index.store.get(numbers), strict=True)
             versions = [read_version(number, each) for number, each in entries if each.id == name]
             self._stored[id] = {each.details.source: each for each in versions}
@@ -162,7 +171,12 @@ class Versions:
         ):
             cutoff = time - window if window else NOTHING_EXPIRED
             arrival = _Arrival(id, sketch, scope, source, edit, time, cutoff)
-            plan = self._plan(index, arrival, latest, unversioned)
+            if self._rule.upsert:
+                plan = self._plan(index, arrival, latest, unversioned)
+            else:
+                version = Version(True, scope, sketch[: len(self._nothing)], Details(time))
+                plan = _Plan(id, Action.JUDGE, sketch, version, latest.by_id.get(id))
+                latest.add(id, version)
             if edit.old_id and plan.action != Action.SKIP:
                 # The row's former original must not be taken for another document.
                 plans.append(_Plan(edit.old_id, Action.JUDGE, self._nothing))
@@ -179,8 +193,9 @@ class Versions:
         )
         actions = [plan.action for plan in plans]
         versions = [plan.version.sketch if plan.version else None for plan in plans]
+        bounds = [latest.originals_from(plan.id) for plan in plans]
         verdicts: list[Verdict] = []
-        for step in self._matching.steps(index, judged, actions, versions, remember=True):
+        for step in self._matching.steps(index, judged, actions, versions, bounds, remember=True):
             verdicts += self._conclude_step(index, step, plans[len(verdicts) :])
         return list(dict(zip(positions, verdicts, strict=True)).values())  # each arrival's last
 
@@ -194,16 +209,25 @@ class Versions:
             return _Plan(
                 id, Action.JUDGE if is_pending else Action.SKIP, nothing, verdict=_UNJUDGED
             )
-        is_repeated = False
+        is_repeated, earlier_sources = False, tuple[int, ...]()
         if previous and arrival.source:
-            is_earlier = edit.from_log and _precedes(arrival.source, previous.details.source)
-            if is_earlier or arrival.source == previous.details.source:
-                first = latest.from_source(id, arrival.source) if is_earlier else previous
+            last = previous.details
+            if edit.from_log:
+                is_earlier = _precedes(arrival.source, last.source)
+            else:
+                is_earlier = xxh32_intdigest(arrival.source) in last.earlier_sources
+            if is_earlier or arrival.source == last.source:
+                first: Version | None = previous
+                if arrival.source != last.source:
+                    first = latest.from_source(id, arrival.source, edit.from_log)
                 if first and _is_retry(index, arrival, first):
                     return _Plan(id, Action.SKIP, nothing, verdict=first)
                 if edit.elsewhere and not first:  # it came while this index did not know the id
                     return _Plan(id, Action.SKIP, nothing, verdict=_UNJUDGED)
+                # It is judged again, so the versions after it must be too: none stays known.
                 is_repeated = edit.from_log
+            elif last.source and not edit.from_log:
+                earlier_sources = (*last.earlier_sources, xxh32_intdigest(last.source))
         truncation = index.manifest.upserts.truncations.get(edit.table, NO_POSITION)
         if NO_POSITION < edit.position < truncation:
             return _Plan(id, Action.SKIP, nothing, verdict=_OUTDATED)
@@ -214,6 +238,7 @@ class Versions:
         details = Details(
             arrival.time, False, edit.fields, edit.table, edit.position, arrival.source
         )
+        details.earlier_sources = earlier_sources[-RETRIED_VERSIONS:]
         version = Version(not arrival.is_delete, arrival.scope, arrival.sketch, details)
         plan = _Plan(id, Action.JUDGE, arrival.sketch, version, latest.by_id.get(id), previous)
         plan.is_repeated, plan.is_elsewhere = is_repeated, edit.elsewhere
@@ -249,12 +274,20 @@ class Versions:
         entries = ((number, entry) for number, entry in numbered if entry.kind == Kind.VERSION)
         for plan, verdict, fingerprint in zip(plans, step.verdicts, step.previous, strict=False):
             if version := plan.version:
-                verdicts.append(_conclude(plan, version, verdict, fingerprint))
+                details, replaced = version.details, plan.replaces
+                if self._rule.upsert:
+                    verdict = _conclude(plan, version, verdict, fingerprint)
+                    details.originals_from = step.lowest.get(_encoded(plan.id), update.first)
+                verdicts.append(verdict)
+                details.keep(verdict)
                 version.number, entry = next(entries)
+                details.rank = version.number
+                if replaced and replaced.number is not None:
+                    update.deletions.append(replaced.number)
+                    if replaced.details.cluster == verdict.cluster:
+                        details.rank = replaced.details.rank
                 version.store_in(entry)
                 count += 1
-                if plan.replaces and plan.replaces.number is not None:
-                    update.deletions.append(plan.replaces.number)
             elif isinstance(plan.verdict, Version):
                 verdicts.append(plan.verdict.details.first_verdict())
             else:
@@ -288,15 +321,15 @@ def _conclude(plan: _Plan, version: Version, verdict: Verdict, fingerprint: int)
     verdict = of_version(verdict, change, must_pass)
     details.passed = version.exists and (must_pass if plan.is_elsewhere else verdict.passes)
     details.duplicate_in = verdict.cluster if verdict.status == "duplicate" else None
-    if details.source:
-        details.keep(verdict)
     return verdict
 
 
 def _is_retry(index: Index, arrival: _Arrival, first: Version) -> bool:
     """Whether `first`, which has the same source, is this very record and still has its verdict."""
     if first.number is not None and not (
-        first.number >= index.manifest.upserts.first_retry and first.details.verdict
+        first.number >= index.manifest.upserts.first_retry
+        and first.details.verdict
+        and first.details.is_repeatable
     ):
         return False
     if first.details.seen <= arrival.cutoff or first.exists == arrival.is_delete:

@@ -86,7 +86,7 @@ cdef class Matcher:
     cdef double _contained
     cdef int64_t _window, _reindex_after
     cdef int _guard
-    cdef bint _by_id
+    cdef bint _by_id, _replaces
     cdef object _verdict, _empty
 
     # Of the batch being judged.
@@ -111,6 +111,7 @@ cdef class Matcher:
         self._margin, self._contained_margin = as_margin(margin), as_margin(contained_margin)
         self._contained, self._reindex_after = rule.contained or 0, rule.reindex_after
         self._window, self._by_id = rule.window_ms or 0, rule.by_id
+        self._replaces = rule.upsert
         self._guard, self._verdict = content_guard(rule.guard), verdict
         self._empty = verdict("empty")
 
@@ -135,10 +136,10 @@ cdef class Matcher:
         the candidates'. New entries are numbered from `end`. Without `remember`, each document is
         judged as if it were alone.
 
-        The last two are None without upsert. Each document has an Action, and may have a sketch in
-        `versions`. An entry of the kind VERSION with that sketch is then added for it.
+        The last two are None if no versions are stored. Each document has an Action, and may have a
+        sketch in `versions`. An entry of the kind VERSION with that sketch is then added for it.
         """
-        cdef bint upsert = actions is not None
+        cdef bint upsert = self._replaces and actions is not None
         cdef Arena arena = Arena()
         cdef Py_ssize_t i, count = search.count
         cdef Document* documents = <Document*> arena.take(count * sizeof(Document))
@@ -149,7 +150,7 @@ cdef class Matcher:
             documents[i] = Document(
                 i, query.sketch, query.scope, sources[i], timeline.moments + i, &query.parts, JUDGE, False
             )
-            if upsert:
+            if actions is not None:
                 documents[i].action, documents[i].has_version = actions[i], versions[i] is not None
         self._search, self._keys, self._end, self._upsert = search, search.key_maker, end, upsert
         self._start_table(arena, numbers, candidates, last_seen)
@@ -192,8 +193,8 @@ cdef class Matcher:
         cdef const Row* stored
         self._candidates = self._size = len(candidates)
         self._crowded = 0
-        # Under upsert a document may add an orphan, an original and a version.
-        cdef Py_ssize_t most = 3 * count if self._upsert else count
+        # Under upsert a document may add an orphan, an original and a version, and else two of them.
+        cdef Py_ssize_t most = 3 * count if self._upsert else 2 * count
         cdef Py_ssize_t indexed = 2 * count if self._upsert else count
         self._known = <Known*> arena.zeros((self._size + most) * sizeof(Known))
         self._new_keys = <uint64_t*> arena.take(self._keys.per_original * sizeof(uint64_t))

@@ -207,6 +207,15 @@ cdef class Original:
         return row_of(self).scope
 
     @property
+    def first_number(self):
+        return row_of(self).first_number
+
+    @property
+    def cluster(self):
+        cdef Parts parts = parts_in(self.parts)
+        return hexadecimal(cluster_of(self, &parts)).decode("ascii")
+
+    @property
     def sketch(self):
         return self._row[sizeof(Row) :] + self.parts
 
@@ -235,6 +244,11 @@ cdef Original new_original(bytes row, bytes id, uint64_t source, bytes parts, by
     original._row, original.id, original.source, original.parts = row, id, source, parts
     original.extra = extra
     return original
+
+
+def blank_entry(bytes id, Py_ssize_t sketch_bytes):
+    """Its row is zeros."""
+    return new_original(bytes(sizeof(Row) + sketch_bytes), id, 0, b"", b"")
 
 
 cdef inline int64_t own_time(const Row* row, const Parts* parts) noexcept:

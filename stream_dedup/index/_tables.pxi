@@ -291,14 +291,14 @@ cdef class IdTable:
             self._keys[self._count] = id_key(original.id)
             self._count += 1
 
-    def find(self, const uint64_t[::1] keys, bint newest_only):
-        """The offsets that have any of these keys."""
+    def find(self, const uint64_t[::1] keys, const int64_t[::1] lowest, bint newest_only):
+        """The offsets that have any of these keys, each from its `lowest` on if those are given."""
         cdef Py_ssize_t i, offset
         self._chain()
         offsets = []
         for i in range(keys.shape[0]):
             offset = self._newest[range_of(keys[i], self._newest.shape[0])]
-            while offset >= 0:
+            while offset >= 0 and (lowest is None or offset >= lowest[i]):
                 if self._keys[offset] == keys[i]:
                     offsets.append(offset)
                     if newest_only:

@@ -61,15 +61,15 @@ class Index:
         self, folder: Folder, settings: SketchSettings, threshold: float, budget: Budget
     ) -> None:
         self._folder, self._settings = folder, settings
-        self._database = folder.open_database(budget.cache, budget.write_buffer)
+        self.database = folder.open_database(budget.cache, budget.write_buffer)
         try:
             self._load(threshold, budget)
         except BaseException:
-            self._database.close()
+            self.database.close()
             raise
 
     def _load(self, threshold: float, budget: Budget) -> None:
-        database, settings = self._database, self._settings
+        database, settings = self.database, self._settings
         self.manifest = manifest = read_manifest(database, self._folder.label.commits)
         self._committed_manifest = manifest.as_change()
         self._has_expired_spans = self._needs_tidying = False
@@ -112,9 +112,16 @@ class Index:
         self._segments.search(search)
         return search
 
-    def find_ids(self, ids: list[bytes]) -> list[int]:
-        """The live numbers that have these ids, ascending. Keys collide, so check each one's id."""
-        return sorted(self._deletions.undeleted(self._segments.find_ids(ids).tolist()))
+    def find_ids(self, ids: list[bytes], lowest: list[int] | None = None) -> list[int]:
+        """The live numbers that have these ids, ascending. Keys collide, so check each one's id.
+
+        If an id is known to have none below its `lowest`, its deleted entries there cost nothing.
+        """
+        return sorted(self._deletions.undeleted(self._segments.find_ids(ids, lowest).tolist()))
+
+    def undeleted(self, numbers: list[int]) -> list[int]:
+        """Those that are live, without reading them."""
+        return self._deletions.undeleted(n for n in numbers if n < self.manifest.end)
 
     def find(self, ids: list[bytes]) -> list[tuple[int, Original]]:
         """The live entries that have these ids, each with its number, ascending."""
@@ -195,14 +202,14 @@ class Index:
             undo = [(manifest[0], None), self._committed_manifest]
             if changes:
                 keys = [key for key, _ in changes]
-                undo += zip(keys, self._database.get(DEFAULT, keys), strict=True)
+                undo += zip(keys, self.database.get(DEFAULT, keys), strict=True)
             self._revocation = token, undo
         self._committed_manifest = manifest
         changes.append(manifest)
-        self._database.write(DEFAULT, changes)
+        self.database.write(DEFAULT, changes)
         self._needs_tidying = True
         if sync:
-            self._database.sync()
+            self.database.sync()
         if not token:
             self._tidy_up()
         if sync:
@@ -215,34 +222,34 @@ class Index:
         """Writes back what the last commit overwrote. Then close the index, as to roll back."""
         assert self._revocation
         self._needs_tidying = False
-        self._database.write(DEFAULT, self._revocation[1])
+        self.database.write(DEFAULT, self._revocation[1])
 
     def note(self, name: str) -> bytes | None:
-        return self._database.get(DEFAULT, [_note_key(name)])[0]
+        return self.database.get(DEFAULT, [_note_key(name)])[0]
 
     def resize(self, budget: Budget) -> None:
         self._tidy_up()
-        self._database.resize(budget.cache, budget.write_buffer)
+        self.database.resize(budget.cache, budget.write_buffer)
         self._segments.resize(budget)
         self.prefilter = self._new_prefilter(budget)
 
     def memory_bytes(self) -> int:
         prefilter = min(self.prefilter.slots.nbytes, self.manifest.end * PREFILTER_SLOT_BYTES)
         own = self._segments.memory_bytes() + prefilter + self._deletions.bitmap.nbytes
-        return own + self._database.memory_bytes()
+        return own + self.database.memory_bytes()
 
     def close(self) -> None:
         try:
             self._tidy_up()
         finally:
-            self._database.close()
+            self.database.close()
         self._folder.write_label()
 
     def _skip_to(self, first: int) -> None:
         """Only an empty index may: the start of a changelog is trimmed away once it has expired."""
         manifest = self.manifest
         if manifest.spans or first < manifest.end:
-            raise self._database.damaged(
+            raise self.database.damaged(
                 f"it ends at original {manifest.end}, and its changelog goes on at {first}"
             )
         manifest.first_live = manifest.end = first
@@ -280,7 +287,7 @@ class Index:
         if not self._needs_tidying:
             return
         self._needs_tidying = False
-        manifest, database = self.manifest, self._database
+        manifest, database = self.manifest, self.database
         if database.retired:
             # If the power fails, the manifest that survives must not name a family that is gone.
             database.sync()
@@ -299,9 +306,9 @@ class Index:
 
     def _drop_retired_families(self) -> None:
         """Those that came and went since the last commit need not wait for the next."""
-        if self._database.retired:
-            for family in self._database.retired - self._committed_families:
-                self._database.drop_family(family)
+        if self.database.retired:
+            for family in self.database.retired - self._committed_families:
+                self.database.drop_family(family)
 
 
 def _note_key(name: str) -> bytes:

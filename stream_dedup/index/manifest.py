@@ -20,7 +20,8 @@ FORMAT_VERSION = 4
 
 Version 3 added heading guards, the other kinds of entry, and the fields so marked.
 
-Version 4 added the other parts of a row, the key of its particulars, and the watermark.
+Version 4 added the other parts of a row, the key of its particulars, the watermark, and the
+verdicts that `serve` had kept apart.
 """
 
 SLOTS = 8
@@ -67,6 +68,12 @@ class Span(msgspec.Struct, array_like=True):
     family: str
     first: int
     per_scale: dict[int, int] = {}
+    members: str = ""
+    """The family in which members.py lists its entries, if any. Version 4."""
+
+    @property
+    def families(self) -> list[str]:
+        return [self.family, self.members] if self.members else [self.family]
 
 
 class SegmentInfo(msgspec.Struct, frozen=True, array_like=True):
@@ -124,6 +131,9 @@ class Manifest(msgspec.Struct):
     kinds: dict[int, int] = {}
     """How many live entries there are of each kind other than ORIGINAL."""
     upserts: Upserts = Upserts()
+    # Version 4.
+    listed: int = 0
+    """members.py has listed the entries below this number."""
 
     @property
     def live(self) -> int:
@@ -135,7 +145,7 @@ class Manifest(msgspec.Struct):
 
     @property
     def families(self) -> set[str]:
-        return {span.family for span in self.spans}.union(*(s.families for s in self.segments))
+        return {name for each in self.spans + self.segments for name in each.families}
 
     def name_family(self, kind: str) -> str:
         self.families_made += 1

@@ -150,7 +150,8 @@ class Store:
         """Takes the spans that hold nothing live out of the manifest. Says if there were any."""
         spans, before = self._manifest.spans, len(self._manifest.spans)
         while len(spans) > 1 and spans[1].first <= self._manifest.first_live:
-            self._database.retire(spans.pop(0).family)
+            for family in spans.pop(0).families:
+                self._database.retire(family)
         return len(spans) < before
 
     def first_after(self, cutoffs: list[int]) -> list[int]:

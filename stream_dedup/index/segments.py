@@ -66,12 +66,13 @@ class OpenSegment:
         self.bands.add_originals(originals, self._keys, held)
         self._ids.add(originals)
 
-    def find_ids(self, keys: Words) -> Numbers:
-        return self.first + self._ids.find(keys, False)
+    def find_ids(self, keys: Words, lowest: Numbers | None) -> Numbers:
+        offsets = None if lowest is None else lowest - self.first
+        return self.first + self._ids.find(keys, offsets, False)
 
     def find_newest(self, keys: Words) -> tuple[Numbers, Words]:
         """The highest number of each of the sorted keys that it has, and the keys that it lacks."""
-        offsets = self._ids.find(keys, True)
+        offsets = self._ids.find(keys, None, True)
         is_missing = np.ones(len(keys), np.bool_)
         is_missing[keys.searchsorted(self._ids.keys_at(offsets))] = False
         return self.first + offsets, keys[is_missing]
@@ -151,10 +152,19 @@ class Segments:
                     for wanted, entries in holder.entries_with(search.unfinished(passing)):
                         search.in_sorted(wanted, *entries)
 
-    def find_ids(self, ids: list[bytes]) -> Numbers:
-        """The numbers that have these ids, in no order. Keys collide, so a few may have others."""
-        keys = _distinct_keys(ids)
-        return self._find_keys(keys, self._in_memory())
+    def find_ids(self, ids: list[bytes], lowest: list[int] | None = None) -> Numbers:
+        """The numbers that have these ids, in no order. Keys collide, so a few may have others.
+
+        Those below an id's `lowest` need not be found.
+        """
+        if lowest is None:
+            return self._find_keys(_distinct_keys(ids), self._in_memory())
+        keys, bounds = id_keys(ids), np.array(lowest, np.int64)
+        if len(keys) > 1:
+            order = bounds.argsort()
+            keys, firsts = np.unique(keys[order], return_index=True)
+            bounds = bounds[order[firsts]]
+        return self._find_keys(keys, self._in_memory(), bounds)
 
     def find_newest(self, ids: list[bytes]) -> tuple[Numbers, Numbers] | None:
         """As `find_ids`, but of an id in the open segment only its highest number.
@@ -167,10 +177,13 @@ class Segments:
         newest, keys = self._open.find_newest(keys)
         return newest, self._find_keys(keys, self._in_memory()[1:]) if len(keys) else newest[:0]
 
-    def _find_keys(self, keys: Words, in_memory: list[OpenSegment]) -> Numbers:
-        found = [np.empty(0, np.int64), *(segment.find_ids(keys) for segment in in_memory)]
+    def _find_keys(
+        self, keys: Words, in_memory: list[OpenSegment], lowest: Numbers | None = None
+    ) -> Numbers:
+        found = [np.empty(0, np.int64), *(each.find_ids(keys, lowest) for each in in_memory)]
         for segment in self._sealed:
-            for holder, passing in segment.holders(keys):
+            possible = keys if lowest is None else keys[lowest < segment.info.end]
+            for holder, passing in segment.holders(possible) if len(possible) else ():
                 for wanted, entries in holder.entries_with(passing):
                     nearest = wanted.take(wanted.searchsorted(entries.keys), mode="clip")
                     found.append(entries.numbers[nearest == entries.keys])

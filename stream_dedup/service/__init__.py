@@ -1,1 +1,1 @@
-"""What `serve` does behind its routes: it judges documents in batches, and stores the verdicts."""
+"""What `serve` does behind its routes: it reads documents, and judges them in batches."""

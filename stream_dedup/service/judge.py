@@ -1,21 +1,19 @@
 """Judges the requests of many clients with one index, in batches with one commit each."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import islice
+from pathlib import Path
 from typing import Any, Generic, TypeVar
-
-from msgspec.structs import replace
 
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.engine import Engine
-from stream_dedup.dedup.rule import Rule
-from stream_dedup.dedup.verdict import Verdict, members
+from stream_dedup.dedup.stored_verdicts import StoredVerdicts
+from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import StreamDedupError
-from stream_dedup.service.judged_store import JudgedStore
-from stream_dedup.service.verdict_store import Row
+from stream_dedup.index.folder import folder_bytes
 
 _Request = TypeVar("_Request")
 _Answer = TypeVar("_Answer")
@@ -38,25 +36,32 @@ class _Waiting:
     adds: _Queue[Batch, list[Verdict]] = field(default_factory=_Queue)
     forgets: _Queue[bytes, bool] = field(default_factory=_Queue)
     checks: _Queue[Batch, list[Verdict]] = field(default_factory=_Queue)
+    reads: _Queue[Callable[[StoredVerdicts], Any], Any] = field(default_factory=_Queue)
 
     @property
     def futures(self) -> list[asyncio.Future[Any]]:
-        return [*self.adds.answers, *self.forgets.answers, *self.checks.answers]
+        return [
+            *self.adds.answers,
+            *self.forgets.answers,
+            *self.checks.answers,
+            *self.reads.answers,
+        ]
 
 
 class Judge:
     """For one event loop. The index is used in a thread, and requests that come meanwhile make
-    the next batch. `add`, `forget` and `check` wait for `run`, and may raise StoppingError.
+    the next batch. Requests wait for `run`, and may raise StoppingError.
     """
 
-    def __init__(self, engine: Engine, store: JudgedStore, rule: Rule) -> None:
-        self.store = store
+    def __init__(self, engine: Engine, state: Path) -> None:
         self.index_stats = engine.stats(with_disk=False)
         self.commits = 0
         self._is_stopping = False
-        self._engine, self._rule = engine, rule
+        self._engine, self._state = engine, state
+        self._is_catching_up = False
         self._waiting = _Waiting()
         self._has_work = asyncio.Event()
+        self._has_work.set()  # `run` or the library may have added members
         self._failure: StreamDedupError | None = None
 
     def add(self, batch: Batch) -> asyncio.Future[list[Verdict]]:
@@ -69,6 +74,13 @@ class Judge:
 
     def check(self, batch: Batch) -> asyncio.Future[list[Verdict]]:
         return self._submit(self._waiting.checks, batch)
+
+    def read(self, query: Callable[[StoredVerdicts], _Answer]) -> asyncio.Future[_Answer]:
+        """What a short query finds among the committed verdicts."""
+        return self._submit(self._waiting.reads, query)
+
+    def disk_bytes(self) -> int:
+        return folder_bytes(self._state)
 
     def why_not_ready(self) -> str | None:
         return "stopping" if self._is_stopping else None
@@ -89,8 +101,10 @@ class Judge:
                     self._has_work.clear()
                     batch, self._waiting = self._waiting, _Waiting()
                     await _answer(batch, loop.run_in_executor(thread, self._process, batch))
+                    if self._is_catching_up:
+                        self._has_work.set()
         except asyncio.CancelledError:
-            self.store.sync()
+            self._engine.commit(sync=True)
             raise
         finally:
             self._is_stopping = True
@@ -109,34 +123,22 @@ class Judge:
     def _process(self, waiting: _Waiting) -> list[object]:
         """The answers, in the order of `waiting.futures`."""
         answers: list[object] = []
-        rows: dict[bytes, Row | None] = {}
         engine = self._engine
         if adds := waiting.adds.requests:
-            answers += _split(self._add(Batch.join(adds), rows), adds)
+            answers += _split(engine.judge(Batch.join(adds)), adds)
         if ids := waiting.forgets.requests:
             texts = [id.decode() for id in ids]
-            indexed = engine.forget(texts)
-            for id, text, verdict in zip(ids, texts, self.store.verdicts(ids), strict=True):
-                answers.append(bool(text in indexed or verdict or rows.get(id)))
-                rows[id] = None
-        if rows:
-            self.store.commit(rows, engine.cutoff)
+            verdicts = engine.stored.verdicts(ids)  # a deleted document has only that
+            known = engine.forget(texts)
+            answers += [bool(v or id in known) for id, v in zip(texts, verdicts, strict=True)]
+        if adds or ids:
+            engine.commit()
             self.commits += 1
             self.index_stats = engine.stats(with_disk=False)
         if checks := waiting.checks.requests:
-            answers += _split(_escaped(engine.check(Batch.join(checks))), checks)
-        return answers
-
-    def _add(self, batch: Batch, rows: dict[bytes, Row | None]) -> list[Verdict]:
-        """Judges the batch, and puts what is to be stored into `rows`."""
-        verdicts, times = _escaped(self._engine.judge(batch)), batch.times or []
-        if self._rule.renew:
-            matched = {v.duplicate_of.encode() for v in verdicts if v.duplicate_of}
-            rows |= self.store.renewed(matched, max(times, default=0))
-        ranks = self.store.next_ranks(len(verdicts))
-        for id, verdict, rank, time in zip(batch.ids, verdicts, ranks, times, strict=True):
-            rows[id.encode()] = Row(members(verdict), rank, time)
-        return verdicts
+            answers += _split(engine.check(Batch.join(checks)), checks)
+        self._is_catching_up = engine.stored.catch_up(sum(len(each.ids) for each in adds))
+        return answers + [query(engine.stored) for query in waiting.reads.requests]
 
 
 async def _answer(batch: _Waiting, processing: asyncio.Future[list[object]]) -> None:
@@ -157,16 +159,6 @@ def _refuse(batch: _Waiting) -> None:
     for future in batch.futures:
         if not future.done():
             future.set_exception(StoppingError())
-
-
-def _escaped(verdicts: list[Verdict]) -> list[Verdict]:
-    """The library takes ids that are not valid Unicode, such as some file names. JSON does not."""
-    for at, verdict in enumerate(verdicts):
-        if (other := verdict.duplicate_of or verdict.similar_to) and not other.isascii():
-            member = "duplicate_of" if verdict.duplicate_of else "similar_to"
-            escaped = other.encode(errors="backslashreplace").decode()
-            verdicts[at] = replace(verdict, **{member: escaped})
-    return verdicts
 
 
 def _split(verdicts: list[Verdict], batches: Sequence[Batch]) -> list[list[Verdict]]:

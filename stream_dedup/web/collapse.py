@@ -2,15 +2,15 @@
 
 import json
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeVar
 from urllib.parse import unquote_to_bytes
 
 from aiohttp import web
+from msgspec.structs import replace
 
-from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.dedup.verdict import Member, Verdict
 from stream_dedup.records.events import feed_event
-from stream_dedup.service.verdict_store import VerdictStore
 from stream_dedup.web.api import Api, Call, Refusal, View
 
 Id = str | int
@@ -19,6 +19,38 @@ UNKNOWN_ID = "no document has this id"
 _DOCUMENTS, _CLUSTERS = "/v1/documents/", "/v1/clusters/"
 _SHAPE = 'send {"ids": ["first", "second"]}, best first'
 _PAGE = 100
+_Answer = TypeVar("_Answer")
+
+
+class Store(Protocol):
+    """An index's verdicts, or a replica's. dedup/stored_verdicts.py has the contract."""
+
+    def verdicts(self, ids: Sequence[bytes]) -> list[Verdict | None]: ...
+
+    def members(
+        self, cluster: str, start: bytes, count: int
+    ) -> tuple[list[Member], bytes | None]: ...
+
+
+class Reader(Protocol):
+    """Whoever writes a store, and so knows when it may be read."""
+
+    def read(self, query: Callable[[Store], _Answer]) -> Awaitable[_Answer]: ...
+
+
+def escaped(id: str) -> str:
+    """The library takes ids that are not valid Unicode, such as some file names. JSON does not."""
+    return id.encode(errors="backslashreplace").decode()
+
+
+def event(id: str | bytes, verdict: Verdict) -> bytes:
+    """A feed event, with its ids escaped."""
+    if isinstance(id, bytes):
+        id = escaped(id.decode("utf-8", "surrogatepass"))
+    if (other := verdict.duplicate_of or verdict.similar_to) and not other.isascii():
+        member = "duplicate_of" if verdict.duplicate_of else "similar_to"
+        verdict = replace(verdict, **{member: escaped(other)})
+    return feed_event(id, verdict)
 
 
 def collapse(
@@ -28,7 +60,7 @@ def collapse(
     chosen: dict[str, Id] = {}
     if prefer_original:
         for id, verdict in ranked:
-            # Without --upsert, an original that is sent again is a duplicate of itself.
+            # Up to 0.3.0, an original that was sent again became a duplicate of itself.
             if verdict and verdict.cluster and verdict.duplicate_of in (None, str(id)):
                 chosen.setdefault(verdict.cluster, id)
     kept: list[Id] = []
@@ -59,8 +91,8 @@ def document_id(request: web.Request) -> bytes:
 
 
 class CollapseViews:
-    def __init__(self, api: Api, store: VerdictStore) -> None:
-        self._api, self._store = api, store
+    def __init__(self, api: Api, reader: Reader) -> None:
+        self._api, self._reader = api, reader
 
     def routes(self, document_views: Mapping[str, View] = {}) -> list[web.RouteDef]:
         """`document_views` are further methods of /v1/documents/{id}."""
@@ -76,7 +108,7 @@ class CollapseViews:
         ids, content = await _read_ids(call)
         if (prefer := content.get("prefer")) not in (None, "original"):
             raise Refusal(400, 'prefer must be "original", or be left out')
-        ranked = list(zip(ids.values(), self._store.verdicts(list(ids)), strict=True))
+        ranked = list(zip(ids.values(), await self._find(*ids), strict=True))
         answer = collapse(ranked, prefer_original=bool(prefer))
         for outcome, members in answer.items():
             self._api.metrics.ids.labels(outcome).inc(len(members))
@@ -84,19 +116,19 @@ class CollapseViews:
 
     async def _verdicts(self, call: Call) -> bytes:
         (ids, _), events, unknown = await _read_ids(call), [], []
-        for (key, id), verdict in zip(ids.items(), self._store.verdicts(list(ids)), strict=True):
+        for (key, id), verdict in zip(ids.items(), await self._find(*ids), strict=True):
             if verdict:
-                events.append(feed_event(key.decode(), verdict))
+                events.append(event(key, verdict))
             else:
                 unknown.append(id)
         return b'{"verdicts":[%b],"unknown":%b}' % (b",".join(events), json.dumps(unknown).encode())
 
     async def _document(self, call: Call) -> bytes:
         id = document_id(call.request)
-        [verdict] = self._store.verdicts([id])
+        [verdict] = await self._find(id)
         if verdict is None:
             raise Refusal(404, UNKNOWN_ID)
-        return feed_event(id.decode(), verdict)
+        return event(id, verdict)
 
     async def _cluster(self, call: Call) -> bytes:
         query, most = call.request.query, self._api.limits.max_ids
@@ -107,12 +139,29 @@ class CollapseViews:
             raise Refusal(400, "cursor must be the value of next in the previous page")
         cluster = call.request.match_info["cluster"].encode(errors="replace").decode()
         count = min(int(limit), most)
-        found = self._store.members(cluster, bytes.fromhex(cursor), count + 1)
+        found = await self._members(cluster, bytes.fromhex(cursor), count + 1)
         if not (found or cursor):
             raise Refusal(404, "no document is in this cluster")
-        events = b",".join(feed_event(id.decode(), verdict) for _, id, verdict in found[:count])
+        events = b",".join(event(id, verdict) for _, id, verdict in found[:count])
         following = b',"next":"%b"' % found[count][0].hex().encode() if found[count:] else b""
         return b'{"members":[%b]%b}' % (events, following)
+
+    def _find(self, *ids: bytes) -> Awaitable[list[Verdict | None]]:
+        return self._reader.read(lambda store: store.verdicts(ids))
+
+    async def _members(self, cluster: str, start: bytes, count: int) -> list[Member]:
+        """In steps, between which other requests are answered: few entries may still be live."""
+        found: list[Member] = []
+
+        def step(store: Store) -> tuple[list[Member], bytes | None]:
+            return store.members(cluster, start, count - len(found))
+
+        while True:
+            page, following = await self._reader.read(step)
+            found += page
+            if following is None or len(found) == count:
+                return found
+            start = following
 
 
 async def _read_ids(call: Call) -> tuple[dict[bytes, Id], dict[str, Any]]:

@@ -15,14 +15,13 @@ from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.kafka.worker.stats import Match, VerdictStats
-from stream_dedup.records.events import feed_event
 from stream_dedup.records.options import Options
 from stream_dedup.records.pool import Pool
 from stream_dedup.service.documents import Posted, parse_body, read_batch
 from stream_dedup.service.judge import Judge
 from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.web.api import Api, Call, Limits, Refusal
-from stream_dedup.web.collapse import UNKNOWN_ID, document_id
+from stream_dedup.web.collapse import UNKNOWN_ID, document_id, escaped, event
 
 _INLINE_BYTES = 2**15  # of text, which takes less time to sketch than to hand to a thread
 _CHUNK_BYTES = 2**18
@@ -53,7 +52,7 @@ class JudgingViews:
         verdicts = await self._judge.add(batch)
         now = time.time()
         matches = [
-            Match(id, verdict.duplicate_of, verdict.similarity or 0, now)
+            Match(id, escaped(verdict.duplicate_of), verdict.similarity or 0, now)
             for id, verdict in zip(batch.ids, verdicts, strict=True)
             if verdict.duplicate_of is not None
         ]
@@ -137,5 +136,5 @@ def _refusing_bad_documents(is_list: bool) -> Iterator[None]:
 
 
 def _answer(batch: Batch, verdicts: list[Verdict], is_list: bool) -> bytes:
-    events = b",".join(map(feed_event, batch.ids, verdicts))
+    events = b",".join(map(event, batch.ids, verdicts))
     return b'{"verdicts":[%b]}' % events if is_list else events

@@ -71,7 +71,7 @@ class JudgingMetrics(Collector):
         yield counter(f"{PREFIX}commits", "Batches of requests committed.", judge.commits)
         for name, (family, meaning) in INDEX_METRICS.items():
             yield family(f"{PREFIX}index_{name}", meaning, getattr(judge.index_stats, name))
-        yield _gauge("index_disk_bytes", "The state's size on disk.", judge.store.disk_bytes())
+        yield _gauge("index_disk_bytes", "The state's size on disk.", judge.disk_bytes())
         yield from self._requests.collect()
 
 

@@ -18,7 +18,6 @@ from stream_dedup.kafka.worker.state_folder import is_of_a_worker
 from stream_dedup.records.options import Options
 from stream_dedup.records.pool import Pool
 from stream_dedup.service.judge import Judge
-from stream_dedup.service.judged_store import JudgedStore
 from stream_dedup.web.api import Api, Limits
 from stream_dedup.web.collapse import CollapseViews
 from stream_dedup.web.health import health_routes
@@ -42,9 +41,8 @@ def serve_feed(
         follower = Follower(client, feed, store)
         api = Api(limits, follower.fail, lambda: follower.not_ready)
         health = health_routes(lambda: follower.not_ready, FeedMetrics(api.metrics, follower))
-        host.host(
-            follower.run, listen, [*CollapseViews(api, store).routes(), *health], bool(limits.token)
-        )
+        routes = [*CollapseViews(api, follower).routes(), *health]
+        host.host(follower.run, listen, routes, bool(limits.token))
 
 
 def serve_judging(
@@ -59,15 +57,20 @@ def serve_judging(
     sketcher = options.sketcher()
     with (
         Pool(sketcher, jobs, replaces_children=True) as pool,
-        Engine.open(options, sketcher, state) as engine,
-        JudgedStore(state, engine) as store,
+        Engine.open(options, sketcher, state, by_id=True, keeps_verdicts=True) as engine,
     ):
-        judge = Judge(engine, store, options.rule)
+        if engine.stored.lacks_some():
+            log.warning(
+                "state %s has documents with no stored verdict, and hits on them are never "
+                "collapsed; add them again, or build the state with `run --upsert`",
+                state,
+            )
+        judge = Judge(engine, state)
         api = Api(limits, judge.fail, judge.why_not_ready)
         views = JudgingViews(api, judge, pool, options)
         routes = [
             *views.routes(),
-            *CollapseViews(api, store).routes({"DELETE": views.forget}),
+            *CollapseViews(api, judge).routes({"DELETE": views.forget}),
             *health_routes(judge.why_not_ready, JudgingMetrics(api.metrics, judge, views.stats)),
             serve_status_route(
                 views.stats,

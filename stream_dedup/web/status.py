@@ -51,7 +51,7 @@ def serve_status_route(
         return {
             "name": "serve",
             "index": judge.index_stats,
-            "disk_bytes": judge.store.disk_bytes(),
+            "disk_bytes": judge.disk_bytes(),
             "problem": judge.why_not_ready(),
             "hides_ids": hides_ids,
         }

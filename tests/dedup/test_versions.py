@@ -52,7 +52,7 @@ class Event:
     edit: Edit
 
 
-def history(seed, count, ids=25):
+def history(seed, count, ids=25, from_log=True):
     """Rows of two tables are created, edited, rewritten, copied, moved, deleted and truncated."""
     rng, events, rows, texts, time = random.Random(seed), [], {}, [], START
 
@@ -61,7 +61,7 @@ def history(seed, count, ids=25):
         fields = (None,) if omitted else ()
         if rng.random() < 0.2:
             fields = (rng.choice([1, 1, 2]), None if omitted else 3)
-        edit = Edit(fields, 1 + int(id[1:]) % 2, (len(events) + 1, 0), from_log=True, **edit)
+        edit = Edit(fields, 1 + int(id[1:]) % 2, (len(events) + 1, 0), from_log=from_log, **edit)
         document = "" if omitted else " ".join(tokens)
         own = time + rng.choice([0] * 20 + [-70, -500, 10**6 * (seed % 2)])
         events.append(Event(id, document, scope, own, f"t:0:{len(events)}", edit))
@@ -127,12 +127,12 @@ def outcomes(verdicts):
 
 
 @settings(max_examples=12)
-@given(seeds, rules)
-def test_the_engine_agrees_with_the_specification(seed, rule):
+@given(seeds, rules, st.booleans())
+def test_the_engine_agrees_with_the_specification(seed, rule, from_log):
     rng, specification = random.Random(seed), VersionSpecification(SKETCHER.settings, rule)
     found, expected = [], []
     with reclaiming_early(), open_engine(None, rule) as engine:
-        for batch in batches(with_retries(history(seed, 300), rng), rng):
+        for batch in batches(with_retries(history(seed, 300, from_log=from_log), rng), rng):
             found += through(engine, batch)
             expected += specified(specification, batch)
             if rng.random() < 0.2:
@@ -185,9 +185,9 @@ def test_restarts_roll_backs_and_a_trimmed_changelog_change_no_verdict(seed, rul
 
 
 @settings(max_examples=6)
-@given(seeds)
-def test_a_retry_gets_its_first_verdict_and_changes_no_other(seed):
-    events = [each for each in history(seed, 300) if not each.edit.truncation]
+@given(seeds, st.booleans())
+def test_a_retry_gets_its_first_verdict_and_changes_no_other(seed, from_log):
+    events = [each for each in history(seed, 300, from_log=from_log) if not each.edit.truncation]
     repeated = with_retries(events, random.Random(seed))
     with (
         reclaiming_early(kept=300),
@@ -331,3 +331,30 @@ def test_after_a_withdrawal_a_retry_is_judged_again():
         engine.withdraw(["a"], sources[:1])
         [again] = engine.judge(Batch(["b"], sketches[1:], None, None, sources[1:], edits[1:]))
     assert (again.status, again.change) == ("original", "changed")
+
+
+def test_a_batch_with_several_versions_of_an_id_can_be_retried():
+    ids, texts = [*"abaaca"], [STORY, STORY, OTHER, None, OTHER, STORY]
+    with Deduplicator(upsert=True) as dedup:
+        first = dedup.add_many(ids, texts, sources=[*"uvwxyz"])
+        assert dedup.add_many(ids, texts, sources=[*"uvwxyz"]) == first
+        assert dedup.add("a", STORY).change == "unchanged"
+
+
+@pytest.mark.parametrize("sources", [["s", "s", "t"], [None, "s", "t"], [*map(str, range(70))]])
+def test_once_a_retried_version_is_judged_again_so_are_the_later_ones(sources):
+    texts = [text(n, 10) for n in range(len(sources))]
+    with Deduplicator(upsert=True) as dedup:
+        for _ in range(2):
+            dedup.add_many(["a"] * len(texts), texts, sources=sources)
+        assert [each.duplicate_of for each in dedup.check_many(texts)][-3:] == [None, None, "a"]
+
+
+def test_an_update_does_not_look_at_the_ids_replaced_originals():
+    with open_engine(None, FOREVER) as engine:
+        for n in range(50):
+            engine.judge(Batch(["a"], SKETCHER.sketch_many([text(n, 10)])))
+        deletions = engine._index()._deletions
+        with patch.object(deletions, "undeleted", wraps=deletions.undeleted) as undeleted:
+            engine.judge(Batch(["a"], SKETCHER.sketch_many([STORY])))
+    assert max(len(call.args[0]) for call in undeleted.call_args_list) < 5

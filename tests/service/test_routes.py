@@ -93,7 +93,7 @@ def test_a_retry_with_a_source_is_harmless(service):
 def test_clusters_collapsing_and_forgetting(service):
     story, ids = new_text(), ["http://z.example/?a=1", "y", "x", "w", "v"]
     [cluster] = {service.post("add", id=id, text=story)["cluster"] for id in ids}
-    assert service.post("add", id=ids[0], text=story)["duplicate_of"] == ids[0]
+    assert service.post("add", id=ids[0], text=story)["status"] == "original"
     assert service.pages(cluster, 2) == [ids[:2], ids[2:4], ids[4:]]
     assert service.pages(cluster, 5) == [ids]
     assert service.collapse("x", "new", ids[0])["kept"] == ["x", "new"]

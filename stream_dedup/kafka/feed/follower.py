@@ -5,7 +5,8 @@ import logging
 import math
 import time
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 from aiokafka import TopicPartition
 
@@ -25,6 +26,8 @@ _FETCH_BYTES = 2**18
 _RECORDS_PER_WRITE = 100
 _POLL_SECONDS = 2
 _LINGER_SECONDS = 0.02  # when caught up, since a fetch names every partition
+
+_Answer = TypeVar("_Answer")
 
 
 class _Feed(NamedTuple):
@@ -68,6 +71,9 @@ class Follower:
     async def run(self) -> None:
         """Until cancelled, or until a StreamDedupError."""
         await run_together(retry_forever("following the feed", self._follow), self._await_failure())
+
+    async def read(self, query: Callable[[FeedStore], _Answer]) -> _Answer:
+        return query(self.store)
 
     def fail(self, error: StreamDedupError) -> None:
         """Ends `run` with an error that a reader of the store has met."""

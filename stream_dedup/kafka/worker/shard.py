@@ -67,7 +67,13 @@ class Shard:
     def engine(self) -> Engine:
         if self._engine is None:
             options = replace(self._settings.options, memory=self._memory)
-            self._engine = Engine.open(options, self._settings.sketcher, self.path, journal=True)
+            self._engine = Engine.open(
+                options,
+                self._settings.sketcher,
+                self.path,
+                journal=True,
+                by_id=options.mode == "feed",
+            )
         return self._engine
 
     def rewind(self) -> None:

@@ -6,7 +6,7 @@ import pytest
 
 from examples import sqlite_search as recipe
 from tests.kafka.corpus import text
-from tests.kafka.driver import PATIENCE
+from tests.kafka.driver import PATIENCE, Message
 from tests.kafka.feed.replica import tombstone
 
 pytestmark = pytest.mark.kafka
@@ -56,3 +56,12 @@ def test_both_ways_show_the_best_of_each_cluster(rig, feed):
     publish({B1: f"comet {text(2, 300)} updated"})
     rig.produce([tombstone(C1)])  # still a hit, but no longer known to be a copy
     expect(A1, C1, A2)
+
+
+def test_a_page_that_is_produced_twice_is_no_duplicate_of_itself(rig, feed):
+    rig.create_input()
+    rig.produce([Message({"id": id, "text": PAGES[A1]}, b"one partition") for id in "aab"])
+    rig.start("--mode", "feed")
+    replica = feed.start("--feed", rig.output).wait_until_ready()
+    assert replica.wait_for_document("b")["duplicate_of"] == "a"
+    assert replica.wait_for_document("a")["status"] == "original"

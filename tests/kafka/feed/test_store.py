@@ -53,13 +53,25 @@ def test_a_folder_of_release_0_2_gets_its_clusters_even_if_the_migration_is_cut_
 
     with FeedStore(tmp_path, "pages") as store:
         assert store.checkpoint == FeedCheckpoint("0f", {2: 7}, 1.5)
-        original, *copies = [member[1:] for member in store.members("5b", b"", 10)]
+        original, *copies = [member[1:] for member in store.members("5b", b"", 10)[0]]
         assert original == (b"z", Verdict("original", cluster="5b"))
         copy = Verdict("duplicate", "z", 0.75, "5b")
         assert sorted(copies) == [(b"copy %d" % n, copy) for n in range(5)]
         assert store.verdicts([b"blank"]) == [Verdict("empty")]
         store.write({b"z": None})
-        assert len(store.members("5b", b"", 10)) == 5
+        assert len(store.members("5b", b"", 10)[0]) == 5
+
+
+def test_a_folder_of_release_0_3_opens_whole(tmp_path):
+    with tarfile.open(Path(__file__).with_name("state-2.tar.gz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    with FeedStore(tmp_path, "pages") as store:
+        assert store.checkpoint == FeedCheckpoint("0f", {2: 7}, 1.5, {2: 3})
+        assert [member[1:] for member in store.members("5b", b"", 10)[0]] == [
+            (b"z", Verdict("original", cluster="5b")),
+            (b"copy", Verdict("duplicate", "z", 0.75, "5b")),
+        ]
+        assert store.verdicts([b"blank"]) == [Verdict("empty")]
 
 
 def test_an_original_that_a_guard_kept_is_stored_with_its_difference(tmp_path):

@@ -1,0 +1,102 @@
+"""Reads the latest verdict of each id, and the members of each cluster, from the index.
+
+A verdict is stored in its id's live version, so it is committed, forgotten and reclaimed with that.
+Renewal may keep an original for longer than its version. Its own entry then says enough.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from stream_dedup.dedup.stored_version import read_version
+from stream_dedup.dedup.verdict import Member, Verdict
+from stream_dedup.index import members
+from stream_dedup.index._native import VERSION_PREFIX, Kind, Original
+from stream_dedup.index.index import Index
+
+_STEP = 1024  # entries or keys, which take a few milliseconds
+
+
+class _Stored(NamedTuple):
+    verdict: Verdict
+    place: bytes
+
+
+class StoredVerdicts:
+    """Ids are UTF-8. Members may be listed only while the index has nothing uncommitted."""
+
+    def __init__(self, index: Index) -> None:
+        self._index = index
+
+    def verdicts(self, ids: Sequence[bytes]) -> list[Verdict | None]:
+        """None for an unknown id."""
+        found = self._find(ids)
+        return [found[id].verdict if id in found else None for id in ids]
+
+    def members(self, cluster: str, start: bytes, count: int) -> tuple[list[Member], bytes | None]:
+        """Up to `count` of the cluster's members from the place `start` on, oldest first.
+
+        One call does little work. If it has not reached the end, it also says where to go on.
+        """
+        index = self._index
+        if members.unlisted(index):
+            members.list_more(index, _STEP, _membership)
+            if members.unlisted(index):
+                return [], start
+        places = members.places(index, cluster, start, _STEP)
+        live = set(index.undeleted([number for _, number in places]))
+        wanted = [(place, number) for place, number in places if number in live][:count]
+        entries = dict(index.scan_live(sorted(number for _, number in wanted)))
+        ids = [entries[number].id.removeprefix(VERSION_PREFIX) for _, number in wanted]
+        stored = self._find(ids)
+        found = [
+            Member(place, id, each.verdict)
+            for (place, _), id in zip(wanted, ids, strict=True)
+            if (each := stored.get(id)) and (each.verdict.cluster, each.place) == (cluster, place)
+        ]
+        if len(wanted) == count:
+            return found, wanted[-1][0] + b"\0"
+        return found, places[-1][0] + b"\0" if len(places) == _STEP else None
+
+    def catch_up(self, added: int) -> bool:
+        """Lists some more members, ahead of their use, and says whether many remain.
+
+        It gains on the index, which has just judged `added` documents, of up to three entries each.
+        """
+        if len(members.unlisted(self._index)) >= _STEP:
+            members.list_more(self._index, _STEP + 3 * added, _membership)
+        return len(members.unlisted(self._index)) >= _STEP
+
+    def lacks_some(self) -> bool:
+        """Whether any of the oldest or the newest documents has no verdict."""
+        live = range(self._index.manifest.first_live, self._index.manifest.end)
+        entries = self._index.scan_live(sorted({*live[:_STEP], *live[-_STEP:]}))
+        documents = (each for _, each in entries if each.kind in (Kind.ORIGINAL, Kind.VERSION))
+        return None in self.verdicts([each.id.removeprefix(VERSION_PREFIX) for each in documents])
+
+    def _find(self, ids: Sequence[bytes]) -> dict[bytes, _Stored]:
+        wanted = set(ids)
+        entries = self._index.find_latest([VERSION_PREFIX + id for id in wanted]) if ids else []
+        if unversioned := wanted - {entry.id[1:] for _, entry in entries}:
+            entries += self._index.find(list(unversioned))
+        found = {}
+        for number, entry in entries:
+            verdict, rank = _read(number, entry)
+            if verdict:
+                id = entry.id.removeprefix(VERSION_PREFIX)
+                found[id] = _Stored(verdict, members.place(rank, number))
+        return found
+
+
+def _read(number: int, entry: Original) -> tuple[Verdict | None, int]:
+    """The verdict that an entry stands for, and its rank in the cluster."""
+    if entry.kind in (Kind.VERSION, Kind.TOMBSTONE):
+        details = read_version(number, entry).details
+        return details.first_verdict() if details.verdict else None, details.rank
+    if entry.kind == Kind.ORIGINAL and entry.first_number != number:
+        return Verdict("original", cluster=entry.cluster), entry.first_number
+    return None, 0
+
+
+def _membership(number: int, entry: Original) -> tuple[str | None, int]:
+    verdict, rank = _read(number, entry)
+    return verdict.cluster if verdict else None, rank
