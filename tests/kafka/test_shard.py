@@ -1,5 +1,6 @@
 from stream_dedup.kafka.worker.formats import Request
-from stream_dedup.kafka.worker.shard import _groups
+from stream_dedup.kafka.worker.shard import _batch, _groups
+from stream_dedup.sketch.settings import SketchSettings
 
 
 def grouped(*requests):
@@ -10,6 +11,13 @@ def grouped(*requests):
 def test_small_requests_are_judged_together_up_to_a_limit():
     small, large = {"ids": ["a"]}, {"ids": ["a"] * 5000}
     assert grouped(small, small, large, small, small) == [[0, 1, 2], [3, 4]]
+
+
+def test_requests_from_before_and_after_a_scope_field_was_given_may_share_a_batch():
+    settings = SketchSettings()
+    columns = {"ids": ["a"], "times": [0], "sketches": [bytes(settings.row_bytes)]}
+    group = [Request("p", **columns), Request("p", scopes=["s"], **columns)]
+    assert _batch(group, settings).scopes == [None, "s"]
 
 
 def test_a_withdrawal_comes_after_the_requests_before_it():

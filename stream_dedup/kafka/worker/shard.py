@@ -226,8 +226,9 @@ def _batch(group: list[Request], layout: SketchSettings) -> Batch:
     for request in group:
         for at, edit in enumerate(request.edits):
             edit.from_log, edit.elsewhere = True, at in request.elsewhere
-    scopes, sources, edits = joined("scopes") or None, joined("sources"), joined("edits")
-    return Batch(joined("ids"), join_rows(layout, rows), scopes, times, sources, edits)
+    scopes = [each for request in group for each in request.scopes or [None] * len(request.ids)]
+    sketches = join_rows(layout, rows)
+    return Batch(joined("ids"), sketches, scopes, times, joined("sources"), joined("edits"))
 
 
 def _rows(request: Request, width: int) -> list[bytes]:
