@@ -39,6 +39,8 @@ def test_a_restored_worker_still_tells_headings_apart(rig):
 def test_a_pipeline_of_an_earlier_release_keeps_its_page_method(rig):
     corpus = play(rig, 2, with_state=False)
     rig.produce(corpus.take(50))
-    rig.settle(worker := rig.start(*OPTIONS, "--html-field=text", "--jobs=1"))
+    # The earlier default. Today's would keep near-copies of the stored originals, as unverified.
+    worker = rig.start(*OPTIONS, "--html-field=text", "--jobs=1", "--require=page-heading")
+    rig.settle(worker)
     corpus.check(rig.verdicts())
     assert worker.log.count("a new state would be safer") == 1

@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from stream_dedup.dedup.reclaiming import ROUND
 from tests.kafka.chaos import corrupt
 from tests.kafka.corpus import Corpus, document
 from tests.kafka.driver import wait_for
@@ -61,6 +62,9 @@ def test_internal_topics_are_trimmed_and_renewals_survive_failover(rig):
         rig.produce([document(f"daily-{hour}", "daily", at=at), *fresh])
         rig.settle(worker)
     [(_, changelog_end)] = rig.kafka.bounds(rig.changelog)
+    # It takes one round of documents to propose a watermark, and another to confirm it.
+    rig.produce([{"id": f"filler-{n}", "text": "filler", "at": at} for n in range(2 * ROUND)])
+    rig.settle(worker)
     wait_for(lambda: rig.kafka.bounds(rig.changelog)[0][0] > changelog_end // 2, "trimming")
     worker.kill()
 
