@@ -104,7 +104,7 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
     "--replication-factor",
     type=click.IntRange(1, 2**15 - 1),
     metavar="N",
-    help="Replicas of each topic that the worker creates.  [default: the broker's]",
+    help="Replicas of each topic that the worker creates.  [default: the input's]",
 )
 @click.option("--allow-compacted", is_flag=True, help="Let filter mode read a compacted topic.")
 @click.option(

@@ -11,6 +11,10 @@ class TopicError(StreamDedupError):
     """A topic is missing, cannot be created, or has settings that would lose records."""
 
 
+class UnsupportedRequestError(StreamDedupError):
+    """A broker offers no version of a request that this client can send."""
+
+
 class PipelineError(StreamDedupError):
     """Going on would lose or repeat records, so an operator has to decide."""
 

@@ -120,6 +120,18 @@ def test_after_a_rewind_filter_mode_writes_the_originals_again(rig):
     assert [record.value for record in rig.records()] == first * 2
 
 
+@pytest.mark.parametrize(("policy", "kept"), [("compact", "-1"), ("compact,delete", "7200000")])
+def test_the_output_keeps_records_and_tombstones_as_long_as_any_input(rig, policy, kept):
+    rig.inputs = [rig.input, other := f"{rig.input}-2"]
+    limits = {"retention.ms": 3_600_000, "retention.bytes": 3_600_000}
+    rig.create_input(config={"cleanup.policy": policy, "delete.retention.ms": 10**10, **limits})
+    rig.kafka.create(other, 1, dict.fromkeys(limits, 7_200_000))
+    rig.start("--input", rig.input, "--input", other).wait_until_ready()
+    output = rig.kafka.config(rig.output)
+    assert [output[name] for name in ("cleanup.policy", *limits)] == ["delete", kept, kept]
+    assert output["delete.retention.ms"] == str(10**10)
+
+
 def test_the_output_inherits_both_limits_on_retention_and_takes_other_settings(rig):
     rig.create_input(config={"retention.ms": -1, "retention.bytes": 10**9})
     rig.run("--topic-config", "compression.type=zstd", "--topic-config", "retention.ms=86400000")

@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from aiokafka import TopicPartition
-from aiokafka.errors import IncompatibleBrokerVersion
 from aiokafka.protocol.admin import (
     CreateTopicsRequest,
     DeleteRecordsRequest,
@@ -25,7 +24,7 @@ from stream_dedup.kafka.client.protocol import (
 )
 from stream_dedup.kafka.client.settings import Address
 from stream_dedup.kafka.client.topic import Topic
-from stream_dedup.kafka.errors import TopicError
+from stream_dedup.kafka.errors import TopicError, UnsupportedRequestError
 
 Offsets = dict[TopicPartition, int]
 
@@ -65,16 +64,17 @@ async def describe(cluster: Cluster, names: Collection[str]) -> dict[str, Topic]
 async def _describe(
     cluster: Cluster, names: Collection[str], broker: Address | None
 ) -> dict[str, Topic]:
-    counts, topics = {}, {}
+    replicas, topics = {}, {}
     for code, name, _, partitions in (await cluster.metadata(names, broker)).topics:
         if code != _UNKNOWN:
             check(code, name)
-            counts[name] = len(partitions)
-    request = DescribeConfigsRequest([(_TOPIC_RESOURCE, name, None) for name in counts])
+            replicas[name] = [len(nodes) for _, _, _, nodes, *_ in partitions]
+    request = DescribeConfigsRequest([(_TOPIC_RESOURCE, name, None) for name in replicas])
     for code, _, _, name, entries in (await cluster.send(request, broker)).resources:
         check(code, name)
         config = {key: value for key, value, *_ in entries if value is not None}
-        topics[name] = Topic(name, counts[name], config)
+        # The least, since a partition that is being moved lists its old and its new replicas.
+        topics[name] = Topic(name, len(replicas[name]), config, min(replicas[name], default=1))
     return topics
 
 
@@ -104,16 +104,14 @@ async def topic_id(cluster: Cluster, name: str) -> str | None:
         check(code, name)
         return "".join(f"{half % 2**64:016x}" for half in halves) if any(halves) else None
 
-    with suppress(NotImplementedError):
+    with suppress(UnsupportedRequestError):
         return await cluster.retry(attempt)
     return None
 
 
-async def create(
-    cluster: Cluster, topic: Topic, replication_factor: int | None, *, validate_only: bool = False
-) -> None:
+async def create(cluster: Cluster, topic: Topic, *, validate_only: bool = False) -> None:
     """Creates a topic, unless it exists already. With `validate_only` it only checks."""
-    wanted = topic.name, topic.partitions, replication_factor or -1, (), [*topic.config.items()]
+    wanted = topic.name, topic.partitions, topic.replicas, (), [*topic.config.items()]
     request = CreateTopicsRequest([wanted], cluster.client.request_timeout_ms, validate_only)
 
     async def attempt() -> None:
@@ -150,7 +148,7 @@ async def trim(cluster: Cluster, partition: TopicPartition, before: int) -> bool
         if error.code in _NOT_PERMITTED:
             return False
         raise
-    except (IncompatibleBrokerVersion, NotImplementedError):
+    except UnsupportedRequestError:
         return False
     return True
 
@@ -202,7 +200,7 @@ async def epoch_ends(
     def request(led: list[TopicPartition]) -> Any:
         return OffsetForLeaderEpoch(by_topic((p, (p.partition, -1, epochs[p])) for p in led))
 
-    with suppress(IncompatibleBrokerVersion, NotImplementedError):
+    with suppress(UnsupportedRequestError):
         answers = await cluster.send_to_leaders(epochs, request)
         return {at: (epoch, end) for at, (_, epoch, end) in answers.items() if end >= 0}
     return {}
@@ -227,9 +225,6 @@ async def committed(
         return found
 
     topics = tagged(by_topic((each, each.partition) for each in partitions))
-    try:
-        return await cluster.send_to_coordinator(
-            GROUP, group, OffsetFetch(group, topics, stable), accept
-        )
-    except NotImplementedError:
-        raise TopicError("the worker needs Kafka 2.5 or later, to write exactly once") from None
+    return await cluster.send_to_coordinator(
+        GROUP, group, OffsetFetch(group, topics, stable), accept
+    )

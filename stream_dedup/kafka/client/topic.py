@@ -13,12 +13,15 @@ NO_TIME_LIMIT = str(2**63 - 1)
 
 
 class Topic:
-    """A topic's partition count and settings. `room` is the largest record that it takes."""
+    """A topic's counts and settings. `room` is the largest record that it takes."""
 
-    def __init__(self, name: str, partitions: int, config: Mapping[str, str]) -> None:
+    def __init__(
+        self, name: str, partitions: int, config: Mapping[str, str], replicas: int = -1
+    ) -> None:
         self.name = name
         self.partitions = partitions
         self.config = config
+        self.replicas = replicas
         self.compacted = "compact" in config.get("cleanup.policy", "")
         limits = {"max.message.bytes": 2**20, "segment.bytes": 2**30}  # a batch must fit both
         self.max_bytes, self._size_setting = min(

@@ -31,6 +31,8 @@ _COSTS = {
     "message.timestamp.type": "its records may get other timestamps",
     "retention.ms": "its records expire as the cluster's defaults say",
     "retention.bytes": "its records expire as the cluster's defaults say",
+    "delete.retention.ms": "its tombstones expire as the cluster's defaults say",
+    "min.insync.replicas": "a write needs as many replicas as the cluster's defaults say",
     **dict.fromkeys(_TIME_LIMITS, "records with outlying timestamps are rejected, or restamped"),
 }
 
@@ -66,15 +68,14 @@ async def find_inputs(
             raise TopicError(f"input topic {name} does not exist; create it, or fix --input")
     if not (found or is_running):
         raise RetriableError("no topic matches --input-pattern")
-    options = settings.options
-    may_be_compacted = options.mode != "filter" or options.upsert or settings.allow_compacted
+    may_be_compacted = settings.options.mode != "filter" or settings.allow_compacted
     for topic in found.values():
         # A topic that turns compacted under a running worker is no reason to stop it.
         if topic.compacted and not may_be_compacted and topic.name not in (known or ()):
             raise TopicError(
                 f"input topic {topic.name} is compacted, and filter mode would drop a key's return "
                 "to an earlier value, leaving the output with the wrong one; "
-                "use --upsert or --mode tag, or accept that with --allow-compacted"
+                "use --mode tag, or accept that with --allow-compacted"
             )
     return {name: found[name] for name in names if name in found}
 
@@ -131,8 +132,8 @@ async def _create(cluster: Cluster, topic: Topic, settings: WorkerSettings) -> N
 
     async def allows(config: dict[str, str]) -> bool:
         try:
-            trial = Topic(topic.name, topic.partitions, config)
-            await admin.create(cluster, trial, settings.replication_factor, validate_only=True)
+            trial = Topic(topic.name, topic.partitions, config, topic.replicas)
+            await admin.create(cluster, trial, validate_only=True)
         except ForbiddenSettingError:
             return False
         return True
@@ -156,9 +157,7 @@ async def _create(cluster: Cluster, topic: Topic, settings: WorkerSettings) -> N
                 forbidden = f"{name}={config[name]}"
                 log.warning("the cluster forbids %s on %s: %s", forbidden, topic.name, _COSTS[name])
         config = allowed
-    await admin.create(
-        cluster, Topic(topic.name, topic.partitions, config), settings.replication_factor
-    )
+    await admin.create(cluster, Topic(topic.name, topic.partitions, config, topic.replicas))
     log.info("created topic %s", topic.name)
 
 
@@ -179,7 +178,10 @@ def _wanted(settings: WorkerSettings, inputs: Collection[Topic]) -> list[Topic]:
             "message.timestamp.type": "CreateTime",
         }
         output |= most("retention.ms") | most("retention.bytes")
+        if any(topic.config.get("cleanup.policy") == "compact" for topic in inputs):
+            output |= {"retention.ms": "-1", "retention.bytes": "-1"}  # that input ignores its own
         output |= most("message.timestamp.after.max.ms")
+    output |= most("delete.retention.ms")
     # The input's limit applies to compressed batches, so its records may be far larger.
     largest = min(max(input_bytes, settings.options.max_record_bytes) + _HEADROOM, _LARGEST_MESSAGE)
     any_time = {name: NO_TIME_LIMIT for name in _TIME_LIMITS if most(name)}
@@ -189,15 +191,20 @@ def _wanted(settings: WorkerSettings, inputs: Collection[Topic]) -> list[Topic]:
     changelog = _PERMANENT | roomy | {"segment.bytes": str(_SEGMENT_BYTES)}
     given = settings.topic_config
     harmless = {name: value for name, value in given.items() if name not in _PERMANENT | roomy}
+    rejects |= {name: value for name, value in given.items() if name != "cleanup.policy"}
+    replicas = settings.replication_factor or max(topic.replicas for topic in inputs)
+    # A topic that needs more replicas than it has takes no writes.
+    in_sync = {k: str(min(int(v), replicas)) for k, v in most("min.insync.replicas").items()}
     return [
-        Topic(settings.metadata_topic, 1, _PERMANENT | harmless),
-        Topic(settings.requests, settings.shards, _TRANSIENT | roomy | harmless),
-        Topic(settings.replies, settings.shards, _TRANSIENT | roomy | harmless),
-        Topic(settings.changelog, settings.shards, changelog | harmless),
-        Topic(
-            settings.rejects, 1, rejects | {k: v for k, v in given.items() if k != "cleanup.policy"}
-        ),
-        Topic(settings.output, max(topic.partitions for topic in inputs), output | given),
+        Topic(name, partitions, in_sync | config, replicas)
+        for name, partitions, config in (
+            (settings.metadata_topic, 1, _PERMANENT | harmless),
+            (settings.requests, settings.shards, _TRANSIENT | roomy | harmless),
+            (settings.replies, settings.shards, _TRANSIENT | roomy | harmless),
+            (settings.changelog, settings.shards, changelog | harmless),
+            (settings.rejects, 1, rejects),
+            (settings.output, max(topic.partitions for topic in inputs), output | given),
+        )
     ]
 
 
