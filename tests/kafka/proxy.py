@@ -7,7 +7,10 @@ from unittest.mock import patch
 
 from aiokafka.conn import create_conn
 
-PRODUCE, END_TXN, TXN_OFFSET_COMMIT = 0, 26, 28
+from stream_dedup.kafka.client.codes import Code
+
+PRODUCE, OFFSET_FETCH, API_VERSIONS, INIT_PRODUCER_ID = 0, 9, 18, 22
+END_TXN, TXN_OFFSET_COMMIT = 26, 28
 
 
 async def _frame(reader):
@@ -20,10 +23,21 @@ class Proxy:
         self._host, _, self._port = address.rpartition(":")
         self._faults = {}
         self._held = None
+        self.is_holding = asyncio.Event()
+        self.versions = {}
+        """By API key, the only version to offer, or None to offer no such request."""
 
     def hold_next(self, api_key):
         """The client's connection is closed, and the request waits for `release`."""
         self._faults[api_key] = "hold"
+
+    def stall_next(self, api_key):
+        """As `hold_next`, but the connection stays open."""
+        self._faults[api_key] = "stall"
+
+    def refuse_next(self, api_key):
+        """Answers UNSUPPORTED_VERSION. The response must start with a throttle time and a code."""
+        self._faults[api_key] = "refuse"
 
     def corrupt_next(self, api_key):
         self._faults[api_key] = "corrupt"
@@ -40,15 +54,32 @@ class Proxy:
         with suppress(asyncio.IncompleteReadError, ConnectionError, asyncio.CancelledError):
             while True:
                 request = await _frame(client_reader)
-                fault = self._faults.pop(struct.unpack_from(">h", request, 4)[0], None)
-                if fault == "hold":
+                [api_key] = struct.unpack_from(">h", request, 4)
+                fault = self._faults.pop(api_key, None)
+                if fault in ("hold", "stall"):
                     self._held = request, reader, writer
+                    self.is_holding.set()
+                    if fault == "stall":
+                        await client_reader.read()
                     client_writer.close()
                     return
                 writer.write(request[:-2] + b"??" if fault == "corrupt" else request)
-                client_writer.write(await _frame(reader))
+                response = bytearray(await _frame(reader))
+                if fault == "refuse":
+                    struct.pack_into(">h", response, 12, Code.UNSUPPORTED_VERSION)
+                if api_key == API_VERSIONS:
+                    self._limit_versions(response)
+                client_writer.write(response)
         client_writer.close()
         writer.close()
+
+    def _limit_versions(self, response):
+        for start in range(14, len(response), 6):
+            [key] = struct.unpack_from(">h", response, start)
+            if key in self.versions:
+                version = self.versions[key]
+                row = (-1, 0, 0) if version is None else (key, version, version)
+                struct.pack_into(">hhh", response, start, *row)
 
 
 @asynccontextmanager

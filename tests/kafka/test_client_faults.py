@@ -4,23 +4,34 @@ import asyncio
 import ssl
 import subprocess
 import threading
+from contextlib import suppress
+from dataclasses import replace
 
 import pytest
 from aiokafka import TopicPartition, errors
 
-from ops.broker import java
+from ops.broker import Broker, java
+from stream_dedup.errors import StreamDedupError
 from stream_dedup.kafka.client import admin, batches, connections
 from stream_dedup.kafka.client.cluster import Cluster, UnknownOutcomeError
 from stream_dedup.kafka.client.codes import RETRIABLE, BrokerError, Code
 from stream_dedup.kafka.client.fetcher import open_fetcher
 from stream_dedup.kafka.client.producer import Producer, RecordBuffer, open_producer
+from stream_dedup.kafka.client.retrying import RetriableError, retry_forever, stop
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import AccessError
 from tests.kafka.broker import require_java
 from tests.kafka.certificates import make_certificates
-from tests.kafka.driver import unique, wait_for
-from tests.kafka.proxy import END_TXN, PRODUCE, TXN_OFFSET_COMMIT, proxied
+from tests.kafka.driver import Driver, unique, wait_for
+from tests.kafka.proxy import (
+    END_TXN,
+    INIT_PRODUCER_ID,
+    OFFSET_FETCH,
+    PRODUCE,
+    TXN_OFFSET_COMMIT,
+    proxied,
+)
 
 KAFKAS_CODES = """
 import org.apache.kafka.common.errors.RetriableException;
@@ -71,6 +82,90 @@ def test_a_delayed_request_does_not_act_on_a_later_transaction(kafka, delayed):
     assert asyncio.run(run())[partition].offset == 2
     wait_for(lambda: kafka.bounds(topic) == kafka.bounds(topic, "read_committed"))
     assert [record.value for record in kafka.read(topic)] == [b"b"]
+
+
+@pytest.fixture(scope="module")
+def unverifying(tmp_path_factory):
+    """As before Kafka 3.6, this broker takes a write to a transaction that has ended."""
+    require_java()
+    settings = {"transaction.partition.verification.enable": "false"}
+    with (
+        Broker(tmp_path_factory.mktemp("broker"), settings=settings) as broker,
+        Driver(broker.address) as driver,
+    ):
+        driver.create(topic := unique())
+        driver.produce(topic, [b"starts the coordinators"], outcome="commit")
+        driver.move_offsets(unique(), {(topic, 0): 0})
+        yield driver
+
+
+@pytest.mark.kafka
+@pytest.mark.parametrize("ending", ["timeout", "stop"])
+@pytest.mark.parametrize("delayed", [PRODUCE, TXN_OFFSET_COMMIT])
+def test_a_write_that_got_no_answer_leaves_no_transaction_hanging(unverifying, delayed, ending):
+    """After an abort in its own epoch, the write would begin a transaction that nobody ends."""
+    kafka = unverifying
+    kafka.create(topic := unique())
+    partition, name = TopicPartition(topic, 0), unique()
+    client = ClientSettings.load(kafka.address)
+    impatient = replace(client, request_timeout_ms=3000) if ending == "timeout" else client
+
+    async def transact():
+        with Cluster(impatient) as cluster, suppress(RetriableError):
+            async with open_producer(cluster, name) as producer:
+                await send(producer, topic, b"a")
+                await producer.send_offsets({partition: 1}, name)
+
+    async def run():
+        async with proxied(kafka.address) as proxy:
+            proxy.stall_next(delayed)
+            transacting = asyncio.create_task(transact())
+            await proxy.is_holding.wait()
+            await (transacting if ending == "timeout" else stop(transacting))
+            with Cluster(client) as cluster:
+                async with open_producer(cluster, name):
+                    await proxy.release()
+                assert await admin.committed(cluster, name, [partition]) == {}
+
+    asyncio.run(run())
+    assert kafka.bounds(topic) == kafka.bounds(topic, "read_committed")
+    assert kafka.read(topic) == []
+
+
+@pytest.mark.kafka
+@pytest.mark.parametrize(
+    ("api_key", "offered", "request_name"),
+    [
+        (INIT_PRODUCER_ID, None, "InitProducerId"),
+        (INIT_PRODUCER_ID, "refused", "InitProducerId"),
+        (PRODUCE, 2, "Produce"),
+        (TXN_OFFSET_COMMIT, 2, "TxnOffsetCommit"),
+        (OFFSET_FETCH, None, "OffsetFetch"),
+    ],
+)
+def test_a_request_that_the_broker_lacks_is_named_and_not_retried(
+    kafka, api_key, offered, request_name
+):
+    kafka.create(topic := unique())
+    partition, name = TopicPartition(topic, 0), unique()
+
+    async def transact():
+        with Cluster(ClientSettings.load(kafka.address)) as cluster:
+            async with open_producer(cluster, name) as producer:
+                await admin.committed(cluster, name, [partition])
+                await send(producer, topic, b"a")
+                await producer.send_offsets({partition: 1}, name)
+
+    async def run():
+        async with proxied(kafka.address) as proxy:
+            if offered == "refused":
+                proxy.refuse_next(api_key)
+            else:
+                proxy.versions[api_key] = offered
+            await retry_forever("writing", transact, lambda e: pytest.fail(f"retried {e!r}"))
+
+    with pytest.raises(StreamDedupError, match=f"{kafka.address} lacks the {request_name} request"):
+        asyncio.run(run())
 
 
 @pytest.mark.kafka

@@ -11,10 +11,11 @@ from aiokafka import errors
 from aiokafka.conn import create_conn
 from aiokafka.protocol.metadata import MetadataRequest
 
+from stream_dedup.kafka.client.codes import Code
 from stream_dedup.kafka.client.http import ServiceError
 from stream_dedup.kafka.client.retrying import RetriableError
 from stream_dedup.kafka.client.settings import Address, ClientSettings
-from stream_dedup.kafka.errors import AccessError
+from stream_dedup.kafka.errors import AccessError, UnsupportedRequestError
 
 _LOGIN_GRACE_SECONDS = 300
 _STAGGER_SECONDS = 0.25
@@ -56,7 +57,7 @@ class Connections:
         self._throttled_until: dict[tuple[Address, str], float] = {}
 
     async def send(self, request: Any, broker: Address, channel: str) -> Any:
-        """Returns the response. Raises NoAnswerError, LoginError or AccessError."""
+        """Returns the response. Raises NoAnswerError, LoginError or a StreamDedupError."""
         link = broker, channel
         # A broker that throttles does not read from the connection until that time is over.
         if (left := self._throttled_until.pop(link, 0) - time.monotonic()) > 0:
@@ -69,6 +70,10 @@ class Connections:
             raise RequestTimeoutError(broker, self._problem(TimeoutError())) from None
         except (errors.KafkaConnectionError, errors.CorrelationIdError) as error:
             raise NoAnswerError(broker, self._problem(error)) from None
+        except (errors.IncompatibleBrokerVersion, NotImplementedError):
+            raise _unsupported(request, broker) from None
+        if getattr(response, "error_code", None) == Code.UNSUPPORTED_VERSION:
+            raise _unsupported(request, broker)
         if seconds := getattr(response, "throttle_time_ms", 0) / 1000:
             self._throttled_until[link] = time.monotonic() + seconds
             if self._on_throttle:
@@ -175,3 +180,11 @@ class Connections:
             return "it closed the connection"
         # A proxy in front of a broker that is down does the same, so this is not fatal.
         return "it closed the connection; is security.protocol in --kafka-config right?"
+
+
+def _unsupported(request: Any, broker: Address) -> UnsupportedRequestError:
+    name = type(request).__name__.removesuffix("Request")
+    return UnsupportedRequestError(
+        f"broker {broker} lacks the {name} request (API key {request.API_KEY}) in a version that "
+        "stream-dedup can send; use Kafka 2.5 or later, with transactions"
+    )

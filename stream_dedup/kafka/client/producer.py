@@ -16,15 +16,8 @@ from aiokafka.protocol.transaction import (
 )
 
 from stream_dedup.kafka.client.batches import Outgoing, OutgoingBatch, pack
-from stream_dedup.kafka.client.cluster import (
-    GROUP,
-    TRANSACTION,
-    Answers,
-    Cluster,
-    CoordinatorMovedError,
-    by_topic,
-)
-from stream_dedup.kafka.client.codes import Code, check, code_name
+from stream_dedup.kafka.client.cluster import GROUP, TRANSACTION, Answers, Cluster, by_topic
+from stream_dedup.kafka.client.codes import BrokerError, Code, check, code_name
 from stream_dedup.kafka.client.protocol import NO_TAGS, Produce, TxnOffsetCommit, tagged
 from stream_dedup.kafka.client.settings import CODECS
 from stream_dedup.kafka.client.topic import Topic
@@ -163,7 +156,8 @@ class TransactionalProducer(Producer):
     EndTxn and TxnOffsetCommit are never sent again after getting no answer. The first copy could
     still arrive, and would then act on a later transaction of the same epoch (KIP-890). They raise
     UnknownOutcomeError instead, and the next `start` moves to a new epoch. That is also what ends
-    the transaction after a CoordinatorMovedError.
+    the transaction after a write that failed or was cancelled. An abort could overtake the write,
+    which a broker before Kafka 3.6 would then leave hanging.
     """
 
     transactional_id: str
@@ -229,9 +223,13 @@ class TransactionalProducer(Producer):
             )
         )
         request = TxnOffsetCommit(name, group, *self._identity, *(member or Member()), None, topics)
-        await self._await_write(
-            self._cluster.send_to_coordinator(GROUP, group, request, accept, may_repeat=False)
-        )
+        try:
+            await self._await_write(
+                self._cluster.send_to_coordinator(GROUP, group, request, accept, may_repeat=False)
+            )
+        except BrokerError:
+            self.is_open = True  # every copy of the request was answered
+            raise
 
     async def commit(self) -> None:
         await self._end(commit=True)
@@ -261,12 +259,12 @@ class TransactionalProducer(Producer):
         The write's broker verifies it with the transaction's coordinator, and would wait for a
         frozen one for its whole `request.timeout.ms`. Starting again is quicker.
         """
-        name = self.transactional_id
-        try:
-            return await self._cluster.while_coordinator_stays(TRANSACTION, name, write)
-        except CoordinatorMovedError:
-            self.is_open = False  # an abort could overtake the write, while `start` fences it
-            raise
+        self.is_open = False  # until the write has been answered
+        done = await self._cluster.while_coordinator_stays(
+            TRANSACTION, self.transactional_id, write
+        )
+        self.is_open = True
+        return done
 
     def _stamp(self, partition: TopicPartition) -> tuple[int, int, int]:
         """The producer id, epoch and sequence number, by which the broker detects a retry."""

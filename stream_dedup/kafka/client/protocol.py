@@ -60,6 +60,7 @@ def flexible_request(
         def build(self, request_struct_class: Any) -> Any:
             return request_struct_class(*self._values, NO_TAGS)
 
+    Versioned.__name__ = name
     return Versioned
 
 

@@ -11,7 +11,7 @@ from aiokafka import errors
 
 from stream_dedup.errors import SettingsError, StreamDedupError
 from stream_dedup.kafka.client.codes import BrokerError, Code
-from stream_dedup.kafka.errors import AccessError
+from stream_dedup.kafka.errors import AccessError, UnsupportedRequestError
 
 log = logging.getLogger(__name__)
 
@@ -97,6 +97,8 @@ def _fatal(error: BrokerError) -> StreamDedupError | None:
         )
     if setting := _LIMITED_SETTINGS.get(error.code):
         return SettingsError(f"the broker does not allow this {setting} (--kafka-config)")
+    if error.code == Code.UNSUPPORTED_VERSION:  # in one partition's part of a response
+        return UnsupportedRequestError(str(error))
     return None
 
 
