@@ -98,5 +98,8 @@ def _read(number: int, entry: Original) -> tuple[Verdict | None, int]:
 
 
 def _membership(number: int, entry: Original) -> tuple[str | None, int]:
+    if entry.kind == Kind.VERSION:  # most are, and making their verdicts would take longest
+        details = read_version(number, entry).details
+        return details.cluster, details.rank
     verdict, rank = _read(number, entry)
     return verdict.cluster if verdict else None, rank

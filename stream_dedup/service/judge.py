@@ -137,7 +137,8 @@ class Judge:
             self.index_stats = engine.stats(with_disk=False)
         if checks := waiting.checks.requests:
             answers += _split(engine.check(Batch.join(checks)), checks)
-        self._is_catching_up = engine.stored.catch_up(sum(len(each.ids) for each in adds))
+        if adds or not waiting.reads.requests:  # a search should not wait for it
+            self._is_catching_up = engine.stored.catch_up(sum(len(each.ids) for each in adds))
         return answers + [query(engine.stored) for query in waiting.reads.requests]
 
 
