@@ -96,7 +96,7 @@ class VersionSpecification(Specification):
         has_passed = bool(original or (previous and previous.passed))
         is_in_doubt = edit.old_id is not None and moved is None
         new.verdict = of_version(verdict, change, has_passed or is_in_doubt)
-        new.passed = exists and new.verdict.passes
+        new.passed = exists and (has_passed or is_in_doubt or verdict.status != "duplicate")
         new.duplicate_in = verdict.cluster if verdict.status == "duplicate" else None
         if not exists:
             new_id = (edit.new_id if current else previous.edit.new_id) if previous else None

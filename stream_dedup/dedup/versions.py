@@ -319,7 +319,8 @@ def _conclude(plan: _Plan, version: Version, verdict: Verdict, fingerprint: int)
 
     must_pass = plan.must_pass or bool(fingerprint or (previous and previous.details.passed))
     verdict = of_version(verdict, change, must_pass)
-    details.passed = version.exists and (must_pass if plan.is_elsewhere else verdict.passes)
+    is_kept_here = verdict.status != "duplicate" and not plan.is_elsewhere
+    details.passed = version.exists and (must_pass or is_kept_here)
     details.duplicate_in = verdict.cluster if verdict.status == "duplicate" else None
     return verdict
 
