@@ -117,6 +117,11 @@ def specified(specification, events):
     ]
 
 
+def is_kept(verdict):
+    """Whether this version or an earlier one was no duplicate."""
+    return verdict.status != "duplicate" or verdict._must_pass
+
+
 def outcomes(verdicts):
     """With each cluster named by its first appearance."""
     names = {}
@@ -147,7 +152,7 @@ def test_the_history_meets_every_case():
     specification, events = VersionSpecification(SKETCHER.settings, FOREVER), history(1, 600)
     with reclaiming_early():
         verdicts = specified(specification, events)
-    cases = Counter((each.status, each.change, each.passes) for each in verdicts)
+    cases = Counter((each.status, each.change, is_kept(each)) for each in verdicts)
     for change in "new", "unchanged", "changed":
         assert cases["original", change, True] and cases["duplicate", change, False]
         assert cases["duplicate", change, True] and cases["empty", change, True]
@@ -231,7 +236,7 @@ def test_change_compares_with_the_previous_version_even_if_that_was_a_duplicate(
     texts = [STORY, STORY, STORY, STORY + " more", STORY + " more", OTHER, None, OTHER]
     with Deduplicator(upsert=True) as dedup:
         verdicts = dedup.add_many([*"abbbbbbb"], texts)
-    assert [(each.status, each.change, each.passes) for each in verdicts] == [
+    assert [(each.status, each.change, is_kept(each)) for each in verdicts] == [
         ("original", "new", True),
         ("duplicate", "new", False),
         ("duplicate", "unchanged", False),
@@ -252,7 +257,7 @@ def test_a_document_that_has_passed_goes_on_passing_until_it_is_deleted():
     with Deduplicator(upsert=True) as dedup:
         verdicts = dedup.add_many([*"abbbbb"], [STORY, OTHER, STORY, STORY, None, STORY])
     assert [each.duplicate_of for each in verdicts] == [None, None, "a", "a", None, "a"]
-    assert [each.passes for each in verdicts] == [True] * 5 + [False]
+    assert [is_kept(each) for each in verdicts] == [True] * 5 + [False]
 
 
 def test_an_original_that_was_added_without_upsert_counts_as_a_version(tmp_path):
@@ -327,7 +332,7 @@ def test_after_a_withdrawal_a_retry_is_judged_again():
     sketches, sources = SKETCHER.sketch_many([STORY] * 2), ["t:0:0", "t:0:1"]
     edits = [Edit(from_log=True)] * 2
     with open_engine(None, FOREVER) as engine:
-        assert not engine.judge(Batch([*"ab"], sketches, None, None, sources, edits))[1].passes
+        assert engine.judge(Batch([*"ab"], sketches, None, None, sources, edits))[1].duplicate_of
         engine.withdraw(["a"], sources[:1])
         [again] = engine.judge(Batch(["b"], sketches[1:], None, None, sources[1:], edits[1:]))
     assert (again.status, again.change) == ("original", "changed")
