@@ -15,7 +15,7 @@ class Spider(scrapy.Spider):
     allowed_domains = ("127.0.0.1",)
     custom_settings = {  # noqa: RUF012
         "ADDONS": {"stream_dedup.scrapy.Addon": 0},
-        "STREAM_DEDUP_LOOK_ALIKE_DEPTH": 2,  # the example's calendar is not worth 100 pages
+        "STREAM_DEDUP_PATIENCE": 3,  # the default of 30 is more than this site has pages
         "TELNETCONSOLE_ENABLED": False,
         "REMOTE_CONTROL_ENABLED": False,
         "HTTPPROXY_ENABLED": False,

@@ -1,4 +1,4 @@
-"""Crawls a small site on two days, and prints what was skipped and what changed."""
+"""Crawls a small site on two days, and prints which pages are copies and which changed."""
 
 import json
 import subprocess
@@ -33,10 +33,10 @@ def report(day, site, state):
     print(f"{day}: {len(verdicts)} pages fetched, {len(items)} items kept")
     for url, verdict in sorted(verdicts.items()):
         if verdict["status"] == "duplicate":
-            outcome = f"skipped, a copy of {verdict['duplicate_of']} ({verdict['similarity']:.2f})"
+            outcome = f"a copy of {verdict['duplicate_of']} ({verdict['similarity']:.2f})"
         else:
             outcome = verdict["change"]
-        print(f"  {url.removeprefix(site.url):<22}{outcome.replace(site.url, '')}")
+        print(f"  {url.removeprefix(site.url):<24}{outcome.replace(site.url, '')}")
 
 
 def main():

@@ -75,10 +75,11 @@ class Website(ThreadingHTTPServer):
         self.requested.clear()
 
     def answer(self, path):
-        """The status, content type and body."""
+        """The status, headers and body."""
         self.requested.append(path)
         page = self.page(path)
-        return 200 if page else 404, "text/html; charset=utf-8", (page or "Not found").encode()
+        headers = {"Content-Type": "text/html; charset=utf-8"}
+        return 200 if page else 404, headers, (page or "Not found").encode()
 
     def page(self, path):
         root = "/mirror" if path.startswith("/mirror/") else ""
@@ -119,9 +120,10 @@ def _layout(title, content, root, tools=""):
 
 class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        status, content_type, body = self.server.answer(self.path)
+        status, headers, body = self.server.answer(self.path)
         self.send_response(status)
-        self.send_header("Content-Type", content_type)
+        for name, value in headers.items():
+            self.send_header(name, value)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write(body)

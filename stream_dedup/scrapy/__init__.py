@@ -1,4 +1,4 @@
-"""A Scrapy add-on that skips the items and links of near-duplicate pages.
+"""A Scrapy add-on that drops the repeated items of near-duplicate pages, and leaves mirrors early.
 
     ADDONS = {"stream_dedup.scrapy.Addon": 0}
     STREAM_DEDUP_STATE = "seen"
@@ -23,7 +23,7 @@ _DEFAULTS = {
     "STREAM_DEDUP_DROP_ITEMS": True,
     "STREAM_DEDUP_DROP_LINKS": True,
     "STREAM_DEDUP_DROP_UNCHANGED": False,
-    "STREAM_DEDUP_LOOK_ALIKE_DEPTH": 100,
+    "STREAM_DEDUP_PATIENCE": 30,
     "STREAM_DEDUP_TIMEOUT": 10,
 }
 
@@ -37,5 +37,5 @@ class Addon:
         settings.setdefault_in_component_priority_dict(
             "DOWNLOADER_MIDDLEWARES", JudgeMiddleware, 40
         )
-        # It sees the spider's output early, so that dropped links are not counted by depth.
+        # It sees the spider's output as the callback yields it.
         settings.setdefault_in_component_priority_dict("SPIDER_MIDDLEWARES", DropMiddleware, 950)

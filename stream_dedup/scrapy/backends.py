@@ -6,7 +6,7 @@ import urllib.request
 from http.client import HTTPException
 from typing import Any, Literal, Protocol
 from urllib.error import HTTPError
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import msgspec
 from scrapy.settings import BaseSettings
@@ -16,7 +16,7 @@ from stream_dedup.errors import SettingsError, StreamDedupError
 from stream_dedup.features.charset import require_extractor
 from stream_dedup.features.document import Html
 
-Kind = Literal["html", "text"]
+Kind = Literal["html", "text", "features"]
 JsonVerdict = dict[str, Any]
 
 _ATTEMPTS = 3  # while the service answers 503
@@ -29,12 +29,13 @@ class ServiceError(StreamDedupError):
 
 
 class Backend(Protocol):
-    def add(self, url: str, kind: Kind, content: str) -> JsonVerdict:
-        """Raises StreamDedupError. Several threads may call it at once.
+    """Its methods raise StreamDedupError. Several threads may call them at once."""
 
-        Under DROP_UNCHANGED, a duplicate that has become an original is `new`, not `unchanged`:
-        its items have never been kept.
-        """
+    def add(self, id: str, kind: Kind, content: Any) -> JsonVerdict: ...
+
+    def has(self, features: dict[str, float]) -> bool: ...
+
+    def forget(self, id: str) -> None: ...
 
     def close(self) -> None: ...
 
@@ -45,83 +46,94 @@ def open_backend(settings: BaseSettings) -> Backend:
     options = settings.getdict("STREAM_DEDUP_OPTIONS")
     if bool(state) == bool(url):
         raise SettingsError("set either STREAM_DEDUP_STATE to a folder, or STREAM_DEDUP_URL")
-    drops_unchanged = settings.getbool("STREAM_DEDUP_DROP_UNCHANGED")
     if state:
-        return _Local(state, options, drops_unchanged)
+        return _Local(state, options)
     if options:
         raise SettingsError("with STREAM_DEDUP_URL, give STREAM_DEDUP_OPTIONS to serve as flags")
     token, timeout = settings.get("STREAM_DEDUP_TOKEN"), settings.getfloat("STREAM_DEDUP_TIMEOUT")
-    return _Remote(url, token, timeout, drops_unchanged)
+    return _Remote(url, token, timeout)
 
 
 class _Local:
-    def __init__(self, state: str, options: dict[str, Any], drops_unchanged: bool) -> None:
+    def __init__(self, state: str, options: dict[str, Any]) -> None:
         require_extractor()
-        self._drops_unchanged = drops_unchanged
         self._deduplicator = Deduplicator(state=state, **{"upsert": True, **options})
 
-    def add(self, url: str, kind: Kind, content: str) -> JsonVerdict:
-        verdict = self._deduplicator.add(url, Html(content, url) if kind == "html" else content)
-        answer = {"id": url, **msgspec.to_builtins(verdict)}
-        was_dropped = self._drops_unchanged and not verdict._must_pass
-        return _after_a_drop(answer) if was_dropped else answer
+    def add(self, id: str, kind: Kind, content: Any) -> JsonVerdict:
+        verdict = self._deduplicator.add(id, Html(content, id) if kind == "html" else content)
+        return {"id": id, **msgspec.to_builtins(verdict)}
+
+    def has(self, features: dict[str, float]) -> bool:
+        return self._deduplicator.check(features).status == "duplicate"
+
+    def forget(self, id: str) -> None:
+        self._deduplicator.forget(id)
 
     def close(self) -> None:
         self._deduplicator.close()
 
 
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """A redirect would take the token to another origin."""
+
+    def redirect_request(self, *_: Any, **__: Any) -> None:
+        return None
+
+
 class _Remote:
-    def __init__(self, url: str, token: str | None, timeout: float, drops_unchanged: bool) -> None:
+    def __init__(self, url: str, token: str | None, timeout: float) -> None:
         parts = urlsplit(url)
         if parts.scheme not in ("http", "https") or not parts.hostname or "@" in parts.netloc:
             raise SettingsError("STREAM_DEDUP_URL must be like http://127.0.0.1:8080")
         self._url, self._timeout = url.rstrip("/"), timeout
-        self._drops_unchanged = drops_unchanged
         self._headers = {"Content-Type": "application/json"}
         if token:
             self._headers["Authorization"] = f"Bearer {token.strip()}"
         # The proxy in a crawler's environment is for the sites that it crawls.
-        self._opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        self._opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), _NoRedirects)
         self._paused_until = 0.0
 
-    def add(self, url: str, kind: Kind, content: str) -> JsonVerdict:
-        if time.monotonic() < self._paused_until:
-            raise ServiceError(f"{self._url} timed out less than {_PAUSE_SECONDS} s ago")
-        body = json.dumps({"id": url, kind: content}).encode()
-        try:
-            was_dropped = self._drops_unchanged and self._is_known_as_duplicate(url)
-            verdict = self._post("/v1/add", body)
-        except (OSError, HTTPException, ValueError, LookupError, TypeError) as error:
-            cause = getattr(error, "reason", error)
-            if isinstance(cause, TimeoutError):
-                self._paused_until = time.monotonic() + _PAUSE_SECONDS
-            raise ServiceError(f"no verdict from {self._url}: {cause}") from None
-        if not (isinstance(verdict, dict) and {"status", "duplicate_of"} <= verdict.keys()):
-            raise ServiceError(f"the answer of {self._url} is not a verdict")
-        return _after_a_drop(verdict) if was_dropped else verdict
+    def add(self, id: str, kind: Kind, content: Any) -> JsonVerdict:
+        return self._verdict("/v1/add", {"id": id, kind: content})
+
+    def has(self, features: dict[str, float]) -> bool:
+        return bool(self._verdict("/v1/check", {"features": features})["status"] == "duplicate")
+
+    def forget(self, id: str) -> None:
+        self._call("DELETE", f"/v1/documents/{quote(id, safe='')}", None)
 
     def close(self) -> None:
         pass
 
-    def _is_known_as_duplicate(self, url: str) -> bool:
-        answer = self._post("/v1/verdicts", json.dumps({"ids": [url]}).encode())
-        return any(each["status"] == "duplicate" for each in answer["verdicts"])
+    def _verdict(self, route: str, document: dict[str, Any]) -> JsonVerdict:
+        verdict = self._call("POST", route, json.dumps(document).encode())
+        if not (isinstance(verdict, dict) and {"status", "duplicate_of"} <= verdict.keys()):
+            raise ServiceError(f"the answer of {self._url} is not a verdict")
+        return verdict
 
-    def _post(self, route: str, body: bytes, attempts: int = _ATTEMPTS) -> Any:
-        request = urllib.request.Request(self._url + route, body, self._headers)
+    def _call(self, method: str, route: str, body: bytes | None) -> Any:
+        if time.monotonic() < self._paused_until:
+            raise ServiceError(f"{self._url} timed out less than {_PAUSE_SECONDS} s ago")
+        request = urllib.request.Request(self._url + route, body, self._headers, method=method)
+        try:
+            return json.loads(self._answer(request) or "null")
+        except (OSError, HTTPException, ValueError) as error:
+            cause = getattr(error, "reason", error)
+            if isinstance(cause, TimeoutError):
+                self._paused_until = time.monotonic() + _PAUSE_SECONDS
+            raise ServiceError(f"no verdict from {self._url}: {cause}") from None
+
+    def _answer(self, request: urllib.request.Request, attempts: int = _ATTEMPTS) -> bytes:
         try:
             with self._opener.open(request, timeout=self._timeout) as response:
-                return json.load(response)
+                return bytes(response.read())
         except HTTPError as error:
             with error:
+                if (request.method, error.code) == ("DELETE", 404):  # another crawler was faster
+                    return b""
                 # A gateway whose service is down also answers 503, but does not ask for a retry.
                 if not (error.code == 503 and "Retry-After" in error.headers and attempts > 1):
                     cause = error.read(300).decode(errors="replace")
                     raise ServiceError(f"{self._url} answered {error.code}: {cause}") from None
         time.sleep(_RETRY_SECONDS)
-        return self._post(route, body, attempts - 1)
-
-
-def _after_a_drop(verdict: JsonVerdict) -> JsonVerdict:
-    is_promoted = verdict["status"] == "original" and verdict.get("change") == "unchanged"
-    return verdict | {"change": "new"} if is_promoted else verdict
+        return self._answer(request, attempts - 1)

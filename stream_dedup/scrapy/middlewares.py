@@ -2,14 +2,15 @@
 
 import asyncio
 import logging
-import re
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self, cast
 from urllib.parse import urldefrag, urlparse
+from weakref import WeakKeyDictionary
 
-from scrapy import Request, signals
+from scrapy import FormRequest, Request, signals
 from scrapy.crawler import Crawler
+from scrapy.exceptions import IgnoreRequest
 from scrapy.http import HtmlResponse, Response, TextResponse
 from scrapy.spidermiddlewares.base import BaseSpiderMiddleware
 from scrapy.utils.asyncio import is_asyncio_available
@@ -17,65 +18,75 @@ from twisted.internet.defer import Deferred
 
 from stream_dedup.records.printable import printable
 from stream_dedup.scrapy.backends import JsonVerdict, Kind, open_backend
+from stream_dedup.scrapy.branches import LINK, Branches, Step
+from stream_dedup.scrapy.digests import carried_data, context_digest, item_digest
+from stream_dedup.scrapy.judging import Judge
 
 log = logging.getLogger("stream_dedup.scrapy")
 
 _VERDICT = "dedup"
-_IS_REVISIT = "_dedup_revisit"
-_LOOK_ALIKES = "_dedup_look_alikes"  # how many in a row have led to this request
 _THREADS = 8
 _WARN_AT = {10**power for power in range(12)}
 
 
 class JudgeMiddleware:
-    """A downloader middleware that puts each page's verdict into `response.meta["dedup"]`."""
+    """A downloader middleware that puts each page's verdict into `response.meta["dedup"]`.
+
+    It also holds back the requests of a branch that has been given up.
+    """
 
     def __init__(self, crawler: Crawler) -> None:
+        self.branches = Branches(crawler.settings.getint("STREAM_DEDUP_PATIENCE"))
+        self.steps: WeakKeyDictionary[Request, Step] = WeakKeyDictionary()
         self._crawler = crawler
         self._backend = open_backend(crawler.settings)
+        self._judge = Judge(self._backend)
         self._threads = ThreadPoolExecutor(_THREADS, "stream-dedup")
         self._needs_change = crawler.settings.getbool("STREAM_DEDUP_DROP_UNCHANGED")
-        self._followed: set[str] = set()  # the clusters whose links this crawl has followed
         self._errors = 0
-        self._warns_of_start = crawler.settings.getbool("STREAM_DEDUP_DROP_LINKS")
+        crawler.signals.connect(self._release, signals.spider_idle)
         crawler.signals.connect(self._close, signals.engine_stopped)
 
     @classmethod
     def from_crawler(cls, crawler: Crawler) -> Self:
         return cls(crawler)
 
+    def process_request(self, request: Request) -> None:
+        if self.branches.is_given_up(request) and not _must_be_sent(request):
+            self.branches.hold(request)
+            _count(self._crawler, "links_dropped")
+            request.errback = None  # nothing has failed
+            raise IgnoreRequest("its branch has had nothing new")
+
     async def process_response(self, request: Request, response: Response) -> Response:
         request.meta.pop(_VERDICT, None)  # a spider may have copied it from the linking page
+        if verdict := await self._verdict(request, response):
+            request.meta[_VERDICT] = verdict
+            for name in filter(None, (verdict["status"], verdict.get("change"))):
+                _count(self._crawler, name)
+        status = _comparable(verdict).get("status")
+        self.steps[request] = self.branches.step(request, status, "similar_to" in verdict)
+        return response
+
+    async def _verdict(self, request: Request, response: Response) -> JsonVerdict:
+        """Empty for a response that passes unjudged."""
         if not (kind := _kind(request, response)):
-            return response
+            return {}
         url = urldefrag(response.url).url
         try:
-            verdict = await self._judge(url, kind, response.text)
+            context = context_digest(request, response)
+            verdict = await self._in_thread(url, kind, response.text, context)
         except Exception as error:  # whatever went wrong, the page must not be lost
             self._report(url, error)
-            return response
-        if verdict["duplicate_of"] == url:  # only without upsert
-            verdict |= {"status": "original", "duplicate_of": None, "similarity": None}
-            verdict.pop("contained", None)
+            return {}
         if self._needs_change and "change" not in verdict:
             self._needs_change = False
             log.warning("STREAM_DEDUP_DROP_UNCHANGED has no effect without --upsert")
-        request.meta[_VERDICT] = verdict
-        request.meta[_IS_REVISIT] = is_revisit = self._is_revisit(url, verdict)
-        is_dead_end = verdict["status"] == "duplicate" and not is_revisit
-        if is_dead_end and self._warns_of_start and request.meta.get("is_start_request"):
-            self._warns_of_start = False
-            log.warning(
-                "start page %s is a duplicate of %s, so its links are not followed",
-                *(url, printable(verdict["duplicate_of"])),
-            )
-        for name in filter(None, (verdict["status"], verdict.get("change"))):
-            _count(self._crawler, name)
-        return response
+        return verdict
 
-    async def _judge(self, url: str, kind: Kind, content: str) -> JsonVerdict:
+    async def _in_thread(self, url: str, kind: Kind, content: str, context: str) -> JsonVerdict:
         # Threads of its own, because Scrapy's also resolve host names.
-        future = self._threads.submit(self._backend.add, url, kind, content)
+        future = self._threads.submit(self._judge.verdict, url, kind, content, context)
         if is_asyncio_available():
             return await asyncio.wrap_future(future)
         from twisted.internet import reactor  # importing it earlier would install one
@@ -85,18 +96,11 @@ class JudgeMiddleware:
         await done
         return future.result()
 
-    def _is_revisit(self, url: str, verdict: JsonVerdict) -> bool:
-        """Whether this is the crawl's first sight of a page that had another session id before.
-
-        Its links must be followed, or a site with session ids could be crawled only once.
-        """
-        original = verdict["duplicate_of"]
-        if verdict["cluster"] in self._followed or (
-            original is not None and _location(original) != _location(url)
-        ):
-            return False
-        self._followed.add(verdict["cluster"])
-        return original is not None
+    def _release(self) -> None:
+        assert self._crawler.engine
+        for request in self.branches.release():
+            _count(self._crawler, "links_dropped", -1)
+            self._crawler.engine.crawl(request)
 
     def _report(self, url: str, error: Exception) -> None:
         _count(self._crawler, "errors")
@@ -112,45 +116,65 @@ class JudgeMiddleware:
 
 
 class DropMiddleware(BaseSpiderMiddleware):
-    """A spider middleware that drops what a callback yields for a duplicate or unchanged page."""
+    """A spider middleware that drops repeated items, and tells the branches what pages yield."""
 
     def __init__(self, crawler: Crawler) -> None:
         super().__init__(crawler)
         self._drops_items = crawler.settings.getbool("STREAM_DEDUP_DROP_ITEMS")
         self._drops_links = crawler.settings.getbool("STREAM_DEDUP_DROP_LINKS")
         self._drops_unchanged = crawler.settings.getbool("STREAM_DEDUP_DROP_UNCHANGED")
-        self._look_alike_depth = crawler.settings.getint("STREAM_DEDUP_LOOK_ALIKE_DEPTH")
+        self._yielded: set[str] = set()  # the digests of this crawl's items
+        self._by_cluster: dict[str, set[str]] = {}
 
-    def get_processed_request(self, request: Request, response: Response | None) -> Request | None:
-        meta = {} if response is None else response.meta
-        verdict = meta.get(_VERDICT, {})
-        is_duplicate = verdict.get("status") == "duplicate" and not meta.get(_IS_REVISIT)
-        # A retry is not a link. Different pages may have given the same "please wait" answer.
-        is_retry = request.meta.get("retry_times", 0) > meta.get("retry_times", 0)
-        # The pages of an endless calendar are all kept, since each has another date.
-        in_a_row = meta.get(_LOOK_ALIKES, 0)
-        if "similar_to" in verdict:
-            in_a_row += 1
-        elif verdict.get("change") != "unchanged":  # else another crawler may have just added it
-            in_a_row = 0
-        is_trap = 0 < self._look_alike_depth <= in_a_row
-        if self._drops_links and (is_duplicate or is_trap) and not is_retry:
-            _count(self.crawler, "links_dropped")
-            return None
-        request.meta[_LOOK_ALIKES] = in_a_row
+    @cached_property
+    def _judge(self) -> JudgeMiddleware:
+        return cast(JudgeMiddleware, self.crawler.get_downloader_middleware(JudgeMiddleware))
+
+    def get_processed_request(self, request: Request, response: Response | None) -> Request:
+        request.meta.pop(LINK, None)  # a spider may have copied it from the linking page
+        if self._drops_links and response and (step := self._step(response)):
+            fingerprint = self.crawler.request_fingerprinter.fingerprint(request).hex()
+            self._judge.branches.link(step, request, fingerprint)
+            if step.is_duplicate and not (step.begins_branches or _must_be_sent(request)):
+                request.priority -= 1
         return request
 
     def get_processed_item(self, item: Any, response: Response | None) -> Any:
-        verdict = {} if response is None else response.meta.get(_VERDICT, {})
-        status = verdict.get("status")
-        # A page without text is always "unchanged", whatever its scripts or images hold.
-        is_unchanged = verdict.get("change") == "unchanged" and status != "empty"
-        if (self._drops_items and status == "duplicate") or (
-            self._drops_unchanged and is_unchanged
-        ):
+        if not (response and (step := self._step(response))):
+            return item
+        if not (verdict := _comparable(response.meta.get(_VERDICT, {}))):
+            step.mark_new()
+            return item
+        digest = item_digest(item, response, verdict["duplicate_of"])
+        of_cluster = self._by_cluster.setdefault(verdict["cluster"], set())
+        is_repeat = step.is_duplicate and digest in of_cluster
+        if step.is_duplicate and not of_cluster:
+            # It only stands in for its original, as a mirror's first page does for a start page.
+            if step.parent:
+                step.parent.mark_new()
+        elif digest not in (of_cluster if step.is_duplicate else self._yielded):
+            step.mark_new()
+        of_cluster.add(digest)
+        self._yielded.add(digest)
+        is_unchanged = verdict.get("change") == "unchanged"
+        if (self._drops_items and is_repeat) or (self._drops_unchanged and is_unchanged):
             _count(self.crawler, "items_dropped")
             return None
         return item
+
+    def _step(self, response: Response) -> Step | None:
+        return self._judge.steps.get(response.request) if response.request else None
+
+
+def _must_be_sent(request: Request) -> bool:
+    """A form, a retry or a request with data for its callback is more than a link."""
+    is_form = isinstance(request, FormRequest) or request.method != "GET"
+    return is_form or "retry_times" in request.meta or bool(carried_data(request))
+
+
+def _comparable(verdict: JsonVerdict) -> JsonVerdict:
+    """A page without text is as good as unjudged: its scripts or images may hold anything."""
+    return {} if verdict.get("status") == "empty" else verdict
 
 
 def _kind(request: Request, response: Response) -> Kind | None:
@@ -164,11 +188,6 @@ def _kind(request: Request, response: Response) -> Kind | None:
     return "text" if is_text and urlparse(response.url).path != "/robots.txt" else None
 
 
-def _location(url: str) -> str:
-    """The address without its query and its ;parameters."""
-    return re.split("[?;]", url)[0]
-
-
-def _count(crawler: Crawler, name: str) -> None:
+def _count(crawler: Crawler, name: str, count: int = 1) -> None:
     if crawler.stats:
-        crawler.stats.inc_value(f"dedup/{name}")
+        crawler.stats.inc_value(f"dedup/{name}", count)
