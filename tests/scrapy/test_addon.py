@@ -192,6 +192,14 @@ def test_what_is_more_than_a_link_is_sent_from_a_branch_that_is_given_up(tmp_pat
         assert [each.url for each in crawl.judge.branches.release()] == ["http://a.example/2"]
 
 
+def test_a_mirror_is_not_new_for_giving_the_item_that_the_start_page_did_not(tmp_path):
+    """A CrawlSpider yields no item for its start page."""
+    with Middlewares(STATE=tmp_path, PATIENCE=1) as crawl:
+        [mirror] = crawl.visit("/", STORY, link("/mirror/"))
+        item, further = crawl.visit(mirror, STORY, ITEM, link("/mirror/a"))
+        assert item == ITEM and not crawl.is_sent(further)
+
+
 def test_what_counts_as_a_change(backend):
     def notice(age=3, time="09:00", file="a.pdf", menu="/", session=1):
         body = f"{text(1)} <time datetime='{time}'><b>{age}</b> hours ago</time>"
