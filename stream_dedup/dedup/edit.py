@@ -19,8 +19,7 @@ class Edit(msgspec.Struct, omit_defaults=True, gc=False):
     table: int = 0
     """A hash of the table's name, or zero if it is unknown."""
     position: Position = NO_POSITION
-    truncation: Position | None = None
-    """The table is known to have been emptied there. If it is `position`, this event did that."""
+    truncates: bool = False
     table_name: str = ""
     old_id: str | None = None
     """For the create of a row whose key has changed: its former id, or "" if that is unknown."""
@@ -30,8 +29,3 @@ class Edit(msgspec.Struct, omit_defaults=True, gc=False):
     """Another index judges this version. Of its sketch, only the fingerprint is given."""
     from_log: bool = False
     """Its source is PARTITION:OFFSET, and a retry repeats all later records of the partition."""
-    is_notice: bool = False
-    """It only announces the delete that has its source, which may be judged much later.
-
-    Until then, the id's original must not make another document a duplicate.
-    """

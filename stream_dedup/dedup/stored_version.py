@@ -25,8 +25,7 @@ class Details(msgspec.Struct, array_like=True, gc=False):
 
     seen: int
     """The version's time."""
-    passed: bool = False
-    """Whether a filter has passed this version or an earlier one, since the last delete."""
+    unused: bool | None = None
     fields: tuple[int | None, ...] = ()
     table: int = 0
     position: Position = NO_POSITION

@@ -5,7 +5,7 @@ from types import NoneType
 from typing import Any, Literal, NamedTuple
 
 import msgspec
-from msgspec import UNSET, UnsetType, field
+from msgspec import field
 from msgspec.structs import replace
 
 from stream_dedup.sketch.parts import Difference
@@ -33,16 +33,11 @@ class Verdict(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_om
     similar_to: str | None = None
     difference: Difference | None = None
     change: Change | None = None
-    _droppable: Literal[True] | UnsetType = True  # JSON has neither a default nor UNSET
 
     @property
     def passes(self) -> bool:
         """Whether a filter must keep the record: all but duplicates, and under upsert those too."""
         return self.status != "duplicate" or self.change is not None
-
-    @property
-    def _must_pass(self) -> bool:
-        return self._droppable is UNSET
 
 
 class Member(NamedTuple):
@@ -53,30 +48,27 @@ class Member(NamedTuple):
     verdict: Verdict
 
 
-def of_version(verdict: Verdict, change: Change | None, must_pass: bool) -> Verdict:
-    """The verdict with its `change`. With `must_pass`, it passes even as a duplicate."""
-    return replace(verdict, change=change, _droppable=UNSET if must_pass else True)
-
-
 def combined(a: Verdict, b: Verdict) -> Verdict:
     """One version's verdict, from those of two indexes.
 
     At most one of them has judged its text. The other's verdict is `empty`.
     """
     change = max(a.change or "new", b.change or "new", key=("new", "unchanged", "changed").index)
-    return of_version(b if a.status == "empty" else a, change, a._must_pass or b._must_pass)
+    return replace(b if a.status == "empty" else a, change=change)
 
 
 def members(verdict: Verdict) -> tuple[Any, ...]:
-    """The stored form. Members are in the order that releases added them, and may be cut short."""
+    """The stored form. Members are in the order that releases added them, and may be cut short.
+
+    The seventh is no longer used.
+    """
     v = verdict
     first = v.status, v.duplicate_of, v.similarity, v.cluster
-    later = v.contained, v.change, v._must_pass, v.similar_to, v.difference
-    return first + later[: 5 if v.difference else 3 if v.change else 1 if v.contained else 0]
+    later = v.contained, v.change, None, v.similar_to, v.difference
+    return first + later[: 5 if v.difference else 2 if v.change else 1 if v.contained else 0]
 
 
 def verdict_from(members: Sequence[Any]) -> Verdict:
     """The reverse of `members`."""
-    if len(members) <= 5:
-        return Verdict(*members)
-    return of_version(Verdict(*members[:5], *members[7:]), *members[5:7])
+    change = members[5] if len(members) > 5 else None
+    return replace(Verdict(*members[:5], *members[7:]), change=change)

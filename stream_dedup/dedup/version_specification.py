@@ -5,12 +5,14 @@ It describes one index. With several shards, tests compare their merged answers 
 
 from dataclasses import dataclass, replace
 
+import msgspec
+
 from stream_dedup.dedup import reclaiming
 from stream_dedup.dedup.edit import NO_POSITION, Edit, Position
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.specification import Document, Entry, Specification
 from stream_dedup.dedup.stored_version import RETRIED_VERSIONS
-from stream_dedup.dedup.verdict import Change, Verdict, of_version
+from stream_dedup.dedup.verdict import Change, Verdict
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import Sketch
 
@@ -26,7 +28,6 @@ class Version(Entry):
     edit: Edit
     exists: bool
     verdict: Verdict | None = None
-    passed: bool = False
     duplicate_in: str | None = None
     earlier_sources: tuple[str, ...] = ()
 
@@ -51,8 +52,8 @@ class VersionSpecification(Specification):
     def judge_version(
         self, id: str, sketch: Sketch, scope: str | None, source: str | None, edit: Edit
     ) -> Verdict:
-        if edit.truncation and edit.truncation > self.truncations.get(edit.table, NO_POSITION):
-            self.truncate(edit.table, edit.truncation)
+        if edit.truncates and edit.position > self.truncations.get(edit.table, NO_POSITION):
+            self.truncate(edit.table, edit.position)
         exists = bool(sketch.total_weight) or None in edit.fields
         new = Version(id, sketch, scope, source, edit, exists)
         new.stamp, new.time, new.last_seen = self.clock, self.time, self.time
@@ -66,7 +67,7 @@ class VersionSpecification(Specification):
         if source and previous and previous.source and not (is_repeated or edit.from_log):
             new.earlier_sources = (*previous.earlier_sources, previous.source)[-RETRIED_VERSIONS:]
         if NO_POSITION < edit.position < self.truncations.get(edit.table, NO_POSITION):
-            return of_version(Verdict("empty"), "changed", False)
+            return Verdict("empty", change="changed")
 
         # A row whose key has changed gives up its former original, and may bring its text along.
         current = text_from = previous if previous and previous.exists else None
@@ -93,10 +94,7 @@ class VersionSpecification(Specification):
         change = self.change(new, previous, original, is_same_text)
         if change == "unchanged" and is_repeated and edit.from_log:
             change = "changed"
-        has_passed = bool(original or (previous and previous.passed))
-        is_in_doubt = edit.old_id is not None and moved is None
-        new.verdict = of_version(verdict, change, has_passed or is_in_doubt)
-        new.passed = exists and (has_passed or is_in_doubt or verdict.status != "duplicate")
+        new.verdict = msgspec.structs.replace(verdict, change=change)
         new.duplicate_in = verdict.cluster if verdict.status == "duplicate" else None
         if not exists:
             new_id = (edit.new_id if current else previous.edit.new_id) if previous else None

@@ -1,4 +1,4 @@
-"""The rule under upsert: what a version changes, and whether a filter passes it.
+"""The rule under upsert: what a version changes, and which verdict it gets.
 
 A batch goes through three stages. `_plan` looks up each id's previous version and decides which
 sketch to judge. The compiled matcher judges those. `_conclude` then completes each verdict, and
@@ -18,7 +18,7 @@ from stream_dedup.dedup.edit import NO_POSITION, Edit
 from stream_dedup.dedup.matching import Matching, Step, hashes
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.stored_version import RETRIED_VERSIONS, Details, Version, read_version
-from stream_dedup.dedup.verdict import Change, Verdict, of_version
+from stream_dedup.dedup.verdict import Change, Verdict
 from stream_dedup.index._native import NOTHING_EXPIRED, VERSION_PREFIX, Action, Kind
 from stream_dedup.index.index import Index, Update
 from stream_dedup.sketch.settings import SketchSettings
@@ -26,7 +26,7 @@ from stream_dedup.sketch.sketches import join_rows, split_rows
 
 _ORDINARY = Edit()
 _UNJUDGED = Verdict("empty")
-_OUTDATED = of_version(_UNJUDGED, "changed", False)
+_OUTDATED = Verdict("empty", change="changed")
 _FINGERPRINT, _WEIGHT, _ZEROS = slice(0, 8), slice(8, 16), bytes(8)  # of a sketch's row
 
 
@@ -58,10 +58,8 @@ class _Plan(msgspec.Struct, gc=False):
     previous: Version | None = None
     """The same as `replaces`, unless that has left the window."""
     is_same_text: bool = False
-    is_elsewhere: bool = False
     is_repeated: bool = False
     """It has been judged before, and the verdict is no longer known."""
-    must_pass: bool = False
     verdict: Verdict | Version | None = None
     """If it is not judged: its verdict, or for a retry the version that has it."""
 
@@ -136,10 +134,10 @@ class Versions:
         return verdicts
 
     def _truncate_if_due(self, index: Index, id: str, source: bytes, edit: Edit) -> None:
-        if edit.truncation is not None and _truncates(index, edit):
-            own = _Latest(index, {id}).by_id.get(id) if edit.truncation == edit.position else None
+        if _truncates(index, edit):
+            own = _Latest(index, {id}).by_id.get(id)
             if not (source and own and own.details.source == source):  # else it is a retry
-                self._apply(index, reclaiming.truncate(index, edit.table, edit.truncation))
+                self._apply(index, reclaiming.truncate(index, edit.table, edit.position))
 
     def _judge_part(
         self, index: Index, part: Batch, sources: list[bytes], edits: Sequence[Edit]
@@ -204,11 +202,6 @@ class Versions:
     ) -> _Plan:
         id, edit, nothing = arrival.id, arrival.edit, self._nothing
         previous = latest.in_window(id, arrival.cutoff)
-        if edit.is_notice:
-            is_pending = not previous or _precedes(previous.details.source, arrival.source)
-            return _Plan(
-                id, Action.JUDGE if is_pending else Action.SKIP, nothing, verdict=_UNJUDGED
-            )
         is_repeated, earlier_sources = False, tuple[int, ...]()
         if previous and arrival.source:
             last = previous.details
@@ -236,16 +229,13 @@ class Versions:
             return _Plan(id, Action.JUDGE, nothing, verdict=_UNJUDGED)
 
         details = Details(
-            arrival.time, False, edit.fields, edit.table, edit.position, arrival.source
+            arrival.time, None, edit.fields, edit.table, edit.position, arrival.source
         )
         details.earlier_sources = earlier_sources[-RETRIED_VERSIONS:]
         version = Version(not arrival.is_delete, arrival.scope, arrival.sketch, details)
         plan = _Plan(id, Action.JUDGE, arrival.sketch, version, latest.by_id.get(id), previous)
-        plan.is_repeated, plan.is_elsewhere = is_repeated, edit.elsewhere
+        plan.is_repeated = is_repeated
         moved = latest.in_window(edit.old_id, arrival.cutoff) if edit.old_id else None
-        if edit.old_id is not None:
-            # The former id's events may not have come yet, or it may be spelled otherwise.
-            plan.must_pass = moved is None
         if not version.exists:
             new_id = _encoded(edit.new_id) if edit.new_id else None
             # Kafka's tombstone follows the delete event, and must not undo this.
@@ -317,12 +307,8 @@ def _conclude(plan: _Plan, version: Version, verdict: Verdict, fingerprint: int)
     if plan.is_repeated and change == "unchanged":  # it was compared with a later version
         change = "changed"
 
-    must_pass = plan.must_pass or bool(fingerprint or (previous and previous.details.passed))
-    verdict = of_version(verdict, change, must_pass)
-    is_kept_here = verdict.status != "duplicate" and not plan.is_elsewhere
-    details.passed = version.exists and (must_pass or is_kept_here)
     details.duplicate_in = verdict.cluster if verdict.status == "duplicate" else None
-    return verdict
+    return msgspec.structs.replace(verdict, change=change)
 
 
 def _is_retry(index: Index, arrival: _Arrival, first: Version) -> bool:
@@ -354,13 +340,9 @@ def _has_same_fields(fields: tuple[int | None, ...], earlier: Version | None) ->
 
 
 def _truncates(index: Index, edit: Edit) -> bool:
-    """Whether the edit tells of a truncation that may not have been applied."""
-    if edit.truncation is None:
-        return False
-    latest = index.manifest.upserts.truncations.get(edit.table)
-    if edit.truncation == edit.position:  # two may have one position
-        return not latest or not NO_POSITION < edit.truncation < latest
-    return not latest or edit.truncation > latest
+    """Whether it is a truncation that may not have been applied. Two may have one position."""
+    latest = index.manifest.upserts.truncations.get(edit.table, NO_POSITION)
+    return edit.truncates and not NO_POSITION < edit.position < latest
 
 
 def _precedes(source: bytes, other: bytes) -> bool:

@@ -102,7 +102,7 @@ class ChangeReader:
         if operation in ("d", "t"):
             id = fields[id_field]
             if operation == "t":
-                id, edit.truncation = default_id(), edit.position
+                id, edit.truncates = default_id(), True
             elif id is None:
                 id = lookup(record, _IN_AFTER.sub(r"\1before", id_field, count=1))
             edit.new_id = other_id or None if header == _NEW_KEY else None

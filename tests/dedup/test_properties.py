@@ -8,12 +8,12 @@ from tempfile import TemporaryDirectory
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from stream_dedup import Sketcher
 from stream_dedup.dedup.edit import Edit
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.specification import Specification
-from stream_dedup.dedup.verdict import of_version
 from stream_dedup.dedup.version_specification import VersionSpecification
 from tests.dedup.streams import (
     SKETCHER,
@@ -208,7 +208,7 @@ def test_a_read_only_state_gives_each_document_the_verdict_it_would_get_next(see
                 nameless(later.sketches[at : at + 1], *[[c[at]] for c in columns(later)])
             )
         [added] = later[:1].through(writer)
-        assert of_version(added, None, False) == expected[0]  # a check has no id, so no `change`
+        assert replace(added, change=None) == expected[0]  # a check has no id, so no `change`
         later[1:].through(writer)  # not committed, so not seen
         with open_engine(Path(folder), rule, read_only=True) as reader:
             assert reader.check(nameless(later.sketches, *columns(later))) == expected

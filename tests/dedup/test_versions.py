@@ -70,7 +70,7 @@ def history(seed, count, ids=25, from_log=True):
         time += rng.choice([0, 1, 3])
         id, kind = f"d{rng.randrange(ids)}", rng.random()
         if kind < 0.008:
-            emit(f"t{len(events)}", [], truncation=(len(events) + 1, 0))
+            emit(f"t{len(events)}", [], truncates=True)
         elif id in rows and kind < 0.1:
             emit(id, [])
             del rows[id]
@@ -117,11 +117,6 @@ def specified(specification, events):
     ]
 
 
-def is_kept(verdict):
-    """Whether this version or an earlier one was no duplicate."""
-    return verdict.status != "duplicate" or verdict._must_pass
-
-
 def outcomes(verdicts):
     """With each cluster named by its first appearance."""
     names = {}
@@ -152,10 +147,9 @@ def test_the_history_meets_every_case():
     specification, events = VersionSpecification(SKETCHER.settings, FOREVER), history(1, 600)
     with reclaiming_early():
         verdicts = specified(specification, events)
-    cases = Counter((each.status, each.change, is_kept(each)) for each in verdicts)
+    cases = Counter((each.status, each.change) for each in verdicts)
     for change in "new", "unchanged", "changed":
-        assert cases["original", change, True] and cases["duplicate", change, False]
-        assert cases["duplicate", change, True] and cases["empty", change, True]
+        assert cases["original", change] and cases["duplicate", change] and cases["empty", change]
     assert specification.reclaimed > 200 and specification.truncations
 
 
@@ -192,7 +186,7 @@ def test_restarts_roll_backs_and_a_trimmed_changelog_change_no_verdict(seed, rul
 @settings(max_examples=6)
 @given(seeds, st.booleans())
 def test_a_retry_gets_its_first_verdict_and_changes_no_other(seed, from_log):
-    events = [each for each in history(seed, 300, from_log=from_log) if not each.edit.truncation]
+    events = [each for each in history(seed, 300, from_log=from_log) if not each.edit.truncates]
     repeated = with_retries(events, random.Random(seed))
     with (
         reclaiming_early(kept=300),
@@ -236,12 +230,12 @@ def test_change_compares_with_the_previous_version_even_if_that_was_a_duplicate(
     texts = [STORY, STORY, STORY, STORY + " more", STORY + " more", OTHER, None, OTHER]
     with Deduplicator(upsert=True) as dedup:
         verdicts = dedup.add_many([*"abbbbbbb"], texts)
-    assert [(each.status, each.change, is_kept(each)) for each in verdicts] == [
+    assert [(each.status, each.change, each.passes) for each in verdicts] == [
         ("original", "new", True),
-        ("duplicate", "new", False),
-        ("duplicate", "unchanged", False),
-        ("duplicate", "changed", False),
-        ("duplicate", "unchanged", False),
+        ("duplicate", "new", True),
+        ("duplicate", "unchanged", True),
+        ("duplicate", "changed", True),
+        ("duplicate", "unchanged", True),
         ("original", "changed", True),
         ("empty", "changed", True),
         ("original", "new", True),
@@ -251,13 +245,6 @@ def test_change_compares_with_the_previous_version_even_if_that_was_a_duplicate(
             (None, True),
             (None, False),
         ]
-
-
-def test_a_document_that_has_passed_goes_on_passing_until_it_is_deleted():
-    with Deduplicator(upsert=True) as dedup:
-        verdicts = dedup.add_many([*"abbbbb"], [STORY, OTHER, STORY, STORY, None, STORY])
-    assert [each.duplicate_of for each in verdicts] == [None, None, "a", "a", None, "a"]
-    assert [is_kept(each) for each in verdicts] == [True] * 5 + [False]
 
 
 def test_an_original_that_was_added_without_upsert_counts_as_a_version(tmp_path):
@@ -314,18 +301,6 @@ def test_the_changelog_and_the_disk_follow_the_live_documents(tmp_path):
     assert len(kept) < len(log) / 4
     assert summarise(tmp_path).originals == sum(summarise(tmp_path).per_scale.values()) == 20
     assert holds(b"its-copy") and not holds(b"a-secret-id")
-
-
-@pytest.mark.parametrize(("offset", "status"), [(6, "original"), (4, "duplicate")])
-def test_notice_of_a_delete_frees_the_text_unless_the_row_has_returned_since(offset, status):
-    sources, edits = ["t:0:5", f"t:0:{offset}", "t:1:0"], [Edit(), Edit(is_notice=True), Edit()]
-    with open_engine(None, FOREVER) as engine:
-        sketches = SKETCHER.sketch_many([STORY, "", STORY])
-        assert (
-            engine.judge(Batch([*"aab"], sketches, None, None, sources, edits))[2].status == status
-        )
-        [update] = engine.judge(Batch(["a"], sketches[:1]))
-    assert (update.change, update.passes) == ("unchanged", True)
 
 
 def test_after_a_withdrawal_a_retry_is_judged_again():

@@ -210,7 +210,7 @@ def test_versions_and_headings_open_and_replay(version, is_rebuilt, tmp_path):
 def write_version_samples(state):
     """A truncation, a passing duplicate, an orphan, a tombstone and an inherited cluster."""
     with open_engine(state, UPSERT, HEADINGS, journal=True) as engine:
-        upsert(engine, "truncate", None, position=(5, 0), truncation=(5, 0))
+        upsert(engine, "truncate", None, position=(5, 0), truncates=True)
         upsert(engine, "a", 1, source="t:0:0")
         cluster = upsert(engine, "b", 2).cluster
         for id, seed, ending in ("b", 1, ""), ("c", 3, ""), ("c", None, ""), ("d", 3, " or"):

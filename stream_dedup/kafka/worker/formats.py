@@ -91,8 +91,6 @@ class Reply(msgspec.Struct, omit_defaults=True, gc=False):
     clusters: list[str | None]
     others: dict[int, Verdict] = {}
     """Another shard's document is `empty`."""
-    must_pass: set[int] = set()
-    """The positions of the versions that a filter must keep, even as duplicates."""
 
 
 class Progress(msgspec.Struct, array_like=True):

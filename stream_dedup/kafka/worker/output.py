@@ -60,7 +60,7 @@ class Output:
         if not self._accepts_all(records):
             self._reject_refused([each for each in records if not each.cause], self._verdict_bytes)
         for each in records:
-            if each.cause and not (each.edit and each.edit.truncation):  # that applies regardless
+            if each.cause and not (each.edit and each.edit.truncates):  # that applies regardless
                 each.sketch = None
 
     def write(self, records: list[InputRecord]) -> tuple[RecordBuffer, OutputSummary]:

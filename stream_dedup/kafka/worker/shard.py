@@ -226,7 +226,9 @@ def _batch(group: list[Request], layout: SketchSettings) -> Batch:
     for request in group:
         for at, edit in enumerate(request.edits):
             edit.from_log, edit.elsewhere = True, at in request.elsewhere
-    scopes = [each for request in group for each in request.scopes or [None] * len(request.ids)]
+    scopes: list[str | None] = []
+    for request in group:
+        scopes += request.scopes or [None] * len(request.ids)
     sketches = join_rows(layout, rows)
     return Batch(joined("ids"), sketches, scopes, times, joined("sources"), joined("edits"))
 
@@ -248,8 +250,7 @@ def _replies(sequence: int, first: int, verdicts: list[Verdict]) -> Iterator[byt
         if verdict != Verdict("original", None, None, verdict.cluster)
     }
     clusters = [None if at in others else v.cluster for at, v in enumerate(verdicts, first)]
-    must_pass = {position for position, verdict in others.items() if verdict._must_pass}
-    content = _encode(Reply(VERSION, sequence, first, clusters, others, must_pass))
+    content = _encode(Reply(VERSION, sequence, first, clusters, others))
     if len(content) <= MESSAGE_BYTES:
         yield content
     else:

@@ -12,7 +12,7 @@ import msgspec
 from xxhash import xxh64_intdigest
 
 from stream_dedup.dedup.edit import Edit
-from stream_dedup.dedup.verdict import Verdict, combined, of_version
+from stream_dedup.dedup.verdict import Verdict, combined
 from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
@@ -227,8 +227,6 @@ class ShardClient:
         for position, verdict in reply.others.items():
             record = request.records[position]
             if record.record.value is not None:
-                if position in reply.must_pass:
-                    verdict = of_version(verdict, verdict.change, must_pass=True)
                 record.verdict = combined(record.verdict, verdict) if record.verdict else verdict
         request.answered_count += len(reply.clusters)
         if request.answered_count == len(request.records):
