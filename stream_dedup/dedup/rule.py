@@ -1,4 +1,4 @@
-"""The rule's settings, and the margin that follows from them. The rule is in specification.py."""
+"""The rule's settings, and the margin that follows. tests/specification/rule.py states the rule."""
 
 import math
 from dataclasses import dataclass

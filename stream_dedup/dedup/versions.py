@@ -2,7 +2,8 @@
 
 A batch goes through three stages. `_plan` looks up each id's previous version and decides which
 sketch to judge. The compiled matcher judges those. `_conclude` then completes each verdict, and
-the entry that stores the version. version_specification.py states the same one version at a time.
+the entry that stores the version. tests/specification/versions.py states the same, one version at a
+time.
 
 Without upsert, `serve` stores versions too, for their verdicts alone.
 """

@@ -1,4 +1,4 @@
-/* What the guard on facts counts in a text. sketch/facts.py is the specification. */
+/* What the guard on facts counts in a text. tests/specification/facts.py says the same. */
 #pragma once
 
 #include "words.h"

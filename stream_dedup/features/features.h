@@ -1,4 +1,4 @@
-/* Texts to a weighted set. specification.py says the same in Python. */
+/* Texts to a weighted set. tests/specification/features.py says the same in Python. */
 #pragma once
 
 #include <math.h>

@@ -1,5 +1,5 @@
-# The rule, applied to a batch one document after another. Read dedup/specification.py first: it
-# says the same in plain Python, and its methods have the names that are used here.
+# The rule, applied to a batch one document after another. Read tests/specification/rule.py first:
+# it says the same in plain Python, and its methods have the names that are used here.
 
 cdef enum:
     NONE = -1

@@ -5,7 +5,7 @@ This file has the layouts that all parts share. The parts are included at its en
     _tables.pxi     a sketch's keys, and the tables and Bloom filters that hold them
     _search.pxi     finding a batch's candidates, and the prefilter
     _timeline.pxi   the clock, as each document of a batch finds it
-    _matching.pxi   the rule, as dedup/specification.py states it
+    _matching.pxi   the rule, as tests/specification/rule.py states it
 
 A batch may be one document, so what every batch passes through takes lists and works in an `Arena`.
 To make a NumPy array and a view of it would take longer than to judge the document.

@@ -1,4 +1,4 @@
-"""Splits a page into blocks of text. specification.py says the same in plain Python."""
+"""Splits a page into blocks of text. tests/specification/pages.py says the same in plain Python."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-/* The guard on facts: its bytes, and their comparison. facts.py explains and specifies both. */
+/* The guard on facts: its bytes, and their check. tests/specification/facts.py explains both. */
 #pragma once
 
 #include "features/counts.h"

@@ -1,4 +1,4 @@
-/* Writes the guards at the end of a row. row.h checks them, and guards.py explains both. */
+/* Writes the guards at the end of a row. tests/specification/guards.py explains them. */
 #pragma once
 
 #include "sketch_set.h"

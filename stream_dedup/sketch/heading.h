@@ -1,4 +1,4 @@
-/* The heading guard: its bytes, and their check. heading.py is the specification. */
+/* The heading guard: its bytes, and their check. tests/specification/heading.py explains both. */
 #pragma once
 
 #include <stdbool.h>

@@ -18,9 +18,9 @@ DIFFERENCES: tuple[Difference, ...] = get_args(Difference)
 class Part(IntEnum):
     """Each with its mark."""
 
-    HEADING = 0xFE  # heading.py
-    FACTS = 0xFC  # facts.py
-    SURROUNDINGS = 0xFB  # surroundings.py
+    HEADING = 0xFE  # tests/specification/heading.py
+    FACTS = 0xFC  # tests/specification/facts.py
+    SURROUNDINGS = 0xFB  # tests/specification/surroundings.py
     TIME = 0xFA  # the document's own time (i64, epoch milliseconds)
     RANK = 0xF7  # f64
 

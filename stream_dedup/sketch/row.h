@@ -99,7 +99,7 @@ static inline double row_estimate(const Layout *layout, const uint8_t *a, const 
     return estimate < 0.9999 ? estimate : 0.9999;
 }
 
-/* The guards. guards.py explains them, and has these constants too. */
+/* The guards. tests/specification/guards.py explains them, and has these constants too. */
 
 enum { FIGURE_TERMS = 15 };
 static const uint64_t FIGURE_PRIME = 4294967291;

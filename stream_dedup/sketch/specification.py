@@ -100,7 +100,7 @@ def sketch_row(features: WeightedSet, settings: SketchSettings) -> bytes:
         counts = round_weights(scaled, draw, settings.reduction)
         minima = bin_minima(elements.astype(np.uint32) + draw, counts, settings.bins)
         row += pack(samples(minima, settings.bits), settings.bits, settings.block)
-    return row.ljust(settings.row_bytes, b"\0")  # guards.py fills the rest
+    return row.ljust(settings.row_bytes, b"\0")  # tests/specification/guards.py fills the rest
 
 
 def estimate(settings: SketchSettings, a: bytes, b: bytes) -> float:

@@ -1,4 +1,4 @@
-/* The guard on facts for two pages. surroundings.py explains and specifies it. */
+/* The guard on facts for two pages. tests/specification/surroundings.py explains it. */
 #pragma once
 
 #include "facts.h"

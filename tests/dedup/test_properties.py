@@ -13,8 +13,6 @@ from msgspec.structs import replace
 from stream_dedup import Sketcher
 from stream_dedup.dedup.edit import Edit
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.dedup.specification import Specification
-from stream_dedup.dedup.version_specification import VersionSpecification
 from tests.dedup.streams import (
     SKETCHER,
     changing_stream,
@@ -25,6 +23,8 @@ from tests.dedup.streams import (
     open_engine,
     rounds_of,
 )
+from tests.specification.rule import Specification
+from tests.specification.versions import VersionSpecification
 
 seeds = st.integers(0, 2**32)
 streams = st.sampled_from([guarded_stream, mixed_stream, changing_stream, guarded_stream])

@@ -18,11 +18,11 @@ from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.edit import Edit
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.verdict import combined, members
-from stream_dedup.dedup.version_specification import VersionSpecification
 from stream_dedup.index.index import summarise
 from stream_dedup.sketch.sketches import join_rows, split_rows
 from tests.dedup.streams import SKETCHER, START, miniature, open_engine, text, words
 from tests.dedup.test_properties import batches, seeds
+from tests.specification.versions import VersionSpecification
 
 FOREVER = Rule(window_ms=None, upsert=True)
 STORY, OTHER = text(1), text(2)

@@ -7,13 +7,13 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from stream_dedup import Sketcher
-from stream_dedup.features import specification
 from stream_dedup.features.characters import entities
 from stream_dedup.features.document import Fields
 from stream_dedup.features.idf import IdfTable
 from stream_dedup.features.text_options import FOLDS, TextOptions
 from stream_dedup.sketch.settings import WEIGHTINGS
 from tests.features.texts import marked_up, text_options, texts
+from tests.specification import features as specification
 
 
 def as_pairs(features):

@@ -16,13 +16,13 @@ from stream_dedup.features.text_options import FOLDS, GUARDS, UNITS
 from stream_dedup.index.database import DEFAULT, Database, number_key
 from stream_dedup.index.folder import DATABASE
 from stream_dedup.index.manifest import read_slots
-from stream_dedup.pages import specification
 from stream_dedup.pages._walk import walk
-from stream_dedup.sketch.guards import guarded_row, row_difference
 from tests.dedup.streams import GUARDED, mixed_stream, open_engine
 from tests.features.texts import PIECES, TRICKY
 from tests.pages import layouts
 from tests.pages.test_walk import contents
+from tests.specification import pages as specification
+from tests.specification.guards import guarded_row, row_difference
 
 RULE = Rule(window_ms=60, renew=True)
 CONTENT_GUARDS = None, "facts", "words"

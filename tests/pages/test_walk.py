@@ -9,11 +9,12 @@ from xxhash import xxh64_hexdigest
 
 from stream_dedup import Sketcher
 from stream_dedup.features.document import Html
-from stream_dedup.pages import specification, weights
+from stream_dedup.pages import weights
 from stream_dedup.pages._survey import Survey
 from stream_dedup.pages._walk import walk
 from stream_dedup.pages.reader import PageReader
 from tests.pages.layouts import BLANK, PIECES, UNDER_ONE_HEADLINE, page
+from tests.specification import pages as specification
 
 markups = st.lists(st.sampled_from(PIECES), max_size=40).map("".join)
 SAMPLES = [*map(page, UNDER_ONE_HEADLINE.values()), *BLANK.values()]

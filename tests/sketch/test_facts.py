@@ -12,8 +12,8 @@ from xxhash import xxh64_hexdigest
 from stream_dedup import Fields, Sketcher
 from stream_dedup.features._extract import PinnedDocuments
 from stream_dedup.sketch._kernel import PATHS, Kernel
-from stream_dedup.sketch.guards import guarded_row, row_difference
 from tests.features.texts import marked_up, text_options, texts
+from tests.specification.guards import guarded_row, row_difference
 
 FACTS, WORDS = Sketcher(require="facts"), Sketcher(require="words")
 STORY = (

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from stream_dedup import Deduplicator, DocumentError, Fields, Sketcher
 from stream_dedup.features.document import Located, Page, site_of
 from stream_dedup.features.text_options import GUARDS
-from stream_dedup.sketch.guards import guarded_row
 from stream_dedup.sketch.sketches import join_rows, split_rows
 from tests.features.texts import marked_up, text_options, texts
 from tests.sketch.test_guards import refusal, words, wordy
+from tests.specification.guards import guarded_row
 
 BODY = words(0, 200)
 HEADING = Sketcher(require="heading")

@@ -6,9 +6,9 @@ from xxhash import xxh64_hexdigest
 
 from stream_dedup import Sketcher
 from stream_dedup.features.document import Page
-from stream_dedup.sketch.guards import guarded_row, row_difference
 from stream_dedup.sketch.parts import Part
 from tests.features.texts import marked_up, text_options, texts
+from tests.specification.guards import guarded_row, row_difference
 
 VOCABULARY = ["the", "ferry", "May", "June", "7", "12", "1.5", "中", "éa", "x9", "a b c d e f g h"]
 phrases = st.lists(st.sampled_from(VOCABULARY), max_size=30).map(" ".join)

@@ -3,7 +3,7 @@
 The first seen wins. A document is a duplicate of the most similar original in its scope and window,
 if the estimate reaches the threshold and no guard objects. Otherwise it becomes an original. Every
 refinement of that is below; start at `Specification.judge`. A cluster is spelled out here, where
-the engine hashes it. What upsert adds around this rule is in version_specification.py.
+the engine hashes it. What upsert adds around this rule is in versions.py.
 """
 
 import math
@@ -16,12 +16,12 @@ from stream_dedup.dedup.rule import Margin, Rule, choose_margin
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index.sizing import choose_banding, choose_prefilter
 from stream_dedup.sketch import specification as sketching
-from stream_dedup.sketch.facts import Facts
-from stream_dedup.sketch.guards import row_difference
-from stream_dedup.sketch.heading import HEADING
 from stream_dedup.sketch.parts import Difference, Part
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import HEADER, Sketch
+from tests.specification.facts import Facts
+from tests.specification.guards import row_difference
+from tests.specification.heading import HEADING
 
 BUCKET_DEPTH = 17
 FEWEST_BANDS_FOR_HEADING = 8

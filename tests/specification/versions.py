@@ -10,11 +10,11 @@ import msgspec
 from stream_dedup.dedup import reclaiming
 from stream_dedup.dedup.edit import NO_POSITION, Edit, Position
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.dedup.specification import Document, Entry, Specification
 from stream_dedup.dedup.stored_version import RETRIED_VERSIONS
 from stream_dedup.dedup.verdict import Change, Verdict
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import Sketch
+from tests.specification.rule import Document, Entry, Specification
 
 
 @dataclass(eq=False)
