@@ -33,8 +33,8 @@ class Door:
         self._names = {address.lower(), "localhost"}
         files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         self._room = min(_MOST_CONNECTIONS, files // 4) if files > 0 else _MOST_CONNECTIONS
-        self._open: set[web.RequestHandler] = set()
-        self._idle: dict[web.RequestHandler, None] = {}  # the longest idle first
+        # Each connection's unanswered request. The one that was used longest ago is first.
+        self._open: dict[web.RequestHandler, web.Request | None] = {}
 
     def watch(self, server: Any) -> None:
         """Takes aiohttp's `Server`, which has no limit on connections."""
@@ -42,14 +42,12 @@ class Door:
 
         def admit(connection: web.RequestHandler, transport: Transport) -> None:
             connection_made(connection, transport)
-            self._open.add(connection)
-            self._idle[connection] = None
+            self._open[connection] = None
             if len(self._open) > self._room:
-                self._release(longest := next(iter(self._idle)))
-                (longest.transport or transport).close()
+                self._make_room()
 
         def release(connection: web.RequestHandler, error: BaseException | None = None) -> None:
-            self._release(connection)
+            self._open.pop(connection, None)
             connection_lost(connection, error)
 
         server.connection_made, server.connection_lost = admit, release
@@ -58,16 +56,27 @@ class Door:
     async def middleware(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         if cause := self._why_foreign(request):
             return web.json_response({"error": cause}, status=403)
-        self._idle.pop(request.protocol, None)
+        self._note_use(request.protocol, request)
         try:
             return await handler(request)
         finally:
-            if request.protocol in self._open:
-                self._idle[request.protocol] = None
+            self._note_use(request.protocol, None)
 
-    def _release(self, connection: web.RequestHandler) -> None:
-        self._open.discard(connection)
-        self._idle.pop(connection, None)
+    def _note_use(self, connection: web.RequestHandler, request: web.Request | None) -> None:
+        if connection in self._open:
+            del self._open[connection]
+            self._open[connection] = request
+
+    def _make_room(self) -> None:
+        """Ends the connection that has longest kept us waiting, for a request or for its body."""
+        longest = next(
+            connection
+            for connection, request in self._open.items()
+            if request is None or not request.content.is_eof()
+        )
+        del self._open[longest]
+        if longest.transport:
+            longest.transport.abort()  # `close` would wait for a client that reads no answer
 
     def _why_foreign(self, request: web.Request) -> str | None:
         host, origin = request.headers.get("Host", "").lower(), request.headers.get("Origin")

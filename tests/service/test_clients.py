@@ -16,6 +16,9 @@ from tests.kafka.feed.replica import Replica
 from tests.service.serving import page, serving
 
 BODY = json.dumps({"id": "a", "text": text(1)})
+UPLOAD = (
+    b"POST /v1/add HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\nExpect: 100-continue\r\n\r\n"
+)
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +71,8 @@ def test_it_listens_beyond_loopback_only_with_a_token_or_consent(
     assert (result.exit_code, "--allow-anonymous" in result.stderr) == (status, bool(status))
 
 
-def test_idle_connections_are_closed_before_they_use_up_the_open_files(tmp_path):
+@pytest.mark.parametrize("stalls", [False, True])
+def test_idle_connections_are_closed_before_they_use_up_the_open_files(tmp_path, stalls):
     def limit():
         resource.setrlimit(resource.RLIMIT_NOFILE, (400, 400))
 
@@ -76,7 +80,12 @@ def test_idle_connections_are_closed_before_they_use_up_the_open_files(tmp_path)
     with ExitStack() as stack:
         stack.callback(service.kill)
         address = "127.0.0.1", service.wait_until_ready().port
-        idle = [stack.enter_context(socket.create_connection(address, 20)) for _ in range(500)]
+        idle = []
+        for _ in range(500):
+            idle.append(client := stack.enter_context(socket.create_connection(address, 20)))
+            if stalls:
+                client.sendall(UPLOAD)
+                assert client.recv(100).startswith(b"HTTP/1.1 100")
         assert service.request("POST", "/v1/add", BODY)[1]["status"] == "original"
         assert idle[0].recv(1) == b""
         assert "Too many open files" not in service.log
