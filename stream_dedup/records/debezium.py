@@ -27,6 +27,7 @@ _MOVE, _KEY_ID = "\0move", "\0id"
 _OLD_KEY, _NEW_KEY = "__debezium.oldkey", "__debezium.newkey"
 _IN_AFTER = re.compile(r"((?:payload\.)?)after(?=\.|$)")
 _PAYLOAD = '"payload":'
+_MONGODB_TYPES = {"$oid", "$numberLong", "$date"}  # each wraps a plain value
 _BYTES = UNAVAILABLE.encode()
 # In a binary column it is bytes, which JSON and `binary.handling.mode` spell in base64 or hex.
 _PLACEHOLDERS = (UNAVAILABLE, _BYTES, b64encode(_BYTES).decode(), _BYTES.hex())
@@ -71,9 +72,9 @@ class ChangeReader:
         event = _unwrapped(record)
         if not _is_event(event):
             return event
-        changes = event.get("updateDescription")
-        patch = changes.get("updatedFields") if isinstance(changes, dict) else None
-        return _object(event.get("after") or patch or event.get("before"))
+        if after := event.get("after"):
+            return _object(after)
+        return _object(event.get("before")) | _patch(event)
 
     def read(self, record: Object, default_id: Callable[[], str]) -> Object:
         """Returns the fields that the options name, and the EDIT. Raises DocumentError."""
@@ -90,12 +91,13 @@ class ChangeReader:
             path: _value(record if path.startswith("kafka:") else row, path) for path in self._paths
         }
         if operation == "u" and event.get("after") is None:  # MongoDB may send only what changed
-            removed = _object(event.get("updateDescription")).get("removedFields")
-            for path in set(self._content) - {*(removed if isinstance(removed, list) else ())}:
-                if fields[path] is None or not event.get("updateDescription"):
-                    fields[path] = _OMITTED
-        if isinstance(id := fields[id_field], dict) and id.keys() == {"$oid"}:
-            fields[id_field] = id["$oid"]
+            patch = _patch(event)
+            for path in self._content:
+                is_changed = any(f"{path}.".startswith(f"{changed}.") for changed in patch)
+                fields[path] = _value(patch, path) if is_changed else _OMITTED
+        for path, value in fields.items():
+            if isinstance(value, dict) and len(value) == 1 and value.keys() < _MONGODB_TYPES:
+                [fields[path]] = value.values()
         if _KEY_ID in record:
             fields[id_field] = record[_KEY_ID]
         header, other_id = record.get(_MOVE, (None, None))
@@ -162,6 +164,14 @@ def _object(value: object) -> Object:
     """MongoDB's documents, and by default an hstore, come as JSON in a string."""
     held = embedded_json(value) if isinstance(value, str) else value
     return held if isinstance(held, dict) else {}
+
+
+def _patch(event: Object) -> Object:
+    """What an update in MongoDB has changed, by dotted path. What it has removed is None."""
+    changes = _object(event.get("updateDescription"))
+    removed = changes.get("removedFields")
+    paths = map(str, removed) if isinstance(removed, list) else ()
+    return dict.fromkeys(paths) | _object(changes.get("updatedFields"))
 
 
 def _value(row: Object, path: str) -> Any:

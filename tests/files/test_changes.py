@@ -49,30 +49,41 @@ def test_rows_of_two_tables_may_have_one_key(tmp_path):
     ]
 
 
-def test_mongodbs_documents_are_strings_and_its_updates_may_be_partial(tmp_path):
-    def change(op, after=None, changed=None, **others):
-        update = changed and {
-            "updatedFields": json.dumps({"_id": {"$oid": "1"}, **changed}),
-            **others,
-        }
-        after = after and json.dumps(after)
-        return {
-            "after": after,
-            "updateDescription": update,
-            "source": {"collection": "c"},
-            "op": op,
-        }
+def mongodb(op, after=None, before=None, changed=None, removed=None):
+    """An update without `after` says what has changed, which never includes `_id`."""
+    update = {"updatedFields": changed and json.dumps(changed), "removedFields": removed}
+    return {
+        "before": before and json.dumps(before),
+        "after": after and json.dumps(after),
+        "updateDescription": update if changed or removed else None,
+        "source": {"collection": "c"},
+        "op": op,
+    }
 
-    events = [change("c", {"_id": {"$oid": id}, "body": A}) for id in "12"]
-    events += [change("u", changed={"price": 2}), change("u", changed={"body": B})]
-    events += [change("u", changed={"price": 3}, removedFields=["body"])]
-    assert feed(tmp_path, events, *SHORT, "--id-field=_id") == [
-        ("original", "new"),
-        ("1", "new"),
-        ("original", "unchanged"),
-        ("original", "changed"),
-        ("empty", "changed"),
-    ]
+
+@pytest.mark.parametrize(
+    ("update", "verdict"),
+    [
+        ({"changed": {"price": 2}}, ("original", "unchanged")),
+        ({"changed": {"post.body": B}}, ("original", "changed")),
+        ({"changed": {"post": {"body": B}}}, ("original", "changed")),
+        ({"changed": {"post.body": None}}, ("empty", "changed")),
+        ({"changed": {"post": {"likes": 1}}}, ("empty", "changed")),
+        ({"changed": {"price": 2}, "removed": ["post.body"]}, ("empty", "changed")),
+        ({"removed": ["post"]}, ("empty", "changed")),
+        ({"removed": ["po"]}, ("original", "unchanged")),
+        ({}, ("original", "unchanged")),
+    ],
+)
+def test_mongodbs_documents_are_strings_and_its_updates_may_be_partial(tmp_path, update, verdict):
+    first, second = (
+        {"_id": id, "post": {"body": A}, "site": "a", "at": {"$date": 1_740_000_000_000}}
+        for id in ({"$oid": "1"}, {"$numberLong": "2"})
+    )
+    events = [mongodb("c", first), mongodb("c", second), mongodb("u", before=first, **update)]
+    fields = "--id-field=_id", "--text-field=post.body", "--scope-field=site", "--time-field=at"
+    found = feed(tmp_path, events, "--debezium", *fields)
+    assert found == [("original", "new"), ("1", "new"), verdict]
 
 
 @pytest.mark.parametrize(
