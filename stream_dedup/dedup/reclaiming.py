@@ -48,6 +48,7 @@ def end_round(index: Index, rule: Rule) -> Iterator[Update]:
     manifest, clock, cutoff = index.manifest, index.manifest.clock, NOTHING_EXPIRED
     if rule.window_ms and clock.proposed != NO_TIME and 10 * clock.behind < clock.counted:
         cutoff = max(cutoff, clock.proposed - rule.window_ms)
+    clock = replace(clock, past_cutoff=max(clock.past_cutoff, clock.cutoff))
     clock = replace(clock, cutoff=cutoff, proposed=clock.next_proposed, counted=0, behind=0)
     # A renewal need not index an original again. One from before any time has no stamp.
     oldest = cutoff - rule.reindex_after

@@ -39,7 +39,7 @@ cdef class Timeline:
 
     def __init__(self, clock, list times, int64_t wall, int64_t age, bint in_turn):
         cdef Moment before = Moment(clock.last, clock.now, clock.started, BEFORE_THAT, False)
-        cdef int64_t expired = clock.cutoff
+        cdef int64_t expired = max(clock.cutoff, clock.past_cutoff)
         cdef Moment* moment
         cdef Py_ssize_t i
         if before.time == BEFORE_ANY_TIME:  # as in a state of an earlier release
@@ -81,5 +81,13 @@ cdef class Timeline:
                 counted += 1
         cdef const Moment* last = self.moments + search.count - 1
         return type(clock)(
-            last.stamp, last.started, clock.cutoff, last.time, proposed, lowest, counted, behind
+            last.stamp,
+            last.started,
+            clock.cutoff,
+            last.time,
+            proposed,
+            lowest,
+            counted,
+            behind,
+            clock.past_cutoff,
         )

@@ -49,6 +49,8 @@ class Clock(msgspec.Struct, frozen=True, array_like=True):
     counted: Count = 0
     """How many documents the round has had, and below, how many were before `proposed`."""
     behind: Count = 0
+    past_cutoff: Time = NOTHING_EXPIRED
+    """The highest of the earlier rounds. A record at or before it may have lost its original."""
 
 
 class Upserts(msgspec.Struct, frozen=True, array_like=True):

@@ -104,6 +104,13 @@ def test_a_record_behind_what_was_reclaimed_is_kept_and_counted(short_rounds):
         assert engine.stats().late_times == 1
 
 
+def test_a_second_pass_over_one_period_counts_every_record_that_came_too_late(short_rounds):
+    with open_engine(None, Rule(window_ms=100)) as engine:
+        originals_of(engine, range(1000), range(1000))
+        missed = sum(originals_of(engine, range(700), range(700)))
+        assert engine.stats().late_times == missed == 700
+
+
 def test_an_undated_record_has_the_time_of_the_one_before_or_else_of_the_first():
     undated = UNDATED - START
     with open_engine(None, Rule(window_ms=1000)) as engine:
