@@ -26,14 +26,14 @@ def assert_goes_on(rig, corpus, *workers):
         assert later == list(range(len(numbers) - len(later), len(numbers)))
 
 
-@pytest.mark.parametrize(
-    ("version", "with_state"), [(1, True), (1, False), (2, True), (2, False), (3, True), (3, False)]
-)
+@pytest.mark.parametrize("with_state", [True, False])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_it_goes_on_with_or_without_its_state(rig, version, with_state):
     corpus = play(rig, version, with_state=with_state)
     assert len(rig.records()) == FINISHED
     rig.produce(corpus.take(50))
-    workers = [rig.start(*AS_BEFORE, state=state) for state in ("a" if with_state else "bc")]
+    options = AS_BEFORE if version < 4 else OPTIONS
+    workers = [rig.start(*options, state=state) for state in ("a" if with_state else "bc")]
     assert_goes_on(rig, corpus, *workers)
     assert not any("rebuilding" in worker.log for worker in workers)
     # Version 0.1.0 reads the first record, and stops at one of another version than its own.
