@@ -17,6 +17,7 @@ from pathlib import Path
 from benchmarks import filters
 from benchmarks.measuring import best_seconds, cores, print_header, print_row, read_texts
 from benchmarks.truth import Truth
+from stream_dedup import Deduplicator
 
 ROUNDS = 3
 
@@ -27,7 +28,7 @@ def compare_peers(texts: list[str]) -> None:
     def run(name: str) -> None:
         found[name] = getattr(filters, f"with_{name}")(texts)
 
-    names = "stream_dedup", "gaoya", "rensa", "datasketch"
+    names = "stream_dedup", "no_guard", "gaoya", "rensa", "datasketch"
     seconds = best_seconds({name: partial(run, name) for name in names}, ROUNDS)
     print_header("library", "documents/s", "ours is faster by", "precision", "recall", "F1")
     for name in names:
@@ -47,7 +48,7 @@ def compare_calls(texts: list[str]) -> None:
     for at, text in enumerate(indexed):
         if text and not index.query(text):
             index.insert_document(at, text)
-    with tempfile.TemporaryDirectory() as state, filters.plain_rule(state) as dedup:
+    with tempfile.TemporaryDirectory() as state, Deduplicator(state=state) as dedup:
         dedup.add_many(range(len(indexed)), indexed)
         calls = {
             "add": partial(filters.with_stream_dedup_singly, texts),

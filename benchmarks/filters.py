@@ -17,15 +17,10 @@ THRESHOLD = 0.8
 BATCH = 2000
 
 
-def plain_rule(state: str) -> Deduplicator:
-    """Without a guard, since the peers have none."""
-    return Deduplicator(THRESHOLD, state=state, require=())
-
-
-def with_stream_dedup(texts: list[str]) -> set[int]:
+def with_stream_dedup(texts: list[str], **options) -> set[int]:
     """Opening the state folder and closing it, which syncs it to disk, are part of the work."""
     found = set()
-    with tempfile.TemporaryDirectory() as state, plain_rule(state) as dedup:
+    with tempfile.TemporaryDirectory() as state, Deduplicator(state=state, **options) as dedup:
         for start in range(0, len(texts), BATCH):
             batch = texts[start : start + BATCH]
             verdicts = dedup.add_many(map(str, range(start, start + len(batch))), batch)
@@ -33,9 +28,14 @@ def with_stream_dedup(texts: list[str]) -> set[int]:
     return found
 
 
+def with_no_guard(texts: list[str]) -> set[int]:
+    """The rule of the peers, and of the exact similarity that scores them all."""
+    return with_stream_dedup(texts, require=())
+
+
 def with_stream_dedup_singly(texts: list[str]) -> set[int]:
     """Each call is committed before it returns."""
-    with tempfile.TemporaryDirectory() as state, plain_rule(state) as dedup:
+    with tempfile.TemporaryDirectory() as state, Deduplicator(state=state) as dedup:
         return {at for at, text in enumerate(texts) if dedup.add(at, text).status == "duplicate"}
 
 

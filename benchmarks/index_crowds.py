@@ -63,7 +63,7 @@ def lost_and_found(similarity: float, site_size: int) -> list[float]:
     for start in range(0, pages, site_size):
         site = slice(start, start + site_size)
         numbers[site] = with_template(numbers[site], shared(similarity) + 2)
-    with Deduplicator() as dedup:
+    with Deduplicator(require=()) as dedup:  # a guard would hide what the estimate does
         verdicts = dedup.add_many(range(pages), as_texts(numbers))
         kept = [at for at, verdict in enumerate(verdicts) if verdict.status == "original"]
         shares = [1 - len(kept) / pages]

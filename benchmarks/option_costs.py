@@ -15,6 +15,8 @@ from stream_dedup.sketch.sketches import split_rows
 
 CHOICES = {
     "defaults": {},
+    "--require none": {"require": ()},
+    "--require words": {"require": "words"},
     "--symbols": {"symbols": True},
     **{f"--fold {name}": {"fold": name} for name in FOLDS},
     "--unit char --shingle 5": {"unit": "char", "shingle": 5},
@@ -29,7 +31,7 @@ BATCH = 1000
 
 
 def sketcher_for(preset: str | None = None, **given) -> Sketcher:
-    options = with_preset(preset, **given)
+    options = {"require": "facts"} | with_preset(preset, **given)  # as in a filter
     return Sketcher(**{k: v for k, v in options.items() if k not in RULE_OPTIONS})
 
 

@@ -9,7 +9,6 @@ import tempfile
 import time
 from pathlib import Path
 
-from stream_dedup import Sketcher
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.options import FilterOptions
@@ -25,7 +24,8 @@ def texts(seed: int, count: int) -> list[str]:
 
 def measure(rows: int, seeds: list[int], *, upsert: bool) -> str:
     """Each round gives every row the texts of one seed. Times include sketching."""
-    options, sketcher = FilterOptions(window="forever", upsert=upsert), Sketcher()
+    options = FilterOptions(window="forever", upsert=upsert)
+    sketcher = options.sketcher()
     seconds, peak, log, made = 0.0, 0, [], (-1, [""])
     with tempfile.TemporaryDirectory() as folder:
         with Engine.open(options, sketcher, Path(folder, "a"), journal=True) as engine:
