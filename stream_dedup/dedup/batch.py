@@ -1,5 +1,6 @@
 """A batch of documents, as it goes from parsing to the engine, and the step that sketches it."""
 
+import unicodedata
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
@@ -66,6 +67,11 @@ class Batch(msgspec.Struct, gc=False):
 
 
 _COLUMNS = Batch.__struct_fields__[: Batch.__struct_fields__.index("rejected")]
+
+
+def normal_scopes(scopes: Sequence[str | None]) -> list[str | None]:
+    """An accent may come composed or as a mark of its own, which makes no other scope."""
+    return [scope and unicodedata.normalize("NFC", scope) for scope in scopes]
 
 
 def prepare(batch: Batch, sketcher: Sketcher) -> Batch:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NoReturn, Self, TypeVar, cast
 
 from stream_dedup.declared import declarations
-from stream_dedup.dedup.batch import Batch, prepare
+from stream_dedup.dedup.batch import Batch, normal_scopes, prepare
 from stream_dedup.dedup.dataframes import plain_values
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.options import FilterOptions
@@ -179,7 +179,7 @@ class Deduplicator:
         """As `_prepare`, without the cost of asking what kind of column each value is in."""
         batch = prepare(Batch([id], documents=[document]), self._sketcher)
         if scope is not None:
-            batch.scopes = _names([scope], "scope")
+            batch.scopes = normal_scopes(_names([scope], "scope"))
         if time is not None:
             batch.times = [_milliseconds(time, 0)]
         return batch
@@ -197,7 +197,10 @@ class Deduplicator:
         """Checks the caller's columns, and sketches the documents. Needs no lock."""
         given = list(_many(documents, "documents"))
         batch = Batch([""] * len(given) if ids is None else _ids(ids), documents=given)
-        batch.scopes, batch.sources = _names(scopes, "scope"), _names(sources, "source")
+        if scopes is not None:
+            batch.scopes = normal_scopes(_names(scopes, "scope"))
+        if sources is not None:
+            batch.sources = _names(sources, "source")
         if times is not None:
             batch.times = [_milliseconds(time, at) for at, time in enumerate(_many(times, "times"))]
         for name in "ids", "scopes", "times", "sources":
@@ -245,9 +248,7 @@ def _id_text(id: object, position: int) -> str:
     raise DocumentError(f"an id must be a string or an integer, not {type(id).__name__}", position)
 
 
-def _names(names: Iterable[str | None] | None, role: str) -> list[str | None] | None:
-    if names is None:
-        return None
+def _names(names: Iterable[str | None], role: str) -> list[str | None]:
     names = list(_many(names, f"{role}s"))
     for position, name in enumerate(names):
         if not (name is None or isinstance(name, str)):

@@ -38,7 +38,7 @@ def list_folder(folder: Path, format: str, warn: Callable[[str], None]) -> dict[
 
     It warns of what it skips, apart from empty files and hidden ones that are not named like data.
     """
-    _refuse_table(folder, enclosing_table(folder))
+    refuse_table(folder)
     paths = list(_walk(folder, folder.resolve(), set()))
     files = [path for path in paths if path.is_file() and not path.name.startswith(".")]
     chosen = _choose(folder, files, format)
@@ -69,27 +69,18 @@ def partition_values(folder: Path) -> dict[str, str | None]:
     }
 
 
-def enclosing_table(folder: Path) -> str | None:
-    """The kind of table whose root, data folder or partition this is, if any."""
-    folder = folder.resolve()
-    while not (table := _table_at(folder)):
-        if folder.name != "data" and not _PARTITION.fullmatch(folder.name):
-            break
-        folder = folder.parent
-    return table
-
-
-def _table_at(folder: Path) -> str | None:
-    return next((name for marker, name in _TABLE_MARKERS.items() if any(folder.glob(marker))), None)
-
-
-def _refuse_table(folder: Path, table: str | None) -> None:
-    if table:
-        raise InputError(
-            f"{folder}: this is {table}, whose files also hold deleted and replaced rows; export "
-            "its current rows as plain Parquet first, for example in Spark with "
-            f'spark.read.format("{table.split()[1].lower()}").load(TABLE).write.parquet(FOLDER)'
-        )
+def refuse_table(folder: Path) -> None:
+    """Raises InputError if this is the root, the data folder or a partition of a table."""
+    root = folder.resolve()
+    for marker, table in _TABLE_MARKERS.items():
+        if any(root.glob(marker)):
+            raise InputError(
+                f"{folder}: this is {table}, whose files also hold deleted and replaced rows; "
+                "export its current rows as plain Parquet first, for example in Spark with "
+                f'spark.read.format("{table.split()[1].lower()}").load(TABLE).write.parquet(FOLDER)'
+            )
+    if root.name == "data" or _PARTITION.fullmatch(root.name):
+        refuse_table(root.parent)
 
 
 def _walk(folder: Path, root: Path, seen: set[Path]) -> Iterator[Path]:
@@ -107,7 +98,7 @@ def _walk(folder: Path, root: Path, seen: set[Path]) -> Iterator[Path]:
             yield path
         else:
             seen.add(real)
-            _refuse_table(path, _table_at(path))
+            refuse_table(path)
             yield from _walk(path, root, seen)
 
 

@@ -19,7 +19,6 @@ from stream_dedup.files.sources import Source, file_digest
 from stream_dedup.records.options import Options
 
 _EMPTY_DIGEST = xxhash.xxh3_128_intdigest(b"")
-_ADVICE = "give only the new inputs, or use a new --state or another --output"
 
 
 class Receipt(msgspec.Struct):
@@ -54,11 +53,7 @@ def is_already_done(engine: Engine, inputs: Inputs, output: FileOutput | FolderO
         if (note := engine.note(key)) is None:
             continue
         if isinstance(output, FolderOutput):
-            raise OutputError(
-                f"{path} was left alone, and nothing was written: an earlier run wrote it with "
-                "this --state, which now holds its records, so each would be its own duplicate; "
-                f"{_ADVICE}"
-            )
+            raise _left_alone(path, "an earlier run wrote it")
         _check_repeated_inputs(inputs, path, msgspec.json.decode(note, type=set[tuple[int, str]]))
     return False
 
@@ -69,15 +64,15 @@ def _check_repeated_inputs(inputs: Inputs, path: str, earlier: set[tuple[int, st
     for source in inputs.sources:
         size = source.status.st_size
         if size in sizes and (size, str(_digest(source))) in earlier:
-            cause = (
-                f"an earlier run wrote it from {source.name} with this --state, which now holds "
-                "those records, so each is its own duplicate"
-            )
-            if source.is_shard_in_folder:
-                raise OutputError(f"{path} was left alone: {cause}; {_ADVICE}")
-            # Version 0.1.0 ran this, and scripts may rely on it to get only what is new.
-            inputs.warn(f"{path} is being replaced: {cause}")
-            return
+            raise _left_alone(path, f"an earlier run wrote it from {source.name}")
+
+
+def _left_alone(path: str, cause: str) -> OutputError:
+    return OutputError(
+        f"{path} was left alone, and nothing was written: {cause} with this --state, which now "
+        "holds those records, so each would be its own duplicate; give only the new inputs, or "
+        "use a new --state or another --output"
+    )
 
 
 def _has_receipt(

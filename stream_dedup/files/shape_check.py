@@ -1,13 +1,16 @@
-"""Warns of inputs that can be read, but probably not as the user meant."""
+"""Refuses, or warns of, inputs that can be read, but probably not as the user meant."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from stream_dedup.errors import DocumentError
+from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats.json_records import JsonLinesReader
 from stream_dedup.files.formats.reader import FileBatch
+from stream_dedup.records.decoding import Object
 from stream_dedup.records.fields import lookup
 
+_BULK_ACTIONS = ["index"], ["create"], ["update"], ["delete"]
 _LARGE_SHARE = 0.25
 _RECORDS_TO_JUDGE_EARLY = 1000  # a stream may never end
 
@@ -27,6 +30,7 @@ class ShapeCheck:
         if not (self._first and self._first.reader is batch.reader):
             self.finish_input()
             self._first = batch
+            _refuse_bulk_file(batch)
         self._records += len(batch.parsed.ids)
         self._without_text += batch.parsed.without_text
         if self._records >= _RECORDS_TO_JUDGE_EARLY:
@@ -35,6 +39,8 @@ class ShapeCheck:
     def finish_input(self) -> None:
         if first := self._first:
             self._check_share(first)
+            if self._records == 1:
+                _refuse_columns(first)
             if self._records == 1 and (path := next(_lists_of_texts(first), None)):
                 self._once(
                     "list",
@@ -52,9 +58,7 @@ class ShapeCheck:
                 "share",
                 batch,
                 f"{count:,} of {self._records:,} records lack the field "
-                f"{options.content_fields[0][0]!r}, and pass as empty. If they belong to the "
-                "records beside them, as the action lines of an Elasticsearch bulk file do, "
-                "filtering breaks the pairs",
+                f"{options.content_fields[0][0]!r}, and pass as empty",
             )
 
     def _once(self, kind: str, batch: FileBatch, message: str) -> None:
@@ -63,11 +67,38 @@ class ShapeCheck:
             self._warn(f"{batch.reader.source}: {message}")
 
 
+def _first_object(batch: FileBatch) -> Object:
+    """The first record of a JSON input. Another format has none."""
+    if isinstance(batch.reader, JsonLinesReader):
+        return batch.reader.whole(batch, batch.parsed.positions[0])
+    return {}
+
+
+def _refuse_bulk_file(batch: FileBatch) -> None:
+    """A dropped document would leave its action to the next, and a tag would spoil an action."""
+    record = _first_object(batch)
+    is_action = list(record) in _BULK_ACTIONS and all(isinstance(v, dict) for v in record.values())
+    if is_action and batch.parsed.without_text and batch.reader.parser.options.mode != "feed":
+        raise InputError(
+            f"{batch.reader.source}: this is an Elasticsearch bulk file, whose pairs of lines "
+            "would be broken; remove the action lines first, or give --mode feed"
+        )
+
+
+def _refuse_columns(batch: FileBatch) -> None:
+    columns = _first_object(batch).values()
+    lengths = {len(each) if isinstance(each, list) else 0 for each in columns}
+    if len(columns) > 1 and len(lengths) == 1 and min(lengths) > 1:
+        raise InputError(
+            f"{batch.reader.source}: it is one object of equally long lists, like a table's "
+            'columns; write an object for each row, as pandas does with orient="records", or if '
+            "it is one record, give it an id"
+        )
+
+
 def _lists_of_texts(batch: FileBatch) -> Iterator[str]:
     """The paths of the lists of objects that the first record's text fields lead through."""
-    if not isinstance(batch.reader, JsonLinesReader):
-        return
-    record = batch.reader.whole(batch, batch.parsed.positions[0])
+    record = _first_object(batch)
     for path, _ in batch.reader.parser.options.content_fields:
         keys = path.split(".")
         for end in range(1, len(keys)):

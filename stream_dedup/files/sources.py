@@ -11,7 +11,7 @@ import xxhash
 
 from stream_dedup.files.blocks import BLOCK_BYTES, Blocks, is_ready
 from stream_dedup.files.errors import InputError
-from stream_dedup.files.folders import enclosing_table, list_folder, partition_values
+from stream_dedup.files.folders import list_folder, partition_values, refuse_table
 
 STDIN = "-"
 
@@ -36,10 +36,6 @@ class Source:
     def is_stream(self) -> bool:
         """Whether it cannot be read again."""
         return self.path == STDIN or not stat.S_ISREG(self.status.st_mode)
-
-    @property
-    def is_shard_in_folder(self) -> bool:
-        return self.folder is not None and self.format is None
 
     def blocks(self) -> Blocks:
         content = xxhash.xxh3_128()
@@ -97,9 +93,7 @@ def find_sources(
         Path(each.path) for each in sources if each.path.endswith(".parquet") and not each.folder
     )
     for parent in dict.fromkeys(path.parent for path in named):
-        if table := enclosing_table(parent):
-            warn(f"{parent} is in {table}, so its files may hold deleted and replaced rows")
-            break
+        refuse_table(parent)
     _find_partitions(sources, fields)
     return sources
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, Literal, cast
 
-from stream_dedup.dedup.batch import Batch
+from stream_dedup.dedup.batch import Batch, normal_scopes
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.charset import require_extractor
 from stream_dedup.features.document import Html
@@ -233,7 +233,7 @@ class Parser:
         if options.url_field and (options.html_field or "heading" in options.guards):
             batch.urls = columns.names(good, options.url_field)
         if options.scope_field:
-            batch.scopes = columns.scopes(good, options.scope_field, deletions)
+            batch.scopes = normal_scopes(columns.scopes(good, options.scope_field, deletions))
         if options.time_field:
             batch.times = columns.times(good, options.time_field, options.time_format, deletions)
         if options.upsert:

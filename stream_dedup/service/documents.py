@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 from msgspec import UNSET, UnsetType
 
-from stream_dedup.dedup.batch import Batch, prepare
+from stream_dedup.dedup.batch import Batch, normal_scopes, prepare
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.document import Document, Html
@@ -82,8 +82,8 @@ def read_batch(
             ids.append(id)
     except (DocumentError, SettingsError) as error:  # the latter if the crawl extra is missing
         raise DocumentError(str(error), first + len(ids)) from None
-    scopes, sources = [each.scope for each in posted], [each.source for each in posted]
-    urls = [each.url for each in posted]
+    scopes = normal_scopes([each.scope for each in posted])
+    sources, urls = [each.source for each in posted], [each.url for each in posted]
     try:
         batch = Batch(ids, None, scopes, times, sources, documents=documents, urls=urls)
         return prepare(batch, sketcher)

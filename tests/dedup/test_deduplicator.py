@@ -51,6 +51,12 @@ def test_check_remembers_nothing_and_leaves_the_clock():
         assert dedup.check(STORY, time=3599).duplicate_of == "a"
 
 
+def test_a_scope_is_the_same_in_any_normal_form(dedup):
+    composed, decomposed = "Z\u00fcrich", "Zu\u0308rich"
+    verdicts = dedup.add_many(["a", "b"], [STORY] * 2, scopes=[decomposed, composed])
+    assert verdicts[1].duplicate_of == dedup.check(STORY, scope=decomposed).duplicate_of == "a"
+
+
 def test_scopes_have_their_own_originals_and_clusters(dedup):
     verdicts = dedup.add_many([1, 2, 3, 4], [STORY] * 4, scopes=["x", "", None, ""])
     assert [each.duplicate_of for each in verdicts] == [None, None, None, "2"]

@@ -69,8 +69,7 @@ def test_a_table_with_a_log_is_refused_by_name(tmp_path, marker, kind):
     make(tmp_path / "t", {marker: b"{}", "data/day=1/0.parquet": parquet(TABLE)})
     for path in "", "t", "t/data/day=1", "t/data/day=1/0.parquet":
         result = invoke("run", tmp_path / path, "--mode=feed", "--output=/dev/null")
-        assert f"{kind} table" in result.stderr
-        assert result.exit_code == (0 if path.endswith(".parquet") else 1)
+        assert (result.exit_code, f"{kind} table" in result.stderr) == (1, True)
 
 
 SHARD_OF_A = {

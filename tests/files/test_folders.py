@@ -175,17 +175,21 @@ def test_a_grown_shard_does_not_lose_its_earlier_records(tmp_path, monkeypatch):
 
 def test_with_upsert_a_grown_corpus_may_be_run_whole(tmp_path, monkeypatch):
     monkeypatch.chdir(make(tmp_path, {"in/0.jsonl": A}))
-    invoke("run", "in", "--output=out/", "--upsert", *KEEP_NEW)
+    invoke("run", "in", "--output=out/", "--upsert", "--state=s")
     make(tmp_path, {"in/1.jsonl": B})
-    assert invoke("run", "in", "--output=out/", "--upsert", *KEEP_NEW).exit_code == 0
-    assert contents(tmp_path / "out") == {"0.jsonl": A, "1.jsonl": B}
+    assert invoke("run", "in", "--output=out/", "--upsert", "--state=s").exit_code == 0
+    verdicts = [json.loads(each)["dedup"] for each in contents(tmp_path / "out").values()]
+    assert sorted((each["status"], each["change"]) for each in verdicts) == [
+        ("original", "new"),
+        ("original", "unchanged"),
+    ]
 
 
 @pytest.mark.parametrize(
     ("inputs", "status", "message", "left"),
     [
         (["in"], 1, "give only the new inputs", A),
-        (["in/0.jsonl", "in/1.jsonl"], 0, "is being replaced", B),
+        (["in/0.jsonl", "in/1.jsonl"], 1, "give only the new inputs", A),
         (["in/1.jsonl"], 0, "1 original", B),
     ],
     ids=["folder", "named", "new"],

@@ -59,8 +59,8 @@ def test_check_remembers_nothing_and_scopes_are_apart(service):
     assert service.post("check", text=story)["id"] is None
     assert service.post("check", id=7, text=story)["status"] == "original"
     assert service.document("7") is None
-    assert service.post("add", id=7, text=story, scope="x")["id"] == "7"
-    asked = [{"text": story, "scope": "x"}, {"text": story}, {"text": story}]
+    assert service.post("add", id=7, text=story, scope="u\u0308")["id"] == "7"
+    asked = [{"text": story, "scope": "\u00fc"}, {"text": story}, {"text": story}]
     verdicts = service.post("check", documents=asked)["verdicts"]
     assert [each["duplicate_of"] for each in verdicts] == ["7", None, None]
     assert service.post("add", documents=[]) == {"verdicts": []}
