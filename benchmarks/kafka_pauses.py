@@ -2,7 +2,9 @@
 
     python -m benchmarks.kafka_pauses handover [--originals N] [--peer CHECKOUT]
     python -m benchmarks.kafka_pauses freeze [--rounds N] [--broker-timeout MS] [--peer CHECKOUT]
+    python -m benchmarks.kafka_pauses markers [--rounds N] [--broker-timeout MS]
 
+`markers` runs no worker: it freezes a broker just as a librdkafka producer's commit returns.
 A pause is the longest gap between records, as a read_committed librdkafka consumer sees them.
 """
 
@@ -121,8 +123,39 @@ def freeze(folder: Path, checkouts: list[Path | None], given: argparse.Namespace
                         brokers.heal()
 
 
+def markers(folder: Path, _: list[Path | None], given: argparse.Namespace) -> None:
+    settings: dict[str, object] = {"request.timeout.ms": given.broker_timeout}
+    with (
+        BrokerCluster(folder / "cluster", settings=settings) as cluster,
+        Driver(cluster.address, 3) as kafka,
+    ):
+        brokers = Brokers(cluster)
+        kafka.create(name := unique(), PARTITIONS)
+        producer = Producer(
+            {"bootstrap.servers": cluster.address, "transactional.id": name, **QUICK_FAILOVER}
+        )
+        producer.init_transactions()
+
+        def transact() -> None:
+            producer.begin_transaction()
+            for partition in range(PARTITIONS):
+                producer.produce(name, b"value", partition=partition)
+            producer.commit_transaction()
+
+        for _round in range(given.rounds):
+            brokers.elect_preferred()
+            coordinator = brokers.coordinator(name, "transaction")
+            frozen = next(broker for broker in brokers if broker is not coordinator)
+            transact()
+            frozen.send_signal(signal.SIGSTOP)
+            since = time.monotonic()
+            transact()
+            print(f"librdkafka's next commit took {time.monotonic() - since:.1f} s", flush=True)
+            brokers.heal()
+
+
 def main() -> None:
-    measures = {measure.__name__: measure for measure in (handover, freeze)}
+    measures = {measure.__name__: measure for measure in (handover, freeze, markers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=measures)
     parser.add_argument("--originals", type=int, default=2_000_000)
