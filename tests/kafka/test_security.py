@@ -9,6 +9,7 @@ from aiokafka.protocol.admin import CreateAclsRequest
 from confluent_kafka import admin as librdkafka
 
 from ops.broker import Broker, class_path, free_port
+from stream_dedup.dedup.reclaiming import ROUND
 from tests.kafka.broker import require_java
 from tests.kafka.certificates import KEY_PASSWORD, STORE_PASSWORD, make_certificates
 from tests.kafka.corpus import Corpus, document
@@ -267,8 +268,11 @@ def test_without_leave_to_delete_records_it_goes_on_and_says_what_that_costs(rig
         at = round(time.time() - days_ago * 86400) * 1000
         rig.produce([Message(document(f"d{days_ago}", days_ago), timestamp=at)])
         rig.settle(worker)
+    fillers = ({"id": f"filler-{n}", "text": "moves the watermark"} for n in range(2 * ROUND))
+    rig.produce([Message(filler, timestamp=at) for filler in fillers])
     worker.wait_for_log(f"topic {rig.changelog} keeps what has left the window")
-    assert len(rig.verdicts()) == 4
+    rig.settle(worker)
+    assert len(rig.verdicts()) == 4 + 2 * ROUND
 
 
 def test_it_does_without_a_forbidden_topic_setting_and_says_what_that_costs(rig):
