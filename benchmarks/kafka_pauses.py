@@ -97,21 +97,25 @@ def handover(folder: Path, checkouts: list[Path | None], given: argparse.Namespa
                         first = added
 
 
-def freeze(folder: Path, checkouts: list[Path | None], given: argparse.Namespace) -> None:
-    settings: dict[str, object] = {"request.timeout.ms": given.broker_timeout}
+@contextmanager
+def three_brokers(folder: Path, timeout_ms: int) -> Iterator[tuple[Brokers, Driver]]:
     with (
-        BrokerCluster(folder / "cluster", settings=settings) as cluster,
+        BrokerCluster(folder / "cluster", settings={"request.timeout.ms": timeout_ms}) as cluster,
         Driver(cluster.address, 3) as kafka,
     ):
-        brokers = Brokers(cluster)
+        yield Brokers(cluster), kafka
+
+
+def freeze(folder: Path, checkouts: list[Path | None], given: argparse.Namespace) -> None:
+    with three_brokers(folder, given.broker_timeout) as (brokers, kafka):
         for checkout in checkouts:
             with Turn(kafka, folder / unique(), checkout) as rig:
                 rig.create_input(PARTITIONS)
                 rig.start(*OPTIONS).wait_until_ready()
                 with (
                     flowing(rig, Corpus()),
-                    arrivals(cluster.address, rig.input) as inputs,
-                    arrivals(cluster.address, rig.output) as outputs,
+                    arrivals(kafka.address, rig.input) as inputs,
+                    arrivals(kafka.address, rig.output) as outputs,
                 ):
                     for number, broker in [*enumerate(brokers, 1)] * given.rounds:
                         time.sleep(SETTLE_SECONDS)
@@ -124,15 +128,10 @@ def freeze(folder: Path, checkouts: list[Path | None], given: argparse.Namespace
 
 
 def markers(folder: Path, _: list[Path | None], given: argparse.Namespace) -> None:
-    settings: dict[str, object] = {"request.timeout.ms": given.broker_timeout}
-    with (
-        BrokerCluster(folder / "cluster", settings=settings) as cluster,
-        Driver(cluster.address, 3) as kafka,
-    ):
-        brokers = Brokers(cluster)
+    with three_brokers(folder, given.broker_timeout) as (brokers, kafka):
         kafka.create(name := unique(), PARTITIONS)
         producer = Producer(
-            {"bootstrap.servers": cluster.address, "transactional.id": name, **QUICK_FAILOVER}
+            {"bootstrap.servers": kafka.address, "transactional.id": name, **QUICK_FAILOVER}
         )
         producer.init_transactions()
 
