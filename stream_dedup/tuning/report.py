@@ -1,13 +1,14 @@
 """A study as one HTML file, with pairs and clusters as examples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import islice, pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
+from stream_dedup.declared import declarations
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.files.tally import counted
 from stream_dedup.records.options import Options
@@ -42,9 +43,7 @@ def render_report(study: Study, sources: Sequence[str]) -> str:
     return View("stream_dedup.tuning", "report").render(
         study=study,
         sources=sources,
-        flags=spelled(
-            options, [f.name for f in fields(options) if f.name != "threshold"], Options()
-        ),
+        flags=spelled(options, [n for n in declarations(options) if n != "threshold"], Options()),
         unmatched=len(sample) - best.empty_count - len(best.dropped),
         dropped_chart=_dropped_chart(dropped, len(sample), options.threshold),
         histogram=similarity_histogram(

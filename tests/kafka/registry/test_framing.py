@@ -37,7 +37,7 @@ def serving(answers):
 def whole(answer, payload):
     with serving({"1": answer}) as service:
         parser = parser_for(service.url)
-        assert parser.parse([FIRST + payload], str).rejected == []
+        assert not parser.parse([FIRST + payload], str).rejected
         return parser.whole(FIRST + payload)
 
 
