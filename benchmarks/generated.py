@@ -29,3 +29,11 @@ def with_new_ending(numbers: np.ndarray, words: int) -> np.ndarray:
     copies = numbers.copy()
     copies[:, -words:] += 1
     return copies
+
+
+def with_light_edits(numbers: np.ndarray, words: int) -> np.ndarray:
+    """The changed words lie apart, since the guard takes adjacent ones for another passage."""
+    copies = numbers.copy()
+    step = numbers.shape[1] // words
+    copies[:, step // 2 :: step] += 1
+    return copies

@@ -7,7 +7,13 @@ import argparse
 import time
 from unittest.mock import patch
 
-from benchmarks.generated import as_texts, with_new_ending, with_template, word_numbers
+from benchmarks.generated import (
+    as_texts,
+    with_light_edits,
+    with_new_ending,
+    with_template,
+    word_numbers,
+)
 from benchmarks.measuring import cores, print_header, print_row
 from stream_dedup import Deduplicator
 
@@ -22,7 +28,7 @@ def template() -> None:
             started = time.perf_counter()
             verdicts = dedup.add_many(ids, texts)
             seconds = time.perf_counter() - started
-            copies = dedup.add_many(ids[::10], as_texts(with_new_ending(pages[::10], 10)))
+            copies = dedup.add_many(ids[::10], as_texts(with_light_edits(pages[::10], 3)))
         first_seconds = first_seconds or seconds
         found = sum(copy.duplicate_of == id for copy, id in zip(copies, ids[::10], strict=True))
         print_row(

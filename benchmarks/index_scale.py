@@ -21,7 +21,7 @@ from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
 
-from benchmarks.generated import as_texts, with_new_ending, word_numbers
+from benchmarks.generated import as_texts, with_light_edits, word_numbers
 from benchmarks.measuring import cores, print_header, print_row
 from stream_dedup import Deduplicator
 from stream_dedup.index.folder import folder_bytes
@@ -38,7 +38,7 @@ def budget(folder: Path, originals: int) -> None:
     with corpus.open("w") as file:
         for start in range(0, originals + copies, BATCH):
             numbers = word_numbers(start % originals, BATCH)
-            texts = as_texts(numbers if start < originals else with_new_ending(numbers, 2))
+            texts = as_texts(numbers if start < originals else with_light_edits(numbers, 1))
             file.writelines(f'{{"id":{n},"text":"{t}"}}\n' for n, t in enumerate(texts, start))
 
     print_header("memory", "seconds", "ratio", "peak RSS", "same output", "copies found", "on disk")
@@ -101,7 +101,7 @@ def growth(folder: Path, originals: int, memory: str = "1GB") -> None:
     started = time.perf_counter()
     with Deduplicator(state=folder / "grown", memory=memory) as dedup:
         seconds = time.perf_counter() - started
-        [oldest] = as_texts(with_new_ending(word_numbers(0, 1), 2))
+        [oldest] = as_texts(with_light_edits(word_numbers(0, 1), 1))
         print(f"\nReopened in {seconds:.1f} s. A copy of the oldest is {dedup.check(oldest)}")
 
 

@@ -453,7 +453,9 @@ cdef class Matcher:
                 count += not self._known[row].deleted
         if count + unread < BUCKET_DEPTH or self._search.is_fingerprint(probe):
             return count
-        crowded[0], rows[0] = True, row if newest == NONE else newest
+        # Unrelated texts share their particulars if they have none, and that hides no candidate.
+        crowded[0] |= not self._search.is_particulars(probe)
+        rows[0] = row if newest == NONE else newest
         return rows[0] != NONE and self._search.takes_newest(probe)
 
     cdef inline bint _may_match(self, const Document* document, Py_ssize_t row) noexcept nogil:

@@ -291,6 +291,10 @@ cdef class Search:
     cdef inline bint is_fingerprint(self, Py_ssize_t probe) noexcept nogil:
         return probe == self.queries[self.probes[probe].document].first_probe
 
+    cdef inline bint is_particulars(self, Py_ssize_t probe) noexcept nogil:
+        cdef const Query* query = self.queries + self.probes[probe].document
+        return query.parts.facts != NULL and probe == query.end_probe - 1
+
     cdef inline bint takes_newest(self, Py_ssize_t probe) noexcept nogil:
         """Whether the newest original of its bucket is a candidate even if that is full."""
         return self.queries[self.probes[probe].document].parts.facts != NULL

@@ -7,7 +7,7 @@ import pytest
 from stream_dedup import Sketcher
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.rule import choose_margin
-from tests.dedup.streams import SKETCHER, open_engine, words
+from tests.dedup.streams import GUARDED, SKETCHER, open_engine, words
 
 
 def judge(engine, pages):
@@ -24,6 +24,14 @@ def test_pages_of_one_template_stay_apart_and_their_copies_are_found():
         assert engine.stats().crowded > 1500
         copies = judge(engine, [page[:-4] + words(rng, 4) for page in pages])
     assert [each.duplicate_of for each in copies] == [str(number) for number in range(3000)]
+
+
+def test_unrelated_texts_without_numbers_or_names_are_no_crowd():
+    rng = random.Random(1)
+    texts = [" ".join("".join(rng.choices("bcdfg", k=9)) for _ in range(30)) for _ in range(100)]
+    with open_engine(None) as engine:
+        engine.judge(Batch([*map(str, range(100))], GUARDED.sketch_many(texts)))
+        assert engine.stats().crowded == 0
 
 
 def test_an_exact_repeat_is_found_however_crowded_its_buckets():

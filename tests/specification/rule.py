@@ -186,13 +186,10 @@ class Specification:
         With the guard on facts its newest is still compared, so that a look-alike is named.
         """
         sketch, scope = document.sketch, document.scope
-        keys = [
-            *self.bands_to_search(sketch),
-            *self.heading_keys(sketch),
-            *self.particulars(sketch),
-        ]
+        keys = [*self.bands_to_search(sketch), *self.heading_keys(sketch)]
         buckets = [self.bucket((scope, key)) for key in keys]
         self.crowded += any(len(bucket) == BUCKET_DEPTH for bucket in buckets)
+        buckets += [self.bucket((scope, key)) for key in self.particulars(sketch)]
         found = {each for bucket in buckets if len(bucket) < BUCKET_DEPTH for each in bucket}
         if Part.FACTS in sketch.parts:
             found.update(bucket[-1] for bucket in buckets if bucket)
