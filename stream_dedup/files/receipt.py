@@ -70,8 +70,8 @@ def _check_repeated_inputs(inputs: Inputs, path: str, earlier: set[tuple[int, st
 def _left_alone(path: str, cause: str) -> OutputError:
     return OutputError(
         f"{path} was left alone, and nothing was written: {cause} with this --state, which now "
-        "holds those records, so each would be its own duplicate; give only the new inputs, or "
-        "use a new --state or another --output"
+        "holds those records, so each would be its own duplicate; give only the new inputs and "
+        "a new name for their output, or use a new --state"
     )
 
 

@@ -1,5 +1,6 @@
 """Refuses, or warns of, inputs that can be read, but probably not as the user meant."""
 
+import json
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
@@ -10,7 +11,7 @@ from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.records.decoding import Object
 from stream_dedup.records.fields import lookup
 
-_BULK_ACTIONS = ["index"], ["create"], ["update"], ["delete"]
+_BULK_ACTIONS = ["index"], ["create"], ["update"]
 _LARGE_SHARE = 0.25
 _RECORDS_TO_JUDGE_EARLY = 1000  # a stream may never end
 
@@ -86,9 +87,15 @@ def _refuse_bulk_file(batch: FileBatch) -> None:
 
 
 def _refuse_columns(batch: FileBatch) -> None:
-    columns = _first_object(batch).values()
-    lengths = {len(each) if isinstance(each, list) else 0 for each in columns}
-    if len(columns) > 1 and len(lengths) == 1 and min(lengths) > 1:
+    outline, text_fields = _first_object(batch), batch.reader.parser.options.content_fields
+    is_lists = len(outline) > 1 and all(isinstance(each, list) for each in outline.values())
+    if not (is_lists and any(path in outline for path, _ in text_fields)):
+        return
+    # An outline's long lists are cut short.
+    raw = batch.chunk.records[batch.parsed.positions[0]]
+    columns = json.loads(raw.decode(errors="replace"), parse_int=str, strict=False)
+    lengths = set(map(len, columns.values()))
+    if len(lengths) == 1 and min(lengths) > 1:
         raise InputError(
             f"{batch.reader.source}: it is one object of equally long lists, like a table's "
             'columns; write an object for each row, as pandas does with orient="records", or if '

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from warcio import ArchiveIterator
 
-from tests.files.running import Result, invoke, json_lines
+from tests.files.running import Result, invoke, json_lines, jsonl, run
 
 CASES = Path(__file__).with_name("cases")
 
@@ -90,6 +90,21 @@ def test_a_reference_set_is_only_read(run_case, tmp_path):
 
 def test_legacy_bytes_are_kept(run_case):
     assert run_case("legacy-bytes").output == "id,text\n1,Паром уходит в полдень\n".encode("cp1251")
+
+
+@pytest.mark.parametrize(
+    ("records", "field", "is_refused"),
+    [
+        ([{"text": ["word here " * 15] * 500, "label": [0] * 500}], "text", True),
+        ([{"text": ["owl", "fox"], "label": [0]}], "text", False),
+        ([{"chat": [{"text": "owl"}] * 2, "tags": [{}] * 2}], "chat.text", False),
+        ([{"delete": {"status": {}}}, {"text": "owl"}], "text", False),
+    ],
+    ids=["large columns", "unequal lists", "lists of objects", "a notice of deletion"],
+)
+def test_only_columns_and_bulk_files_are_refused(tmp_path, records, field, is_refused):
+    result = run(tmp_path, jsonl(records), "--text-field", field)
+    assert result.status == is_refused, result.stderr
 
 
 def test_a_second_input_without_the_field_is_named(run_case):
