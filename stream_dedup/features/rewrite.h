@@ -241,8 +241,9 @@ static inline __attribute__((always_inline)) bool may_have_layout(const void *da
     uint8_t found = length && character_at(data, width, 0) == ESCAPE;
     for (size_t at = 1; at + 1 < length; at++) {
         uint32_t c = character_at(data, width, at);
-        found |= (c == ESCAPE) | (is_hyphen(c) & (character_at(data, width, at - 1) >= 'A') &
-                                  (character_at(data, width, at + 1) <= ' '));
+        int after_letter = character_at(data, width, at - 1) >= 'A';
+        int before_space = character_at(data, width, at + 1) <= ' ';
+        found |= (c == ESCAPE) | (is_hyphen(c) & after_letter & before_space);
     }
     return found;
 }
