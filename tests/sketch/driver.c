@@ -58,7 +58,7 @@ int main(int count, char **arguments) {
     const bool with_facts = number();
     Scratch scratch = {0};
     for (size_t left = number(); left; left--) {
-        Field fields[16];
+        Field fields[16] = {0};
         Document document = read_one(fields);
         const Documents documents = {&rules, fields, &document, 1};
         uint8_t *row = calloc(method.layout.row_bytes, 1);
