@@ -58,7 +58,8 @@ def test_newest_first_drops_as_many_of_each_text_as_oldest_first(renew, short_ro
 
 @pytest.mark.parametrize("wrong", [[365 * DAY], [10**14], [-START], [365 * DAY] * 40])
 def test_a_few_wrong_times_erase_nothing_and_do_not_stop_expiry(wrong, short_rounds):
-    with open_engine(None, Rule(window_ms=200)) as engine:
+    wall = patch("time.time_ns", return_value=(START + 1000 * DAY) * 10**6)
+    with wall, open_engine(None, Rule(window_ms=200)) as engine:
         originals_of(engine, range(120), range(120))
         originals_of(engine, range(-len(wrong), 0), wrong)
         assert not any(originals_of(engine, range(120), [120] * 120))
@@ -83,6 +84,13 @@ def test_a_source_that_is_far_behind_another_keeps_its_originals(short_rounds):
             times = [at] * 2 + [at + DAY] * 8
             assert all(originals_of(engine, range(at, at + 10), times))
             assert at < 50 or originals_of(engine, [at - 50], [at]) == [False]
+
+
+def test_an_original_from_the_future_ages_from_its_arrival():
+    with open_engine(None, Rule(window_ms=200)) as engine:
+        for now, is_original in (0, True), (199, False), (200, True):
+            with patch("time.time_ns", return_value=(START + now) * 10**6):
+                assert originals_of(engine, [1], [10**14]) == [is_original]
 
 
 def test_local_times_ahead_of_the_wall_clock_expire_and_a_right_one_erases_nothing(short_rounds):
