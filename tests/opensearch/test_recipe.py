@@ -93,7 +93,7 @@ def test_behind_a_worker(index, rig):  # noqa: F811
 
         wait_for(is_met, expected)
 
-    pages = {"story": f"{STORY} share this story", "print": STORY, LONG_ID: f"{STORY} more"}
+    pages = {"story": f"{STORY} share this story", "print": STORY, LONG_ID: f"{STORY} share"}
     rig.create_input()
     rig.start("--mode", "feed", "--upsert").wait_until_ready()
     command = [sys.executable, recipe.__file__, index.url, rig.kafka.address, rig.output]
