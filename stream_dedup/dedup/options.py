@@ -14,6 +14,7 @@ from stream_dedup.features.text_options import (
     UNITS,
     TextOptions,
     content_guard,
+    required,
 )
 from stream_dedup.pages import PAGE_METHOD
 from stream_dedup.recorded import Recorded, Remembered
@@ -168,7 +169,7 @@ class FilterOptions:
 
     def remembered_rule(self) -> dict[str, Any]:
         """The options that may change between runs, in one spelling for each meaning."""
-        require = {"facts"} if self.require is None else {*self.require}
+        require = {*required(self.require)}
         return {
             "threshold": float(self.threshold),
             "window": format_window(self.rule.window_ms),

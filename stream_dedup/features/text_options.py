@@ -49,9 +49,14 @@ def chosen(option: str, given: Names, choices: tuple[str, ...]) -> tuple[str, ..
     return tuple(choice for choice in choices if choice in names)
 
 
+def required(require: Iterable[str] | None) -> tuple[str, ...]:
+    """The guards of a filter: those that it names, or the default for None."""
+    return ("facts",) if require is None else tuple(require)
+
+
 def content_guard(require: Iterable[str] | None) -> str | None:
-    """Which guard a filter applies to what a text says. If it names none at all, that is facts."""
-    return "facts" if require is None else max({*require} & {*CONTENT_GUARDS}, default=None)
+    """Which guard a filter applies to what a text says."""
+    return max({*required(require)} & {*CONTENT_GUARDS}, default=None)
 
 
 PLAIN = TextOptions()

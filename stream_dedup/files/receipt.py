@@ -12,6 +12,7 @@ import xxhash
 
 from stream_dedup.declared import declarations, flag_key
 from stream_dedup.dedup.engine import Engine
+from stream_dedup.features.text_options import required
 from stream_dedup.files.errors import OutputError
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.outputs import FileOutput, FolderOutput
@@ -132,8 +133,8 @@ def _hashed(facts: object) -> str:
 def _options(inputs: Inputs) -> dict[str, str]:
     reading = {"format": inputs.format, "encoding": str(inputs.encoding), "quoting": inputs.quoting}
     # Apart from the named guards, since receipts from before `facts` tell nothing of these.
-    required = ("facts",) if inputs.options.require is None else inputs.options.require
-    others = {"records": str(inputs.records), "require:all": str(sorted(required))}
+    guards = sorted(required(inputs.options.require))
+    others = {"records": str(inputs.records), "require:all": str(guards)}
     return _printed(inputs.options) | reading | others
 
 

@@ -22,6 +22,7 @@ from stream_dedup.features.text_options import (
     TextOptions,
     chosen,
     content_guard,
+    required,
 )
 from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.pages import PAGE_METHOD
@@ -264,7 +265,7 @@ class Sketcher:
         """With the guards of a filter, unless it has its own, and the page method of its state."""
         other = copy(self)
         if self._require is None:
-            other._require = ("facts",) if require is None else require
+            other._require = required(require)
         other._compile(page_method)
         return other
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from stream_dedup.dedup.presets import PRESETS
 from stream_dedup.errors import SettingsError
+from stream_dedup.features.text_options import required
 from stream_dedup.records.options import Options
 from stream_dedup.tuning.sample import Sample
 from stream_dedup.tuning.sweep import Outcome, run_once, sweep, thresholds_for
@@ -186,7 +187,7 @@ def spelled(options: Options, names: Iterable[str], base: Options) -> list[str]:
     for name in names:
         value, flag = getattr(options, name), "--" + name.replace("_", "-")
         if value != getattr(base, name):
-            value = ("facts",) if name == "require" and value is None else value
+            value = required(value) if name == "require" else value
             values = (value or ["none"]) if isinstance(value, tuple) else [value]
             flags += [flag if each is True else f"{flag} {each}" for each in values]
     return flags
