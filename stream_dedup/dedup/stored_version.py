@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 
 from stream_dedup.dedup.edit import NO_POSITION, Position
-from stream_dedup.dedup.verdict import Verdict, members, verdict_from
+from stream_dedup.dedup.verdict import CLUSTER_AT, Verdict, members, verdict_from
 from stream_dedup.errors import StateDamagedError
 from stream_dedup.index._native import Kind, Original
 
@@ -17,7 +17,6 @@ RETRIED_VERSIONS = 64
 """A retry that is not from a log is known among so many of the versions before an id's last."""
 
 _IDS = 1, 7  # of `verdict.members`. MessagePack's strings cannot hold a lone surrogate.
-_CLUSTER = 3
 
 
 class Details(msgspec.Struct, array_like=True, gc=False):
@@ -48,7 +47,7 @@ class Details(msgspec.Struct, array_like=True, gc=False):
 
     @property
     def cluster(self) -> str | None:
-        return self.verdict[_CLUSTER] if self.verdict else None
+        return self.verdict[CLUSTER_AT] if self.verdict else None
 
     @property
     def other_id(self) -> bytes | None:

@@ -57,6 +57,10 @@ def combined(a: Verdict, b: Verdict) -> Verdict:
     return replace(b if a.status == "empty" else a, change=change)
 
 
+CLUSTER_AT = 3
+"""Where `members` puts the cluster."""
+
+
 def members(verdict: Verdict) -> tuple[Any, ...]:
     """The stored form. Members are in the order that releases added them, and may be cut short.
 

@@ -17,14 +17,13 @@ from typing import Any, Self
 import msgspec
 from xxhash import xxh3_128_digest
 
-from stream_dedup.dedup.verdict import Member, Verdict, members, verdict_from
+from stream_dedup.dedup.verdict import CLUSTER_AT, Member, Verdict, members, verdict_from
 from stream_dedup.errors import DiskFullError
 from stream_dedup.index.database import DEFAULT, Change, Database
 from stream_dedup.index.folder import DATABASE, Folder, folder_bytes
 
 FORMAT_VERSION = 3
 _CHECKPOINT, _ROW = b"b", b"v"
-_CLUSTER = 3  # its position among a verdict's members
 _CACHE_BYTES = 128 * 2**20
 _WRITE_BUFFER_BYTES = 16 * 2**20
 _MIGRATION_STEP = 10_000
@@ -126,11 +125,11 @@ class FeedStore:
         changes: list[Change] = []
         for (id, verdict), old in zip(verdicts.items(), self._rows(verdicts), strict=True):
             row = None
-            if verdict and old and old.verdict[_CLUSTER] == verdict.cluster:
+            if verdict and old and old.verdict[CLUSTER_AT] == verdict.cluster:
                 row = _Row(members(verdict), old.rank)
             else:
-                if old and old.verdict[_CLUSTER]:
-                    changes.append((_member_key(old.verdict[_CLUSTER], old.rank), None))
+                if old and old.verdict[CLUSTER_AT]:
+                    changes.append((_member_key(old.verdict[CLUSTER_AT], old.rank), None))
                 if verdict:
                     place = ranks.get(id) or rank(verdict, 0, xxh3_128_digest(id))
                     row = _Row(members(verdict), place)
