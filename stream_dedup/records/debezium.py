@@ -83,7 +83,7 @@ class ChangeReader:
             operation = event["op"]
             edit.table, edit.table_name = _table(event)
             edit.position = _position(event)
-        elif event.get("__deleted") in ("true", True):
+        elif _is_marked_deleted(event):
             operation = "d"
 
         row, id_field = self.row(record), self._options.id_field
@@ -157,7 +157,11 @@ def qualified(table: str, id: str, edit: Edit | None) -> str:
 def is_change(record: Object) -> bool:
     """Whether a record is a change event, or a delete after the unwrap transform."""
     event = _unwrapped(record)
-    return _is_event(event) or event.get("__deleted") in ("true", True)
+    return _is_event(event) or _is_marked_deleted(event)
+
+
+def _is_marked_deleted(row: Object) -> bool:
+    return row.get("__deleted") in ("true", True)
 
 
 def _object(value: object) -> Object:
