@@ -23,6 +23,7 @@ class ShapeCheck:
         self._warn = warn
         self._warned: set[str] = set()
         self._first: FileBatch | None = None  # of the current input
+        self._first_record: Object = {}  # only JSON has one
         self._records = self._without_text = 0
 
     def look_at(self, batch: FileBatch) -> None:
@@ -30,8 +31,10 @@ class ShapeCheck:
             return
         if not (self._first and self._first.reader is batch.reader):
             self.finish_input()
-            self._first = batch
-            _refuse_bulk_file(batch)
+            self._first, self._first_record = batch, {}
+            if isinstance(batch.reader, JsonLinesReader):
+                self._first_record = batch.reader.whole(batch, batch.parsed.positions[0])
+            _refuse_bulk_file(batch, self._first_record)
         self._records += len(batch.parsed.ids)
         self._without_text += batch.parsed.without_text
         if self._records >= _RECORDS_TO_JUDGE_EARLY:
@@ -41,15 +44,18 @@ class ShapeCheck:
         if first := self._first:
             self._check_share(first)
             if self._records == 1:
-                _refuse_columns(first)
-            if self._records == 1 and (path := next(_lists_of_texts(first), None)):
-                self._once(
-                    "list",
-                    first,
-                    f"it is one record, so all of {path!r} is compared as one text; "
-                    f"--records {path} makes a record of each element",
-                )
+                self._check_only_record(first, self._first_record)
         self._first, self._records, self._without_text = None, 0, 0
+
+    def _check_only_record(self, batch: FileBatch, record: Object) -> None:
+        _refuse_columns(batch, record)
+        if path := next(_lists_of_texts(batch, record), None):
+            self._once(
+                "list",
+                batch,
+                f"it is one record, so all of {path!r} is compared as one text; "
+                f"--records {path} makes a record of each element",
+            )
 
     def _check_share(self, batch: FileBatch) -> None:
         """Under --upsert such records are deletions. If none has text, FieldCheck reports it."""
@@ -68,16 +74,8 @@ class ShapeCheck:
             self._warn(f"{batch.reader.source}: {message}")
 
 
-def _first_object(batch: FileBatch) -> Object:
-    """The first record of a JSON input. Another format has none."""
-    if isinstance(batch.reader, JsonLinesReader):
-        return batch.reader.whole(batch, batch.parsed.positions[0])
-    return {}
-
-
-def _refuse_bulk_file(batch: FileBatch) -> None:
+def _refuse_bulk_file(batch: FileBatch, record: Object) -> None:
     """A dropped document would leave its action to the next, and a tag would spoil an action."""
-    record = _first_object(batch)
     is_action = list(record) in _BULK_ACTIONS and all(isinstance(v, dict) for v in record.values())
     if is_action and batch.parsed.without_text and batch.reader.parser.options.mode != "feed":
         raise InputError(
@@ -86,8 +84,8 @@ def _refuse_bulk_file(batch: FileBatch) -> None:
         )
 
 
-def _refuse_columns(batch: FileBatch) -> None:
-    outline, text_fields = _first_object(batch), batch.reader.parser.options.content_fields
+def _refuse_columns(batch: FileBatch, outline: Object) -> None:
+    text_fields = batch.reader.parser.options.content_fields
     is_lists = len(outline) > 1 and all(isinstance(each, list) for each in outline.values())
     if not (is_lists and any(path in outline for path, _ in text_fields)):
         return
@@ -103,9 +101,8 @@ def _refuse_columns(batch: FileBatch) -> None:
         )
 
 
-def _lists_of_texts(batch: FileBatch) -> Iterator[str]:
+def _lists_of_texts(batch: FileBatch, record: Object) -> Iterator[str]:
     """The paths of the lists of objects that the first record's text fields lead through."""
-    record = _first_object(batch)
     for path, _ in batch.reader.parser.options.content_fields:
         keys = path.split(".")
         for end in range(1, len(keys)):
