@@ -4,7 +4,6 @@ Each is a mark and then bytes of a fixed size. UTF-8 uses none of the marks, so 
 document's id can follow its parts. A row has the same bytes wherever it is stored or sent.
 """
 
-from collections.abc import Mapping
 from enum import IntEnum
 from typing import Literal, get_args
 
@@ -37,7 +36,3 @@ def split_parts(data: bytes) -> dict[Part, bytes]:
         if len(parts[part]) < PART_BYTES[part]:
             raise ValueError(f"its {part.name.lower()} part is cut short")
     return parts
-
-
-def join_parts(parts: Mapping[Part, bytes]) -> bytes:
-    return b"".join(bytes([part]) + data for part, data in parts.items())
