@@ -31,14 +31,16 @@ LAYERS = [
     "cli",
     "__main__",
 ]
+UNLAYERED = "__init__", "migrations"
 
 
 def test_a_package_imports_only_those_before_it():
     upward = []
     for source in PACKAGE.rglob("*"):
         layer = source.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        if source.suffix in (".py", ".pyx", ".pxd", ".pyi") and layer != "__init__":
-            allowed = LAYERS[: LAYERS.index(layer) + 1]
+        # A migration stands beside the package whose format it reads, and which runs it.
+        if source.suffix in (".py", ".pyx", ".pxd", ".pyi") and layer not in UNLAYERED:
+            allowed = [*LAYERS[: LAYERS.index(layer) + 1], "migrations"]
             imported = re.findall(r"(?:from|import) stream_dedup\.(\w+)", source.read_text())
             upward += [(source.name, name) for name in imported if name not in allowed]
     assert upward == []

@@ -1,0 +1,1 @@
+"""All that exists only for what earlier releases stored. The rest knows only today's formats."""
