@@ -22,7 +22,7 @@ from xxhash import xxh64_intdigest
 
 from ops.broker import Broker
 from tests.kafka.driver import Driver, Message
-from tests.kafka.feed.replica import Feed, Replica, event
+from tests.serve.feed.replica import Feed, Replica, event
 
 IDS = 100
 LIVE_RATE = 1000

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from benchmarks.measuring import print_header, print_row, read_texts
 from stream_dedup import Deduplicator
-from tests.service.serving import serving
+from tests.serve.serving import serving
 
 BATCH = 1000
 SCRIPT = """

@@ -95,13 +95,13 @@ def command(
     if max_body_size is None:
         max_body_size = "16MB" if feed is None else "1MB"
     # Imported late: Faust is slow to load, and other commands read this one's options.
+    from stream_dedup.hosting.door import is_loopback
     from stream_dedup.kafka.client.settings import ClientSettings, split_address
-    from stream_dedup.kafka.door import is_loopback
     from stream_dedup.kafka.logs import configure_logging
     from stream_dedup.kafka.worker.settings import check_topic_name
     from stream_dedup.records.pool import usable_cores
-    from stream_dedup.web.api import Limits, log_only_our_own_faults
-    from stream_dedup.web.services import serve_feed, serve_judging
+    from stream_dedup.serve.api import Limits, log_only_our_own_faults
+    from stream_dedup.serve.services import serve_feed, serve_judging
 
     limits = Limits(token, max_ids, parse_size(max_body_size, "--max-body-size"))
     address = split_address(listen, "--listen")

@@ -1,1 +1,1 @@
-"""All that talks to Kafka: the worker, the feed's follower and the Faust operator."""
+"""The Kafka client, the worker and the Faust operator."""

@@ -18,11 +18,16 @@ _SHARED = "stream_dedup.views"
 class View:
     """NAME.html, NAME.css and NAME.js of a package. The template extends base.html.
 
-    `template` names another template to render, which may extend NAME.html.
+    `template` is the package and name of another template to render, which may extend NAME.html.
     """
 
     def __init__(
-        self, package: str, name: str, *, template: str = "", fetches_itself: bool = False
+        self,
+        package: str,
+        name: str,
+        *,
+        template: tuple[str, str] | None = None,
+        fetches_itself: bool = False,
     ) -> None:
         style = "".join(
             [_read(_SHARED, "base.css"), _read(_SHARED, "chart.css"), _read(package, f"{name}.css")]
@@ -33,8 +38,9 @@ class View:
             "base-uri 'none'; form-action 'none'; "
             "img-src data:"  # for the blank icon, without which a browser asks for one
         ) + ("; connect-src 'self'" if fetches_itself else "")
+        home, template_name = template or (package, name)
         environment = Environment(
-            loader=ChoiceLoader([PackageLoader(package, ""), PackageLoader(_SHARED, "")]),
+            loader=ChoiceLoader([PackageLoader(each, "") for each in (home, package, _SHARED)]),
             autoescape=True,
             finalize=lambda value: visible(value) if type(value) is str else value,
             undefined=StrictUndefined,
@@ -50,7 +56,7 @@ class View:
             "size": format_size,
         }
         own = {"policy": self.policy, "style": Markup(style), "script": Markup(script)}
-        self._template = environment.get_template(f"{template or name}.html", globals=own)
+        self._template = environment.get_template(f"{template_name}.html", globals=own)
 
     def render(self, **values: object) -> str:
         return self._template.render(values)

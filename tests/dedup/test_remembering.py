@@ -15,7 +15,7 @@ from stream_dedup.index.manifest import Clock, read_manifest
 from tests.dedup.streams import contents, text
 from tests.files.running import invoke, jsonl, run
 from tests.look_alikes import FIRST, SECOND
-from tests.service.serving import serving
+from tests.serve.serving import serving
 
 DAY, START = 86_400, 1_600_000_000
 DEFAULTS = {

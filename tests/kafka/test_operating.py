@@ -31,7 +31,7 @@ ALERTS = Path(__file__).parents[2] / "ops" / "alerts.yml"
 )
 def test_wrong_usage_is_refused_before_connecting(options, message, tmp_path, monkeypatch):
     monkeypatch.setattr("stream_dedup.kafka.logs.configure_logging", lambda *_: None)
-    monkeypatch.setattr("stream_dedup.kafka.host.host", lambda *_: pytest.fail("it started"))
+    monkeypatch.setattr("stream_dedup.hosting.host.host", lambda *_: pytest.fail("it started"))
     required = ["--broker", "127.0.0.1:1", "--input", "in", "--output", "out"]
     result = CliRunner().invoke(cli, ["worker", *required, "--state", str(tmp_path), *options])
     assert result.exit_code == 2

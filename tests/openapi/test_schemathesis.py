@@ -4,8 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.kafka.feed.replica import ROOT
-from tests.service.serving import serving
+from tests.serve.feed.replica import ROOT
+from tests.serve.serving import serving
 
 
 def test_every_route_keeps_to_its_description(tmp_path):

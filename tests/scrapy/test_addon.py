@@ -25,7 +25,7 @@ from stream_dedup.scrapy.backends import ServiceError, open_backend
 from stream_dedup.scrapy.middlewares import DropMiddleware, JudgeMiddleware
 from tests.kafka.corpus import text
 from tests.look_alikes import FIRST, SECOND, assert_kept
-from tests.service.serving import page, serving
+from tests.serve.serving import page, serving
 
 FIRST_PAGES = ["/", "/events", "/news", "/news/ferry", "/news/library", "/news/seals"]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pytest
 
 from tests.scrapy import sites
-from tests.service.serving import serving
+from tests.serve.serving import serving
 
 PATIENCE, CONCURRENCY = 4, 4
 FINITE = [

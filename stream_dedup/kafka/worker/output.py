@@ -8,13 +8,14 @@ from aiokafka.partitioner import murmur2
 from msgspec.structs import replace
 
 from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.hosting.stats import Match
 from stream_dedup.kafka.client._records import record_size
 from stream_dedup.kafka.client.batches import Outgoing
 from stream_dedup.kafka.client.producer import RecordBuffer
 from stream_dedup.kafka.client.topic import Headers
 from stream_dedup.kafka.worker.inputs import PART_RECORDS, InputRecord
 from stream_dedup.kafka.worker.settings import WorkerSettings
-from stream_dedup.kafka.worker.stats import Match, OutputSummary
+from stream_dedup.kafka.worker.stats import OutputSummary
 from stream_dedup.kafka.worker.topics import Topics
 from stream_dedup.records import events
 from stream_dedup.records.debezium import is_change

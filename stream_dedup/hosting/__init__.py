@@ -1,0 +1,1 @@
+"""What the worker and `serve` share: the process, its web server, health, and the status page."""

@@ -1,0 +1,145 @@
+"""Runs a service under Faust, which supplies signals, supervision and the web server.
+
+Faust's own consumer and producer stay off: the service moves records itself, in batches.
+"""
+
+import asyncio
+import ctypes
+import gc
+import logging
+import os
+import signal
+from collections.abc import Callable, Coroutine, Iterable
+from typing import Any
+
+import faust
+import mode
+from aiohttp.web import AbstractRouteDef, Application, AppRunner
+from faust.web.base import BlueprintManager
+
+from stream_dedup.errors import StreamDedupError
+from stream_dedup.hosting.door import IDLE_SECONDS, Door
+from stream_dedup.records.columns import LONGEST_NAME
+
+log = logging.getLogger(__name__)
+_FAUST_LOG = logging.getLogger("faust")  # else a subclass would chatter in our log
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # as in malloc.h
+_LINE_BYTES = 12 * LONGEST_NAME + 100  # a request line with any id in it, percent-encoded
+
+Main = Callable[[], Coroutine[Any, Any, None]]
+
+
+def host(
+    main: Main,
+    listen: tuple[str, int] | None = None,
+    routes: Iterable[AbstractRouteDef] = (),
+    has_token: bool = False,
+) -> None:
+    """Runs `main` until it ends, or until SIGTERM or SIGINT cancels it. Raises what it raises.
+
+    With `listen` it serves these routes and no others. Without, nothing listens.
+    """
+    # A batch is many thousands of short-lived objects. By default each would set off collections.
+    gc.freeze()
+    gc.set_threshold(200_000)
+    _keep_freed_memory()
+    asyncio.run(_host(main, listen, routes, has_token))
+
+
+def _keep_freed_memory() -> None:
+    """glibc would give each batch's buffers back, and the kernel would clear them for the next."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 2**24)
+        mallopt(_M_TRIM_THRESHOLD, 2**26)
+        mallopt(_M_TOP_PAD, 2**24)
+
+
+async def _host(
+    main: Main, listen: tuple[str, int] | None, routes: Iterable[AbstractRouteDef], has_token: bool
+) -> None:
+    app = _App("stream-dedup", web_enabled=bool(listen), web_in_thread=False)
+    if listen:
+        app.conf.web_bind, app.conf.web_port = listen
+        web: Any = app.web
+        web.blueprints = BlueprintManager()  # by default /table, /router and an index page
+        web.web_app.add_routes(routes)
+        web._runner = _Runner(web.web_app, Door(listen[0], has_token=has_token))
+    worker = _FaustWorker(app, quiet=True, override_logging=False, daemon=False)
+    try:
+        await worker.start()
+    except OSError as error:
+        await worker.stop()
+        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise StreamDedupError(f"cannot listen on the --listen address: {reason}") from None
+    if not worker.should_stop:
+        service = _Service(main)
+        await app.add_runtime_dependency(service)
+        await asyncio.wait([service.running])
+        await worker.stop_once()
+        if not service.running.cancelled():
+            service.running.result()
+
+
+class _Runner(AppRunner):
+    def __init__(self, app: Application, door: Door) -> None:
+        app.middlewares.append(door.middleware)
+        self._door = door
+        super().__init__(
+            app,
+            access_log=None,
+            keepalive_timeout=IDLE_SECONDS,
+            max_line_size=_LINE_BYTES,
+            shutdown_timeout=2,  # by default it waits a minute for a half-sent request
+        )
+
+    async def setup(self) -> None:
+        await super().setup()
+        self._door.watch(self.server)
+
+
+class _Service(mode.Service):
+    """Keeps the outcome of `main`, where mode would log a traceback and exit."""
+
+    logger = _FAUST_LOG
+
+    def __init__(self, main: Main) -> None:
+        super().__init__()
+        self.running = asyncio.create_task(main())
+
+    async def on_stop(self) -> None:
+        self.running.cancel()
+        await asyncio.wait([self.running])
+
+
+class _App(faust.App):
+    logger = _FAUST_LOG
+
+    class BootStrategy(faust.app.BootStrategy):
+        enable_kafka = False
+        enable_sensors = False
+
+    async def on_first_start(self) -> None:
+        """Faust would make folders for its tables in the working directory."""
+
+    async def on_start(self) -> None:
+        self.finalize()  # and no more: Faust would build its consumer here
+
+
+class _FaustWorker(faust.Worker):
+    def __init__(self, app: faust.App, **settings: Any) -> None:
+        super().__init__(app, **settings)
+        self.spinner = None  # it prints cursor escapes on stdout
+
+    def install_signal_handlers(self) -> None:
+        """Faust would also open a debugger on SIGUSR2, freezing the process."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            self.loop.add_signal_handler(number, self._on_stop_signal, number)
+        for number in (signal.SIGUSR1, signal.SIGUSR2):
+            signal.signal(number, signal.SIG_IGN)
+
+    def _on_stop_signal(self, number: signal.Signals) -> None:
+        log.info("stopping on %s", number.name)
+        self._schedule_shutdown(number)
+
+    async def stop_once(self) -> None:
+        await (self._signal_stop_future or self.stop())

@@ -1,0 +1,1 @@
+"""`serve`: judges documents over HTTP, and collapses search results."""

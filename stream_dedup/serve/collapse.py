@@ -1,0 +1,184 @@
+"""The routes that answer from stored verdicts, as described in schemas/openapi.json."""
+
+import json
+import re
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeVar
+from urllib.parse import unquote_to_bytes
+
+from aiohttp import web
+from msgspec.structs import replace
+
+from stream_dedup.dedup.verdict import Member, Verdict
+from stream_dedup.records.events import feed_event
+from stream_dedup.serve.api import Api, Call, Refusal, View
+
+Id = str | int
+
+UNKNOWN_ID = "no document has this id"
+_DOCUMENTS, _CLUSTERS = "/v1/documents/", "/v1/clusters/"
+_SHAPE = 'send {"ids": ["first", "second"]}, best first'
+_PAGE = 100
+_Answer = TypeVar("_Answer")
+
+
+class Store(Protocol):
+    """An index's verdicts, or a replica's. dedup/stored_verdicts.py has the contract."""
+
+    def verdicts(self, ids: Sequence[bytes]) -> list[Verdict | None]: ...
+
+    def members(
+        self, cluster: str, start: bytes, count: int
+    ) -> tuple[list[Member], bytes | None]: ...
+
+
+class Reader(Protocol):
+    """Whoever writes a store, and so knows when it may be read."""
+
+    def read(self, query: Callable[[Store], _Answer]) -> Awaitable[_Answer]: ...
+
+
+def escaped(id: str) -> str:
+    """The library takes ids that are not valid Unicode, such as some file names. JSON does not."""
+    return id.encode(errors="backslashreplace").decode()
+
+
+def event(id: str | bytes, verdict: Verdict) -> bytes:
+    """A feed event, with its ids escaped."""
+    if isinstance(id, bytes):
+        id = escaped(id.decode("utf-8", "surrogatepass"))
+    if (other := verdict.duplicate_of or verdict.similar_to) and not other.isascii():
+        member = "duplicate_of" if verdict.duplicate_of else "similar_to"
+        verdict = replace(verdict, **{member: escaped(other)})
+    return feed_event(id, verdict)
+
+
+def collapse(
+    ranked: Sequence[tuple[Id, Verdict | None]], prefer_original: bool = False
+) -> dict[str, list[Any]]:
+    """Keeps one of each cluster, at the cluster's best rank, and all that have no cluster."""
+    chosen: dict[str, Id] = {}
+    if prefer_original:
+        for id, verdict in ranked:
+            # Up to 0.3.0, an original that was sent again became a duplicate of itself.
+            if verdict and verdict.cluster and verdict.duplicate_of in (None, str(id)):
+                chosen.setdefault(verdict.cluster, id)
+    kept: list[Id] = []
+    suppressed, placed = [], set()
+    for id, verdict in ranked:
+        if not (cluster := verdict and verdict.cluster):
+            kept.append(id)
+            continue
+        shown = chosen.setdefault(cluster, id)
+        if cluster not in placed:
+            placed.add(cluster)
+            kept.append(shown)
+        if id != shown:
+            suppressed.append({"id": id, "by": shown})
+    return {"kept": kept, "suppressed": suppressed}
+
+
+def document_id(request: web.Request) -> bytes:
+    """The id in the path of /v1/documents/{id}."""
+    if request.query_string:
+        # Ignoring it would answer for another page: the one without the query.
+        raise Refusal(400, "this route takes no query; percent-encode the id, with ? as %3F")
+    path = request.raw_path.partition(_DOCUMENTS)[2]
+    id = unquote_to_bytes(path.encode("utf-8", "surrogateescape"))
+    if id.decode(errors="ignore").encode() != id:
+        raise Refusal(404, UNKNOWN_ID)
+    return id
+
+
+class CollapseViews:
+    def __init__(self, api: Api, reader: Reader) -> None:
+        self._api, self._reader = api, reader
+
+    def routes(self, document_views: Mapping[str, View] = {}) -> list[web.RouteDef]:
+        """`document_views` are further methods of /v1/documents/{id}."""
+        route, documents = self._api.route, {"GET": self._document, **document_views}
+        return [
+            route("collapse", "/v1/collapse", {"POST": self._collapse}),
+            route("verdicts", "/v1/verdicts", {"POST": self._verdicts}),
+            route("documents", _DOCUMENTS + "{id:(?s:.*)}", documents),
+            route("clusters", _CLUSTERS + "{cluster:(?s:.*)}", {"GET": self._cluster}),
+        ]
+
+    async def _collapse(self, call: Call) -> bytes:
+        ids, content = await _read_ids(call)
+        if (prefer := content.get("prefer")) not in (None, "original"):
+            raise Refusal(400, 'prefer must be "original", or be left out')
+        ranked = list(zip(ids.values(), await self._find(*ids), strict=True))
+        answer = collapse(ranked, prefer_original=bool(prefer))
+        for outcome, members in answer.items():
+            self._api.metrics.ids.labels(outcome).inc(len(members))
+        return json.dumps(answer).encode()
+
+    async def _verdicts(self, call: Call) -> bytes:
+        (ids, _), events, unknown = await _read_ids(call), [], []
+        for (key, id), verdict in zip(ids.items(), await self._find(*ids), strict=True):
+            if verdict:
+                events.append(event(key, verdict))
+            else:
+                unknown.append(id)
+        return b'{"verdicts":[%b],"unknown":%b}' % (b",".join(events), json.dumps(unknown).encode())
+
+    async def _document(self, call: Call) -> bytes:
+        id = document_id(call.request)
+        [verdict] = await self._find(id)
+        if verdict is None:
+            raise Refusal(404, UNKNOWN_ID)
+        return event(id, verdict)
+
+    async def _cluster(self, call: Call) -> bytes:
+        query, most = call.request.query, self._api.limits.max_ids
+        limit, cursor = query.get("limit", str(min(_PAGE, most))), query.get("cursor", "")
+        if not (re.fullmatch("[0-9]{1,9}", limit) and int(limit)):
+            raise Refusal(400, "limit must be a positive integer")
+        if not re.fullmatch("([0-9a-f]{2})*", cursor):
+            raise Refusal(400, "cursor must be the value of next in the previous page")
+        cluster = call.request.match_info["cluster"].encode(errors="replace").decode()
+        count = min(int(limit), most)
+        found = await self._members(cluster, bytes.fromhex(cursor), count + 1)
+        if not (found or cursor):
+            raise Refusal(404, "no document is in this cluster")
+        events = b",".join(event(id, verdict) for _, id, verdict in found[:count])
+        following = b',"next":"%b"' % found[count][0].hex().encode() if found[count:] else b""
+        return b'{"members":[%b]%b}' % (events, following)
+
+    def _find(self, *ids: bytes) -> Awaitable[list[Verdict | None]]:
+        return self._reader.read(lambda store: store.verdicts(ids))
+
+    async def _members(self, cluster: str, start: bytes, count: int) -> list[Member]:
+        """In steps, between which other requests are answered: few entries may still be live."""
+        found: list[Member] = []
+
+        def step(store: Store) -> tuple[list[Member], bytes | None]:
+            return store.members(cluster, start, count - len(found))
+
+        while True:
+            page, following = await self._reader.read(step)
+            found += page
+            if following is None or len(found) == count:
+                return found
+            start = following
+
+
+async def _read_ids(call: Call) -> tuple[dict[bytes, Id], dict[str, Any]]:
+    """The ids by their keys, and the whole body. A repeat counts once, or it would hide itself."""
+    body = await call.body()
+    try:
+        # Not msgspec: one id with half a surrogate pair must not fail a whole search.
+        content = json.loads(body)
+    except (ValueError, RecursionError) as error:
+        raise Refusal(400, f"the body is not JSON ({error}); {_SHAPE}") from None
+    listed = content.get("ids") if isinstance(content, dict) else None
+    if not isinstance(listed, list):
+        raise Refusal(400, f"the body has no array of ids; {_SHAPE}")
+    call.api.limits.check_count(len(listed), "ids")
+    ids: dict[bytes, Id] = {}
+    for position, id in enumerate(listed):
+        if type(id) not in (str, int):
+            raise Refusal(400, f"ids[{position}] must be a string or an integer")
+        ids.setdefault(str(id).encode("utf-8", "surrogatepass"), id)
+    return ids, content

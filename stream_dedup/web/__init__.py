@@ -1,1 +1,0 @@
-"""Health, metrics, the status page and the collapse service."""
