@@ -14,7 +14,6 @@ from stream_dedup.dedup import changelog, reclaiming
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.dedup.matching import Matching, Step, hashes
-from stream_dedup.dedup.old_verdicts import move_old_verdicts
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.stored_verdicts import StoredVerdicts
@@ -27,6 +26,7 @@ from stream_dedup.index.folder import Folder, Snapshot, folder_bytes
 from stream_dedup.index.index import Index, Update, summarise
 from stream_dedup.index.manifest import FORMAT_VERSION
 from stream_dedup.index.sizing import Budget, choose_banding
+from stream_dedup.migrations.states import move_old_verdicts
 from stream_dedup.recorded import Recorded
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketcher import Sketcher

@@ -10,7 +10,8 @@ from xxhash import xxh3_128_hexdigest
 from stream_dedup.errors import SettingsError
 from stream_dedup.features.charset import decode_page, require_extractor
 from stream_dedup.features.document import Html, LegacyPage, Page, site_of
-from stream_dedup.pages import PAGE_METHOD, legacy
+from stream_dedup.migrations import page_method_1
+from stream_dedup.pages import PAGE_METHOD
 from stream_dedup.pages._walk import walk
 from stream_dedup.pages.blank import is_blank
 from stream_dedup.pages.heading import find_heading
@@ -49,7 +50,7 @@ class PageReader:
 
         markup = page.markup if isinstance(page.markup, str) else decode_page(page.markup)
         if self.method < PAGE_METHOD:
-            return legacy.read(markup, self.max_depth)
+            return page_method_1.read(markup, self.max_depth)
         has_selectors = bool(self.select or self.ignore)
         encoded, survey = within_limits(markup, self.max_depth, keeps_attributes=has_selectors)
         if survey is None:

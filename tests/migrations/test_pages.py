@@ -1,4 +1,4 @@
-"""A state of 0.2.0 still recognises its pages. That release wrote state-2.tar.gz from PAGES."""
+"""A state of 0.2.0 still recognises its pages. That release wrote pages-2.tar.gz from PAGES."""
 
 import tarfile
 from pathlib import Path
@@ -13,7 +13,7 @@ HERE = Path(__file__).parent
 PAGES = [
     *(page(layout.format(story(n, 100))) for n, layout in enumerate(UNDER_ONE_HEADLINE.values())),
     *(layout.format("Blue kettle") + DESCRIPTION for layout in UNDER_TWO_HEADLINES),
-    *(path.read_text() for path in sorted(HERE.glob("different_pages/*/a.html"))),
+    *(path.read_text() for path in sorted(HERE.parent.glob("pages/different_pages/*/a.html"))),
     "<p>A fragment</p>",
     "<select>" + "<option>" * 100_000 + "Too slow to parse",
     *BLANK.values(),
@@ -26,7 +26,7 @@ EXPECTED = [(None, None) if n in EMPTY else (str(n), 1) for n in range(len(PAGES
 
 @pytest.fixture
 def state(tmp_path):
-    with tarfile.open(HERE / "state-2.tar.gz") as archive:
+    with tarfile.open(HERE / "pages-2.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path / "state"
 

@@ -15,7 +15,11 @@ from stream_dedup.features._extract import Extractor
 from stream_dedup.features.charset import require_extractor
 from stream_dedup.features.document import Fields, LegacyPage
 from stream_dedup.features.text_options import PLAIN
-from stream_dedup.pages.legacy_headline import Headline, find_headline, headline_features
+from stream_dedup.migrations.page_method_1_headline import (
+    Headline,
+    find_headline,
+    headline_features,
+)
 from stream_dedup.pages.limits import bare_text, within_limits
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""The headline of a web page under page method 1. It is frozen, like legacy.py."""
+"""The headline of a web page under page method 1. It is frozen, like page_method_1.py."""
 
 import re
 import unicodedata
