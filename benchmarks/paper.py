@@ -18,7 +18,7 @@ from matplotlib import pyplot
 from benchmarks.measuring import print_header, print_row
 from benchmarks.pairs import Pairs, random_pairs
 from stream_dedup import Sketcher
-from stream_dedup.sketch import specification
+from stream_dedup.sketch import reduction
 
 SIMILARITIES = 0.95, 0.9, 0.85, 0.8, 0.7, 0.65, 0.6, 0.55, 0.5, 0.4
 SAMPLES = 64, 128, 256, 512
@@ -62,9 +62,9 @@ def with_rounding(pairs: Pairs, sketcher: Sketcher) -> np.ndarray:
     settings = sketcher.settings
     scale = settings.first_scale(1)
     columns = np.arange(pairs.a.size, dtype=np.uint64).reshape(pairs.a.shape)
-    draws = specification.draws(specification.seeded(columns, settings.seed), scale)
+    draws = reduction.draws(reduction.seeded(columns, settings.seed), scale)
     scaled = pairs.times(settings.factor(scale))
-    sides = (specification.round_weights(side, draws, "dependent") for side in (scaled.a, scaled.b))
+    sides = (reduction.round_weights(side, draws, "dependent") for side in (scaled.a, scaled.b))
     return Pairs(*sides).similarity
 
 

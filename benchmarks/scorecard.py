@@ -22,7 +22,7 @@ from benchmarks.filters import THRESHOLD, shingles
 from benchmarks.measuring import print_header, print_row, read_records
 from benchmarks.page_versions import versions
 from stream_dedup import Deduplicator, Fields, Html, Sketcher
-from stream_dedup.features.words import words
+from tests.specification.words import words
 
 PRESET_OF = {"bib": "records", "ocr": "ocr", "logs": "logs"}
 TRAINED_ON = "wcxb-dev-rest"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from stream_dedup.features.words import words
+from tests.specification.words import words
 
 BLOCK = 500
 

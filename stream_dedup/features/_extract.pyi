@@ -14,6 +14,9 @@ class Extractor:
         read_page: Callable[[Html], Fields] | None = None,
     ) -> None: ...
     def weighted_set(self, document: Document) -> WeightedSet: ...
+    def words(self, text: str) -> list[str]: ...
+
+BY_WORD: Extractor
 
 class PinnedDocuments:
     has_pages: bool

@@ -9,6 +9,7 @@ import numpy as np
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.characters import case_table, entity_table, kernel_tables
 from stream_dedup.features.document import Fields, Html, LegacyPage, Located, Page
+from stream_dedup.features.text_options import PLAIN
 from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.features.word_classes import listed_words
 
@@ -28,7 +29,8 @@ cdef extern from "features/documents.h" nogil:
         BY_COUNT, BINARY, BY_LOG
 
     ctypedef struct Buffer:
-        void* u8
+        uint8_t* u8
+        uint32_t* u32
 
     ctypedef struct Characters:
         const uint32_t* entries
@@ -92,11 +94,16 @@ cdef extern from "features/documents.h" nogil:
         Document* each
         size_t count
 
+    ctypedef struct Folded:
+        Buffer bytes
+
     ctypedef struct Features:
-        pass
+        Buffer edges
+        Folded folded
 
     bint reserve(Buffer* buffer, size_t count, size_t each)
     bint read_document(const Documents*, size_t position, Features*, SetView* found, void* counts)
+    bint read_words(const Rules*, Features* scratch, Text text, size_t* count)
     void free_features(Features* scratch)
 
 
@@ -194,6 +201,22 @@ cdef class Extractor:
         finally:
             free_features(&scratch)
         return WeightedSet(hashes.base, weights.base)
+
+    def words(self, str text not None):
+        """The text's words as they are hashed."""
+        cdef Features scratch
+        memset(&scratch, 0, sizeof(Features))
+        cdef size_t count = 0
+        try:
+            if not read_words(&self.rules, &scratch, text_of(text), &count):
+                raise MemoryError
+            folded, edges = <char*>scratch.folded.bytes.u8, scratch.edges.u32
+            return [folded[edges[2 * i] : edges[2 * i + 1]].decode() for i in range(count)]
+        finally:
+            free_features(&scratch)
+
+
+BY_WORD = Extractor(1, "count", PLAIN)
 
 
 cdef class PinnedDocuments:

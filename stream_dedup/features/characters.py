@@ -41,13 +41,7 @@ _SYMBOL_BLOCKS = [
     range(0x2900, 0x2B00),
 ]
 
-# With `fold accents`, letters of these scripts lose their marks. As `is_accented` in fold.h.
-ACCENTED_SCRIPTS = [
-    range(0x0400),  # Latin and Greek
-    range(0x0590, 0x0700),  # Hebrew and Arabic
-    range(0x0750, 0x0780),  # more Arabic
-]
-# Likewise, letters that do not decompose but are often typed as others.
+# With `fold accents`, letters that do not decompose but are often typed as others.
 _VARIANTS = {
     "æ": "ae",
     "œ": "oe",

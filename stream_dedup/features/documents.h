@@ -86,8 +86,7 @@ static inline bool read_heading(const Documents *documents, size_t position, Fea
     const Document *document = documents->each + position;
     Text text = document->is_page ? document->heading : documents->fields[document->first_field].text;
     bool by_line = !document->is_page && document->end_field - document->first_field == 1;
-    const Rules *rules = documents->rules;
-    scratch->count = found->count = 0;
+    found->count = 0;
     for (size_t start = 0, end; start <= text.length && !found->count; start = end + 1) {
         for (end = by_line ? start : text.length; end < text.length; end++) {
             uint32_t c = character_at(text.data, text.width, end);
@@ -95,8 +94,7 @@ static inline bool read_heading(const Documents *documents, size_t position, Fea
         }
         Text line = {(const char *)text.data + start * (text.width ? text.width : 1), end - start,
                      text.width};
-        if (!rewrite(&rules->rewrites, &line, &scratch->rewritten)) return false;
-        if (!hash_units(rules, false, scratch, line, &found->count)) return false;
+        if (!read_words(documents->rules, scratch, line, &found->count)) return false;
     }
     found->hashes = scratch->hashes.u64;
     return true;

@@ -110,6 +110,13 @@ static inline bool hash_units(const Rules *rules, bool by_character, Features *s
     return true;
 }
 
+/* Makes the hashes of a text's words the start of an empty set, as `hash_units` does. */
+static inline bool read_words(const Rules *rules, Features *set, Text text, size_t *found) {
+    set->count = 0;
+    return rewrite(&rules->rewrites, &text, &set->rewritten) &&
+           hash_units(rules, false, set, text, found);
+}
+
 /* Counts a rewritten text, and leaves its words' hashes as `hash_units` does. */
 static inline bool count_text(const Rules *rules, Features *set, Text text, Counts *counts,
                               size_t *words) {

@@ -1,4 +1,4 @@
-/* The numbers in a text. words.py is the specification. */
+/* The numbers in a text. See tests/specification/words.py. */
 #pragma once
 
 #include "rewrite.h"

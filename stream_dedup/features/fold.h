@@ -1,4 +1,5 @@
-/* A Python string to folded UTF-8 in which spaces part the words. words.py is the specification. */
+/* A Python string to folded UTF-8 in which spaces part the words.
+ * tests/specification/words.py says the same in Python. */
 #pragma once
 
 #include <string.h>
@@ -53,7 +54,7 @@ static inline uint32_t character_at(const void *data, int width, size_t at) {
                         : ((const uint32_t *)data)[at];
 }
 
-/* As ACCENTED_SCRIPTS in characters.py. */
+/* Latin, Greek, Hebrew and Arabic: the scripts that lose their marks with `fold accents`. */
 static inline bool is_accented(uint32_t letter) {
     return letter < 0x400 || (letter >= 0x590 && letter < 0x700) ||
            (letter >= 0x750 && letter < 0x780);

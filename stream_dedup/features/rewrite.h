@@ -1,4 +1,4 @@
-/* What is done to a text before it is folded. words.py is the specification. */
+/* What is done to a text before it is folded. See tests/specification/words.py. */
 #pragma once
 
 #include <stdio.h>

@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING
 
 from xxhash import xxh64_hexdigest
 
-from stream_dedup.features._extract import Extractor
+from stream_dedup.features._extract import BY_WORD
 from stream_dedup.features.charset import require_extractor
 from stream_dedup.features.document import Fields, LegacyPage
-from stream_dedup.features.text_options import PLAIN
 from stream_dedup.migrations.page_method_1_headline import (
     Headline,
     find_headline,
@@ -34,8 +33,6 @@ _SURE_STORY = 1000
 _SHORT = 250
 _PLACEHOLDER = 50
 _SHORT_IN_WORDS = 40
-
-_BY_WORD = Extractor(1, "count", PLAIN)
 
 _LINKS = "a[href]"
 _EMPTY_APP = "main:empty, #root:empty, #app:empty, #__next:empty, #__nuxt:empty, app-root:empty"
@@ -260,4 +257,4 @@ def _lines(text: str) -> list[str]:
 
 
 def _count_words(text: str) -> int:
-    return int(_BY_WORD.weighted_set(text).weights.sum())
+    return len(BY_WORD.words(text))

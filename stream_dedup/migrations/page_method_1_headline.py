@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import cycle, islice
 from typing import TYPE_CHECKING
 
-from stream_dedup.features.words import words
+from stream_dedup.features._extract import BY_WORD
 
 if TYPE_CHECKING:
     from resiliparse.parse.html import ElementNode, HTMLTree
@@ -21,7 +21,7 @@ _HOME = re.compile(r"(?:(?:https?:)?//[^/]+)?/?(?:index\.\w+)?")
 _MASTHEAD = "nav *, footer *, dialog *, [role=dialog] *, [class*=logo], [id*=logo], .site-title"
 _CONTENT = "main, article, [role=main]"
 
-_words = lru_cache(maxsize=64)(words)
+_words = lru_cache(maxsize=64)(BY_WORD.words)
 
 
 @dataclass(frozen=True)

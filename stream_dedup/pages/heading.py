@@ -7,20 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_dedup.features._extract import Extractor
-from stream_dedup.features.text_options import PLAIN
+from stream_dedup.features._extract import BY_WORD
 from stream_dedup.pages.markup import MARKS, Layout
 
 _LONGEST = 500  # characters
 _MOST_CANDIDATES = 20
 _TITLE_SEPARATOR = re.compile(r"\s[-–—·•»«/>:]+\s|[|｜]")
-_BY_WORD = Extractor(1, "binary", PLAIN)
 
 
 class _Candidate(NamedTuple):
     tag: str
     text: str
-    words: set[int]
+    words: set[str]
     may_be_masthead: bool
     """Whether it is a link, or stands where a site's name would."""
     is_in_content: bool
@@ -87,5 +85,5 @@ def _candidates(layout: Layout, tag: str) -> list[_Candidate]:
     return found
 
 
-def _words(text: str) -> set[int]:
-    return set(_BY_WORD.weighted_set(text).hashes.tolist())
+def _words(text: str) -> set[str]:
+    return set(BY_WORD.words(text))

@@ -1,4 +1,4 @@
-/* A weighted set to a row. specification.py says the same in numpy. */
+/* A weighted set to a row. tests/specification/sketch.py says the same in numpy. */
 #pragma once
 
 #include "elements.h"

@@ -28,7 +28,7 @@ from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.pages import PAGE_METHOD
 from stream_dedup.pages.reader import PageReader
 from stream_dedup.recorded import differences
-from stream_dedup.sketch import hashed, specification
+from stream_dedup.sketch import hashed, reduction
 from stream_dedup.sketch._kernel import Kernel
 from stream_dedup.sketch.parts import Difference
 from stream_dedup.sketch.settings import MOST_ITEMS, SketchSettings
@@ -244,8 +244,8 @@ class Sketcher:
         features = WeightedSet.from_mapping(weights)
         if features.weights.sum() > MOST_ITEMS:
             raise DocumentError(f"the total weight is over {MOST_ITEMS:,}: scale the weights down")
-        draws = specification.draws(specification.seeded(features.hashes, self.settings.seed), 0)
-        counts = specification.round_weights(features.weights, draws, self.settings.reduction)
+        draws = reduction.draws(reduction.seeded(features.hashes, self.settings.seed), 0)
+        counts = reduction.round_weights(features.weights, draws, self.settings.reduction)
         pairs = zip(weights, counts.tolist(), strict=True)
         return {(feature, number + 1) for feature, count in pairs for number in range(count)}
 

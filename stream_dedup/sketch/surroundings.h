@@ -32,11 +32,9 @@ static inline void write_tally(const uint64_t *hashes, size_t count, Tally *tall
 /* This and the next two return false without memory. */
 static inline bool read_headline(const Rules *rules, Features *scratch, Text text,
                                  uint32_t *digest) {
-    bool is_long = text.length >= HEADLINE_LENGTH;
-    size_t words = scratch->count = 0;
-    if (!rewrite(&rules->rewrites, &text, &scratch->rewritten)) return false;
-    if (!hash_units(rules, false, scratch, text, &words)) return false;
-    is_long &= words >= HEADLINE_WORDS;
+    size_t words;
+    if (!read_words(rules, scratch, text, &words)) return false;
+    bool is_long = text.length >= HEADLINE_LENGTH && words >= HEADLINE_WORDS;
     *digest = is_long ? xxh64(scratch->hashes.u8, words * sizeof(uint64_t)) : 0;
     return true;
 }

@@ -7,6 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from stream_dedup import Sketcher
+from stream_dedup.features._extract import BY_WORD
 from stream_dedup.features.characters import entities
 from stream_dedup.features.document import Fields
 from stream_dedup.features.idf import IdfTable
@@ -14,6 +15,7 @@ from stream_dedup.features.text_options import FOLDS, TextOptions
 from stream_dedup.sketch.settings import WEIGHTINGS
 from tests.features.texts import marked_up, text_options, texts
 from tests.specification import features as specification
+from tests.specification.words import words
 
 
 def as_pairs(features):
@@ -38,6 +40,7 @@ def weights_of(document, **options):
 @example("ﷺ" * 300, 3)
 def test_kernel_equals_specification(text, shingle):
     assert_as_specified(text, shingle)
+    assert BY_WORD.words(text) == words(text)
 
 
 @given(

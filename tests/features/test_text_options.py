@@ -4,7 +4,7 @@ import pytest
 
 from stream_dedup import SettingsError, Sketcher
 from stream_dedup.features.text_options import FOLDS, TextOptions
-from stream_dedup.features.words import characters
+from tests.specification.words import characters
 
 SYMBOLS, ACCENTS = {"symbols": True}, {"fold": "accents"}
 LINKS, ENTITIES = {"fold": "links"}, {"fold": "entities"}

@@ -13,8 +13,8 @@ from stream_dedup.features.characters import (
     kernel_tables,
     ranges,
 )
-from stream_dedup.features.words import words
 from tests.features.texts import TRICKY
+from tests.specification.words import words
 
 
 @pytest.mark.parametrize(

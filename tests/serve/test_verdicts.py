@@ -96,7 +96,7 @@ def test_a_migration_that_is_cut_short_at_any_write_is_finished_before_a_forget(
 
         return call
 
-    monkeypatch.setattr("stream_dedup.dedup.old_verdicts._STEP", 3)
+    monkeypatch.setattr("stream_dedup.migrations.states._STEP", 3)
     for steps in range(99):
         (state, expected), remaining = unpacked("upsert", tmp_path / str(steps)), iter(range(steps))
         with monkeypatch.context() as patch:

@@ -20,7 +20,7 @@ from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.features.word_classes import listed_words
 from stream_dedup.sketch._kernel import PATHS
 from stream_dedup.sketch.settings import WEIGHTINGS, SketchSettings
-from stream_dedup.sketch.specification import sketch_row
+from tests.specification.sketch import sketch_row
 
 HERE, PACKAGE = Path(__file__).parent, Path(stream_dedup.__file__).parent
 GOLDEN = [json.loads(line) for line in (HERE / "golden.jsonl").read_text().splitlines()]

@@ -7,9 +7,9 @@ from xxhash import xxh64_hexdigest
 
 from stream_dedup import Fields, IdfTable, SettingsError, Sketch, Sketcher
 from stream_dedup.features.text_options import GUARDS, PLAIN
-from stream_dedup.features.words import figures
 from tests.features.texts import marked_up, text_options, texts
 from tests.specification.guards import guarded_row, row_difference
+from tests.specification.words import figures
 
 FIGURES, EACH_FIELD = Sketcher(require="figures"), Sketcher(require="each-field")
 numeric = st.text("0012 .,-aé٥²中\xad", max_size=60)

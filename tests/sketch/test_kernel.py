@@ -9,7 +9,7 @@ from stream_dedup.errors import SettingsError
 from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.sketch._kernel import PATHS, Kernel
 from stream_dedup.sketch.settings import REDUCTIONS, WIDTHS, SketchSettings
-from stream_dedup.sketch.specification import estimate, sketch_row
+from tests.specification.sketch import estimate, sketch_row
 
 
 @st.composite

@@ -17,9 +17,9 @@ from typing import NamedTuple, Self
 
 from stream_dedup.features.text_options import TextOptions
 from stream_dedup.features.word_classes import NEGATIONS, NUMBER_WORDS, word_hash
-from stream_dedup.features.words import are_names, words
 from stream_dedup.sketch.parts import Difference
 from tests.specification.features import figure_hashes
+from tests.specification.words import are_names, words
 
 NUMBER_CELLS, NAME_CELLS, WORD_CELLS, RUN_CELLS = 64, 128, 256, 256
 RUN_WORDS = 8

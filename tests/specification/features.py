@@ -11,7 +11,7 @@ from stream_dedup.features.idf import IdfTable
 from stream_dedup.features.text_options import PLAIN, TextOptions
 from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.features.word_classes import word_hash
-from stream_dedup.features.words import characters, figures, quick_hash, words
+from tests.specification.words import characters, figures, quick_hash, words
 
 SHINGLE_BASE = 0x9E3779B97F4A7C15
 WEIGHT_OF_COUNT: dict[str, Callable[[int], float]] = {

@@ -18,10 +18,10 @@ from xxhash import xxh64_intdigest
 from stream_dedup.features.document import Document, Fields, Located, Page
 from stream_dedup.features.text_options import TextOptions
 from stream_dedup.features.word_classes import word_hash
-from stream_dedup.features.words import words
 from stream_dedup.sketch.parts import Part
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import HEADER
+from tests.specification.words import words
 
 HEADING_WORDS = 12
 HEADING = struct.Struct(f"<II{HEADING_WORDS}H")

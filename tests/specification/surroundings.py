@@ -17,10 +17,10 @@ from xxhash import xxh64_intdigest
 from stream_dedup.features.document import Page
 from stream_dedup.features.text_options import TextOptions
 from stream_dedup.features.word_classes import word_hash
-from stream_dedup.features.words import words
 from stream_dedup.sketch.parts import Difference
 from tests.specification.facts import FEW_WORDS, counted, exchanged, packed
 from tests.specification.features import figure_hashes
+from tests.specification.words import words
 
 CELLS = 224
 HEADLINE_WORDS, HEADLINE_LENGTH = 4, 16
