@@ -11,6 +11,8 @@ from msgspec.structs import replace
 from stream_dedup.dedup.edit import Edit
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document, Html, Page, with_address
+from stream_dedup.migrations.page_method_1 import former_rows
+from stream_dedup.pages import PAGE_METHOD
 from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.sketch.sketches import Sketches, join_rows, split_rows
 
@@ -29,6 +31,8 @@ class Batch(msgspec.Struct, gc=False):
     sources: Sequence[str | None] | None = None
     edits: Sequence[Edit] | None = None
     """Only read under upsert."""
+    former: Sequence[bytes] | None = None
+    """For migrations/pages.py: each page's row by page method 1, and b"" for other documents."""
     documents: Sequence[Document] = ()
     urls: Sequence[str | None] | None = None
     """A document without one has its id as its address."""
@@ -77,6 +81,8 @@ def normal_scopes(scopes: Sequence[str | None]) -> list[str | None]:
 def prepare(batch: Batch, sketcher: Sketcher) -> Batch:
     """Replaces the batch's documents with their sketches, and returns it. Raises DocumentError."""
     batch.sketches = sketcher.sketch_many(addressed(batch, sketcher.settings.require))
+    if sketcher._page_method < PAGE_METHOD:
+        batch.former = former_rows(batch.documents, batch.sketches, sketcher)
     batch.documents, batch.urls = (), None  # it may be sent to another process
     return batch
 

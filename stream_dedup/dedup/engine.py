@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import groupby
 from pathlib import Path
 from typing import Self
 
@@ -26,7 +27,9 @@ from stream_dedup.index.folder import Folder, Snapshot, folder_bytes
 from stream_dedup.index.index import Index, Update, summarise
 from stream_dedup.index.manifest import FORMAT_VERSION
 from stream_dedup.index.sizing import Budget, choose_banding
-from stream_dedup.migrations.states import move_old_verdicts
+from stream_dedup.migrations.manifests import upgrade_manifest
+from stream_dedup.migrations.pages import with_former_sketches
+from stream_dedup.migrations.states import upgrade_state
 from stream_dedup.recorded import Recorded
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketcher import Sketcher
@@ -92,7 +95,7 @@ class Engine:
         try:
             index = self._index()
             if not read_only:
-                move_old_verdicts(self._folder.path, index)
+                upgrade_state(self._folder, index)
         except BaseException:
             self.close()
             raise
@@ -156,7 +159,8 @@ class Engine:
         verdicts: list[Verdict] = []
         while (start := len(verdicts)) < len(batch.ids):
             end = start + max(1, reclaiming.ROUND - index.manifest.clock.counted)
-            verdicts += self._judge_part(index, batch.part(start, end))
+            for part in with_former_sketches(batch.part(start, end), index, self._matching):
+                verdicts += self._judge_part(index, part)
             if index.manifest.clock.counted >= reclaiming.ROUND:
                 for update in reclaiming.end_round(index, self._rule):
                     self._apply(index, update)
@@ -176,13 +180,13 @@ class Engine:
 
     def check(self, batch: Batch) -> list[Verdict]:
         """The verdict that each would get next, with a new id. Changes nothing."""
-        batch = self._checked(
-            Batch([""] * len(batch.ids), batch.sketches, batch.scopes, batch.times)
-        )
+        index, batch = self._index(), self._checked(batch)
+        batch = msgspec.structs.replace(batch, ids=[""] * len(batch.ids), sources=None)
         verdicts = []
-        for step in self._matching.steps(self._index(), batch, remember=False):
-            self._count(step)
-            verdicts += step.verdicts
+        for part in with_former_sketches(batch, index, self._matching):
+            for step in self._matching.steps(index, part, remember=False):
+                self._count(step)
+                verdicts += step.verdicts
         return verdicts
 
     def forget(self, ids: Sequence[str]) -> set[str]:
@@ -253,8 +257,10 @@ class Engine:
         """Applies the next messages, fastest many at a time. An empty index can start at any."""
         index = self._writable_index()
         self._uncommitted = True
-        for update in changelog.decode(messages, index.store.width):
-            index.apply(update)
+        for version, run in groupby(messages, lambda message: message[:1]):
+            for update in changelog.decode(run, index.store.width):
+                index.apply(update)
+            upgrade_manifest(index.manifest, version[0])
 
     @property
     def stored(self) -> StoredVerdicts:

@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.characters import case_table, entity_table, kernel_tables
-from stream_dedup.features.document import Fields, Html, LegacyPage, Located, Page
+from stream_dedup.features.document import Fields, Html, Located, Page
 from stream_dedup.features.text_options import PLAIN
 from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.features.word_classes import listed_words
@@ -226,7 +226,7 @@ cdef class PinnedDocuments:
     cdef Buffer fields
     cdef size_t field_count
     cdef list kept
-    cdef readonly bint has_pages, has_legacy_pages, has_page_as_text
+    cdef readonly bint has_pages, has_page_as_text
 
     def __cinit__(self, Extractor extractor not None, documents):
         cdef tuple given = tuple(documents)  # another thread may empty the caller's list
@@ -269,12 +269,11 @@ cdef class PinnedDocuments:
     cdef add_fields(self, Py_ssize_t position, document):
         if isinstance(document, Page) and document.digest:
             return self.add_mapping(position, {document.digest: 1})
-        cdef bint is_page = isinstance(document, (Page, LegacyPage))
+        cdef bint is_page = isinstance(document, Page)
         for text, weight in document.parts:
             self.kept.append(text)  # a subclass may make its parts on demand
             self.add_field(position, text, weight)
             self.has_page_as_text |= not is_page and is_whole_page(text)
-        self.has_legacy_pages |= is_page and isinstance(document, LegacyPage)
         if isinstance(document, Located):
             self.locate(self.documents.each + position, document)
 

@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -77,6 +77,8 @@ class Page(Located):
     own_texts: tuple[str, ...]
     images: tuple[str, ...]
     digest: str
+    markup: str = field(default="", repr=False, compare=False)
+    """Kept only for migrations/pages.py."""
 
     def __init__(
         self,
@@ -103,21 +105,14 @@ class Page(Located):
             digest=digest,
         )
 
-    def after(self, fields: Iterable[tuple[str | None, float]]) -> "Page":
+    def after(self, fields: Sequence[tuple[str | None, float]]) -> "Page":
         """This page, which has no fields yet, with these before its blocks."""
         if not self.blocks:
             return self  # its content is unknown, so an equal title does not make it a copy
-        fields = tuple(fields)
-        return Page(
-            self.blocks,
-            self.heading,
-            self.site,
-            fields,
-            title=self.title,
-            own_texts=self.own_texts,
-            images=self.images,
-            digest=self.digest and f"{self.digest} {fields!a}",
-        )
+        page, own = copy(self), Page(self.blocks, self.heading, fields=fields)
+        vars(page).update(heading=own.heading, first_block=own.first_block, parts=own.parts)
+        vars(page)["digest"] = self.digest and f"{self.digest} {tuple(fields)!a}"
+        return page
 
     @property
     def blocks(self) -> tuple[tuple[str, float], ...]:
@@ -149,17 +144,6 @@ class Page(Located):
     @property
     def image_hashes(self) -> list[int]:
         return [xxh64_intdigest(name.encode(errors="replace")) for name in self.images]
-
-
-@dataclass(frozen=True, init=False)
-class LegacyPage(Fields):
-    """A web page as a state of an earlier release knows it. It has no heading guard."""
-
-    text: str
-
-    def __init__(self, parts: Iterable[tuple[str | None, float]], text: str) -> None:
-        super().__init__(parts)
-        object.__setattr__(self, "text", text)
 
 
 @dataclass(frozen=True)

@@ -42,8 +42,6 @@ cdef class Timeline:
         cdef int64_t expired = max(clock.cutoff, clock.past_cutoff)
         cdef Moment* moment
         cdef Py_ssize_t i
-        if before.time == BEFORE_ANY_TIME:  # as in a state of an earlier release
-            before.time = before.stamp
         self._arena, self._clock, self._wall, self.index_cutoffs = Arena(), clock, wall, []
         self.moments = <Moment*> self._arena.take(len(times) * sizeof(Moment))
         for i in range(len(times)):

@@ -32,6 +32,7 @@ from stream_dedup.index.manifest import (
 from stream_dedup.index.originals import Store
 from stream_dedup.index.segments import Segments
 from stream_dedup.index.sizing import Budget, choose_banding, choose_prefilter
+from stream_dedup.migrations.manifests import upgrade_manifest
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import Sketches
 
@@ -72,6 +73,7 @@ class Index:
         database, settings = self.database, self._settings
         self.manifest = manifest = read_manifest(database, self._folder.label.commits)
         self._committed_manifest = manifest.as_change()
+        upgrade_manifest(manifest, manifest.version)
         self._has_expired_spans = self._needs_tidying = False
         self._revocation: tuple[object, list[Change]] | None = None
         for family in database.families - manifest.families:
@@ -84,10 +86,10 @@ class Index:
         self.renewals = Renewals(database)
         self._deletions = Deletions(database, manifest)
 
-        # Segments of other bands are of no use, and those of version 1 lack the ids. Both are
-        # built again from the store. Until the commit below, the old ones are what counts.
+        # Segments of other bands are of no use, so they are built again from the store. Until the
+        # commit below, the old ones are what counts.
         banding = choose_banding(settings, threshold)
-        rebuild = manifest.banding != astuple(banding) or manifest.version < 2
+        rebuild = manifest.banding != astuple(banding)
         if rebuild:
             for family in chain.from_iterable(each.families for each in manifest.segments):
                 database.retire(family)

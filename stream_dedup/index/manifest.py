@@ -136,6 +136,8 @@ class Manifest(msgspec.Struct):
     # Version 4.
     listed: int = 0
     """members.py has listed the entries below this number."""
+    upgraded_at: int = 0
+    """An earlier release stored the entries below this number."""
 
     @property
     def live(self) -> int:

@@ -6,20 +6,23 @@ where the story is in doubt, the rest of the page is compared too.
 """
 
 import re
-from dataclasses import dataclass
+import sys
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from xxhash import xxh64_hexdigest
 
 from stream_dedup.features._extract import BY_WORD
-from stream_dedup.features.charset import require_extractor
-from stream_dedup.features.document import Fields, LegacyPage
+from stream_dedup.features.charset import decode_page
+from stream_dedup.features.document import Document, Fields, Html, Page
 from stream_dedup.migrations.page_method_1_headline import (
     Headline,
     find_headline,
     headline_features,
 )
 from stream_dedup.pages.limits import bare_text, within_limits
+from stream_dedup.sketch.sketcher import Sketcher
+from stream_dedup.sketch.sketches import Sketches
 
 if TYPE_CHECKING:
     from resiliparse.parse.html import ElementNode, HTMLTree
@@ -53,60 +56,30 @@ _NOTICE_REQUEST = re.compile(
 )
 
 
-@dataclass(frozen=True, init=False)
-class Page(Fields):
-    """A web page as a document. Its parts are its texts, then the features of its headline."""
-
-    story: str
-    rest: str  # the page's other text, or "" if the story is trusted
-    headline: tuple[str, ...]
-
-    def __init__(self, story: str, rest: str, headline: tuple[str, ...], notice: str = "") -> None:
-        """`notice` is what was left out of the story for reading like one."""
-        in_story, in_rest = _count_words(story), _count_words(rest)
-        # The rest counts as much as a doubtful story, unless it is only a few stray words. And the
-        # story may be a short post among boilerplate, so it keeps at least a fifth of the weight.
-        story_weight = max(1, in_rest / 4 / max(in_story, 1))
-        rest_weight = max(1, in_story / max(in_rest, _SHORT_IN_WORDS))
-        texts = [(story, story_weight, in_story), (rest, rest_weight, in_rest)]
-        total = sum(weight * count for _, weight, count in texts)
-        features = headline_features(headline)
-        if notice:
-            # It may really be a post about cookies or JavaScript, so two pages that differ in it
-            # must count as under different headlines. A real notice is the same on both.
-            mark = xxh64_hexdigest(notice.encode(errors="replace"))
-            marked = [" ".join(word + mark for word in feature.split()) for feature in features]
-            features = marked or [mark]
-            headline = (*headline, notice[:_SHORT])
-        super().__init__(
-            [(text, weight) for text, weight, count in texts if count]
-            + [(feature, _HEADLINE_SHARE * total / len(features)) for feature in features]
-        )
-        object.__setattr__(self, "story", story)
-        object.__setattr__(self, "rest", rest)
-        object.__setattr__(self, "headline", headline)
-
-    @property
-    def text(self) -> str:
-        return "\n\n".join(filter(None, [self.story, self.rest]))
+Parts = list[tuple[str, float]]
 
 
-def read(markup: str, max_depth: int) -> LegacyPage:
-    """Raises DocumentError."""
-    content = main_content(markup, max_depth)
-    if isinstance(content, str):
-        return LegacyPage([(content, 1)], content)
-    return LegacyPage(content.parts, content.text)
+def former_rows(
+    documents: Sequence[Document], sketches: Sketches, sketcher: Sketcher
+) -> list[bytes]:
+    """Each page's row by this method. Other documents, and pages that are empty today, get b""."""
+    return [
+        sketcher.sketch(_read(each)).row
+        if isinstance(each, Html | Page) and now.total_weight
+        else b""
+        for each, now in zip(documents, sketches, strict=True)
+    ]
 
 
-def main_content(page: str, max_depth: int) -> str | Page:
-    """What to compare, or "" if there is no text to speak of. Raises DocumentError."""
-    require_extractor()
-    encoded, survey = within_limits(page, max_depth)
-    return _extracted(encoded.decode()) if survey else bare_text(encoded)
+def _read(page: Html | Page) -> Fields:
+    markup = page.markup if isinstance(page.markup, str) else decode_page(page.markup)
+    encoded, survey = within_limits(markup, sys.maxsize)  # today's method has checked the depth
+    content = _extracted(encoded.decode()) if survey else [(bare_text(encoded), 1)]
+    fields = page.parts[: page.first_block] if isinstance(page, Page) else ()
+    return Fields([*fields, *content])
 
 
-def _extracted(html: str) -> str | Page:
+def _extracted(html: str) -> Parts:
     from resiliparse.parse.html import HTMLTree
 
     tree = HTMLTree.parse(html)
@@ -127,7 +100,7 @@ def _extracted(html: str) -> str | Page:
         notice = " ".join(line for line in _lines(story) if line not in kept)
         story = remainder
     elif is_on_topic and len(story) >= _SHORT and (is_article or _fills_the_content(tree, story)):
-        return Page(story, "", headline.lines(is_story_trusted=True))
+        return _weighted(story, "", headline.lines(is_story_trusted=True))
 
     rest = _rest(tree, story)
     if (
@@ -135,9 +108,33 @@ def _extracted(html: str) -> str | Page:
         or (is_walled and len(rest) < _SHORT and not (is_article or _has_open_content(tree)))
         or _is_shell(tree, story, headline)
     ):
-        return ""
+        return [("", 1)]
     lines = headline.lines(is_story_trusted=False)
-    return Page(story, rest, lines, notice) if rest or lines or notice else story
+    return _weighted(story, rest, lines, notice) if rest or lines or notice else [(story, 1)]
+
+
+def _weighted(story: str, rest: str, headline: tuple[str, ...], notice: str = "") -> Parts:
+    """The page's texts, then the features of its headline.
+
+    `rest` is its other text, or "" if the story is trusted. `notice` is what was left out of the
+    story for reading like one.
+    """
+    in_story, in_rest = _count_words(story), _count_words(rest)
+    # The rest counts as much as a doubtful story, unless it is only a few stray words. And the
+    # story may be a short post among boilerplate, so it keeps at least a fifth of the weight.
+    story_weight = max(1, in_rest / 4 / max(in_story, 1))
+    rest_weight = max(1, in_story / max(in_rest, _SHORT_IN_WORDS))
+    texts = [(story, story_weight, in_story), (rest, rest_weight, in_rest)]
+    total = sum(weight * count for _, weight, count in texts)
+    features = headline_features(headline)
+    if notice:
+        # It may really be a post about cookies or JavaScript, so two pages that differ in it
+        # must count as under different headlines. A real notice is the same on both.
+        mark = xxh64_hexdigest(notice.encode(errors="replace"))
+        marked = [" ".join(word + mark for word in feature.split()) for feature in features]
+        features = marked or [mark]
+    parts = [(text, weight) for text, weight, count in texts if count]
+    return parts + [(feature, _HEADLINE_SHARE * total / len(features)) for feature in features]
 
 
 def _open_graph(tree: "HTMLTree") -> dict[str, str]:

@@ -1,15 +1,7 @@
-"""Moves the verdicts that `serve` of 0.3.0 kept in a second database into the index.
-
-That database is in `verdicts/`. Its keys are `b` for a checkpoint, `v + id` for a row, and
-`c + cluster + rank` for a member's id. The index has the last batch's writes as a redo log.
-
-The move is one commit, and the database is removed afterwards. A kill in between only repeats it,
-before anything else can change the index.
-"""
+"""The steps that a writable state takes when it is opened. manifests.py has those of any state."""
 
 from collections.abc import Iterator
 from contextlib import closing, suppress
-from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -18,16 +10,35 @@ from stream_dedup.dedup.stored_version import Details, Version, read_version
 from stream_dedup.dedup.verdict import verdict_from
 from stream_dedup.index._native import NOTHING_EXPIRED, VERSION_PREFIX, blank_entry
 from stream_dedup.index.database import DEFAULT, Database
-from stream_dedup.index.folder import DATABASE, LABEL, erase_state, holds_state, read_label
+from stream_dedup.index.folder import DATABASE, LABEL, Folder, erase_state, holds_state, read_label
 from stream_dedup.index.index import Index, Update
+from stream_dedup.pages import PAGE_METHOD
 
 _REDO_NOTE = "serve redo"
 _STEP = 10_000
 _decode = msgspec.msgpack.decode
 
 
-def move_old_verdicts(state: Path, index: Index) -> None:
-    folder = state / "verdicts"
+def upgrade_state(state: Folder, index: Index) -> None:
+    """Each step does nothing once it has been done, and a kill only repeats it."""
+    for step in _move_verdicts, _leave_page_method_1:
+        step(state, index)
+
+
+def _leave_page_method_1(state: Folder, index: Index) -> None:
+    """Once no original may need that, later runs sketch each page only once."""
+    if index.manifest.first_live >= index.manifest.upgraded_at:
+        state.label.settings.setdefault("page-method", PAGE_METHOD)
+
+
+def _move_verdicts(state: Folder, index: Index) -> None:
+    """Moves the verdicts that `serve` of 0.3.0 kept in a second database into the index.
+
+    Its keys are `b` for a checkpoint, `v + id` for a row, and `c + cluster + rank` for a member's
+    id. The index has the last batch's writes as a redo log. The move is one commit, and the
+    database is removed afterwards.
+    """
+    folder = state.path / "verdicts"
     if not holds_state(folder):
         return
     if (folder / LABEL).exists():  # the label goes first, and is written last

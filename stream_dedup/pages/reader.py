@@ -9,8 +9,7 @@ from xxhash import xxh3_128_hexdigest
 
 from stream_dedup.errors import SettingsError
 from stream_dedup.features.charset import decode_page, require_extractor
-from stream_dedup.features.document import Html, LegacyPage, Page, site_of
-from stream_dedup.migrations import page_method_1
+from stream_dedup.features.document import Html, Page, site_of
 from stream_dedup.pages import PAGE_METHOD
 from stream_dedup.pages._walk import walk
 from stream_dedup.pages.blank import is_blank
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
 class PageReader:
     """`select` and `ignore` are CSS selectors; a bad one raises SettingsError.
 
-    Pages that were read by different methods are not comparable, so a state records its `method`.
+    A state records its page `method`. With an earlier one, pages keep their markup.
     """
 
     select: str | None = None
@@ -43,19 +42,23 @@ class PageReader:
             if selector is not None:
                 _check_selector(name, selector)
 
-    def __call__(self, page: Html) -> Page | LegacyPage:
+    def __call__(self, page: Html) -> Page:
         """A consent wall or a script shell has no blocks. Raises DocumentError."""
         require_extractor()
+        markup = page.markup if isinstance(page.markup, str) else decode_page(page.markup)
+        read = self._read(markup, site_of(page.url))
+        if self.method < PAGE_METHOD:
+            vars(read)["markup"] = markup
+        return read
+
+    def _read(self, markup: str, site: str) -> Page:
         from resiliparse.parse.html import HTMLTree
 
-        markup = page.markup if isinstance(page.markup, str) else decode_page(page.markup)
-        if self.method < PAGE_METHOD:
-            return page_method_1.read(markup, self.max_depth)
         has_selectors = bool(self.select or self.ignore)
         encoded, survey = within_limits(markup, self.max_depth, keeps_attributes=has_selectors)
         if survey is None:
             digest = xxh3_128_hexdigest(encoded)
-            return Page([(bare_text(encoded), 1)], "", site_of(page.url), digest=digest)
+            return Page([(bare_text(encoded), 1)], "", site, digest=digest)
         tree = HTMLTree.parse(survey.slimmed())
         has_scripts = bool(tree.document and tree.document.query_selector("script"))
         for node in _outermost(tree, self.ignore):
@@ -74,7 +77,6 @@ class PageReader:
         else:
             blocks = _weighted(layout)
             texts = [*compress(layout.texts, is_own.tolist()), *layout.templates]
-        site = site_of(page.url)
         return Page(blocks.items(), heading, site, title=title, own_texts=texts, images=images)
 
 

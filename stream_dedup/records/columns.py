@@ -7,14 +7,14 @@ from typing import Any
 
 from stream_dedup.dedup.clock import UNDATED
 from stream_dedup.errors import DocumentError
-from stream_dedup.features.document import Document, Fields, LegacyPage, Page, check_weights
+from stream_dedup.features.document import Document, Fields, Page, check_weights
 from stream_dedup.records.decoding import Number, Object, kind_of
 from stream_dedup.records.fields import as_text, column, excerpt
 from stream_dedup.records.options import Options
 from stream_dedup.records.times import parse_time
 
 LONGEST_NAME = 16_000  # characters in an id or a scope, so under 64 KB of UTF-8
-_PAGES = Page, LegacyPage
+_PAGES = (Page,)
 _WHOLE_NUMBER = re.compile(r"(-?[0-9]+)\.0+")
 
 
@@ -42,8 +42,6 @@ def _joined(values: tuple[Any, ...], weights: list[float], options: Options) -> 
     if not options.html_field:
         unparsed = [each for each in values if type(each) is Page and each.digest]
         return unparsed[0].after(parts) if unparsed else Fields(parts)
-    if type(page) is LegacyPage:
-        return LegacyPage([*parts[:-1], *page.parts], page.text)
     return page.after(parts[:-1]) if page else Page((), "", fields=parts[:-1])
 
 

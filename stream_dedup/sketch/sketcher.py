@@ -3,9 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
-from copy import copy
 from dataclasses import replace
-from itertools import compress
 from operator import add
 from typing import Any, Self
 
@@ -25,6 +23,7 @@ from stream_dedup.features.text_options import (
     required,
 )
 from stream_dedup.features.weighted_set import WeightedSet
+from stream_dedup.migrations.sketches import sketcher_state
 from stream_dedup.pages import PAGE_METHOD
 from stream_dedup.pages.reader import PageReader
 from stream_dedup.recorded import differences
@@ -35,10 +34,6 @@ from stream_dedup.sketch.settings import MOST_ITEMS, SketchSettings
 from stream_dedup.sketch.sketches import Sketch, Sketches, decode
 
 _GUARD_OF = {"numbers": "figures", "field": "each-field", "heading": "heading"}
-_LEGACY_PAGES = (
-    "this state or pipeline was made by an earlier release, so web pages are compared by the "
-    "earlier method, which can drop different pages of one site; a new state would be safer"
-)
 _PAGE_AS_TEXT = (
     "a text is a whole HTML page, so its markup is compared too, and different pages of one site "
     "may match; use --html-field, Html(...) in the library, "
@@ -99,6 +94,7 @@ class Sketcher:
         typical_weight: float | None = None,
     ) -> None:
         self._idf = idf if isinstance(idf, IdfTable | None) else IdfTable.load(idf)
+        self._page_method = PAGE_METHOD
         self._require = None if require is None else chosen("require", require, REQUIREMENTS)
         self.settings = SketchSettings(
             samples=samples,
@@ -155,9 +151,8 @@ class Sketcher:
                 parts = list(map(add, headings, parts)) if parts else headings
         sketches = Sketches(self.settings, rows)
         sketches._parts = parts
-        if pinned.has_legacy_pages or pinned.has_page_as_text:
-            flags = pinned.has_legacy_pages, pinned.has_page_as_text
-            sketches._warnings = tuple(compress([_LEGACY_PAGES, _PAGE_AS_TEXT], flags))
+        if pinned.has_page_as_text:
+            sketches._warnings = (_PAGE_AS_TEXT,)
         return sketches
 
     def sketch_hashed(
@@ -253,27 +248,23 @@ class Sketcher:
         return self.settings, self._idf, self._require, self._page_method
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        settings, self._idf, *later = state
-        require = later.pop(0) if later else True
-        if isinstance(require, bool):  # an older pickle says only whether pages have a guard
-            require = settings.require or (None if require else ())
-        self._require = require
+        settings, self._idf, self._require, self._page_method = sketcher_state(state)
         self.settings = replace(settings)  # checks them again, since the kernel trusts them
-        self._compile(*later)
+        self._compile()
 
     def _for_filter(self, page_method: int, require: tuple[str, ...] | None = None) -> Self:
         """With the guards of a filter, unless it has its own, and the page method of its state."""
-        other = copy(self)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _page_method=page_method)
         if self._require is None:
             other._require = required(require)
-        other._compile(page_method)
+            other._content_guard = content_guard(other._require)
         return other
 
-    def _compile(self, page_method: int = PAGE_METHOD) -> None:
-        self._page_method = page_method
+    def _compile(self) -> None:
         self._content_guard = content_guard(self._require or ())
         settings, idf = self.settings, None if self._idf is None else self._idf._lookup()
-        pages = PageReader(settings.html_select, settings.html_ignore, method=page_method)
+        pages = PageReader(settings.html_select, settings.html_ignore)
         self._extractor = Extractor(settings.shingle, settings.weights, settings.text, idf, pages)
         self._kernel = Kernel(settings)
 

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.document import HEAVIEST, LIGHTEST
+from stream_dedup.migrations.sketches import marked, sketches_state
 from stream_dedup.sketch.parts import PART_BYTES, Part, split_parts
 from stream_dedup.sketch.settings import SketchSettings
 
@@ -69,12 +70,7 @@ class Sketch:
     def __setstate__(self, state: tuple[SketchSettings, bytes]) -> None:
         settings, row = state
         width = settings.row_bytes
-        vars(self).update(settings=settings, row=row[:width] + _marked(row[width:]))
-
-
-def _marked(parts: bytes) -> bytes:
-    """Version 2, and the pickles of its time, have a heading without its mark."""
-    return bytes([Part.HEADING]) + parts if len(parts) == PART_BYTES[Part.HEADING] else parts
+        vars(self).update(settings=settings, row=row[:width] + marked(row[width:]))
 
 
 def decode(settings: SketchSettings, data: bytes) -> Sketch:
@@ -91,7 +87,7 @@ def decode(settings: SketchSettings, data: bytes) -> Sketch:
     expected = width + (PART_BYTES[Part.HEADING] if version[0] == 2 else 0)
     if len(row) < expected or (len(row) > expected and version[0] < 3):
         raise DocumentError(f"the sketch has {len(data)} bytes, not {12 + expected}")
-    sketch = Sketch(settings, row[:width] + _marked(row[width:]))
+    sketch = Sketch(settings, row[:width] + marked(row[width:]))
     try:
         is_whole = sketch.to_bytes() == data
     except ValueError:
@@ -141,9 +137,7 @@ class Sketches(Sequence[Sketch]):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if headings := vars(self).pop("_headings", None):
-            self._parts = list(map(_marked, headings))
+        vars(self).update(sketches_state(state))
         self.rows = vars(self).pop("rows")
 
     def __len__(self) -> int:

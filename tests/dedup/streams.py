@@ -122,6 +122,7 @@ def plain_stream(seeds, times=None):
 
 def open_engine(state, rule=None, sketcher=SKETCHER, memory=2**26, **options):
     recorded, rule = sketcher.describe(), rule or Rule()
+    options["adopted"] = {"page-method"}
     return Engine(sketcher.settings, rule, recorded=recorded, state=state, memory=memory, **options)
 
 

@@ -257,7 +257,7 @@ def test_an_original_that_was_added_without_upsert_counts_as_a_version(tmp_path)
         ("changed", True),
         ("unchanged", True),
     ]
-    with open_engine(tmp_path, Rule(upsert=True), adopted={"page-method"}) as engine:
+    with open_engine(tmp_path, Rule(upsert=True)) as engine:
         [kept] = engine.judge(Batch(["c"], SKETCHER.sketch_many([""]), edits=[Edit((None,))]))
     assert (kept.status, kept.change) == ("original", "unchanged")
 

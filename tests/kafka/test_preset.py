@@ -43,4 +43,3 @@ def test_a_pipeline_of_an_earlier_release_keeps_its_page_method(rig):
     worker = rig.start(*OPTIONS, "--html-field=text", "--jobs=1", "--require=page-heading")
     rig.settle(worker)
     corpus.check(rig.verdicts())
-    assert worker.log.count("a new state would be safer") == 1

@@ -14,7 +14,7 @@ from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.charset import is_western
-from stream_dedup.features.document import LegacyPage, Page
+from stream_dedup.features.document import Page
 from stream_dedup.files.blocks import Blocks
 from stream_dedup.files.encoding import Decoding
 from stream_dedup.files.errors import InputError
@@ -228,6 +228,4 @@ def _nothing_parsed(cause: str | None) -> tuple[Batch, Objects]:
 
 
 def encode_object(record: Object) -> bytes:
-    return msgspec.json.encode(
-        {k: v.text if isinstance(v, Page | LegacyPage) else v for k, v in record.items()}
-    )
+    return msgspec.json.encode({k: v.text if isinstance(v, Page) else v for k, v in record.items()})
