@@ -1,4 +1,4 @@
-/* The kernel for x86-64 with AVX2. lanes.h says what each operation does. */
+/* The kernel for x86-64 with AVX2. sift.h says what each operation does. */
 #ifdef __x86_64__
 #include "target.h"
 BEGIN_TARGET("avx2,bmi,bmi2,popcnt")

@@ -1,4 +1,4 @@
-/* The kernel for x86-64 with AVX-512. lanes.h says what each operation does. */
+/* The kernel for x86-64 with AVX-512. sift.h says what each operation does. */
 #ifdef __x86_64__
 #include "target.h"
 BEGIN_TARGET("avx512f,avx512dq,avx512bw,avx512vl,bmi,bmi2,popcnt")

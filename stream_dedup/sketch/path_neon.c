@@ -1,4 +1,4 @@
-/* The kernel for 64-bit ARM, which always has NEON. lanes.h says what each operation does. */
+/* The kernel for 64-bit ARM, which always has NEON. sift.h says what each operation does. */
 #ifdef __aarch64__
 #include <arm_neon.h>
 

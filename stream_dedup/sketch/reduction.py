@@ -1,4 +1,4 @@
-"""The paper's reduction of weights to counts, for `Sketcher.reduce`. elements.h does the same."""
+"""The paper's reduction of weights to counts, for `Sketcher.reduce`. sketch_set.h has it too."""
 
 import numpy as np
 from numpy.typing import NDArray

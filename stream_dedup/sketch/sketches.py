@@ -3,7 +3,7 @@
 A row is little-endian and of fixed width: the fingerprint (u64), the total weight (f64, zero for
 an empty document), the first scale (i32), then the packed samples of each scale. Sample j starts
 at bit j * bits, low bit first, and each scale is padded to a whole byte. The bytes of any guards
-follow (see guards.h). After that fixed width come the optional parts of parts.py.
+follow (see sketch_document.h). After that fixed width come the optional parts of parts.py.
 
 On its own, a sketch is stored as MAGIC, the format version (u8), the settings' digest (8 bytes)
 and the row, in the lowest version that can hold it. Version 1 has no parts, version 2 only a
