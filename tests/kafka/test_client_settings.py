@@ -101,6 +101,8 @@ def test_javas_inline_pem(load, certificates):
         (f'{SASL}{JAAS}username="me" password="hunter2" tokenauth=true;', "sasl.jaas.config"),
         (f"{SASL}hunter2", "line 3"),
         (f"{SASL}hunter2==", "line 3"),
+        (f"{SASL}\n# note\nclient.id=a\\\n b\nhunter2.x", "line 7"),
+        (f"{SASL}ssl.key.password=\\uhunter2", "line 3 has a backslash"),
         ("session.timeout.ms=hunter2", "session.timeout.ms"),
         ("heartbeat.interval.ms=10000", "less than session.timeout.ms"),
     ],

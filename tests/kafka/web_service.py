@@ -40,6 +40,8 @@ class _Handler(BaseHTTPRequestHandler):
             self.server.paths.append(self.path)
             status, content = self.server.answer(self.path, self.headers, form)
         self.send_response(status)
+        if 300 <= status < 400:
+            self.send_header("Location", content["to"])
         self.end_headers()
         self.wfile.write(json.dumps(content).encode())
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from aiokafka import errors
-from aiokafka.conn import create_conn
+from aiokafka.conn import AIOKafkaConnection
 from aiokafka.protocol.metadata import MetadataRequest
 
 from stream_dedup.kafka.client.codes import Code
@@ -39,6 +39,17 @@ class NoBrokerError(RetriableError):
 
 class LoginError(RetriableError):
     """A broker refuses credentials that were accepted before."""
+
+
+class _Connection(AIOKafkaConnection):  # type: ignore[misc]
+    def authenticator_oauth(self) -> Any:
+        return self._sasl_oauth_token_provider  # `Tokens`, which notices a refusal
+
+
+async def create_conn(host: str, port: int, **settings: Any) -> Any:
+    connection = _Connection(host, port, **settings)
+    await connection.connect()
+    return connection
 
 
 class Connections:

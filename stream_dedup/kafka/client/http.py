@@ -1,19 +1,17 @@
 """JSON over HTTP, for token endpoints and schema registries. No message here shows a secret."""
 
-import base64
-import http.client
 import json
 import ssl
-import urllib.error
-import urllib.request
-from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
-from urllib.parse import unquote, urlencode, urlsplit
+
+import httpx2
 
 from stream_dedup.errors import SettingsError
 
 _TIMEOUT_SECONDS = 5  # a stop waits for a request, so this is short
 _MOST_BYTES = 2**24
+_HEADERS = {"Accept": "application/json", "Accept-Encoding": "identity"}
 
 
 class ServiceError(OSError):
@@ -28,59 +26,43 @@ class ServiceError(OSError):
 
 
 class Endpoint:
-    """An HTTP service. `name` is its URL without credentials, and `user` has those."""
+    """An HTTP service. `name` is its URL without the query or a login, and `login` has that."""
 
-    def __init__(self, url: str, setting: str, tls: ssl.SSLContext) -> None:
-        try:
-            parts = urlsplit(url.strip())
-            is_valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-        except ValueError:
-            is_valid = False
-        if not (is_valid and url.isascii()):
+    def __init__(self, address: str, setting: str, tls: ssl.SSLContext) -> None:
+        url = httpx2.URL()
+        with suppress(httpx2.InvalidURL):
+            url = httpx2.URL(address.strip())
+        if url.scheme not in ("http", "https") or not url.host:
             raise SettingsError(f"{setting} must be a URL that starts with http:// or https://")
-        user, _, host = parts.netloc.rpartition("@")
-        self.user = unquote(user)
-        self.name = f"{parts.scheme}://{host}{parts.path}"
-        self._query = parts.query
-        self._opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=tls))
+        self.login = (url.username, url.password) if url.userinfo else None
+        self.name = str(url.copy_with(userinfo=b"", query=None, fragment=None))
+        self._query, self._tls = dict(url.params), tls
 
-    def ask(
-        self, path: str, headers: Mapping[str, str], form: Mapping[str, str] | None = None
-    ) -> tuple[int, dict[str, Any]]:
-        """Sends a GET, or a POST of `form`. Returns the status and the JSON object, if any."""
-        url = self.name.rstrip("/") + path if path else self.name
-        if self._query:
-            url += ("&" if "?" in path else "?") + self._query
-        request = urllib.request.Request(url, urlencode(form).encode() if form else None)
-        request.add_header("Accept", "application/json")
-        for name, value in headers.items():
-            request.add_unredirected_header(name, value)  # credentials go to this host only
+    def ask(self, method: str, path: str, **request: Any) -> tuple[int, dict[str, Any]]:
+        """Returns the status and the JSON object, if any. `request` has httpx's keywords.
+
+        A redirect is followed, and takes no login to another origin.
+        """
+        url = httpx2.URL(self.name.rstrip("/") + path if path else self.name)
+        url = url.copy_merge_params(self._query)
+        # A client for each request, since a forked child must not share its connections.
+        client = httpx2.Client(verify=self._tls, timeout=_TIMEOUT_SECONDS, headers=_HEADERS)
         try:
-            try:
-                response = self._opener.open(request, timeout=_TIMEOUT_SECONDS)
-            except urllib.error.HTTPError as error:
-                response = error
-            with response:
-                status, body = response.status, response.read(_MOST_BYTES)
-        except (OSError, http.client.HTTPException) as error:
+            with client, client.stream(method, url, follow_redirects=True, **request) as response:
+                body = next(response.iter_raw(_MOST_BYTES), b"")
+        except (httpx2.HTTPError, httpx2.InvalidURL) as error:
             raise self._failure(error) from None
-        try:
-            content = json.loads(body)
-        except (ValueError, RecursionError):
-            content = None
-        return status, content if isinstance(content, dict) else {}
+        with suppress(ValueError, RecursionError):
+            if isinstance(content := json.loads(body), dict):
+                return response.status_code, content
+        return response.status_code, {}
 
-    def _failure(self, error: Exception) -> ServiceError:
-        cause = error.reason if isinstance(error, urllib.error.URLError) else error
-        if isinstance(cause, ssl.SSLCertVerificationError):
-            problem = f"has a certificate that cannot be trusted ({cause.verify_message})"
+    def _failure(self, error: BaseException) -> ServiceError:
+        """Only the system's reason is shown. The library's own may quote a header."""
+        while not isinstance(error, OSError) and (cause := error.__cause__ or error.__context__):
+            error = cause
+        if isinstance(error, ssl.SSLCertVerificationError):
+            problem = f"has a certificate that cannot be trusted ({error.verify_message})"
             return ServiceError(f"{self.name} {problem}", is_refusal=True)
-        if isinstance(cause, TimeoutError):
-            return ServiceError(f"{self.name} did not answer in time")
-        reason = getattr(cause, "strerror", None) or type(cause).__name__
+        reason = getattr(error, "strerror", None) or type(error).__name__
         return ServiceError(f"{self.name} cannot be reached ({reason})")
-
-
-def basic(user_and_password: str) -> str:
-    """An Authorization header, from USER:PASSWORD."""
-    return f"Basic {base64.b64encode(user_and_password.encode()).decode()}"

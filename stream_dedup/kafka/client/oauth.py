@@ -10,14 +10,8 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any
-from urllib.parse import quote_plus
 
-from aiokafka.abc import AbstractTokenProvider
-from aiokafka.conn import OAuthAuthenticator
-
-from stream_dedup.kafka.client.http import Endpoint, ServiceError, basic
+from stream_dedup.kafka.client.http import Endpoint, ServiceError
 from stream_dedup.kafka.client.properties import Properties
 
 log = logging.getLogger(__name__)
@@ -32,7 +26,7 @@ _PAUSE_SECONDS = 1  # after a failure, so that many connections do not each wait
 _FRESH_SECONDS = 10
 
 
-class Tokens(AbstractTokenProvider):  # type: ignore[misc]
+class Tokens:
     """One token for all of a process's connections."""
 
     def __init__(self, source: Source, extensions: dict[str, str] | None = None) -> None:
@@ -62,11 +56,18 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
             self._renew_at = 0
         return is_old or time.time() >= self._expires_at > self._got_at
 
-    async def token(self) -> str:
-        return await asyncio.to_thread(self.current)
+    async def step(self, answer: bytes | None) -> tuple[bytes, bool] | None:
+        """One step of a login at a broker (RFC 7628), as aiokafka asks it of an authenticator.
 
-    def extensions(self) -> dict[str, str]:
-        return self._extensions
+        A broker that replies to the token has refused it, which aiokafka's own one ignores.
+        """
+        if answer:
+            raise ServiceError("the broker refused the token", is_refusal=not self.note_refusal())
+        if answer is not None:
+            return None
+        pairs = {"auth": f"Bearer {await asyncio.to_thread(self.current)}", **self._extensions}
+        fields = "".join(f"{name}={value}\x01" for name, value in pairs.items())
+        return f"n,,\x01{fields}\x01".encode(), True
 
     def _renew(self) -> None:
         now = time.time()
@@ -86,24 +87,16 @@ def _claimed_life(token: str, now: float) -> float | None:
     return None
 
 
-@dataclass(frozen=True)
-class ClientCredentials:
-    """Fetches tokens as in RFC 6749, section 4.4. `is_quoted` URL-encodes the id and secret."""
+def client_credentials(endpoint: Endpoint, login: tuple[str, str], scope: str | None) -> Source:
+    """Fetches tokens as in RFC 6749, section 4.4. `login` is the client's id and secret."""
+    form = {"grant_type": "client_credentials"} | ({"scope": scope} if scope else {})
 
-    endpoint: Endpoint
-    client: str
-    secret: str = field(repr=False)
-    scope: str | None
-    is_quoted: bool = False
-
-    def __call__(self) -> tuple[object, float | None]:
-        pair = ":".join(map(quote_plus if self.is_quoted else str, (self.client, self.secret)))
-        form = {"grant_type": "client_credentials"} | ({"scope": self.scope} if self.scope else {})
+    def source() -> tuple[object, float | None]:
         try:
-            status, answer = self.endpoint.ask("", {"Authorization": basic(pair)}, form)
+            status, answer = endpoint.ask("POST", "", auth=login, data=form)
         except ServiceError as error:
             raise ServiceError(f"the token endpoint {error}", is_refusal=error.is_refusal) from None
-        name = f"the token endpoint {self.endpoint.name}"
+        name = f"the token endpoint {endpoint.name}"
         if status in (400, 401, 403):
             # Only the standard's code is shown: a description may quote what was sent.
             code = re.fullmatch(r"(invalid|unauthorized|unsupported)_\w+", str(answer.get("error")))
@@ -113,6 +106,8 @@ class ClientCredentials:
             raise ServiceError(f"{name} gave no token (status {status})")
         life = str(answer.get("expires_in"))
         return answer["access_token"], float(life) if life.isdecimal() else None
+
+    return source
 
 
 def imported_source(name: str, properties: Properties) -> Source:
@@ -140,14 +135,3 @@ def imported_source(name: str, properties: Properties) -> Source:
         return result[0], (expiry / 1000 if is_milliseconds else expiry) - time.time()
 
     return source
-
-
-async def _step_or_refuse(authenticator: Any, answer: bytes | None) -> Any:
-    """Raises if the broker replies to the token. That is a refusal, which aiokafka ignores."""
-    tokens = authenticator._sasl_oauth_token_provider
-    if answer and isinstance(tokens, Tokens):
-        raise ServiceError("the broker refused the token", is_refusal=not tokens.note_refusal())
-    return await _step(authenticator, answer)
-
-
-_step, OAuthAuthenticator.step = OAuthAuthenticator.step, _step_or_refuse

@@ -5,13 +5,12 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
+import javaproperties
+
 from stream_dedup.errors import SettingsError
 
 # Strict about names, since they are shown: a stray line may be part of a secret.
-_NAME = r"[a-z][\w-]*(?:\.[\w-]+)+|acks|debug|retries|partitioner|log_level"
-_LINE = re.compile(rf"({_NAME})\s*[=:\s]\s*(.*)")
-_ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)")
-_CONTROLS = {"n": "\n", "r": "\r", "t": "\t", "f": "\f"}
+_SETTING = re.compile(r"([a-z][\w-]*(\.[\w-]+)+|acks|debug|retries|partitioner|log_level)[=:\s]")
 # Only librdkafka has these, and to librdkafka a backslash is an ordinary character.
 _VERBATIM = ("sasl.username", "sasl.password", "sasl.oauthbearer.client.secret")
 
@@ -33,6 +32,9 @@ class Properties:
             if value == choice.casefold():
                 return choice
         raise self.error(f"cannot honour {spellings[0]}: it must be {' or '.join(choices)}")
+
+    def take_switch(self, name: str, *, default: bool) -> bool:
+        return self.take_choice(["true", "false"], str(default), name) == "true"
 
     def take_milliseconds(self, name: str, default: int) -> int:
         value = self.take(name) or str(default)
@@ -62,31 +64,25 @@ class Properties:
     def _parse(self, content: bytes) -> dict[str, str]:
         if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             content = content.decode("utf-16", "replace").encode()
-        values = {}
-        lines = enumerate(map(_decoded, content.splitlines()), 1)
-        for number, line in lines:
-            if not line or line.startswith(("#", "!")):
-                continue
-            verbatim = line.startswith(_VERBATIM)
-            while not verbatim and (len(line) - len(line.rstrip("\\"))) % 2:
-                line = line[:-1] + next(lines, (0, ""))[1]
-            if not (setting := _LINE.fullmatch(line)):
-                raise self.error(f"line {number} is not of the form name=value")
-            values[setting[1]] = setting[2] if verbatim else unescape(setting[2])
+        values, number = {}, 1
+        try:
+            for item in javaproperties.parse(
+                "\n".join(map(_in_javas_spelling, content.splitlines()))
+            ):
+                if isinstance(item, javaproperties.KeyValue):
+                    if not _SETTING.match(item.source.rstrip()):
+                        raise self.error(f"line {number} is not of the form name=value")
+                    values[item.key] = item.value
+                number += item.source.count("\n")
+        except javaproperties.InvalidUEscapeError:  # its message quotes the value
+            raise self.error(f"line {number} has a backslash before a u; double it") from None
         return values
 
 
-def _decoded(line: bytes) -> str:
+def _in_javas_spelling(content: bytes) -> str:
     """Decodes one line, so that a stray byte in a comment cannot change a password's encoding."""
     try:
-        return line.decode("utf-8-sig").strip()
+        line = content.decode("utf-8-sig").strip()
     except UnicodeDecodeError:
-        return line.decode("latin-1").strip()  # Java's own default
-
-
-def unescape(text: str) -> str:
-    def plain(match: re.Match[str]) -> str:
-        code = match[1]
-        return chr(int(code[1:], 16)) if len(code) > 1 else _CONTROLS.get(code, code)
-
-    return _ESCAPE.sub(plain, text)
+        line = content.decode("latin-1").strip()  # Java's own default
+    return line.replace("\\", "\\\\") if line.startswith(_VERBATIM) else line

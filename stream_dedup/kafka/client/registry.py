@@ -3,16 +3,15 @@
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple
 from urllib.parse import quote
 from uuid import UUID
 
 import msgspec
 
 from stream_dedup.errors import DocumentError, SettingsError
-from stream_dedup.kafka.client.http import Endpoint, ServiceError, basic
-from stream_dedup.kafka.client.oauth import TOKEN, ClientCredentials, Tokens
+from stream_dedup.kafka.client.http import Endpoint, ServiceError
+from stream_dedup.kafka.client.oauth import TOKEN, Tokens, client_credentials
 from stream_dedup.kafka.client.properties import Properties
 from stream_dedup.kafka.client.retrying import RetriableError
 from stream_dedup.kafka.client.tls import https_context
@@ -41,8 +40,7 @@ class _Answer(msgspec.Struct, rename="camel"):
     references: list[_Reference] | None = None
 
 
-@dataclass(frozen=True)
-class Schema:
+class Schema(NamedTuple):
     """`references` has all that it needs, by name, each after those that it needs in turn."""
 
     kind: str
@@ -51,19 +49,9 @@ class Schema:
 
 
 class Registry:
-    """Its methods block."""
+    """`own` has its settings, without their prefix, and `security` the brokers'. It blocks."""
 
-    def __init__(
-        self,
-        endpoints: list[Endpoint],
-        authorization: Callable[[], str] | None,
-        headers: dict[str, str],
-    ) -> None:
-        self._endpoints, self._authorization, self._headers = endpoints, authorization, headers
-
-    @classmethod
-    def configured(cls, urls: str | None, own: Properties, security: dict[str, Any]) -> Self:
-        """`own` has its settings, without their prefix. `security` is the brokers'."""
+    def __init__(self, urls: str | None, own: Properties, security: dict[str, Any]) -> None:
         listed = own.take("url")
         if not (urls := urls or listed):
             raise SettingsError(
@@ -71,17 +59,13 @@ class Registry:
                 "--kafka-config"
             )
         tls = https_context(own, security.get("ssl_context"))
-        endpoints = [Endpoint(url, "--schema-registry", tls) for url in urls.split(",")]
-        headers = {header: own.take(name) for name, header in _CLOUD_HEADERS.items()}
-        user, token = _user(own, security), _token_source(own, security, tls)
-        if user and token:
+        self._endpoints = [Endpoint(url, "--schema-registry", tls) for url in urls.split(",")]
+        self._headers = {
+            header: value for name, header in _CLOUD_HEADERS.items() if (value := own.take(name))
+        }
+        self._login, self._token = _login(own, security), _token_source(own, security, tls)
+        if self._login and self._token:
             raise own.error("give basic.auth.* or bearer.auth.*, not both")
-
-        def authorization() -> str:
-            return f"Bearer {token()}" if token else basic(user or "")
-
-        given = {header: value for header, value in headers.items() if value}
-        return cls(endpoints, authorization if user or token else None, given)
 
     def schema(self, id: int | UUID, subject: str = "") -> Schema:
         """The schema with this id or GUID. The subject makes the registry search its contexts.
@@ -140,15 +124,14 @@ class Registry:
         raise RetriableError(problem)
 
     def _ask(self, endpoint: Endpoint, path: str) -> _Answer | None:
-        headers = dict(self._headers)
-        if self._authorization or endpoint.user:
-            own = self._authorization
-            headers["Authorization"] = own() if own else basic(endpoint.user)
-        status, content = endpoint.ask(path, headers)
+        headers, login = self._headers, self._login or endpoint.login
+        if self._token:
+            headers, login = headers | {"Authorization": f"Bearer {self._token()}"}, None
+        status, content = endpoint.ask("GET", path, headers=headers, auth=login)
         if status == 404 and content.get("error_code") in _NOT_FOUND:
             return None
         if status in (401, 403):
-            problem = "refused the credentials" if "Authorization" in headers else "needs a login"
+            problem = "refused the credentials" if login or self._token else "needs a login"
             raise ServiceError(f"{endpoint.name} {problem} (status {status})", is_refusal=True)
         try:
             return msgspec.convert(content if status == 200 else None, _Answer)
@@ -157,18 +140,18 @@ class Registry:
             raise ServiceError(f"{endpoint.name} answered with status {status}{doubt}") from None
 
 
-def _user(own: Properties, security: dict[str, Any]) -> str | None:
-    """USER:PASSWORD, unless it is in the URL."""
+def _login(own: Properties, security: dict[str, Any]) -> tuple[str, ...] | None:
+    """The user and password, unless they are in the URL."""
     sources = ["USER_INFO", "URL", "SASL_INHERIT"]
     source = own.take_choice(sources, "USER_INFO", "basic.auth.credentials.source")
     user = own.take("basic.auth.user.info")
     if source == "SASL_INHERIT":
         if "sasl_plain_username" not in security:
             raise own.error("basic.auth.credentials.source=SASL_INHERIT needs SASL PLAIN or SCRAM")
-        return f"{security['sasl_plain_username']}:{security['sasl_plain_password']}"
+        return security["sasl_plain_username"], security["sasl_plain_password"]
     if user and ":" not in user:
         raise own.error("basic.auth.user.info must be USER:PASSWORD")
-    return user
+    return tuple(user.split(":", 1)) if user else None
 
 
 def _token_source(
@@ -192,4 +175,4 @@ def _token_source(
     if not (url and client and secret):
         raise own.error(f"bearer.auth.credentials.source={source} needs {', '.join(names)}")
     endpoint, scope = Endpoint(url, names[0], tls), own.take("bearer.auth.scope")
-    return Tokens(ClientCredentials(endpoint, client, secret, scope)).current
+    return Tokens(client_credentials(endpoint, (client, secret), scope)).current

@@ -3,10 +3,11 @@
 import re
 import ssl
 from typing import Any
+from urllib.parse import quote_plus
 
 from stream_dedup.kafka.client.http import Endpoint
-from stream_dedup.kafka.client.oauth import ClientCredentials, Tokens, imported_source
-from stream_dedup.kafka.client.properties import Properties, unescape
+from stream_dedup.kafka.client.oauth import Tokens, client_credentials, imported_source
+from stream_dedup.kafka.client.properties import Properties
 from stream_dedup.kafka.client.tls import https_context, tls_context
 
 _PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
@@ -14,6 +15,7 @@ _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER")
 _JAAS_OPTION = re.compile(
     r"""([\w.]+)\s*=\s*(?:"((?:\\.|[^"\\])*)"|'((?:\\.|[^'\\])*)'|([^\s;]+))"""
 )
+_JAAS_ESCAPES = {"n": "\n", "r": "\r", "t": "\t", "f": "\f"}
 _OAUTH = "sasl.oauthbearer."
 # The settings that choose how to get tokens, each with its value for client credentials.
 _TOKEN_METHODS = {
@@ -90,8 +92,9 @@ def _tokens(properties: Properties, brokers: ssl.SSLContext | None) -> Tokens:
     endpoint = Endpoint(url, f"{_OAUTH}token.endpoint.url", https_context(own, brokers))
     own.refuse_left()
     scope = properties.take(f"{_OAUTH}scope") or jaas.get("scope")
-    quoting = properties.take_choice(["true", "false"], "false", f"{_OAUTH}header.urlencode")
-    return Tokens(ClientCredentials(endpoint, client, secret, scope, quoting == "true"), extensions)
+    if properties.take_switch(f"{_OAUTH}header.urlencode", default=False):
+        client, secret = quote_plus(client), quote_plus(secret)
+    return Tokens(client_credentials(endpoint, (client, secret), scope), extensions)
 
 
 def _extensions(properties: Properties, jaas: dict[str, str]) -> dict[str, str]:
@@ -113,7 +116,10 @@ def _jaas_options(properties: Properties, modules: list[str], known: str) -> dic
     """Parses sasl.jaas.config. Raises if an option's name does not match the pattern `known`."""
     if not (config := properties.take("sasl.jaas.config")):
         return {}
-    options = {name: unescape("".join(forms)) for name, *forms in _JAAS_OPTION.findall(config)}
+    options = {
+        name: re.sub(r"\\(.)", lambda it: _JAAS_ESCAPES.get(it[1], it[1]), "".join(forms))
+        for name, *forms in _JAAS_OPTION.findall(config)
+    }
     if not re.match(rf"\s*[\w.]*({'|'.join(modules)})\s", config):
         raise properties.error(
             f"cannot honour sasl.jaas.config: with this sasl.mechanism it must name "

@@ -84,7 +84,7 @@ class ClientSettings:
                 for_registry = properties.take_all("ssl.") | for_registry
             values = {name.removeprefix(PREFIX): value for name, value in for_registry.items()}
             own = properties.part(values, "for the schema registry")
-            registry = Registry.configured(registry_url, own, security)
+            registry = Registry(registry_url, own, security)
             own.refuse_left("ssl.", "basic.", "bearer.")
             ignored = [PREFIX + name for name in own.left()]
         refuse_what_is_left(properties, security["security_protocol"])

@@ -6,21 +6,12 @@ import ssl
 import tempfile
 import textwrap
 from pathlib import Path
-from typing import NamedTuple
 
 from stream_dedup.kafka.client.properties import Properties
 
 _PEM_BLOCK = re.compile(r"(-----BEGIN [^-]+-----)([^-]+)(-----END [^-]+-----)")
 _TLS_VERSIONS = {"TLSv1.2": ssl.TLSVersion.TLSv1_2, "TLSv1.3": ssl.TLSVersion.TLSv1_3}
 _JKS_MAGIC = b"\xfe\xed\xfe\xed"
-
-
-class _KeyStore(NamedTuple):
-    """A PKCS #12 store, as PEM. The key is encrypted afresh, since it must pass through a file."""
-
-    certificates: bytes
-    key: bytes
-    key_password: str
 
 
 def tls_context(properties: Properties) -> ssl.SSLContext:
@@ -31,8 +22,7 @@ def tls_context(properties: Properties) -> ssl.SSLContext:
     _load_identity(context, properties)
     identification = properties.take("ssl.endpoint.identification.algorithm")
     context.check_hostname = identification is None or identification.lower() not in ("", "none")
-    verification = "enable.ssl.certificate.verification"
-    if properties.take_choice(["true", "false"], "true", verification) == "false":
+    if not properties.take_switch("enable.ssl.certificate.verification", default=True):
         context.check_hostname = False
         context.verify_mode = ssl.CERT_NONE
     newest = properties.take_choice([*_TLS_VERSIONS, "TLS"], "TLS", "ssl.protocol")
@@ -61,8 +51,8 @@ def _trusting_context(properties: Properties) -> ssl.SSLContext:
     location = properties.take("ssl.ca.location", "ssl.truststore.location")
     inline = properties.take("ssl.ca.pem", "ssl.truststore.certificates")
     try:
-        if store := _open_store(properties, "ssl.truststore", location):
-            return ssl.create_default_context(cadata=store.certificates.decode() or "none")
+        if (store := _open_store(properties, "ssl.truststore", location)) is not None:
+            return ssl.create_default_context(cadata=store.decode() or "none")
         if location in (None, "", "probe"):
             return ssl.create_default_context(cadata=_pem(inline) if inline else None)
         if location and Path(location).is_dir():
@@ -86,10 +76,9 @@ def _load_identity(context: ssl.SSLContext, properties: Properties) -> None:
     ]
     password = properties.take("ssl.key.password") or ""  # with None, OpenSSL would prompt
     try:
-        if store := _open_store(properties, "ssl.keystore", files[0]):
-            if not store.key:
-                raise properties.error("the store at ssl.keystore.location holds no private key")
-            parts, password = [store.certificates, store.key], store.key_password
+        fresh = secrets.token_hex()  # a store's key passes through a file, so it is encrypted
+        if (store := _open_store(properties, "ssl.keystore", files[0], fresh)) is not None:
+            parts, password = [store], fresh
         else:
             parts = [Path(file).read_bytes() for file in files if file]
             parts += [_pem(text).encode() for text in inline if text]
@@ -105,10 +94,15 @@ def _load_identity(context: ssl.SSLContext, properties: Properties) -> None:
         ) from None
 
 
-def _open_store(properties: Properties, name: str, location: str | None) -> _KeyStore | None:
-    """Returns None for PEM. The content decides, since Java reads PKCS #12 as type JKS too."""
+def _open_store(
+    properties: Properties, name: str, location: str | None, key_password: str = ""
+) -> bytes | None:
+    """Returns a PKCS #12 store as PEM: its certificates and, given a `key_password`, its key.
+
+    None if the file is PEM already. The content decides, since Java reads PKCS #12 as type JKS too.
+    """
     kind = properties.take_choice(["PEM", "PKCS12", "JKS"], "PEM", f"{name}.type")
-    password = properties.take(f"{name}.password")
+    password = properties.take(f"{name}.password") or ""
     if not location and (password or kind != "PEM"):
         raise properties.error(f"{name}.type and {name}.password need {name}.location")
     if not location or location == "probe" or Path(location).is_dir():
@@ -121,36 +115,31 @@ def _open_store(properties: Properties, name: str, location: str | None) -> _Key
         )
     if b"-----BEGIN" in content:
         return None
+    # Imported late: it is slow to load, and few need it.
+    from cryptography.hazmat.primitives import serialization
+    from cryptography.hazmat.primitives.serialization import pkcs12
+
     try:
-        return _from_pkcs12(content, password)
+        key, own, others = pkcs12.load_key_and_certificates(content, password.encode() or None)
     except ValueError:
         raise properties.error(
             f"cannot open {name}.location: {name}.password is wrong, "
             "or the file is neither PEM nor PKCS #12"
         ) from None
-
-
-def _from_pkcs12(content: bytes, password: str | None) -> _KeyStore:
-    # Imported late: it is slow to load, and few need it.
-    from cryptography.hazmat.primitives import serialization
-    from cryptography.hazmat.primitives.serialization import pkcs12
-
-    store = pkcs12.load_pkcs12(content, password.encode() if password else None)
-    pem, held = serialization.Encoding.PEM, [store.cert, *store.additional_certs]
-    certificates = b"".join(each.certificate.public_bytes(pem) for each in held if each)
-    key, key_password = b"", secrets.token_hex()
-    if store.key:
-        encryption = serialization.BestAvailableEncryption(key_password.encode())
-        key = store.key.private_bytes(pem, serialization.PrivateFormat.PKCS8, encryption)
-    return _KeyStore(certificates, key, key_password)
+    pem = serialization.Encoding.PEM
+    certificates = b"".join(each.public_bytes(pem) for each in (own, *others) if each)
+    if not key_password:
+        return certificates
+    if not key:
+        raise properties.error(f"the store at {name}.location holds no private key")
+    encryption = serialization.BestAvailableEncryption(key_password.encode())
+    return certificates + key.private_bytes(pem, serialization.PrivateFormat.PKCS8, encryption)
 
 
 def _pem(text: str) -> str:
     """Restores the line breaks that PEM loses in a properties file."""
     return _PEM_BLOCK.sub(
-        lambda block: "\n".join(
-            ["", block[1], *textwrap.wrap("".join(block[2].split()), 64), block[3], ""]
-        ),
+        lambda block: f"\n{block[1]}\n{textwrap.fill(''.join(block[2].split()), 64)}\n{block[3]}\n",
         text,
     )
 
