@@ -33,7 +33,7 @@ from stream_dedup.errors import StreamDedupError
 from stream_dedup.kafka.client.cluster import Cluster, by_topic
 from stream_dedup.kafka.client.codes import BrokerError, check
 from stream_dedup.kafka.client.fetcher import open_fetcher, read_to_end
-from stream_dedup.kafka.client.protocol import NO_TAGS, flexible_request, tagged
+from stream_dedup.kafka.client.protocol import NO_TAGS, define_request, tagged
 from stream_dedup.kafka.client.retrying import RetriableError
 from stream_dedup.kafka.client.settings import ClientSettings
 
@@ -60,7 +60,7 @@ PRODUCERS = CompactArray(
     *(("id", Int64), ("epoch", Int32), ("sequence", Int32), ("timestamp", Int64)),
     *(("coordinator_epoch", Int32), ("transaction_start", Int64), TAGS),
 )
-DescribeProducers = flexible_request(
+DescribeProducers = define_request(
     "DescribeProducers",
     61,
     0,
@@ -68,7 +68,7 @@ DescribeProducers = flexible_request(
     [("throttle", Int32), ("topics", answers(("message", TEXT), ("producers", PRODUCERS)))],
 )
 MARKER = ("producer", Int64), ("epoch", Int16), ("commit", Boolean), ("topics", PARTITIONS)
-WriteTxnMarkers = flexible_request(
+WriteTxnMarkers = define_request(
     "WriteTxnMarkers",
     27,
     1,

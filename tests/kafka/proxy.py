@@ -5,9 +5,8 @@ import struct
 from contextlib import asynccontextmanager, suppress
 from unittest.mock import patch
 
-from aiokafka.conn import create_conn
-
 from stream_dedup.kafka.client.codes import Code
+from stream_dedup.kafka.client.connections import create_conn
 
 PRODUCE, OFFSET_FETCH, API_VERSIONS, INIT_PRODUCER_ID = 0, 9, 18, 22
 END_TXN, TXN_OFFSET_COMMIT = 26, 28
@@ -88,8 +87,8 @@ async def proxied(address):
     proxy = Proxy(address)
     async with await asyncio.start_server(proxy.serve, "127.0.0.1", 0) as server:
 
-        def connect(host, port, **settings):
-            return create_conn(*server.sockets[0].getsockname(), **settings)
+        def connect(_, client):
+            return create_conn(server.sockets[0].getsockname(), client)
 
         with patch("stream_dedup.kafka.client.connections.create_conn", connect):
             yield proxy

@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 
 from stream_dedup.kafka.client import batches
 from stream_dedup.kafka.client._records import decode_records, record_size
-from stream_dedup.kafka.client.batches import is_compressed, pack, unpack
-from stream_dedup.kafka.client.decompression import decompress
+from stream_dedup.kafka.client.batches import decompress, is_compressed, pack, unpack
 from stream_dedup.kafka.client.topic import Topic
 
 CONTENTS = st.none() | st.binary(max_size=70) | st.sampled_from([b"x" * 8200, b"y" * 1_100_000])

@@ -56,8 +56,8 @@ def test_a_password_survives_the_files_encoding(tmp_path, start, encoding):
 
 def test_brokers_come_from_the_flag_or_else_the_file(load):
     listed = "bootstrap.servers=SASL_SSL://a.test:1, [::1]:2"
-    assert load(listed, broker=None).brokers == ("a.test:1", "[::1]:2")
-    assert load(listed).brokers == ("127.0.0.1:9092",)
+    assert load(listed, broker=None).bootstrap == (("a.test", 1), ("::1", 2))
+    assert load(listed).bootstrap == (("127.0.0.1", 9092),)
     with pytest.raises(SettingsError, match="give --broker"):
         load("", broker=None)
     with pytest.raises(SettingsError, match="must be HOST:PORT"):

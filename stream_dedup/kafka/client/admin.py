@@ -22,7 +22,7 @@ from stream_dedup.kafka.client.protocol import (
     TopicIdMetadata,
     tagged,
 )
-from stream_dedup.kafka.client.settings import Address
+from stream_dedup.kafka.client.settings import Address, brokers_in
 from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import TopicError, UnsupportedRequestError
 
@@ -88,8 +88,8 @@ async def describe_expected(cluster: Cluster, names: Collection[str]) -> dict[st
         await asyncio.sleep(_RECHECK_SECONDS)
 
         async def ask_every_broker() -> None:
-            for _, host, port, _ in (await cluster.metadata([])).brokers:
-                topics.update(await _describe(cluster, missing, Address(host, port)))
+            for broker in brokers_in(await cluster.metadata([])).values():
+                topics.update(await _describe(cluster, missing, broker))
 
         await cluster.retry(ask_every_broker)
     return topics
@@ -116,8 +116,7 @@ async def create(cluster: Cluster, topic: Topic, *, validate_only: bool = False)
 
     async def attempt() -> None:
         metadata = await cluster.metadata([])
-        brokers = {node: Address(host, port) for node, host, port, _ in metadata.brokers}
-        response = await cluster.send(request, brokers.get(metadata.controller_id))
+        response = await cluster.send(request, brokers_in(metadata).get(metadata.controller_id))
         [(_, code, message)] = response.topic_errors
         if code in RETRIABLE or code == Code.TOPIC_AUTHORIZATION_FAILED:
             check(code, topic.name)
@@ -198,7 +197,7 @@ async def epoch_ends(
     """
 
     def request(led: list[TopicPartition]) -> Any:
-        return OffsetForLeaderEpoch(by_topic((p, (p.partition, -1, epochs[p])) for p in led))
+        return OffsetForLeaderEpoch(-1, by_topic((p, (p.partition, -1, epochs[p])) for p in led))
 
     with suppress(UnsupportedRequestError):
         answers = await cluster.send_to_leaders(epochs, request)

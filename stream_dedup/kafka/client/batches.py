@@ -1,14 +1,20 @@
 """Record batches, as Kafka stores and sends them.
 
-aiokafka has codecs for these. They cost a tenth of a worker's time in checksums alone, and give up
-on a whole batch for one header's name. Only its codecs for the formats before 2 are used.
+aiokafka has codecs for these. They cost a tenth of a worker's time in checksums alone, give up
+on a whole batch for one header's name, and its decompression has no limit. Only its codecs for the
+formats before 2 are used.
 """
 
+import mmap
 import struct
+import sys
 import time
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
+import cramjam
 import google_crc32c
 from aiokafka import codec, errors
 from aiokafka.record.memory_records import MemoryRecords
@@ -20,9 +26,13 @@ from stream_dedup.kafka.client._records import (
     new_record,
     record_size,
 )
-from stream_dedup.kafka.client.decompression import decompress
 from stream_dedup.kafka.client.topic import Headers, Topic, compressible_room
 from stream_dedup.units import format_size
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 Outgoing = tuple[int | None, bytes | None, bytes | None, Headers, Any]
 """A timestamp (None for the present), key, value and headers, and a tag for the caller's use."""
@@ -42,6 +52,10 @@ _CODEC, _APPEND_TIME, _TRANSACTIONAL, _CONTROL = 7, 8, 16, 32  # the attributes'
 _COMPRESS = (bytes, codec.gzip_encode, codec.snappy_encode, codec.lz4_encode, codec.zstd_encode)
 _OLD_ATTRIBUTES = 17  # their place in a message of format 0 or 1
 _ABORT_MARKER = b"\0\0\0\0"
+# Two version numbers follow. They are not checked, because Redpanda has written them little-endian.
+_XERIAL_MAGIC = b"\x82SNAPPY\0"
+_XERIAL_HEADER_BYTES = 16
+_LZ4_GREATEST_RATIO = 256
 
 
 class IncomingBatch(NamedTuple):
@@ -166,3 +180,51 @@ def _unpack_old(data: bytes, start: int) -> IncomingBatch:
         new_record(r.offset, r.timestamp, r.key, r.value, ()) for r in batch if r.offset >= start
     ]
     return IncomingBatch(records, end, -1)
+
+
+def decompress(codec_id: int, data: bytes, limit: int) -> bytes | None:
+    """Returns the content, or None if it is over `limit` bytes. The GIL is released meanwhile."""
+    return _DECODERS[codec_id](data, limit) if codec_id else data
+
+
+def _streams(new_decompressor: Callable[[], Any], data: bytes, limit: int) -> bytes | None:
+    parts = []
+    while data:
+        decompressor = new_decompressor()
+        parts.append(decompressor.decompress(data, limit + 1))
+        if (limit := limit - len(parts[-1])) < 0:
+            return None
+        data = decompressor.unused_data
+    return b"".join(parts)
+
+
+def _snappy(data: bytes, limit: int) -> bytes | None:
+    blocks = list(_xerial_blocks(data)) if data.startswith(_XERIAL_MAGIC) else [memoryview(data)]
+    if sum(map(cramjam.snappy.decompress_raw_len, blocks)) > limit:
+        return None
+    return b"".join(map(cramjam.snappy.decompress_raw, blocks))
+
+
+def _xerial_blocks(data: bytes) -> Iterator[memoryview]:
+    view, at = memoryview(data), _XERIAL_HEADER_BYTES
+    while at < len(data):
+        start, at = at + 4, at + 4 + struct.unpack_from(">I", data, at)[0]
+        yield view[start:at]
+
+
+def _lz4(data: bytes, limit: int) -> bytes | None:
+    if len(data) * _LZ4_GREATEST_RATIO <= limit:
+        return bytes(cramjam.lz4.decompress(data))
+    with mmap.mmap(-1, limit) as buffer:  # only the pages that are written take memory
+        try:
+            return buffer[: cramjam.lz4.decompress_into(data, buffer)]
+        except cramjam.DecompressionError:
+            return None
+
+
+_DECODERS: dict[int, Callable[[bytes, int], bytes | None]] = {
+    1: partial(_streams, partial(zlib.decompressobj, wbits=31)),
+    2: _snappy,
+    3: _lz4,
+    4: partial(_streams, zstd.ZstdDecompressor),
+}

@@ -16,8 +16,8 @@ from aiokafka.protocol.metadata import MetadataRequest
 from stream_dedup.errors import StreamDedupError
 from stream_dedup.kafka.client.codes import RETRIABLE, BrokerError, Code, check
 from stream_dedup.kafka.client.connections import Connections, NoAnswerError
-from stream_dedup.kafka.client.retrying import RetriableError
-from stream_dedup.kafka.client.settings import Address, ClientSettings
+from stream_dedup.kafka.client.retrying import RetriableError, retry
+from stream_dedup.kafka.client.settings import Address, ClientSettings, brokers_in
 
 T = TypeVar("T")
 Answers = dict[TopicPartition, tuple[Any, ...]]
@@ -79,21 +79,19 @@ class Cluster:
 
     async def retry(self, attempt: Callable[[], Awaitable[T]]) -> T:
         """Repeats `attempt` after retriable errors. After `request.timeout.ms` it raises them."""
-        pause, give_up = _FIRST_PAUSE, time.monotonic() + self.client.deadline
-        while True:
-            try:
-                return await attempt()
-            except (BrokerError, NoAnswerError) as error:
-                if isinstance(error, BrokerError):
-                    error.broker = error.broker or str(self._any_broker or "")
-                    if not error.is_retriable:
-                        raise
-                if time.monotonic() > give_up:
-                    raise
-                if not (isinstance(error, BrokerError) and error.code in _TRANSACTION_IS_ENDING):
-                    self._forget_routes()
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, _LONGEST_PAUSE)
+        give_up = time.monotonic() + self.client.deadline
+
+        def reroute(error: Exception) -> None:
+            code = None
+            if isinstance(error, BrokerError):
+                code, error.broker = error.code, error.broker or str(self._any_broker or "")
+            may_pass = code in RETRIABLE or isinstance(error, NoAnswerError)
+            if not may_pass or time.monotonic() > give_up:
+                raise error
+            if code not in _TRANSACTION_IS_ENDING:
+                self._forget_routes()
+
+        return await retry(attempt, reroute, _FIRST_PAUSE, _LONGEST_PAUSE)
 
     async def send(self, request: Any, broker: Address | None = None) -> Any:
         """Sends a request once, to the given broker or else to any. The caller checks its codes."""
@@ -301,8 +299,7 @@ class Cluster:
         return [Address(found.host, found.port)]
 
     async def _live_brokers(self, asked: Address) -> list[Address]:
-        metadata = await self._ask(_metadata_request([]), asked)
-        return [Address(host, port) for _, host, port, _ in metadata.brokers]
+        return [*brokers_in(await self._ask(_metadata_request([]), asked)).values()]
 
 
 def _metadata_request(topics: Collection[str] | None) -> Any:
@@ -311,7 +308,7 @@ def _metadata_request(topics: Collection[str] | None) -> Any:
 
 
 def _leaders_in(metadata: Any) -> dict[TopicPartition, Address]:
-    brokers = {node: Address(host, port) for node, host, port, _ in metadata.brokers}
+    brokers = brokers_in(metadata)
     return {
         TopicPartition(topic, number): brokers[leader]
         for _, topic, _, partitions in metadata.topics

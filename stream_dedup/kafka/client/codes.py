@@ -5,94 +5,54 @@ aiokafka knows few codes above 72, and takes some retriable ones below that for 
 
 from enum import IntEnum
 
+from aiokafka.errors import kafka_errors
+
 
 class Code(IntEnum):
-    """The codes that the requests of this client can be answered with."""
+    """The codes that this client acts on, and those that it may meet and aiokafka cannot name."""
 
-    UNKNOWN_SERVER_ERROR = -1
     NONE = 0
     OFFSET_OUT_OF_RANGE = 1
     CORRUPT_MESSAGE = 2
     UNKNOWN_TOPIC_OR_PARTITION = 3
-    INVALID_FETCH_SIZE = 4
     LEADER_NOT_AVAILABLE = 5
-    NOT_LEADER_OR_FOLLOWER = 6
-    REQUEST_TIMED_OUT = 7
-    BROKER_NOT_AVAILABLE = 8
-    REPLICA_NOT_AVAILABLE = 9
     MESSAGE_TOO_LARGE = 10
-    OFFSET_METADATA_TOO_LARGE = 12
     NETWORK_EXCEPTION = 13
-    COORDINATOR_LOAD_IN_PROGRESS = 14
     COORDINATOR_NOT_AVAILABLE = 15
-    NOT_COORDINATOR = 16
-    INVALID_TOPIC_EXCEPTION = 17
     RECORD_LIST_TOO_LARGE = 18
     NOT_ENOUGH_REPLICAS = 19
     NOT_ENOUGH_REPLICAS_AFTER_APPEND = 20
-    INVALID_REQUIRED_ACKS = 21
     ILLEGAL_GENERATION = 22
     INCONSISTENT_GROUP_PROTOCOL = 23
-    INVALID_GROUP_ID = 24
     UNKNOWN_MEMBER_ID = 25
     INVALID_SESSION_TIMEOUT = 26
     REBALANCE_IN_PROGRESS = 27
-    INVALID_COMMIT_OFFSET_SIZE = 28
     TOPIC_AUTHORIZATION_FAILED = 29
     GROUP_AUTHORIZATION_FAILED = 30
     CLUSTER_AUTHORIZATION_FAILED = 31
     INVALID_TIMESTAMP = 32
-    UNSUPPORTED_SASL_MECHANISM = 33
-    ILLEGAL_SASL_STATE = 34
     UNSUPPORTED_VERSION = 35
     TOPIC_ALREADY_EXISTS = 36
-    INVALID_PARTITIONS = 37
-    INVALID_REPLICATION_FACTOR = 38
-    INVALID_REPLICA_ASSIGNMENT = 39
     INVALID_CONFIG = 40
-    NOT_CONTROLLER = 41
-    INVALID_REQUEST = 42
     UNSUPPORTED_FOR_MESSAGE_FORMAT = 43
     POLICY_VIOLATION = 44
-    OUT_OF_ORDER_SEQUENCE_NUMBER = 45
-    DUPLICATE_SEQUENCE_NUMBER = 46
     INVALID_PRODUCER_EPOCH = 47
     INVALID_TXN_STATE = 48
-    INVALID_PRODUCER_ID_MAPPING = 49
     INVALID_TRANSACTION_TIMEOUT = 50
     CONCURRENT_TRANSACTIONS = 51
-    TRANSACTION_COORDINATOR_FENCED = 52
     TRANSACTIONAL_ID_AUTHORIZATION_FAILED = 53
-    SECURITY_DISABLED = 54
     OPERATION_NOT_ATTEMPTED = 55
-    KAFKA_STORAGE_ERROR = 56
-    SASL_AUTHENTICATION_FAILED = 58
-    UNKNOWN_PRODUCER_ID = 59
-    NON_EMPTY_GROUP = 68
-    GROUP_ID_NOT_FOUND = 69
-    FETCH_SESSION_ID_NOT_FOUND = 70
-    INVALID_FETCH_SESSION_EPOCH = 71
-    LISTENER_NOT_FOUND = 72
-    TOPIC_DELETION_DISABLED = 73
     FENCED_LEADER_EPOCH = 74
     UNKNOWN_LEADER_EPOCH = 75
     UNSUPPORTED_COMPRESSION_TYPE = 76
     OFFSET_NOT_AVAILABLE = 78
     MEMBER_ID_REQUIRED = 79
     GROUP_MAX_SIZE_REACHED = 81
-    FENCED_INSTANCE_ID = 82
-    GROUP_SUBSCRIBED_TO_TOPIC = 86
     INVALID_RECORD = 87
     UNSTABLE_OFFSET_COMMIT = 88
     THROTTLING_QUOTA_EXCEEDED = 89
     PRODUCER_FENCED = 90
-    PRINCIPAL_DESERIALIZATION_FAILURE = 97
-    UNKNOWN_TOPIC_ID = 100
-    INCONSISTENT_TOPIC_ID = 103
-    TRANSACTIONAL_ID_NOT_FOUND = 105
-    FETCH_SESSION_TOPIC_ID_ERROR = 106
     TRANSACTION_ABORTABLE = 120
-    REBOOTSTRAP_REQUIRED = 129
 
 
 # fmt: off
@@ -101,7 +61,8 @@ RETRIABLE = frozenset({
     83, 84, 88, 89, 100, 103, 106, 122, 123, 133,
 })
 # fmt: on
-_NAMES = {code.value: code.name for code in Code}
+_NAMES = {code: error.message for code, error in kafka_errors.items()}
+_NAMES |= {code.value: code.name for code in Code}
 _SEE_MANUAL = 'if this goes on, see "A hanging transaction" in docs/reference/operations.md'
 _FENCED = "fenced, because another worker took over or the transaction timed out"
 _REBALANCED = "the group has assigned the partitions again"
@@ -130,10 +91,6 @@ class BrokerError(Exception):
         super().__init__(code, about)
         self.code, self.about, self.broker = code, about, broker
 
-    @property
-    def is_retriable(self) -> bool:
-        return self.code in RETRIABLE
-
     def __str__(self) -> str:
         answer = f"{self.broker or 'a broker'} answered {code_name(self.code)}"
         answer += f" for {self.about}" if self.about else ""
@@ -141,7 +98,7 @@ class BrokerError(Exception):
 
 
 def code_name(code: int) -> str:
-    return _NAMES.get(code, f"error {code}")
+    return str(_NAMES.get(code, f"error {code}"))
 
 
 def check(code: int, about: str = "") -> None:

@@ -46,8 +46,9 @@ class _Connection(AIOKafkaConnection):  # type: ignore[misc]
         return self._sasl_oauth_token_provider  # `Tokens`, which notices a refusal
 
 
-async def create_conn(host: str, port: int, **settings: Any) -> Any:
-    connection = _Connection(host, port, **settings)
+async def create_conn(broker: Address, client: ClientSettings) -> Any:
+    common = {"client_id": client.client_id, "request_timeout_ms": client.request_timeout_ms}
+    connection = _Connection(*broker, **common, **client.security)
     await connection.connect()
     return connection
 
@@ -145,7 +146,7 @@ class Connections:
             if not (connection and connection.connected()):
                 self.drop(broker, channel)
                 try:
-                    connection = await create_conn(*broker, **self._client.arguments())
+                    connection = await create_conn(broker, self._client)
                 except (OSError, errors.KafkaError) as error:
                     raise self._diagnose(broker, error) from None
                 self._open[broker, channel] = connection

@@ -22,10 +22,11 @@ _TEXT = CompactString("utf-8")
 _TAGS = "tags", TaggedFields
 _THROTTLE = "throttle_time_ms", Int32
 _ERROR = "error_code", Int16
-_OFFSET = ("partition", Int32), ("offset", Int64), ("leader_epoch", Int32), ("metadata", _TEXT)
+_PARTITION = "partition", Int32
+_EPOCH = "leader_epoch", Int32
+_OFFSET = _PARTITION, ("offset", Int64), _EPOCH, ("metadata", _TEXT)
+_BROKER = ("node", Int32), ("host", _TEXT), ("port", Int32), ("rack", _TEXT)
 _TOPIC_ID = "id", Schema(("high", Int64), ("low", Int64))
-
-
 NO_TAGS: dict[int, bytes] = {}
 
 
@@ -38,16 +39,15 @@ def _topics(partitions: Any) -> tuple[str, Any]:
     return "topics", CompactArray(("name", _TEXT), ("partitions", partitions), _TAGS)
 
 
-def flexible_request(
-    name: str, key: int, version: int, fields: list[Any], answer: list[Any]
+def define_request(
+    name: str, key: int, version: int, fields: list[Any], answer: list[Any], flexible: bool = True
 ) -> Any:
-    """Defines a request of one flexible version. Its class takes the value of each field."""
+    """Defines a request of one version. Its class takes the value of each field."""
     api = {"API_KEY": key, "API_VERSION": version}
-    response = type(f"{name}Response", (Response,), api | {"SCHEMA": Schema(*answer)})
     members = {
-        "SCHEMA": Schema(*fields, _TAGS),
-        "RESPONSE_TYPE": response,
-        "FLEXIBLE_VERSION": True,
+        "SCHEMA": Schema(*fields, _TAGS) if flexible else Schema(*fields),
+        "RESPONSE_TYPE": type(f"{name}Response", (Response,), api | {"SCHEMA": Schema(*answer)}),
+        "FLEXIBLE_VERSION": flexible,
     }
     layout = type(f"{name}Struct", (RequestStruct,), api | members)
 
@@ -55,10 +55,10 @@ def flexible_request(
         API_KEY = key
 
         def __init__(self, *values: Any) -> None:
-            self._values = values
+            self._values = (*values, NO_TAGS) if flexible else values
 
         def build(self, request_struct_class: Any) -> Any:
-            return request_struct_class(*self._values, NO_TAGS)
+            return request_struct_class(*self._values)
 
     Versioned.__name__ = name
     return Versioned
@@ -84,45 +84,30 @@ class Produce(ProduceRequest):  # type: ignore[misc]
         return request
 
 
-class _EpochEnds(Response):  # type: ignore[misc]
-    API_KEY, API_VERSION = 23, 3
-    _PARTITION = _ERROR, ("partition", Int32), ("leader_epoch", Int32), ("end_offset", Int64)
-    SCHEMA = Schema(
-        _THROTTLE, ("results", Array(("name", String("utf-8")), ("partitions", Array(*_PARTITION))))
-    )
+class _EpochEnd(Schema):  # type: ignore[misc]
+    """Puts a partition's number before its error code, as other responses have it."""
 
-    @property
-    def topics(self) -> list[tuple[str, list[tuple[int, ...]]]]:
-        """Puts each partition's number before its error code, as other responses have it."""
-        return [
-            (topic, [(number, code, *rest) for code, number, *rest in rows])
-            for topic, rows in self.results
-        ]
+    def decode(self, data: Any) -> tuple[int, ...]:
+        code, number, *rest = super().decode(data)
+        return number, code, *rest
 
 
-class _OffsetForLeaderEpoch(RequestStruct):  # type: ignore[misc]
-    API_KEY, API_VERSION, RESPONSE_TYPE = 23, 3, _EpochEnds
-    _PARTITION = ("partition", Int32), ("current_leader_epoch", Int32), ("leader_epoch", Int32)
-    SCHEMA = Schema(
-        ("replica_id", Int32),
-        ("topics", Array(("name", String("utf-8")), ("partitions", Array(*_PARTITION)))),
-    )
+def _plain_topics(partition: Any) -> tuple[str, Any]:
+    return "topics", Array(("name", String("utf-8")), ("partitions", Array(partition)))
 
 
-class OffsetForLeaderEpoch(Request[_OffsetForLeaderEpoch]):  # type: ignore[misc]
-    """Kafka 2.3. It asks where a leader epoch ends in the present leader's log (KIP-320)."""
-
-    API_KEY = 23
-
-    def __init__(self, topics: list[Any]) -> None:
-        self._topics = topics
-
-    def build(self, request_struct_class: Any) -> Any:
-        return request_struct_class(-1, self._topics)
-
+# Kafka 2.3. It asks where a leader epoch ends in the present leader's log (KIP-320).
+OffsetForLeaderEpoch = define_request(
+    "OffsetForLeaderEpoch",
+    23,
+    3,
+    [("replica", Int32), _plain_topics(Schema(_PARTITION, ("current_epoch", Int32), _EPOCH))],
+    [_THROTTLE, _plain_topics(_EpochEnd(_ERROR, _PARTITION, _EPOCH, ("end_offset", Int64)))],
+    flexible=False,
+)
 
 # Kafka 2.5. With `require_stable` it refuses to answer while a transaction has an offset pending.
-OffsetFetch = flexible_request(
+OffsetFetch = define_request(
     "OffsetFetch",
     9,
     7,
@@ -131,7 +116,7 @@ OffsetFetch = flexible_request(
 )
 
 # Kafka 2.5. The coordinator refuses it unless the member is in the group's present generation.
-TxnOffsetCommit = flexible_request(
+TxnOffsetCommit = define_request(
     "TxnOffsetCommit",
     28,
     3,
@@ -145,12 +130,12 @@ TxnOffsetCommit = flexible_request(
         ("instance_id", _TEXT),
         _topics(CompactArray(*_OFFSET, _TAGS)),
     ],
-    [_THROTTLE, _topics(CompactArray(("partition", Int32), _ERROR, _TAGS))],
+    [_THROTTLE, _topics(CompactArray(_PARTITION, _ERROR, _TAGS))],
 )
 
 # Kafka 2.8. It gives a topic's id, which tells it from an earlier topic of the same name.
 # Ask about one topic only, since what follows the first id is not read.
-TopicIdMetadata = flexible_request(
+TopicIdMetadata = define_request(
     "Metadata",
     3,
     10,
@@ -162,10 +147,7 @@ TopicIdMetadata = flexible_request(
     ],
     [
         _THROTTLE,
-        (
-            "brokers",
-            CompactArray(("node", Int32), ("host", _TEXT), ("port", Int32), ("rack", _TEXT), _TAGS),
-        ),
+        ("brokers", CompactArray(*_BROKER, _TAGS)),
         ("cluster_id", _TEXT),
         ("controller_id", Int32),
         ("topics", CompactArray(_ERROR, ("name", _TEXT), _TOPIC_ID)),

@@ -34,34 +34,45 @@ class RetriableError(Exception):
     """A failure that may pass. Its message is written for the log."""
 
 
-async def retry_forever(
-    activity: str,
+async def retry(
     attempt: Callable[[], Awaitable[T]],
-    on_failure: Callable[[Exception], None] | None = None,
+    on_failure: Callable[[Exception], None],
+    first_pause: float,
+    longest_pause: float,
 ) -> T:
-    """Repeats `attempt`, and logs each failure, until it returns or raises a StreamDedupError."""
-    pause = _FIRST_PAUSE
+    """Repeats `attempt` until it returns, or until `on_failure` raises. Pauses double."""
+    pause = first_pause
     while True:
         started = time.monotonic()
         try:
             return await attempt()
-        except StreamDedupError:
-            raise
         except Exception as error:
-            if isinstance(error, BrokerError) and (fatal := _fatal(error)):
-                raise fatal from None
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise asyncio.CancelledError from None  # the error came from cleaning up
-            if on_failure:
-                on_failure(error)
-            expected = isinstance(error, BrokerError | RetriableError | errors.KafkaError | OSError)
-            log.warning(
-                "%s: %s; waiting to try again", activity, describe(error), exc_info=not expected
-            )
-        if time.monotonic() - started > 2 * _LONGEST_PAUSE:
-            pause = _FIRST_PAUSE
-        await asyncio.sleep(pause * random.uniform(1, 1.5))
-        pause = min(2 * pause, _LONGEST_PAUSE)
+            on_failure(error)
+        if time.monotonic() - started > 2 * longest_pause:
+            pause = first_pause
+        await asyncio.sleep(pause * random.uniform(0.8, 1.2))
+        pause = min(2 * pause, longest_pause)
+
+
+async def retry_forever(
+    activity: str,
+    attempt: Callable[[], Awaitable[T]],
+    on_failure: Callable[[Exception], None] = lambda error: None,
+) -> T:
+    """Retries, and logs each failure, unless it is one that waiting will not mend."""
+
+    def report(error: Exception) -> None:
+        if isinstance(error, StreamDedupError):
+            raise error
+        if isinstance(error, BrokerError) and (fatal := _fatal(error)):
+            raise fatal from None
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise asyncio.CancelledError from None  # the error came from cleaning up
+        on_failure(error)
+        is_bug = not isinstance(error, BrokerError | RetriableError | errors.KafkaError | OSError)
+        log.warning("%s: %s; waiting to try again", activity, describe(error), exc_info=is_bug)
+
+    return await retry(attempt, report, _FIRST_PAUSE, _LONGEST_PAUSE)
 
 
 async def run_together(*activities: Coroutine[Any, Any, None]) -> None:

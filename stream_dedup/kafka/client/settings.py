@@ -25,6 +25,10 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+def brokers_in(metadata: Any) -> dict[int, Address]:
+    return {node: Address(host, port) for node, host, port, _ in metadata.brokers}
+
+
 @dataclass
 class KnownCluster:
     """What a process has learned about its cluster. It outlasts any connection."""
@@ -39,14 +43,14 @@ class KnownCluster:
     def learn(self, metadata: Any) -> None:
         if metadata.cluster_id != self.cluster_id:
             self.cluster_id, self.brokers = metadata.cluster_id, {}
-        self.brokers |= {node: Address(host, port) for node, host, port, _ in metadata.brokers}
+        self.brokers |= brokers_in(metadata)
 
 
 @dataclass(frozen=True)
 class ClientSettings:
     """Validated connection settings. All users of one instance share what is `known`."""
 
-    brokers: tuple[str, ...]
+    bootstrap: tuple[Address, ...]
     client_id: str
     compression: str
     request_timeout_ms: int
@@ -74,9 +78,8 @@ class ClientSettings:
         origin = "--broker" if broker else f"{path}: bootstrap.servers"
         if not (broker := broker or listed):
             raise SettingsError("give --broker HOST:PORT, or bootstrap.servers in --kafka-config")
-        brokers = tuple(re.sub(r"^\w+://", "", part.strip()) for part in broker.split(","))
-        for address in brokers:
-            split_address(address, origin)
+        addresses = (re.sub(r"^\w+://", "", part.strip()) for part in broker.split(","))
+        bootstrap = tuple(split_address(address, origin) for address in addresses)
         security, for_registry = security_arguments(properties), properties.take_all(*SETTINGS)
         registry, ignored = None, list(for_registry)
         if value_format == "registry":
@@ -91,7 +94,7 @@ class ClientSettings:
         milliseconds = properties.take_milliseconds
         session = milliseconds("session.timeout.ms", 10_000)
         settings = cls(
-            brokers=brokers,
+            bootstrap=bootstrap,
             client_id=properties.take("client.id") or "stream-dedup",
             compression=properties.take_choice(
                 CODECS, "none", "compression.type", "compression.codec"
@@ -111,10 +114,6 @@ class ClientSettings:
         return settings
 
     @property
-    def bootstrap(self) -> list[Address]:
-        return [split_address(each, "--broker") for each in self.brokers]
-
-    @property
     def deadline(self) -> float:
         """Seconds to wait for the cluster."""
         return self.request_timeout_ms / 1000
@@ -122,14 +121,6 @@ class ClientSettings:
     def for_joining(self) -> Self:
         """The same, with time for JoinGroup, which waits until every member has joined."""
         return replace(self, request_timeout_ms=self.request_timeout_ms + self.session_timeout_ms)
-
-    def arguments(self) -> dict[str, Any]:
-        """The keyword arguments of an aiokafka connection."""
-        return {
-            "client_id": self.client_id,
-            "request_timeout_ms": self.request_timeout_ms,
-            **self.security,
-        }
 
 
 def split_address(address: str, flag: str) -> Address:
