@@ -1,4 +1,4 @@
-"""The guards, in plain Python: the specification of guards.h and of their checks in row.h.
+"""The guards, in plain Python: the specification of sketch_document.h and of row.h.
 
 A guard is a few more bytes at the end of a row, which can forbid a match that the estimate would
 make. When it cannot tell, it forbids. Its bytes count in the fingerprint. The other guards, in

@@ -15,10 +15,10 @@ from stream_dedup.dedup import reclaiming
 from stream_dedup.dedup.rule import Margin, Rule, choose_margin
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index.sizing import choose_banding, choose_prefilter
-from stream_dedup.sketch import specification as sketching
 from stream_dedup.sketch.parts import Difference, Part
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import HEADER, Sketch
+from tests.specification import sketch as sketching
 from tests.specification.facts import Facts
 from tests.specification.guards import row_difference
 from tests.specification.heading import HEADING
