@@ -100,8 +100,9 @@ def command(
     from stream_dedup.kafka.logs import configure_logging
     from stream_dedup.kafka.worker.settings import check_topic_name
     from stream_dedup.records.pool import usable_cores
-    from stream_dedup.serve.api import Limits, log_only_our_own_faults
-    from stream_dedup.serve.services import serve_feed, serve_judging
+    from stream_dedup.serve.api import Limits
+    from stream_dedup.serve.feed.follower import serve_feed
+    from stream_dedup.serve.judging import serve_judging
 
     limits = Limits(token, max_ids, parse_size(max_body_size, "--max-body-size"))
     address = split_address(listen, "--listen")
@@ -111,7 +112,6 @@ def command(
             "STREAM_DEDUP_TOKEN, listen on 127.0.0.1, or give --allow-anonymous"
         )
     configure_logging(log_format, log_level)
-    log_only_our_own_faults()
     if feed is None:
         serve_judging(state, address, limits, options, jobs or usable_cores())
     else:

@@ -126,14 +126,12 @@ def command(
     """Filter a Kafka topic into another, exactly once. Stop it with SIGTERM or Ctrl-C."""
     # Imported late: Faust is slow to load, and other commands read this one's options.
     from stream_dedup.hosting.door import is_loopback
-    from stream_dedup.hosting.health import health_routes
     from stream_dedup.hosting.host import host
     from stream_dedup.kafka.client.settings import ClientSettings, split_address
     from stream_dedup.kafka.logs import configure_logging
-    from stream_dedup.kafka.worker.metrics import WorkerMetrics
     from stream_dedup.kafka.worker.settings import WorkerSettings
     from stream_dedup.kafka.worker.stats import WorkerStats
-    from stream_dedup.kafka.worker.status import worker_status_route
+    from stream_dedup.kafka.worker.status import worker_routes
     from stream_dedup.kafka.worker.worker import run_worker
     from stream_dedup.records.pool import Pool, usable_cores
 
@@ -146,10 +144,7 @@ def command(
         **values,
     )
     stats = WorkerStats()
-    routes = health_routes(stats.why_not_ready, WorkerMetrics(stats))
-    routes.append(
-        worker_status_route(stats, settings, hides_ids=not (address and is_loopback(address[0])))
-    )
+    routes = worker_routes(stats, settings, hides_ids=not (address and is_loopback(address[0])))
     jobs = jobs or (usable_cores() if settings.parser.options.html_field else 1)
     with Pool(settings.sketcher, jobs if jobs > 1 else 0) as pool:
         host(partial(run_worker, settings, stats, pool), address, routes)

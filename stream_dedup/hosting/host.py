@@ -14,7 +14,8 @@ from typing import Any
 
 import faust
 import mode
-from aiohttp.web import AbstractRouteDef, Application, AppRunner
+from aiohttp.http import HttpProcessingError
+from aiohttp.web import AbstractRouteDef, Application, AppRunner, RequestPayloadError
 from faust.web.base import BlueprintManager
 
 from stream_dedup.errors import StreamDedupError
@@ -83,6 +84,8 @@ async def _host(
 class _Runner(AppRunner):
     def __init__(self, app: Application, door: Door) -> None:
         app.middlewares.append(door.middleware)
+        logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
+        logging.getLogger("aiohttp.server").setLevel(logging.ERROR)
         self._door = door
         super().__init__(
             app,
@@ -95,6 +98,12 @@ class _Runner(AppRunner):
     async def setup(self) -> None:
         await super().setup()
         self._door.watch(self.server)
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """aiohttp would also log a malformed request, and quote the header with the token."""
+    error = record.exc_info and record.exc_info[1]
+    return not isinstance(error, HttpProcessingError | RequestPayloadError)
 
 
 class _Service(mode.Service):

@@ -4,11 +4,11 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 from aiohttp import web
 
 from stream_dedup.hosting.stats import RECENT_SECONDS, VerdictStats
-from stream_dedup.records.options import Options
 from stream_dedup.views.chart import (
     SIMILARITY_STEPS,
     Axis,
@@ -24,13 +24,10 @@ _RATE_SECONDS = 10
 
 
 def status_route(
-    package: str,
-    template: str,
-    stats: VerdictStats,
-    in_force: Callable[[], Options],
-    values: Callable[[], dict[str, object]],
+    template: str, stats: VerdictStats, values: Callable[[], dict[str, Any]], *, hides_ids: bool
 ) -> web.RouteDef:
-    view = View("stream_dedup.hosting", "status", template=(package, template), fetches_itself=True)
+    """The template extends status.html, for which `values` has `name`, `problem` and `options`."""
+    view = View(template, "hosting/status", fetches_itself=True)
     headers = {
         "Content-Security-Policy": f"{view.policy}; frame-ancestors 'none'",
         "Cache-Control": "no-store",
@@ -38,19 +35,20 @@ def status_route(
     }
 
     async def status(_: web.Request) -> web.Response:
-        now, options = time.time(), in_force()
+        now, own = time.time(), values()
+        threshold = own["options"].threshold
         rates = recent_rates(stats, now)
         counts = [stats.by_twentieth[round(20 * step)] for step in SIMILARITY_STEPS]
         text = view.render(
             stats=stats,
-            options=options,
+            hides_ids=hides_ids,
             uptime=timedelta(seconds=max(0, int(now - stats.started))),
             rate=sum(rates[0].values()),
             rate_seconds=_RATE_SECONDS,
             rate_chart=_rate_chart(rates),
-            histogram=similarity_histogram("Similarity to the original", counts, options.threshold),
+            histogram=similarity_histogram("Similarity to the original", counts, threshold),
             clock=lambda seconds: f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S}",
-            **values(),
+            **own,
         )
         return web.Response(text=text, content_type="text/html", headers=headers)
 

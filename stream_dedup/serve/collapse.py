@@ -2,24 +2,31 @@
 
 import json
 import re
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from collections.abc import Awaitable, Callable, Sequence
+from operator import methodcaller
+from typing import Any, Literal, Protocol, TypeVar
 from urllib.parse import unquote_to_bytes
 
+import msgspec
 from aiohttp import web
 from msgspec.structs import replace
 
 from stream_dedup.dedup.verdict import Member, Verdict
 from stream_dedup.records.events import feed_event
-from stream_dedup.serve.api import Api, Call, Refusal, View
+from stream_dedup.serve.api import Api, Call, Refusal, View, parse
 
 Id = str | int
+Ranked = Sequence[tuple[Id, Verdict | None]]
 
 UNKNOWN_ID = "no document has this id"
-_DOCUMENTS, _CLUSTERS = "/v1/documents/", "/v1/clusters/"
-_SHAPE = 'send {"ids": ["first", "second"]}, best first'
+_EXAMPLE = '{"ids": ["first", "second"]}, best first'
 _PAGE = 100
 _Answer = TypeVar("_Answer")
+
+
+class _Hits(msgspec.Struct):
+    ids: list[Id]
+    prefer: Literal["original"] | None = None
 
 
 class Store(Protocol):
@@ -53,9 +60,7 @@ def event(id: str | bytes, verdict: Verdict) -> bytes:
     return feed_event(id, verdict)
 
 
-def collapse(
-    ranked: Sequence[tuple[Id, Verdict | None]], prefer_original: bool = False
-) -> dict[str, list[Any]]:
+def collapse(ranked: Ranked, prefer_original: bool) -> dict[str, list[Any]]:
     """Keeps one of each cluster, at the cluster's best rank, and all that have no cluster."""
     chosen: dict[str, Id] = {}
     if prefer_original:
@@ -83,7 +88,7 @@ def document_id(request: web.Request) -> bytes:
     if request.query_string:
         # Ignoring it would answer for another page: the one without the query.
         raise Refusal(400, "this route takes no query; percent-encode the id, with ? as %3F")
-    path = request.raw_path.partition(_DOCUMENTS)[2]
+    path = request.raw_path.partition("/v1/documents/")[2]
     id = unquote_to_bytes(path.encode("utf-8", "surrogateescape"))
     if id.decode(errors="ignore").encode() != id:
         raise Refusal(404, UNKNOWN_ID)
@@ -91,37 +96,38 @@ def document_id(request: web.Request) -> bytes:
 
 
 class CollapseViews:
-    def __init__(self, api: Api, reader: Reader) -> None:
-        self._api, self._reader = api, reader
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
 
-    def routes(self, document_views: Mapping[str, View] = {}) -> list[web.RouteDef]:
+    def routes(self, api: Api, **document_views: View) -> list[web.RouteDef]:
         """`document_views` are further methods of /v1/documents/{id}."""
-        route, documents = self._api.route, {"GET": self._document, **document_views}
         return [
-            route("collapse", "/v1/collapse", {"POST": self._collapse}),
-            route("verdicts", "/v1/verdicts", {"POST": self._verdicts}),
-            route("documents", _DOCUMENTS + "{id:(?s:.*)}", documents),
-            route("clusters", _CLUSTERS + "{cluster:(?s:.*)}", {"GET": self._cluster}),
+            api.route("collapse", {"POST": self._collapse}),
+            api.route("verdicts", {"POST": self._verdicts}),
+            api.route("documents", {"GET": self._document, **document_views}, "/{id:(?s:.*)}"),
+            api.route("clusters", {"GET": self._cluster}, "/{cluster:(?s:.*)}"),
         ]
 
     async def _collapse(self, call: Call) -> bytes:
-        ids, content = await _read_ids(call)
-        if (prefer := content.get("prefer")) not in (None, "original"):
-            raise Refusal(400, 'prefer must be "original", or be left out')
-        ranked = list(zip(ids.values(), await self._find(*ids), strict=True))
+        ranked, prefer = await self._read_hits(call)
         answer = collapse(ranked, prefer_original=bool(prefer))
-        for outcome, members in answer.items():
-            self._api.metrics.ids.labels(outcome).inc(len(members))
+        call.api.collapsed.update({outcome: len(ids) for outcome, ids in answer.items()})
         return json.dumps(answer).encode()
 
     async def _verdicts(self, call: Call) -> bytes:
-        (ids, _), events, unknown = await _read_ids(call), [], []
-        for (key, id), verdict in zip(ids.items(), await self._find(*ids), strict=True):
-            if verdict:
-                events.append(event(key, verdict))
-            else:
-                unknown.append(id)
-        return b'{"verdicts":[%b],"unknown":%b}' % (b",".join(events), json.dumps(unknown).encode())
+        ranked, _ = await self._read_hits(call)
+        events = b",".join(event(escaped(str(id)), verdict) for id, verdict in ranked if verdict)
+        unknown = json.dumps([id for id, verdict in ranked if not verdict])
+        return b'{"verdicts":[%b],"unknown":%b}' % (events, unknown.encode())
+
+    async def _read_hits(self, call: Call) -> tuple[Ranked, str | None]:
+        """And what the request prefers. A repeated id counts once, or it would hide itself."""
+        hits = parse(await call.body(), _Hits, _EXAMPLE)
+        call.api.limits.check_count(len(hits.ids), "ids")
+        ids: dict[bytes, Id] = {}
+        for id in hits.ids:
+            ids.setdefault(str(id).encode("utf-8", "surrogatepass"), id)
+        return list(zip(ids.values(), await self._find(*ids), strict=True)), hits.prefer
 
     async def _document(self, call: Call) -> bytes:
         id = document_id(call.request)
@@ -131,7 +137,7 @@ class CollapseViews:
         return event(id, verdict)
 
     async def _cluster(self, call: Call) -> bytes:
-        query, most = call.request.query, self._api.limits.max_ids
+        query, most = call.request.query, call.api.limits.max_ids
         limit, cursor = query.get("limit", str(min(_PAGE, most))), query.get("cursor", "")
         if not (re.fullmatch("[0-9]{1,9}", limit) and int(limit)):
             raise Refusal(400, "limit must be a positive integer")
@@ -152,33 +158,9 @@ class CollapseViews:
     async def _members(self, cluster: str, start: bytes, count: int) -> list[Member]:
         """In steps, between which other requests are answered: few entries may still be live."""
         found: list[Member] = []
-
-        def step(store: Store) -> tuple[list[Member], bytes | None]:
-            return store.members(cluster, start, count - len(found))
-
-        while True:
-            page, following = await self._reader.read(step)
+        at: bytes | None = start
+        while at is not None and len(found) < count:
+            step = methodcaller("members", cluster, at, count - len(found))
+            page, at = await self._reader.read(step)
             found += page
-            if following is None or len(found) == count:
-                return found
-            start = following
-
-
-async def _read_ids(call: Call) -> tuple[dict[bytes, Id], dict[str, Any]]:
-    """The ids by their keys, and the whole body. A repeat counts once, or it would hide itself."""
-    body = await call.body()
-    try:
-        # Not msgspec: one id with half a surrogate pair must not fail a whole search.
-        content = json.loads(body)
-    except (ValueError, RecursionError) as error:
-        raise Refusal(400, f"the body is not JSON ({error}); {_SHAPE}") from None
-    listed = content.get("ids") if isinstance(content, dict) else None
-    if not isinstance(listed, list):
-        raise Refusal(400, f"the body has no array of ids; {_SHAPE}")
-    call.api.limits.check_count(len(listed), "ids")
-    ids: dict[bytes, Id] = {}
-    for position, id in enumerate(listed):
-        if type(id) not in (str, int):
-            raise Refusal(400, f"ids[{position}] must be a string or an integer")
-        ids.setdefault(str(id).encode("utf-8", "surrogatepass"), id)
-    return ids, content
+        return found

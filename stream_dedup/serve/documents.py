@@ -1,10 +1,8 @@
 """The body of /v1/add and /v1/check: its documents, and their sketches."""
 
-import json
 import re
 import reprlib
-from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import UNSET, UnsetType
@@ -16,97 +14,81 @@ from stream_dedup.features.document import Document, Html
 from stream_dedup.records.columns import LONGEST_NAME
 from stream_dedup.records.options import Options
 from stream_dedup.records.times import parse_time
+from stream_dedup.serve.api import Limits, Refusal, parse
 from stream_dedup.sketch.sketcher import Sketcher
 
-_SHAPE = 'send {"id": "a", "text": "..."}, or {"documents": [...]} with several of those'
-_ERROR_PATH = re.compile(r"(.*) - at `\$(?:\.documents\[(\d+)\])?\.?(.*)`", re.DOTALL)
+_EXAMPLE = '{"id": "a", "text": "..."}, or {"documents": [...]} with several of those'
+_Name = Annotated[str, msgspec.Meta(max_length=LONGEST_NAME)]
 
 
 class Posted(msgspec.Struct, gc=False):
     """One document as it was sent. Other members are ignored."""
 
-    id: str | int | None = None
+    id: _Name | int | None = None
     text: str | UnsetType | None = UNSET
     html: str | UnsetType | None = UNSET
     features: dict[str, float] | UnsetType | None = UNSET
     url: str | None = None
-    scope: str | None = None
+    scope: _Name | None = None
     time: str | int | float | None = None
-    source: str | None = None
+    source: _Name | None = None
 
 
 class _Body(Posted, gc=False):
     documents: list[Posted] | UnsetType = UNSET
 
 
-_decode = msgspec.json.Decoder(_Body).decode
+def read_body(
+    sketcher: Sketcher, options: Options, needs_id: bool, limits: Limits, body: bytes
+) -> tuple[Batch | list[Posted], bool]:
+    """The documents, and whether they were sent as a list. Raises a Refusal.
 
-
-def parse_body(body: bytes) -> tuple[list[Posted], bool]:
-    """The documents, and whether they were sent as a list. Raises DocumentError."""
-    try:
-        try:
-            parsed = _decode(body)
-        except msgspec.ValidationError:
-            raise
-        except ValueError:
-            # Unlike msgspec, json takes half a surrogate pair, as when JavaScript has cut a text.
-            parsed = msgspec.convert(json.loads(body), _Body)
-    except msgspec.ValidationError as error:
-        raise _explained(str(error)) from None
-    except (ValueError, RecursionError) as error:
-        raise DocumentError(f"the body is not JSON ({error}); {_SHAPE}") from None
-    if parsed.documents is UNSET:
-        return [parsed], False
+    Several pages come back unsketched, so that they can be shared among processes.
+    """
+    parsed = parse(body, _Body, _EXAMPLE)
+    if (posted := parsed.documents) is UNSET:
+        return read_batch(sketcher, options, needs_id, [parsed], None), False
     if given := [name for name in Posted.__struct_fields__ if _is_given(getattr(parsed, name))]:
-        raise DocumentError(f"{given[0]} belongs in each of the documents, not beside them")
-    return parsed.documents, True
+        raise Refusal(400, f"{given[0]} belongs in each of the documents, not beside them")
+    limits.check_count(len(posted), "documents")
+    if sum(bool(each.html) for each in posted) > 1:
+        return posted, True
+    return read_batch(sketcher, options, needs_id, posted, 0), True
 
 
 def read_batch(
-    sketcher: Sketcher, options: Options, posted: Sequence[Posted], first: int, needs_id: bool
+    sketcher: Sketcher, options: Options, needs_id: bool, posted: list[Posted], first: int | None
 ) -> Batch:
-    """A prepared batch. Raises DocumentError, with a position that is counted from `first`.
-
-    In a check, the id of a document without one is None.
-    """
+    """A prepared batch. A Refusal counts its position from `first`, if they are in a list."""
     ids: list[Any] = []
     documents, times, now = [], [], wall_clock()
+    scopes = normal_scopes([each.scope for each in posted])
+    sources, urls = [each.source for each in posted], [each.url for each in posted]
     try:
         for each in posted:
             id = _id(each.id, needs_id)
             documents.append(_document(each, options))
             times.append(now if each.time is None else _time(each.time))
-            if max(len(each.scope or ""), len(each.source or "")) > LONGEST_NAME:
-                raise DocumentError(f"scope or source is longer than {LONGEST_NAME:,} characters")
             ids.append(id)
-    except (DocumentError, SettingsError) as error:  # the latter if the crawl extra is missing
-        raise DocumentError(str(error), first + len(ids)) from None
-    scopes = normal_scopes([each.scope for each in posted])
-    sources, urls = [each.source for each in posted], [each.url for each in posted]
-    try:
         batch = Batch(ids, None, scopes, times, sources, documents=documents, urls=urls)
         return prepare(batch, sketcher)
+    except SettingsError as error:  # the crawl extra is missing
+        raise Refusal(400, str(error)) from None
     except DocumentError as error:
-        raise DocumentError(error.cause, first + (error.position or 0)) from None
+        at = len(ids) if error.position is None else error.position
+        raise Refusal(400, error.cause, None if first is None else first + at) from None
 
 
 def _id(id: str | int | None, is_needed: bool) -> str | None:
-    if id is None:
-        if is_needed:
-            raise DocumentError("it has no id")
-        return None
-    if len(id := str(id)) > LONGEST_NAME:
-        raise DocumentError(f"id is longer than {LONGEST_NAME:,} characters")
-    if not id.isascii() and re.search("[\ud800-\udfff]", id):
+    if id is None and is_needed:
+        raise DocumentError("it has no id")
+    if isinstance(id, str) and re.search("[\ud800-\udfff]", id):
         raise DocumentError("id holds half of a surrogate pair")
-    return id
+    return None if id is None else str(id)
 
 
 def _document(posted: Posted, options: Options) -> Document:
     text, html, features = contents = posted.text, posted.html, posted.features
-    if type(text) is str and html is features is UNSET:  # most are
-        return text
     if text is html is features is UNSET or sum(map(_is_given, contents)) > 1:
         raise DocumentError("give one of text, html and features")
     if isinstance(html, str):
@@ -116,23 +98,10 @@ def _document(posted: Posted, options: Options) -> Document:
 
 def _time(value: str | float) -> int:
     if (time := parse_time(value)) is None:
-        raise DocumentError(
-            f"time must be a date or seconds since the epoch, not {reprlib.repr(value)}"
-        )
+        shown = reprlib.repr(value)
+        raise DocumentError(f"time must be a date or seconds since the epoch, not {shown}")
     return time
 
 
 def _is_given(value: object) -> bool:
     return value is not None and value is not UNSET
-
-
-def _explained(message: str) -> DocumentError:
-    """Rewords msgspec's message, such as "Expected `str`, got `int` - at `$.documents[3].text`"."""
-    found = _ERROR_PATH.fullmatch(message)
-    cause, position, member = found.groups() if found else (message, None, "")
-    cause = cause.replace("`", "").replace("Expected", "expected")
-    if member:
-        cause = f"{member}: {cause}"
-    if position is None:
-        return DocumentError(f"{cause}; {_SHAPE}")
-    return DocumentError(cause, int(position))

@@ -1,58 +1,101 @@
-"""The routes that judge and forget documents, as described in schemas/openapi.json."""
+"""The `serve` that judges documents itself. schemas/openapi.json describes its routes."""
 
 import asyncio
 import json
+import logging
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from functools import partial
+from pathlib import Path
+from typing import Any
 
-from aiohttp import web
+from prometheus_client import Metric
 
 from stream_dedup.dedup.batch import Batch
+from stream_dedup.dedup.engine import Engine
+from stream_dedup.dedup.options import FilterOptions
+from stream_dedup.dedup.remembered import read_remembered
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.errors import DocumentError
+from stream_dedup.errors import StateError
+from stream_dedup.hosting import host
+from stream_dedup.hosting.door import is_loopback
+from stream_dedup.hosting.metrics import INDEX_METRICS, health_routes, metric, verdict_metrics
 from stream_dedup.hosting.stats import Match, VerdictStats
+from stream_dedup.hosting.status import status_route
+from stream_dedup.index.folder import folder_bytes, holds_state
+from stream_dedup.kafka.worker.state_folder import is_of_a_worker
 from stream_dedup.records.options import Options
-from stream_dedup.records.pool import Pool
+from stream_dedup.records.pool import ChildDiedError, Pool
 from stream_dedup.serve.api import Api, Call, Limits, Refusal
-from stream_dedup.serve.collapse import UNKNOWN_ID, document_id, escaped, event
-from stream_dedup.serve.documents import Posted, parse_body, read_batch
+from stream_dedup.serve.collapse import UNKNOWN_ID, CollapseViews, document_id, escaped, event
+from stream_dedup.serve.documents import read_batch, read_body
 from stream_dedup.serve.judge import Judge
-from stream_dedup.sketch.sketcher import Sketcher
 
-_INLINE_BYTES = 2**15  # of text, which takes less time to sketch than to hand to a thread
+log = logging.getLogger(__name__)
+
+_INLINE_BYTES = 2**15  # of text, which takes less time to sketch than to hand to a child
 _CHUNK_BYTES = 2**18
-_LARGE_BYTES = 2**21  # decoding JSON holds the GIL, so a child decodes any body larger than this
 _DOCUMENT_BYTES = 2**11  # about what a document's sketch, verdict and row take together
 
 
-class JudgingViews:
-    def __init__(self, api: Api, judge: Judge, pool: Pool, options: Options) -> None:
-        self.stats = VerdictStats()
-        self._api, self._judge, self._pool, self._options = api, judge, pool, options
-        self._threads = ThreadPoolExecutor(pool.size, "parse")
+@dataclass(frozen=True)
+class _ServeOptions(Options):
+    adopted = FilterOptions.adopted  # like the library, it is given documents and not fields
 
-    def routes(self) -> list[web.RouteDef]:
-        return [
-            self._api.route("add", "/v1/add", {"POST": self._add}),
-            self._api.route("check", "/v1/check", {"POST": self._check}),
+
+def serve_judging(
+    state: Path, listen: tuple[str, int], limits: Limits, options: Options, jobs: int
+) -> None:
+    """Judges documents with the index in `state`, until it is stopped."""
+    if is_of_a_worker(state):
+        raise StateError(f"state {state} is a worker's; give serve a folder of its own")
+    if holds_state(state / "feed") and not holds_state(state):
+        raise StateError(f"state {state} is a replica of a feed; give --feed, or another folder")
+    options = _ServeOptions(**asdict(options)).continuing(read_remembered(state))
+    sketcher = options.sketcher()
+    with (
+        Pool(sketcher, jobs, replaces_children=True) as pool,
+        Engine.open(options, sketcher, state, by_id=True, keeps_verdicts=True) as engine,
+    ):
+        if engine.stored.lacks_some():
+            log.warning(
+                "state %s has documents with no stored verdict, and hits on them are never "
+                "collapsed; add them again, or build the state with `run --upsert`",
+                state,
+            )
+        judge = Judge(engine)
+        api, views = Api(limits, judge.why_not_ready), _Views(judge, pool, options, state)
+        hides_ids = bool(limits.token) or not is_loopback(listen[0])
+        routes = [
+            api.route("add", {"POST": views.add}),
+            api.route("check", {"POST": views.check}),
+            *CollapseViews(judge).routes(api, DELETE=views.forget),
+            *health_routes(judge.why_not_ready, lambda: [*views.metrics(), *api.metrics()]),
+            status_route("serve/status.html", views.stats, views.status, hides_ids=hides_ids),
         ]
 
-    async def forget(self, call: Call) -> bytes:
-        id = document_id(call.request)
-        if not await self._judge.forget(id):
-            raise Refusal(404, UNKNOWN_ID)
-        return json.dumps({"forgotten": id.decode()}).encode()
+        async def run() -> None:
+            originals = f"{judge.index_stats.originals:,}"
+            log.info("judging documents on %s, port %d, with %s originals", *listen, originals)
+            await judge.run()
 
-    async def _add(self, call: Call) -> bytes:
+        host.host(run, listen, routes, bool(limits.token))
+
+
+class _Views:
+    def __init__(self, judge: Judge, pool: Pool, options: Options, state: Path) -> None:
+        self.stats = VerdictStats()
+        self._judge, self._pool, self._options, self._state = judge, pool, options, state
+        self._threads = ThreadPoolExecutor(pool.size, "parse")
+
+    async def add(self, call: Call) -> bytes:
         batch, is_list = await self._read(call, needs_id=True)
         verdicts = await self._judge.add(batch)
-        now = time.time()
         matches = [
-            Match(id, escaped(verdict.duplicate_of), verdict.similarity or 0, now)
+            Match(id, escaped(verdict.duplicate_of), verdict.similarity or 0, time.time())
             for id, verdict in zip(batch.ids, verdicts, strict=True)
             if verdict.duplicate_of is not None
         ]
@@ -60,79 +103,59 @@ class JudgingViews:
         self.stats.count(Counter([verdict.status for verdict in verdicts]), matches, differences)
         return _answer(batch, verdicts, is_list)
 
-    async def _check(self, call: Call) -> bytes:
+    async def check(self, call: Call) -> bytes:
         batch, is_list = await self._read(call, needs_id=False)
         return _answer(batch, await self._judge.check(batch), is_list)
 
+    async def forget(self, call: Call) -> bytes:
+        id = document_id(call.request)
+        if not await self._judge.forget(id):
+            raise Refusal(404, UNKNOWN_ID)
+        return json.dumps({"forgotten": id.decode()}).encode()
+
+    def status(self) -> dict[str, object]:
+        return {
+            "name": "serve",
+            "options": self._options,
+            "index": self._judge.index_stats,
+            "disk_bytes": folder_bytes(self._state),
+            "problem": self._judge.why_not_ready(),
+        }
+
+    def metrics(self) -> Iterator[Metric]:
+        yield from verdict_metrics(self.stats)
+        yield metric("commits_total", "Batches of requests committed.", self._judge.commits)
+        yield metric("index_disk_bytes", "The state's size on disk.", folder_bytes(self._state))
+        for name, meaning in INDEX_METRICS.items():
+            value = getattr(self._judge.index_stats, name.removesuffix("_total"))
+            yield metric(f"index_{name}", meaning, value)
+
     async def _read(self, call: Call, needs_id: bool) -> tuple[Batch, bool]:
         """The request's documents, all sketched, and whether they were sent as a list."""
-        body, limits, options = await call.body(), self._api.limits, self._options
-        if (size := len(body)) > _LARGE_BYTES:
-            posted, is_list = await asyncio.get_running_loop().run_in_executor(
-                self._threads,
-                partial(self._pool.call, _read_large, options, limits, body, needs_id),
-            )
-        else:
-            posted, is_list = _parse(body, limits)
-        del body
-        if isinstance(posted, Batch):
-            call.reserve(_DOCUMENT_BYTES * len(posted.ids))
-            return posted, is_list
-        call.reserve(_DOCUMENT_BYTES * len(posted))
-        with _refusing_bad_documents(is_list):
-            if not posted or (size <= _INLINE_BYTES and not any(each.html for each in posted)):
-                return read_batch(self._pool.sketcher, options, posted, 0, needs_id), is_list
-            return await self._prepare_in_parallel(posted, size, needs_id), is_list
-
-    async def _prepare_in_parallel(self, posted: list[Posted], size: int, needs_id: bool) -> Batch:
-        def call(first: int) -> Batch:
-            part = posted[first : first + step]
-            if any(each.html or each.features for each in part):
-                return self._pool.call(read_batch, self._options, part, first, needs_id)
-            # Sketching a text releases the GIL, so it need not be copied to a child.
-            return read_batch(self._pool.sketcher, self._options, part, first, needs_id)
-
-        loop = asyncio.get_running_loop()
-        step = max(1, len(posted) * _CHUNK_BYTES // size)
-        calls = [
-            loop.run_in_executor(self._threads, call, at) for at in range(0, len(posted), step)
-        ]
+        body, limits, options = await call.body(), call.api.limits, self._options
+        if len(body) <= _INLINE_BYTES and b'"html"' not in body:
+            read, is_list = read_body(self._pool.sketcher, options, needs_id, limits, body)
+        else:  # decoding JSON and parsing pages hold the GIL
+            read, is_list = await self._in_child(read_body, needs_id, limits, body)
+        call.reserve(_DOCUMENT_BYTES * len(read.ids if isinstance(read, Batch) else read))
+        if isinstance(read, Batch):
+            return read, is_list
+        step = max(1, len(read) * _CHUNK_BYTES // len(body))
+        firsts = range(0, len(read), step)
+        parts = [self._in_child(read_batch, needs_id, read[at : at + step], at) for at in firsts]
         # All are awaited, so that the first bad document is the one that is named.
-        batches = []
-        for result in await asyncio.gather(*calls, return_exceptions=True):
+        batches: list[Any] = await asyncio.gather(*parts, return_exceptions=True)
+        for result in batches:
             if isinstance(result, BaseException):
                 raise result
-            batches.append(result)
-        return Batch.join(batches)
+        return Batch.join(batches), is_list
 
-
-def _read_large(
-    sketcher: Sketcher, options: Options, limits: Limits, body: bytes, needs_id: bool
-) -> tuple[Batch | list[Posted], bool]:
-    """Runs in a child. Several pages come back unsketched, to be shared among all children."""
-    posted, is_list = _parse(body, limits)
-    if sum(bool(each.html) for each in posted) > 1:
-        return posted, is_list
-    with _refusing_bad_documents(is_list):
-        return read_batch(sketcher, options, posted, 0, needs_id), is_list
-
-
-def _parse(body: bytes, limits: Limits) -> tuple[list[Posted], bool]:
-    with _refusing_bad_documents(is_list=True):  # it gives a position only in a list
-        posted, is_list = parse_body(body)
-    limits.check_count(len(posted), "documents")
-    return posted, is_list
-
-
-@contextmanager
-def _refusing_bad_documents(is_list: bool) -> Iterator[None]:
-    try:
-        yield
-    except DocumentError as error:
-        if is_list and error.position is not None:
-            cause = f"documents[{error.position}]: {error.cause}"
-            raise Refusal(400, cause, position=error.position) from None
-        raise Refusal(400, error.cause) from None
+    async def _in_child(self, function: Callable[..., Any], *arguments: object) -> Any:
+        call = partial(self._pool.call, function, self._options, *arguments)
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._threads, call)
+        except ChildDiedError as error:
+            raise Refusal(503, str(error)) from None
 
 
 def _answer(batch: Batch, verdicts: list[Verdict], is_list: bool) -> bytes:

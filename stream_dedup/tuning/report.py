@@ -40,7 +40,7 @@ def render_report(study: Study, sources: Sequence[str]) -> str:
     sample, options = study.sample, study.options
     best = best_matches(list(study.outcomes.values()))
     dropped = {threshold: len(outcome.dropped) for threshold, outcome in study.outcomes.items()}
-    return View("stream_dedup.tuning", "report").render(
+    return View("tuning/report.html", "tuning/report").render(
         study=study,
         sources=sources,
         flags=spelled(options, [n for n in declarations(options) if n != "threshold"], Options()),

@@ -1,4 +1,4 @@
-"""What chart.html draws. Positions are percentages, so text keeps its size on any screen."""
+"""What parts.html draws. Positions are percentages, so text keeps its size on any screen."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 from stream_dedup.hosting.stats import Match
 from stream_dedup.hosting.status import recent_rates
 from stream_dedup.kafka.worker.stats import TaskStats, WorkerStats
-from stream_dedup.kafka.worker.status import worker_status_route
+from stream_dedup.kafka.worker.status import worker_routes
 from stream_dedup.records.options import Options
 from tests.kafka.broker import kafka  # noqa: F401
 from tests.kafka.corpus import document
@@ -35,7 +35,7 @@ def test_a_worker_in_trouble_says_so():
     settings = SimpleNamespace(
         name="n", input_label="in", output="out", shards=2, options=Options()
     )
-    answer = asyncio.run(worker_status_route(stats, settings, hides_ids=True).handler(None))
+    answer = asyncio.run(worker_routes(stats, settings, hides_ids=True)[0].handler(None))
     with open_tab(java_script_enabled=False) as tab:
         page = tab.page
         page.set_content(answer.text)

@@ -17,10 +17,11 @@ from stream_dedup.cli.main import cli
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.errors import DiskFullError
 from stream_dedup.records.options import Options
+from stream_dedup.serve.api import Refusal
 from stream_dedup.serve.collapse import CollapseViews
 from stream_dedup.serve.documents import Posted, read_batch
 from stream_dedup.serve.feed.store import FeedStore
-from stream_dedup.serve.judge import Judge, StoppingError
+from stream_dedup.serve.judge import Judge
 from tests.dedup.streams import miniature, rounds_of
 from tests.dedup.test_versions import reclaiming_early
 from tests.kafka.corpus import text
@@ -93,11 +94,11 @@ def judging(state, **settings):
             each if type(each) is Posted else Posted(each[0], text(each[1]), time=START + each[2])
             for each in requests
         ]
-        batches = [read_batch(sketcher, options, [each], 0, True) for each in posted]
+        batches = [read_batch(sketcher, options, True, [each], 0) for each in posted]
         return [verdict for [verdict] in await asyncio.gather(*map(judge.add, batches))]
 
     def listed(cluster):
-        members = runner.run(CollapseViews(None, judge)._members(cluster, b"", 10**6))
+        members = runner.run(CollapseViews(judge)._members(cluster, b"", 10**6))
         return [each.id.decode() for each in members]
 
     async def verdicts(*ids):
@@ -107,7 +108,7 @@ def judging(state, **settings):
         Engine.open(options, sketcher, state, by_id=True, keeps_verdicts=True) as engine,
         asyncio.Runner() as runner,
     ):
-        judge = Judge(engine, state)
+        judge = Judge(engine)
         judge.running = runner.get_loop().create_task(judge.run())
         judge.listed, judge.verdicts = listed, lambda *ids: runner.run(verdicts(*ids))
         yield judge, lambda *requests: runner.run(add(*requests))
@@ -127,7 +128,7 @@ def test_a_batch_whose_commit_fails_leaves_no_verdict(tmp_path):
         [a] = add(("a", 1, 0))
         judge._engine.commit = fail
         for _ in range(2):
-            with pytest.raises(StoppingError):
+            with pytest.raises(Refusal, match="is stopping"):
                 add(("b", 1, 0))
         assert isinstance(judge.running.exception(), DiskFullError)
     with judging(tmp_path) as (judge, add):

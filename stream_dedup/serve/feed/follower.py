@@ -1,23 +1,33 @@
-"""Keeps a FeedStore level with the feed topic. It joins no group, so replicas are independent."""
+"""The `serve` that follows a feed topic. It joins no group, so replicas are independent."""
 
 import asyncio
 import logging
 import math
+import struct
 import time
 from collections import Counter
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, NamedTuple, TypeVar
 
+import msgspec
 from aiokafka import TopicPartition
+from prometheus_client import Metric
 
-from stream_dedup.errors import StreamDedupError
+from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.errors import StateError
+from stream_dedup.hosting import host
+from stream_dedup.hosting.metrics import health_routes, metric
 from stream_dedup.kafka.client import admin
+from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import Fetcher, LogTruncatedError, open_fetcher
 from stream_dedup.kafka.client.retrying import RetriableError, retry_forever, run_together
 from stream_dedup.kafka.client.settings import ClientSettings
-from stream_dedup.serve.feed.events import OUTCOMES, read_changes
-from stream_dedup.serve.feed.store import FeedCheckpoint, FeedStore
+from stream_dedup.records.parser import key_text
+from stream_dedup.serve.api import Api, Limits, Refusal
+from stream_dedup.serve.collapse import CollapseViews
+from stream_dedup.serve.feed.store import Event, FeedStore
 
 log = logging.getLogger(__name__)
 
@@ -26,8 +36,32 @@ _FETCH_BYTES = 2**18
 _RECORDS_PER_WRITE = 100
 _POLL_SECONDS = 2
 _LINGER_SECONDS = 0.02  # when caught up, since a fetch names every partition
+_OUTCOMES = ("original", "duplicate", "empty", "tombstone", "unreadable")
+_WARN_AT = {10**power for power in range(12)}
 
 _Answer = TypeVar("_Answer")
+
+
+def serve_feed(
+    state: Path, listen: tuple[str, int], limits: Limits, client: ClientSettings, feed: str
+) -> None:
+    """Answers from a replica of a feed topic, until it is stopped."""
+    with FeedStore(state, feed) as store:
+        follower = Follower(client, feed, store)
+        api = Api(limits, follower.why_not_ready)
+        routes = [
+            *CollapseViews(follower).routes(api),
+            *health_routes(follower.why_not_ready, lambda: [*follower.metrics(), *api.metrics()]),
+        ]
+        host.host(follower.run, listen, routes, bool(limits.token))
+
+
+class _FeedEvent(Verdict, frozen=True, kw_only=True):
+    id: str
+    cluster: Annotated[str, msgspec.Meta(min_length=1)] | None
+
+
+_decode = msgspec.json.Decoder(_FeedEvent).decode
 
 
 class _Feed(NamedTuple):
@@ -38,46 +72,48 @@ class _Feed(NamedTuple):
 
 
 class Follower:
-    """Copies the feed into a store. Views may read its attributes, on the event loop."""
+    """Copies the feed into a store, which it lets views read on the event loop."""
 
     def __init__(self, client: ClientSettings, topic: str, store: FeedStore) -> None:
-        self.store = store
-        self.events = Counter(dict.fromkeys(OUTCOMES, 0))
-        self.rebuilds = 0
         # Once it has caught up, a lost broker leaves it ready: all replicas would go at once.
-        self.not_ready: str | None = "waiting for the broker"
-        self._client = client
-        self._topic = topic
-        self._fetcher: Fetcher | None = None
+        self._not_ready: str | None = "waiting for the broker"
+        self._client, self._topic, self._store = client, topic, store
+        self._events = Counter(dict.fromkeys(_OUTCOMES, 0))
+        self._rebuilds = 0
+        self._is_connected = False
         self._high_watermarks: admin.Offsets = {}
         self._advanced_at = time.monotonic()
-        self._store_failures: asyncio.Queue[StreamDedupError] = asyncio.Queue()
-
-    @property
-    def connected(self) -> bool:
-        return self._fetcher is not None
+        self._store_failures: asyncio.Queue[StateError] = asyncio.Queue()
 
     @property
     def lag(self) -> int:
         """Offsets not stored yet, including those behind an open transaction, as last measured."""
-        offsets, ends = self.store.checkpoint.offsets, self._high_watermarks
+        offsets, ends = self._store.checkpoint.offsets, self._high_watermarks
         return sum(max(end - offsets.get(at.partition, 0), 0) for at, end in ends.items())
 
-    @property
-    def stalled_seconds(self) -> float:
-        """The time since it last stored something, or was seen to have no lag."""
-        return time.monotonic() - self._advanced_at
+    def why_not_ready(self) -> str | None:
+        return self._not_ready
+
+    def metrics(self) -> Iterator[Metric]:
+        stalled = time.monotonic() - self._advanced_at
+        yield metric("stalled_seconds", "Time without progress while work is waiting.", stalled)
+        yield metric("feed_connected", "1 while the feed is being followed.", self._is_connected)
+        yield metric("feed_lag", "Offsets left to read, as last measured.", self.lag)
+        yield metric("feed_disk_bytes", "The state's size on disk.", self._store.disk_bytes())
+        yield metric("feed_rebuilds_total", "Times the state was erased as stale.", self._rebuilds)
+        yield metric("feed_events_total", "Records read.", self._events, "status")
 
     async def run(self) -> None:
         """Until cancelled, or until a StreamDedupError."""
         await run_together(retry_forever("following the feed", self._follow), self._await_failure())
 
     async def read(self, query: Callable[[FeedStore], _Answer]) -> _Answer:
-        return query(self.store)
-
-    def fail(self, error: StreamDedupError) -> None:
-        """Ends `run` with an error that a reader of the store has met."""
-        self._store_failures.put_nowait(error)
+        """An error of the store ends `run`."""
+        try:
+            return query(self._store)
+        except StateError as error:
+            self._store_failures.put_nowait(error)
+            raise Refusal(503, "the service has failed, and is stopping") from None
 
     async def _await_failure(self) -> None:
         raise await self._store_failures.get()
@@ -88,7 +124,7 @@ class Follower:
             partitions = [TopicPartition(self._topic, n) for n in range(feed.partitions)]
             async with open_fetcher(cluster, partitions) as fetcher:
                 self._resume(feed, fetcher)
-                self._fetcher = fetcher
+                self._is_connected = True
                 try:
                     await self._measure_lag(cluster, partitions)
                     log.info("following %s, %s offsets behind", self._topic, f"{self.lag:,}")
@@ -102,12 +138,12 @@ class Follower:
                     self._erase(f"has lost events that were read ({error})")
                     raise
                 finally:
-                    self._fetcher = None
+                    self._is_connected = False
 
     async def _find_feed(self, cluster: Cluster) -> _Feed:
         topic = (await admin.describe_expected(cluster, [self._topic])).get(self._topic)
         if not topic:
-            self.not_ready = f"waiting for topic {self._topic}"
+            self._not_ready = f"waiting for topic {self._topic}"
             raise RetriableError(f"topic {self._topic} does not exist yet")
         kept_ms = int(topic.config.get("delete.retention.ms", -1)) if topic.compacted else -1
         id = await admin.topic_id(cluster, self._topic)
@@ -115,25 +151,23 @@ class Follower:
         return _Feed(id, topic.partitions, math.inf if kept_ms < 0 else kept_ms / 1000)
 
     def _resume(self, feed: _Feed, fetcher: Fetcher) -> None:
-        store = self.store
-        if store.checkpoint.offsets and (
-            reason := self._why_stale(store.checkpoint, feed, fetcher)
-        ):
+        if self._store.checkpoint.offsets and (reason := self._why_stale(feed, fetcher)):
             self._erase(reason)
-        if not store.checkpoint.offsets:
-            store.checkpoint.complete_at = time.time()
-        if self.not_ready or not store.checkpoint.offsets:
-            self.not_ready = "catching up"
-        store.checkpoint.topic_id = feed.id
+        checkpoint = self._store.checkpoint
+        if not checkpoint.offsets:
+            checkpoint.complete_at = time.time()
+        if self._not_ready:
+            self._not_ready = "catching up"
+        checkpoint.topic_id = feed.id
         for each, first in fetcher.firsts.items():
-            offset = store.checkpoint.offsets.setdefault(each.partition, first)
-            fetcher.seek(each, offset, store.checkpoint.leader_epochs.get(each.partition, -1))
+            offset = checkpoint.offsets.setdefault(each.partition, first)
+            fetcher.seek(each, offset, checkpoint.leader_epochs.get(each.partition, -1))
 
     def _erase(self, reason: str) -> None:
         log.warning("topic %s %s; erasing the state to read it afresh", self._topic, reason)
-        self.rebuilds += 1
-        self.not_ready = "catching up"
-        self.store.erase()
+        self._rebuilds += 1
+        self._not_ready = "catching up"
+        self._store.erase()
 
     async def _poll_lag(self, cluster: Cluster, partitions: list[TopicPartition]) -> None:
         while True:
@@ -146,25 +180,45 @@ class Follower:
             self._advanced_at = time.monotonic()
 
     async def _copy(self, fetcher: Fetcher) -> None:
-        offsets, epochs = self.store.checkpoint.offsets, self.store.checkpoint.leader_epochs
+        offsets, epochs = self._store.checkpoint.offsets, self._store.checkpoint.leader_epochs
         ends_at_start = dict(fetcher.ends)  # a busy feed's end might never be reached
         while True:
             if ends_at_start and self._has_reached(ends_at_start):
                 log.info("caught up with %s", self._topic)
-                self.not_ready, ends_at_start = None, {}
+                self._not_ready, ends_at_start = None, {}
             fetched = await fetcher.read(_FETCH_BYTES)
             for partition, position in fetcher.positions.items():
                 number, records = partition.partition, fetched.get(partition, [])
                 while offsets[number] != position:
                     chunk, records = records[:_RECORDS_PER_WRITE], records[_RECORDS_PER_WRITE:]
-                    changes, ranks = read_changes(chunk, partition, self.events)
+                    events = [self._read(record, number) for record in chunk]
                     offsets[number] = records[0].offset if records else position
                     epochs[number] = fetcher.leader_epoch(partition, offsets[number])
-                    self.store.write(changes, ranks)
+                    self._store.write([event for event in events if event])
                     self._advanced_at = time.monotonic()
                     await asyncio.sleep(0)
             if not any(map(fetcher.lag, fetcher.positions)):
                 await asyncio.sleep(_LINGER_SECONDS)
+
+    def _read(self, record: Record, partition: int) -> Event | None:
+        """One that is unreadable removes its key, since an unknown document is never hidden."""
+        try:
+            if record.value is not None:
+                event = _decode(record.value)
+                self._events[event.status] += 1
+                # By timestamp, as on every replica. Originals win ties.
+                order = max(record.timestamp or 0, 0), event.status != "original"
+                rank = struct.pack(">Q?QI", *order, record.offset, partition)
+                return Event(event.id.encode(), event, rank)
+            self._events["tombstone"] += 1
+        except (ValueError, RecursionError) as error:
+            self._events["unreadable"] += 1
+            if (count := self._events["unreadable"]) in _WARN_AT:
+                log.warning(
+                    "%s is not a feed event (%s; %d so far); is it written with --mode feed?",
+                    *(f"{self._topic}:{partition}:{record.offset}", error, count),
+                )
+        return None if record.key is None else Event(key_text(record.key).encode(), None)
 
     async def _watch(self, cluster: Cluster, feed: _Feed, fetcher: Fetcher) -> None:
         """Ends the attempt when the topic is no longer the one that it began with."""
@@ -174,14 +228,15 @@ class Follower:
             if await self._find_feed(cluster) != feed:
                 raise RetriableError(f"topic {self._topic} has changed")
             if self._has_reached(ends):
-                self.store.checkpoint.complete_at = now
-                self.store.write({})
+                self._store.checkpoint.complete_at = now
+                self._store.write([])
 
     def _has_reached(self, ends: admin.Offsets) -> bool:
-        return all(self.store.checkpoint.offsets[at.partition] >= end for at, end in ends.items())
+        return all(self._store.checkpoint.offsets[at.partition] >= end for at, end in ends.items())
 
-    def _why_stale(self, checkpoint: FeedCheckpoint, feed: _Feed, fetcher: Fetcher) -> str | None:
+    def _why_stale(self, feed: _Feed, fetcher: Fetcher) -> str | None:
         """Why reading on could leave stale verdicts, which might hide documents that changed."""
+        checkpoint = self._store.checkpoint
         recreated = checkpoint.topic_id and feed.id and checkpoint.topic_id != feed.id
         if recreated or len(checkpoint.offsets) > feed.partitions:
             return "was deleted and created again"

@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from stream_dedup.cli.main import cli
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.serve.feed.store import FeedStore
+from stream_dedup.serve.feed.store import Event, FeedStore
 
 
 @pytest.fixture
@@ -76,7 +76,7 @@ def test_a_state_of_a_later_format(refusal, tmp_path):
 @pytest.mark.parametrize("lost", ["CURRENT", "*.sst"])
 def test_a_state_with_a_file_missing(refusal, tmp_path, lost):
     with FeedStore(tmp_path, "pages") as store:
-        store.write({b"a": Verdict("empty")})
+        store.write([Event(b"a", Verdict("empty"))])
     next(tmp_path.rglob(lost)).unlink()
     status, message = refusal()
     assert status == 1
@@ -87,7 +87,7 @@ def test_a_state_with_a_file_missing(refusal, tmp_path, lost):
 def test_damage_that_a_request_finds_stops_the_replica(feed):
     ids = [f"d{n:04}" for n in range(1000)]
     with FeedStore(feed.folder / "a", feed.topic) as store:
-        store.write({id.encode(): Verdict("original", cluster=id) for id in ids})
+        store.write([Event(id.encode(), Verdict("original", cluster=id)) for id in ids])
     [table] = feed.folder.rglob("*.sst")
     with table.open("r+b") as file:
         file.seek(table.stat().st_size * 3 // 4)

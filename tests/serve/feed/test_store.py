@@ -1,9 +1,7 @@
 import tarfile
-from collections import Counter
 from pathlib import Path
 
 import pytest
-from aiokafka import TopicPartition
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import StateMismatchError
@@ -11,8 +9,8 @@ from stream_dedup.index.database import DEFAULT, Database
 from stream_dedup.index.folder import DATABASE, Folder, read_label
 from stream_dedup.kafka.client._records import new_record
 from stream_dedup.records.events import feed_event
-from stream_dedup.serve.feed.events import read_changes
-from stream_dedup.serve.feed.store import FeedCheckpoint, FeedStore
+from stream_dedup.serve.feed.follower import Follower
+from stream_dedup.serve.feed.store import Event, FeedCheckpoint, FeedStore
 
 
 def test_format_1_stays_readable(tmp_path):
@@ -44,7 +42,7 @@ def test_a_folder_of_release_0_2_gets_its_clusters_even_if_the_migration_is_cut_
         write(*arguments)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("stream_dedup.serve.feed.store._MIGRATION_STEP", 3)
+    monkeypatch.setattr("stream_dedup.migrations.replicas._STEP", 3)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Database, "write", write_and_stop)
         FeedStore(tmp_path, "pages")
@@ -58,7 +56,7 @@ def test_a_folder_of_release_0_2_gets_its_clusters_even_if_the_migration_is_cut_
         copy = Verdict("duplicate", "z", 0.75, "5b")
         assert sorted(copies) == [(b"copy %d" % n, copy) for n in range(5)]
         assert store.verdicts([b"blank"]) == [Verdict("empty")]
-        store.write({b"z": None})
+        store.write([Event(b"z", None)])
         assert len(store.members("5b", b"", 10)[0]) == 5
 
 
@@ -78,5 +76,5 @@ def test_an_original_that_a_guard_kept_is_stored_with_its_difference(tmp_path):
     kept = Verdict("original", None, 0.9, "5b", similar_to="a", difference="names")
     record = new_record(0, 0, b"b", feed_event("b", kept), [])
     with FeedStore(tmp_path, "pages") as store:
-        store.write(*read_changes([record], TopicPartition("pages", 0), Counter()))
+        store.write([Follower(None, "pages", store)._read(record, 0)])
         assert store.verdicts([b"b"]) == [kept]
