@@ -130,9 +130,11 @@ def command(
     from stream_dedup.kafka.client.settings import ClientSettings, split_address
     from stream_dedup.kafka.logs import configure_logging
     from stream_dedup.kafka.worker.settings import WorkerSettings
+    from stream_dedup.kafka.worker.state_folder import StateFolder
     from stream_dedup.kafka.worker.stats import WorkerStats
     from stream_dedup.kafka.worker.status import worker_routes
-    from stream_dedup.kafka.worker.worker import run_worker
+    from stream_dedup.kafka.worker.worker import Process, run_worker
+    from stream_dedup.migrations.pipelines import upgrade_pipeline
     from stream_dedup.records.pool import Pool, usable_cores
 
     configure_logging(log_format, log_level)
@@ -147,4 +149,5 @@ def command(
     routes = worker_routes(stats, settings, hides_ids=not (address and is_loopback(address[0])))
     jobs = jobs or (usable_cores() if settings.parser.options.html_field else 1)
     with Pool(settings.sketcher, jobs if jobs > 1 else 0) as pool:
-        host(partial(run_worker, settings, stats, pool), address, routes)
+        process = Process(settings, StateFolder(settings.state, settings.name), stats, pool)
+        host(partial(run_worker, process, upgrade_pipeline), address, routes)

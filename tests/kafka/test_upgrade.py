@@ -53,6 +53,20 @@ def test_a_crash_and_expired_offsets_during_the_upgrade_lose_and_double_nothing(
     assert_goes_on(rig, corpus, rig.start(*AS_BEFORE))
 
 
+def test_leftovers_go_out_once_even_if_their_offsets_are_lost_afterwards(rig):
+    corpus = play(rig, 1, with_state=False)
+    rig.run(*AS_BEFORE)
+    rig.kafka.move_offsets(rig.name, {(rig.sketched, 0): 0, (rig.sketched, 1): 0})
+    assert_goes_on(rig, corpus, rig.start(*AS_BEFORE))
+
+
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_worker_with_other_settings_does_not_upgrade_it(rig, version):
+    play(rig, version, with_state=False)
+    assert "runs with other settings" in rig.start(*AS_BEFORE, "--shingle", "2").failure()
+    assert json.loads(rig.kafka.read(rig.metadata_topic)[-1].value)["version"] == version
+
+
 def test_it_waits_and_changes_nothing_while_an_old_worker_is_in_the_group(rig):
     corpus = play(rig, 1, with_state=False)
     joined, done = threading.Event(), threading.Event()

@@ -16,7 +16,7 @@ from aiokafka.protocol.metadata import MetadataRequest
 from stream_dedup.errors import StreamDedupError
 from stream_dedup.kafka.client.codes import RETRIABLE, BrokerError, Code, check
 from stream_dedup.kafka.client.connections import Connections, NoAnswerError
-from stream_dedup.kafka.client.retrying import RetriableError, retry
+from stream_dedup.kafka.client.retrying import RetriableError, retry, retry_forever
 from stream_dedup.kafka.client.settings import Address, ClientSettings, brokers_in
 
 T = TypeVar("T")
@@ -300,6 +300,21 @@ class Cluster:
 
     async def _live_brokers(self, asked: Address) -> list[Address]:
         return [*brokers_in(await self._ask(_metadata_request([]), asked)).values()]
+
+
+async def retry_on_cluster(
+    activity: str,
+    client: ClientSettings,
+    work: Callable[[Cluster], Awaitable[T]],
+    on_failure: Callable[[Exception], None] = lambda error: None,
+) -> T:
+    """As `retry_forever`, with new connections for each attempt."""
+
+    async def attempt() -> T:
+        with Cluster(client) as cluster:
+            return await work(cluster)
+
+    return await retry_forever(activity, attempt, on_failure)
 
 
 def _metadata_request(topics: Collection[str] | None) -> Any:

@@ -1,6 +1,8 @@
 """The requests of Kafka's classic consumer group protocol."""
 
+import asyncio
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 from aiokafka.protocol.group import (
@@ -13,12 +15,14 @@ from aiokafka.protocol.group import (
 from stream_dedup.kafka.client.cluster import GROUP, Cluster
 from stream_dedup.kafka.client.codes import Code, check
 from stream_dedup.kafka.client.producer import Member
+from stream_dedup.kafka.client.settings import ClientSettings
 
 Assign = Callable[[Mapping[str, bytes]], Mapping[str, bytes]]
 """Turns each member's subscription into its assignment. Only the group's leader calls it."""
 
 # Under this type the broker keeps the offsets of subscribed topics, and lag tools show the members.
 _PROTOCOL_TYPE = "consumer"
+_LEAVE_SECONDS = 2
 _MUST_JOIN = (
     Code.MEMBER_ID_REQUIRED,
     Code.UNKNOWN_MEMBER_ID,
@@ -59,9 +63,12 @@ class Group:
         response = await self._send(cluster, HeartbeatRequest(self._name, *self.member))
         return not response.error_code
 
-    async def leave(self, cluster: Cluster) -> None:
-        if self.member.id:
-            await self._send(cluster, LeaveGroupRequest(self._name, self.member.id))
+    async def leave(self, client: ClientSettings) -> None:
+        """Tries briefly. If that fails, the session times out."""
+        with suppress(Exception), Cluster(client) as cluster:
+            async with asyncio.timeout(_LEAVE_SECONDS):
+                if self.member.id:
+                    await self._send(cluster, LeaveGroupRequest(self._name, self.member.id))
 
     async def _send(self, cluster: Cluster, request: Any) -> Any:
         def accept(response: Any) -> Any:

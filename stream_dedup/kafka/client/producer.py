@@ -20,7 +20,7 @@ from stream_dedup.kafka.client.cluster import GROUP, TRANSACTION, Answers, Clust
 from stream_dedup.kafka.client.codes import BrokerError, Code, check, code_name
 from stream_dedup.kafka.client.protocol import NO_TAGS, Produce, TxnOffsetCommit, tagged
 from stream_dedup.kafka.client.settings import CODECS
-from stream_dedup.kafka.client.topic import Topic
+from stream_dedup.kafka.client.topic import Headers, Topic
 from stream_dedup.kafka.errors import TopicError
 
 T = TypeVar("T")
@@ -124,6 +124,14 @@ class Producer:
                     queues[partition].extendleft(reversed(again))
             queues = {partition: queue for partition, queue in queues.items() if queue}
         return sent
+
+    async def send_one(
+        self, topic: Topic, partition: int, value: bytes | None, headers: Headers = ()
+    ) -> int:
+        """Returns the offset after the record. Raises TopicError if it is refused."""
+        batches = deque(self.batches(topic, [(None, None, value, headers, None)]))
+        at = TopicPartition(topic.name, partition)
+        return (await self.send({at: batches})).require_all().ends[at]
 
     async def _produce(self, batches: Mapping[TopicPartition, OutgoingBatch]) -> Answers:
         contents = {at: batch.framed(self._stamp(at)) for at, batch in batches.items()}

@@ -64,11 +64,10 @@ class Properties:
     def _parse(self, content: bytes) -> dict[str, str]:
         if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             content = content.decode("utf-16", "replace").encode()
+        text = "\n".join(map(_in_javas_spelling, content.splitlines()))
         values, number = {}, 1
         try:
-            for item in javaproperties.parse(
-                "\n".join(map(_in_javas_spelling, content.splitlines()))
-            ):
+            for item in javaproperties.parse(text):
                 if isinstance(item, javaproperties.KeyValue):
                     if not _SETTING.match(item.source.rstrip()):
                         raise self.error(f"line {number} is not of the form name=value")

@@ -1,11 +1,9 @@
 """What a pipeline stores, in Kafka and on disk, other than the index itself.
 
-Each format starts with its version. Version 1 is that of 0.1.0, which sent whole records through a
-topic `<name>-sketched`; see upgrade.py. Version 2 is that of 0.2.0, and version 3 that of
-0.3.0. The members of their requests and replies had no names.
+Each format starts with its version. migrations/pipelines.py deals with the earlier ones.
 """
 
-from typing import Any, Generic, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
 
@@ -21,6 +19,7 @@ FINGERPRINT_BYTES = 8
 
 VERSION: Literal[4] = 4
 T = TypeVar("T")
+_NotNewer = Annotated[int, msgspec.Meta(le=VERSION)]
 
 
 class PipelineMetadata(msgspec.Struct):
@@ -28,10 +27,10 @@ class PipelineMetadata(msgspec.Struct):
 
     `topic_ids` has Kafka's own id for each internal topic, which changes if it is recreated.
     `inputs` has the same for each input whose first offsets have been set. `rule` is that of
-    the workers that ran last; version 4 added it.
+    the workers that ran last.
     """
 
-    version: Literal[1, 2, 3, 4]
+    version: _NotNewer
     id: str
     settings: dict[str, str | int | float]
     topic_ids: dict[str, str | None]
@@ -69,12 +68,9 @@ class Request(msgspec.Struct, omit_defaults=True, gc=False):
 
 
 class RequestRecord(msgspec.Struct, array_like=True, gc=False):
-    """A record of `<name>-requests`, as MessagePack.
+    """A record of `<name>-requests`, as MessagePack. One with a string for a request is ignored."""
 
-    Earlier versions have the pipeline's id in place of `request`, and then more elements.
-    """
-
-    version: Literal[2, 3, 4]
+    version: _NotNewer
     request: Request | str
 
 
@@ -96,11 +92,11 @@ class Reply(msgspec.Struct, omit_defaults=True, gc=False):
 class Progress(msgspec.Struct, array_like=True):
     """The header of a changelog record, as MessagePack. Its value is the engine's message, if any.
 
-    `next_offset` is the shard's in `<name>-requests`, or in version 1 in `<name>-sketched`. Unlike
-    a group's, it cannot expire. `end` is the message's. `epochs` are those that have just changed.
+    `next_offset` is the shard's in `<name>-requests`. Unlike a group's, it cannot expire. `end` is
+    the message's. `epochs` are those that have just changed.
     """
 
-    version: Literal[1, 2, 3, 4]
+    version: _NotNewer
     next_offset: int
     end: int
     epochs: dict[str, int] = {}
@@ -113,7 +109,7 @@ class Checkpoint(msgspec.Struct, array_like=True):
     `epochs` has the latest that each input partition's records have come under.
     """
 
-    version: Literal[1, 2, 3, 4]
+    version: _NotNewer
     pipeline: str
     changelog: int = 0
     requests: int = 0
@@ -124,7 +120,7 @@ class Checkpoint(msgspec.Struct, array_like=True):
 class FolderMetadata(msgspec.Struct):
     """The file worker.json. `positions` has each shard's changelog offset, for the assignor.
 
-    `standbys` is only for `inspect`. Earlier releases neither write nor read it.
+    `standbys` is only for `inspect`.
     """
 
     version: Literal[1]
@@ -134,19 +130,12 @@ class FolderMetadata(msgspec.Struct):
     standbys: list[int] = []
 
 
-class Decoder(Generic[T]):
-    """Decodes one format, and raises a PipelineError that names `place` if it cannot."""
-
-    def __init__(
-        self, decoder: msgspec.json.Decoder[T] | msgspec.msgpack.Decoder[T], place: str
-    ) -> None:
-        self._decode = decoder.decode
-        self._place = place
-
-    def __call__(self, content: bytes | None) -> T:
-        try:
-            return self._decode(content or b"")
-        except (msgspec.DecodeError, UnicodeError) as error:
-            raise PipelineError(
-                f"{self._place} was written by a newer release or by another program ({error})"
-            ) from None
+def decode(kind: type[T], content: bytes | None, place: str, syntax: Any = msgspec.msgpack) -> T:
+    """Raises a PipelineError that names `place` if it cannot."""
+    try:
+        decoded: T = syntax.decode(content or b"", type=kind)
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise PipelineError(
+            f"{place} was written by a newer release or by another program ({error})"
+        ) from None
+    return decoded

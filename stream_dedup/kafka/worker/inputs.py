@@ -30,9 +30,7 @@ class InputRecord(msgspec.Struct, gc=False):
     """One input record, with the sketch and the verdict that it gets on its way to the output."""
 
     record: Record
-    read_from: TopicPartition
-    origin: TopicPartition
-    """Its input partition. Only during an upgrade is it read from another."""
+    partition: TopicPartition
     source: str
     cause: str | None = None
     """Why it is rejected, if it is."""
@@ -53,23 +51,14 @@ class InputRecord(msgspec.Struct, gc=False):
 
 def input_records(partition: TopicPartition, records: list[Record]) -> list[InputRecord]:
     place = f"{partition.topic}:{partition.partition}:"
-    return [
-        InputRecord(
-            each,
-            partition,
-            partition,
-            f"{place}{each.offset}",
-            each.fault,
-        )
-        for each in records
-    ]
+    return [InputRecord(each, partition, f"{place}{each.offset}", each.fault) for each in records]
 
 
 def qualify_ids(records: list[InputRecord], first_input: str) -> None:
     """Each of Debezium's tables has a topic, which is all that a tombstone says of its table."""
     for each in records:
-        if each.id and each.origin.topic != first_input:
-            each.id = qualified(each.origin.topic, each.id, each.edit)
+        if each.id and each.partition.topic != first_input:
+            each.id = qualified(each.partition.topic, each.id, each.edit)
 
 
 class InputSketcher:
@@ -101,7 +90,7 @@ class InputSketcher:
             [now if (at := each.record.timestamp) is None else at for each in documents],
             [each.source for each in documents],
             [each.record.headers for each in documents] if reads_headers else None,
-            [each.origin.topic for each in documents] if reads_headers else None,
+            [each.partition.topic for each in documents] if reads_headers else None,
         )
         assert parsed.sketches is not None
         for position, cause in parsed.rejected:
@@ -131,7 +120,7 @@ class InputSketcher:
     def _read_tombstone(self, tombstone: InputRecord) -> None:
         record, upsert = tombstone.record, self._parser.options.upsert
         try:
-            id = self._parser.tombstone_id(record.key, record.headers, tombstone.origin.topic)
+            id = self._parser.tombstone_id(record.key, record.headers, tombstone.partition.topic)
         except DocumentError as error:
             tombstone.cause = error.cause
         else:

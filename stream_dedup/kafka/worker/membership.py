@@ -18,17 +18,15 @@ from aiokafka.coordinator.protocol import (
     ConsumerProtocolMemberMetadata,
 )
 
-from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.cluster import Cluster, retry_on_cluster
 from stream_dedup.kafka.client.codes import BrokerError, Code
 from stream_dedup.kafka.client.group import Group
 from stream_dedup.kafka.client.producer import Member
-from stream_dedup.kafka.client.retrying import retry_forever
 from stream_dedup.kafka.errors import OtherRuleError
 from stream_dedup.kafka.worker.assignor import Subscription, Tasks, assign
 from stream_dedup.kafka.worker.settings import WorkerSettings
 
 _PROTOCOL = "stream-dedup-4"
-_LEAVE_SECONDS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,31 +90,26 @@ class Membership:
 
     async def run(self) -> None:
         """Raises OtherRuleError if the group has members that this worker cannot work beside."""
+        name, client = self._settings.name, self._settings.client
         try:
-            await retry_forever(
-                f"group {self._settings.name}", self._stay_joined, _raise_if_refused
-            )
+            await retry_on_cluster(f"group {name}", client, self._stay_joined, _raise_if_refused)
         finally:
             await self._on_revoked()
-            with suppress(Exception), Cluster(self._settings.client) as cluster:
-                async with asyncio.timeout(_LEAVE_SECONDS):  # otherwise the session times out
-                    await self._group.leave(cluster)
+            await self._group.leave(client)
 
-    async def _stay_joined(self) -> None:
-        client = self._settings.client
-        with Cluster(client) as cluster:
-            while True:
+    async def _stay_joined(self, cluster: Cluster) -> None:
+        while True:
+            sent_at = time.monotonic()
+            is_settled = self._assignment and not self._wants_rebalance.is_set()
+            if not (is_settled and await self._group.heartbeat(cluster)):
+                await self._join()
                 sent_at = time.monotonic()
-                is_settled = self._assignment and not self._wants_rebalance.is_set()
-                if not (is_settled and await self._group.heartbeat(cluster)):
-                    await self._join()
-                    sent_at = time.monotonic()
-                async with self._changed:
-                    self._confirmed_at = sent_at
-                    self._changed.notify_all()
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(client.heartbeat_interval_ms / 1000):
-                        await self._wants_rebalance.wait()
+            async with self._changed:
+                self._confirmed_at = sent_at
+                self._changed.notify_all()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(cluster.client.heartbeat_interval_ms / 1000):
+                    await self._wants_rebalance.wait()
 
     async def _join(self) -> None:
         self._assignment, content = None, None

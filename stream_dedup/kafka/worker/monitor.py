@@ -37,17 +37,15 @@ class LagMonitor:
         self._guard = guard
         self._committed: Offsets = {}
 
-    async def run(self) -> None:
+    async def run(self, cluster: Cluster) -> None:
         """Polls until an error. While it cannot, the time since the last progress grows."""
-        client = self._settings.client
-        with Cluster(client) as cluster:
-            while True:
-                # A poll that cannot end, as for a deleted topic, must not hold up the next.
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_LONGEST_POLL_SECONDS):
-                        await self._guard.poll(cluster)
-                        await self._poll(cluster)
-                await asyncio.sleep(min(_POLL_SECONDS, client.metadata_max_age_ms / 1000))
+        while True:
+            # A poll that cannot end, as for a deleted topic, must not hold up the next.
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_LONGEST_POLL_SECONDS):
+                    await self._guard.poll(cluster)
+                    await self._poll(cluster)
+            await asyncio.sleep(min(_POLL_SECONDS, cluster.client.metadata_max_age_ms / 1000))
 
     async def _poll(self, cluster: Cluster) -> None:
         tasks, now = self._watched(), time.monotonic()

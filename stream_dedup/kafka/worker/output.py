@@ -137,8 +137,8 @@ class Output:
     def _partitions(self, records: list[InputRecord], keys: list[bytes | None]) -> list[int]:
         count, aligned = self._topic.partitions, self._aligned
         return [
-            each.origin.partition % count
-            if key is None or count == 1 or each.origin.topic in aligned
+            each.partition.partition % count
+            if key is None or count == 1 or each.partition.topic in aligned
             else (murmur2(key) & 0x7FFFFFFF) % count  # as Java does
             for each, key in zip(records, keys, strict=True)
         ]
@@ -166,16 +166,10 @@ class Output:
         def explanation(cause: str) -> Headers:
             return list(zip(REJECT_HEADERS, (cause.encode(), each.source.encode()), strict=True))
 
-        topic, key, value, timestamp = (
-            self._rejects,
-            each.record.key,
-            each.record.value,
-            each.record.timestamp,
-        )
-        headers: Headers = [
-            header for header in each.record.headers if header[0] not in REJECT_HEADERS
-        ]
-        headers = [*headers, *explanation(cause)]
+        topic, record = self._rejects, each.record
+        key, value, timestamp = record.key, record.value, record.timestamp
+        own = [header for header in record.headers if header[0] not in REJECT_HEADERS]
+        headers: Headers = [*own, *explanation(cause)]
         if each.reject_without_payload or record_size(key, value, headers) > topic.room:
             each.reject_without_payload, key, value, timestamp = True, None, b"", None
             headers = explanation(f"{cause}; the record is omitted, since this topic refuses it")
@@ -217,7 +211,7 @@ class FilterOutput(Output):
         if self._settings.value_format == "json" and not _CHANGE_MARK.search(value):
             return False
         parser = self._settings.parser
-        return is_change(parser.whole(value, duplicate.record.headers, duplicate.origin.topic))
+        return is_change(parser.whole(value, duplicate.record.headers, duplicate.partition.topic))
 
 
 class FeedOutput(Output):

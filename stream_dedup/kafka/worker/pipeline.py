@@ -2,25 +2,21 @@
 
 import logging
 import uuid
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import msgspec
 from aiokafka import TopicPartition
 
-from stream_dedup.dedup.remembered import read_remembered
-from stream_dedup.errors import StateError
-from stream_dedup.index.folder import find_states
 from stream_dedup.kafka.client import admin
 from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import open_fetcher, read_to_end
-from stream_dedup.kafka.client.producer import RecordBuffer, open_producer
+from stream_dedup.kafka.client.producer import open_producer
 from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import OtherRuleError, PipelineError
-from stream_dedup.kafka.worker.formats import VERSION, Decoder, PipelineMetadata
+from stream_dedup.kafka.worker.formats import VERSION, PipelineMetadata, decode
 from stream_dedup.kafka.worker.settings import Start, WorkerSettings
 from stream_dedup.kafka.worker.topics import (
     Topics,
@@ -61,57 +57,57 @@ class MetadataUpdate:
     offsets: Offsets = field(default_factory=dict)
 
 
-async def load_pipeline(settings: WorkerSettings) -> Pipeline:
-    """Loads or creates the pipeline. One of an earlier version is left for the migration."""
-    with Cluster(settings.client) as cluster:
-        metadata = None
-        if await admin.describe(cluster, [settings.metadata_topic]):
-            metadata, _ = await _read_metadata(cluster, settings)
-        settings = _continuing(settings, metadata)
-        inputs = await find_inputs(cluster, settings)
-        if metadata:
-            _check_shares_an_input(metadata, settings, inputs)
-        topics = await create_topics(cluster, settings, inputs, metadata)
-        if not metadata:  # another worker may be first to create it
-            metadata = await _create_metadata(cluster, settings, topics)
-            settings = _continuing(settings, metadata)
-        pipeline = Pipeline(settings, metadata, topics)
-        await check_not_recreated(cluster, settings, pipeline.internal_ids)
-        if pipeline.metadata.version == VERSION:
-            await initialise_inputs(cluster, pipeline, settings.start)
-        return pipeline
+async def load_pipeline(settings: WorkerSettings, cluster: Cluster) -> Pipeline:
+    """Loads or creates the pipeline, and gives each new input its first offsets."""
+    pipeline = await open_pipeline(cluster, settings, await find_metadata(cluster, settings))
+    await initialise_inputs(cluster, pipeline, settings.start)
+    return pipeline
 
 
-def _continuing(settings: WorkerSettings, metadata: PipelineMetadata | None) -> WorkerSettings:
-    remembered = None
+async def open_pipeline(
+    cluster: Cluster, settings: WorkerSettings, metadata: PipelineMetadata | None
+) -> Pipeline:
+    """Checks the settings and topics against `metadata`, and creates whatever is not there yet."""
     if metadata:
-        remembered = Remembered(metadata.settings, metadata.rule or _earlier_rule(settings))
-    return replace(settings, options=settings.options.continuing(remembered))
+        settings = _continuing(settings, metadata)
+    inputs = await find_inputs(cluster, settings)
+    # Inputs may be added and dropped. If all differ, it is another pipeline of the same name.
+    known = metadata.inputs if metadata and not settings.input_pattern else {}
+    if known and not any(map(settings.reads, known)):
+        _require_same(settings, {"input": ", ".join(known)}, {"input": ", ".join(inputs)})
+    topics = await create_topics(cluster, settings, inputs, metadata)
+    if not metadata:  # another worker may be first to create it
+        metadata = await _create_metadata(cluster, settings, topics)
+        settings = _continuing(settings, metadata)
+    pipeline = Pipeline(settings, metadata, topics)
+    await check_not_recreated(cluster, settings, pipeline.internal_ids)
+    return pipeline
 
 
-def _earlier_rule(settings: WorkerSettings) -> Mapping[str, Any]:
-    """Of a pipeline that stored none: what this worker's copy of a shard shows, if it has one."""
-    with suppress(StateError):  # a damaged copy is rebuilt later
-        if remembered := read_remembered(find_states(settings.state)[0]):
-            return remembered.rule
-    return {"window": "forever"}
+def _continuing(settings: WorkerSettings, metadata: PipelineMetadata) -> WorkerSettings:
+    """With the pipeline's options where none are given. Raises PipelineError if they conflict."""
+    remembered = Remembered(metadata.settings, metadata.rule)
+    settings = replace(settings, options=settings.options.continuing(remembered))
+    wanted = settings.shared_settings()
+    if "feed" not in (metadata.settings["mode"], wanted["mode"]):  # both write the input's records
+        wanted["mode"] = metadata.settings["mode"]
+    _require_same(settings, metadata.settings, wanted)
+    return settings
 
 
-async def remember_rule(settings: WorkerSettings) -> None:
+async def remember_rule(settings: WorkerSettings, cluster: Cluster) -> None:
     """Makes this worker's rule the pipeline's. Call it as a member of the group.
 
     Raises OtherRuleError if an option that the worker took from the pipeline has changed since.
     """
-    rule = settings.options.remembered_rule()
-    with Cluster(settings.client) as cluster:
-        metadata, _ = await _read_metadata(cluster, settings)
-        if not metadata or metadata.rule == rule:
-            return
-        if metadata.rule and _continuing(settings, metadata).options.remembered_rule() != rule:
-            raise OtherRuleError(f"pipeline {settings.name} has been given another rule")
-        async with update_metadata(cluster, settings) as update:
-            if update.metadata:
-                update.metadata.rule = rule
+    rule, metadata = settings.options.remembered_rule(), await _read_metadata(cluster, settings)
+    if not metadata or metadata.rule == rule:
+        return
+    if _continuing(settings, metadata).options.remembered_rule() != rule:
+        raise OtherRuleError(f"pipeline {settings.name} has been given another rule")
+    async with update_metadata(cluster, settings) as update:
+        if update.metadata:
+            update.metadata.rule = rule
     log.info("the rule of pipeline %s is now %s", settings.name, msgspec.json.encode(rule).decode())
 
 
@@ -149,8 +145,8 @@ async def initialise_inputs(cluster: Cluster, pipeline: Pipeline, start: Start |
             inputs[at.topic] for at in firsts if at not in found or at.topic not in metadata.inputs
         ]
 
-    metadata, is_trimmed = await _read_metadata(cluster, settings)
-    if not metadata or not is_trimmed or await without_offsets(metadata):
+    metadata = await _read_metadata(cluster, settings)
+    if not metadata or await without_offsets(metadata):
         async with update_metadata(cluster, settings) as update:
             if not (metadata := update.metadata):
                 raise PipelineError(
@@ -191,50 +187,29 @@ async def update_metadata(
     the others, which retry.
     """
     async with open_producer(cluster, f"{settings.name}-setup") as producer:
-        update = MetadataUpdate((await _read_metadata(cluster, settings))[0])
+        update = MetadataUpdate(await _read_metadata(cluster, settings))
         yield update
-        buffer, content = RecordBuffer(), msgspec.json.encode(update.metadata)
-        buffer.add(Topic(settings.metadata_topic, 1, {}), 0, (None, None, content, [], None))
-        [(partition, end)] = (await producer.send(buffer.pack(producer))).require_all().ends.items()
+        topic = Topic(settings.metadata_topic, 1, {})
+        end = await producer.send_one(topic, 0, msgspec.json.encode(update.metadata))
         if update.offsets:
             await producer.send_offsets(update.offsets, settings.name)
         await producer.commit()
         await producer.start()  # it returns once the commit shows
-    # Version 0.1.0 reads the first record, and must find one that makes it stop.
-    await admin.trim(cluster, partition, end - 1)
+    await admin.trim(cluster, TopicPartition(topic.name, 0), end - 1)
 
 
-async def _read_metadata(
-    cluster: Cluster, settings: WorkerSettings
-) -> tuple[PipelineMetadata | None, bool]:
-    """Returns the latest metadata, and whether the records of earlier versions are trimmed.
-
-    Raises PipelineError if its settings differ from this worker's.
-    """
-    partition, versions = TopicPartition(settings.metadata_topic, 0), []
-    decode = Decoder(msgspec.json.Decoder(PipelineMetadata), f"topic {settings.metadata_topic}")
-    async with open_fetcher(cluster, [partition]) as fetcher:
-        async for records in read_to_end(fetcher, partition):
-            versions += [decode(record.value) for record in records]
-    if not versions:
-        return None, True
-    metadata = versions[-1]
-    if "input" in metadata.settings:  # version 1
-        metadata.inputs[str(metadata.settings.pop("input"))] = None
-    wanted = _continuing(settings, metadata).shared_settings()
-    if "feed" not in (metadata.settings["mode"], wanted["mode"]):  # both write the input's records
-        wanted["mode"] = metadata.settings["mode"]
-    _require_same(settings, metadata.settings, wanted)
-    return metadata, versions[0].version == VERSION
+async def find_metadata(cluster: Cluster, settings: WorkerSettings) -> PipelineMetadata | None:
+    """Returns None for a pipeline that is yet to be created."""
+    exists = await admin.describe(cluster, [settings.metadata_topic])
+    return await _read_metadata(cluster, settings) if exists else None
 
 
-def _check_shares_an_input(
-    metadata: PipelineMetadata, settings: WorkerSettings, inputs: Mapping[str, Topic]
-) -> None:
-    """Inputs may be added and dropped. If all differ, it is another pipeline of the same name."""
-    is_known = any(map(settings.reads, metadata.inputs))
-    if metadata.inputs and not is_known and not settings.input_pattern:
-        _require_same(settings, {"input": ", ".join(metadata.inputs)}, {"input": ", ".join(inputs)})
+async def _read_metadata(cluster: Cluster, settings: WorkerSettings) -> PipelineMetadata | None:
+    at, last = TopicPartition(settings.metadata_topic, 0), None
+    async with open_fetcher(cluster, [at]) as fetcher:
+        async for records in read_to_end(fetcher, at):
+            last = records[-1]
+    return decode(PipelineMetadata, last.value, f"topic {at.topic}", msgspec.json) if last else None
 
 
 def _require_same(settings: WorkerSettings, stored: Recorded, wanted: Recorded) -> None:

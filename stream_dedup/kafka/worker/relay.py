@@ -130,9 +130,7 @@ class Relay:
         return {at: self._fetcher.leader_epoch(at, offset) for at, offset in offsets.items()}
 
     def destinations(self) -> list[TopicPartition]:
-        return [
-            TopicPartition(topic, 0) for topic in (self._settings.output, self._settings.rejects)
-        ]
+        return [TopicPartition(self._settings.output, 0), TopicPartition(self._settings.rejects, 0)]
 
     def started(self) -> None:
         """Reports what `seek` found, once the positions that it chose have been committed."""
@@ -174,15 +172,16 @@ class Relay:
     def _input_records(self, partition: TopicPartition, records: list[Record]) -> list[InputRecord]:
         return input_records(partition, records)
 
+    def _offsets_after(self, records: list[InputRecord]) -> Offsets:
+        return {each.partition: each.record.offset + 1 for each in records}
+
     def _prepare(self, fetched: Mapping[TopicPartition, list[Record]], pacer: Pacer) -> None:
         by_partition = {at: self._input_records(at, records) for at, records in fetched.items()}
         records = [each for some in by_partition.values() for each in some]
         for each in records if self.refused else ():
             if earlier := self.refused.get(each.source):
-                each.cause, each.reject_without_payload = (
-                    earlier.cause,
-                    earlier.reject_without_payload,
-                )
+                each.cause = earlier.cause
+                each.reject_without_payload = earlier.reject_without_payload
         self._mean_size = sum([each.record.size for each in records]) // len(records)
         self._input_sketcher.sketch(records)
         if self._settings.options.debezium:
@@ -199,7 +198,7 @@ class Relay:
             while end < len(records) and size < most:
                 size += records[end].record.size + _OVERHEAD_BYTES
                 end += 1
-            offsets = {each.read_from: each.record.offset + 1 for each in records[start:end]}
+            offsets = self._offsets_after(records[start:end])
             if end == len(records):
                 offsets |= {
                     at: offset for at, offset in ends.items() if offset != self._submitted[at]

@@ -19,6 +19,10 @@ Start = Literal["earliest", "latest"]
 _TOPIC_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 
 
+def _prefixed(suffix: str) -> cached_property[str]:
+    return cached_property(lambda settings: f"{settings.name}-{suffix}")
+
+
 @dataclass(frozen=True)
 class WorkerSettings:
     """A worker's validated options. Construction raises SettingsError if they conflict.
@@ -41,6 +45,14 @@ class WorkerSettings:
     replication_factor: int | None
     topic_config: dict[str, str]
     allow_compacted: bool
+
+    requests = _prefixed("requests")
+    replies = _prefixed("replies")
+    changelog = _prefixed("changelog")
+    metadata_topic = _prefixed("pipeline")
+    rejects = _prefixed("rejects")
+    sketched = _prefixed("sketched")  # only 0.1.0 created it, but it must never become an input
+    worker_prefix = _prefixed("worker-")  # of each relay's transactional id
 
     def __post_init__(self) -> None:
         if not (self.inputs or self.input_pattern):
@@ -94,35 +106,9 @@ class WorkerSettings:
         matches = self.input_pattern and self.input_pattern.fullmatch(topic)
         return topic in self.inputs or bool(matches and not is_own)
 
-    @property
-    def worker_prefix(self) -> str:
-        """The prefix of each relay's transactional id."""
-        return f"{self.name}-worker-"
-
-    @property
-    def requests(self) -> str:
-        return f"{self.name}-requests"
-
-    @property
-    def replies(self) -> str:
-        return f"{self.name}-replies"
-
-    @property
-    def sketched(self) -> str:
-        """The topic that only a pipeline created by version 0.1.0 has."""
-        return f"{self.name}-sketched"
-
-    @property
-    def changelog(self) -> str:
-        return f"{self.name}-changelog"
-
-    @property
-    def metadata_topic(self) -> str:
-        return f"{self.name}-pipeline"
-
-    @property
-    def rejects(self) -> str:
-        return f"{self.name}-rejects"
+    def shard_owner(self, number: int) -> str:
+        """The transactional id of whichever worker owns the shard."""
+        return f"{self.name}-match-{number}"
 
     @property
     def internal_topics(self) -> list[str]:

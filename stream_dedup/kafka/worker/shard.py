@@ -1,6 +1,7 @@
 """One shard's index: it turns requests into replies and changelog records."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -12,6 +13,7 @@ from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.clock import UNDATED
 from stream_dedup.dedup.engine import Engine, Stats
 from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.errors import StateError
 from stream_dedup.index.folder import erase_state
 from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.producer import RecordBuffer
@@ -21,11 +23,11 @@ from stream_dedup.kafka.worker.formats import (
     PROGRESS_HEADER,
     VERSION,
     Checkpoint,
-    Decoder,
     Progress,
     Reply,
     Request,
     RequestRecord,
+    decode,
 )
 from stream_dedup.kafka.worker.pipeline import Pipeline
 from stream_dedup.sketch.settings import SketchSettings
@@ -55,52 +57,39 @@ class Shard:
         self._engine: Engine | None = None
         self._pending: tuple[Progress, bool] | None = None  # the last changelog record in flight
         self._sequences: dict[str, tuple[int, int]] = {}  # each partition's last epoch and request
-        self._decode_checkpoint = Decoder(msgspec.msgpack.Decoder(Checkpoint), f"state {path}")
-        self._decode_progress = Decoder(
-            msgspec.msgpack.Decoder(Progress), f"a record in {pipeline.settings.changelog}"
-        )
-        self._decode_request = Decoder(
-            msgspec.msgpack.Decoder(RequestRecord), f"a record in {pipeline.settings.requests}"
-        )
 
     @property
     def engine(self) -> Engine:
         if self._engine is None:
             options = replace(self._settings.options, memory=self._memory)
-            self._engine = Engine.open(
-                options,
-                self._settings.sketcher,
-                self.path,
-                journal=True,
-                by_id=options.mode == "feed",
-            )
+            sketcher, by_id = self._settings.sketcher, options.mode == "feed"
+            self._engine = Engine.open(options, sketcher, self.path, journal=True, by_id=by_id)
         return self._engine
 
     def rewind(self) -> None:
         """Discards everything since the index's last commit."""
         self.engine.rollback()
         self._pending, self._sequences = None, {}
-        note = self.engine.note(_NOTE)
-        self.checkpoint = (
-            self._decode_checkpoint(note) if note else Checkpoint(VERSION, self._pipeline.id)
-        )
-        if self.checkpoint.version == 1:  # its offset is in another topic
-            self.checkpoint.requests = 0
-        self.checkpoint.version = VERSION
+        self.checkpoint = Checkpoint(VERSION, self._pipeline.id)
+        if note := self.engine.note(_NOTE):
+            self.checkpoint = decode(Checkpoint, note, f"state {self.path}")
+            self.checkpoint.version = VERSION
         self._refresh()
 
     def replay(self, records: list[Record]) -> None:
         """Applies changelog records to the index, and commits it."""
         self.engine.replay(*(record.value for record in records if record.value is not None))
+        place = f"a record in {self._settings.changelog}"
         for record in records:
-            progress = self._decode_progress(dict(record.headers).get(PROGRESS_HEADER))
+            progress = decode(Progress, dict(record.headers).get(PROGRESS_HEADER), place)
             self._advance(record.offset, progress, holds_message=record.value is not None)
         self._commit()
 
     def judge(self, records: list[Record]) -> RecordBuffer:
         """Returns the replies and changelog records. One of the latter always has the offset."""
         buffer, topics, epochs = RecordBuffer(), self._pipeline.topics, dict(self.checkpoint.epochs)
-        decoded = (self._decode_request(record.value).request for record in records)
+        place = f"a record in {topics.requests.name}"
+        decoded = (decode(RequestRecord, record.value, place).request for record in records)
         requests = (each for each in decoded if isinstance(each, Request))  # not an old release's
         for group in _groups(each for each in requests if self._admits(each, epochs)):
             verdicts = iter(self._answer(group))
@@ -162,10 +151,8 @@ class Shard:
 
     def _advance(self, offset: int, progress: Progress, *, holds_message: bool) -> None:
         """Notes that the changelog has been applied up to and including `offset`."""
-        self.checkpoint.changelog = offset + 1
-        if progress.version > 1:
-            self.checkpoint.requests = progress.next_offset
-            self.checkpoint.epochs |= progress.epochs
+        self.checkpoint.changelog, self.checkpoint.requests = offset + 1, progress.next_offset
+        self.checkpoint.epochs |= progress.epochs
         points = self.checkpoint.trim_points
         spacing = (offset - points[0][0]) // _TRIM_POINTS if points else 0
         if holds_message and (not points or offset > points[-1][0] + spacing):
@@ -186,7 +173,8 @@ class Shard:
             self.trim_before = points[0][0]
 
     def erase(self) -> None:
-        self.close()
+        with suppress(StateError):
+            self.close()
         erase_state(self.path)
         self.stats, self.trim_before = Stats(), 0
         self.checkpoint = Checkpoint(VERSION, self._pipeline.id)
@@ -223,12 +211,11 @@ def _batch(group: list[Request], layout: SketchSettings) -> Batch:
 
     rows = [row for request in group for row in _rows(request, layout.row_bytes)]
     times = [UNDATED if time is None else time for time in joined("times")]
-    for request in group:
-        for at, edit in enumerate(request.edits):
-            edit.from_log, edit.elsewhere = True, at in request.elsewhere
     scopes: list[str | None] = []
     for request in group:
         scopes += request.scopes or [None] * len(request.ids)
+        for at, edit in enumerate(request.edits):
+            edit.from_log, edit.elsewhere = True, at in request.elsewhere
     sketches = join_rows(layout, rows)
     return Batch(joined("ids"), sketches, scopes, times, joined("sources"), joined("edits"))
 

@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import msgspec
 from xxhash import xxh64_intdigest
@@ -23,10 +22,10 @@ from stream_dedup.kafka.worker.formats import (
     FINGERPRINT_BYTES,
     MESSAGE_BYTES,
     VERSION,
-    Decoder,
     Reply,
     Request,
     RequestRecord,
+    decode,
 )
 from stream_dedup.kafka.worker.inputs import InputRecord
 from stream_dedup.kafka.worker.pipeline import Pipeline
@@ -47,20 +46,14 @@ class PendingBatch:
 
 
 @dataclass
-class _InFlightRequest:
-    """A request that has been sent. The first `answered_count` records have their verdicts."""
+class _PendingRequest:
+    """An encoded request. The first `answered_count` of its records have their verdicts."""
 
-    sequence: int
-    batch: PendingBatch
-    records: list[InputRecord]
-    answered_count: int = 0
-
-
-class _EncodedRequest(NamedTuple):
     shard: int
     sequence: int
     records: list[InputRecord]
     content: bytes
+    answered_count: int = 0
 
 
 class ShardClient:
@@ -76,31 +69,28 @@ class ShardClient:
         self._pipeline, self._limit, self._replies = pipeline, limit, replies
         self._settings = settings = pipeline.settings
         self._producer = Producer(cluster)
-        self._decode = Decoder(msgspec.msgpack.Decoder(Reply), f"a record in {settings.replies}")
         self._epoch = self._sequence = -1
         self._batches: deque[PendingBatch] = deque()
         self._bytes_in_flight = 0
-        self._in_flight: list[deque[_InFlightRequest]] = [deque() for _ in range(settings.shards)]
+        self._in_flight: list[deque[tuple[_PendingRequest, PendingBatch]]] = [
+            deque() for _ in range(settings.shards)
+        ]
         self._last_reply_at = [0.0] * settings.shards
         self._has_replies, self._has_room = asyncio.Event(), asyncio.Event()
 
     async def acquire_epoch(self) -> None:
         """Writes an empty request and takes its offset as the epoch, so epochs only increase."""
-        buffer, empty = RecordBuffer(), _encode(Request(self._pipeline.id))
-        buffer.add(self._pipeline.topics.requests, 0, (None, None, empty, [], None))
-        sent = await self._producer.send(buffer.pack(self._producer))
-        [self._epoch] = sent.require_all().ends.values()
+        empty = _encode(Request(self._pipeline.id))
+        self._epoch = await self._producer.send_one(self._pipeline.topics.requests, 0, empty)
 
     async def withdraw(self, records: Iterable[InputRecord]) -> None:
         """Tells the shards to forget these records, ahead of every batch submitted later."""
         messages = []
         for record in records:
             if record.sketch:
-                request = self._next_request([record])
+                request, shard = self._next_request([record]), self._shard_of(record)
                 request.withdrawn = [(record.id, record.source)]
-                messages.append(
-                    _EncodedRequest(self._shard_of(record), self._sequence, [], _encode(request))
-                )
+                messages.append(_PendingRequest(shard, request.sequence, [], _encode(request)))
         if messages:
             await self._send(PendingBatch([], {}, 0), messages)
 
@@ -114,11 +104,12 @@ class ShardClient:
     async def receive_replies(self) -> None:
         """Applies replies until cancelled. Raises RetriableError if a shard stays silent."""
         key, deadline = b"%d" % self._epoch, self._settings.client.deadline
+        place = f"a record in {self._settings.replies}"
         while True:
             for (_, shard), records in (await self._replies.read(_REPLY_FETCH_BYTES)).items():
                 for record in records:
                     if record.key == key:
-                        self._apply_reply(shard, self._decode(record.value))
+                        self._apply_reply(shard, decode(Reply, record.value, place))
             for shard, in_flight in enumerate(self._in_flight):
                 if in_flight and time.monotonic() > self._last_reply_at[shard] + deadline:
                     self._limit.shrink()
@@ -143,13 +134,13 @@ class ShardClient:
         self._bytes_in_flight -= sum(batch.size for batch in committed)
         self._has_room.set()
 
-    def _messages(self, records: list[InputRecord]) -> list[_EncodedRequest]:
+    def _messages(self, records: list[InputRecord]) -> list[_PendingRequest]:
         sketched = [record for record in records if record.sketch is not None]
         shards, upsert = self._settings.shards, self._settings.options.upsert
         homes = [self._shard_of(record) for record in sketched] if shards > 1 else []
         longest = max([len(record.sketch or b"") for record in sketched], default=0)
         most = max(1, MESSAGE_BYTES // (longest + 200))
-        messages: list[_EncodedRequest] = []
+        messages: list[_PendingRequest] = []
         for shard in range(shards):
             own = sketched
             if shards > 1 and not upsert:
@@ -161,7 +152,7 @@ class ShardClient:
 
     def _split(
         self, shard: int, records: list[InputRecord], homes: list[int]
-    ) -> Iterator[_EncodedRequest]:
+    ) -> Iterator[_PendingRequest]:
         """Encodes the records as one request, or as several if long ids make it too large.
 
         `homes` has the shard that judges each record, unless this one judges them all.
@@ -182,7 +173,7 @@ class ShardClient:
         if self._settings.options.scope_field:
             request.scopes = [record.scope for record in records]
         if len(content := _encode(request)) <= MESSAGE_BYTES or len(records) == 1:
-            yield _EncodedRequest(shard, request.sequence, records, content)
+            yield _PendingRequest(shard, request.sequence, records, content)
         else:
             half = len(records) // 2
             yield from self._split(shard, records[:half], homes[:half])
@@ -190,20 +181,21 @@ class ShardClient:
 
     def _next_request(self, records: list[InputRecord]) -> Request:
         self._sequence += 1
-        partitions = [f"{topic}:{number}" for topic, number in {each.read_from for each in records}]
+        partitions = [f"{topic}:{number}" for topic, number in {each.partition for each in records}]
         numbering, upsert = (self._epoch, self._sequence), self._settings.options.upsert
         return Request(self._pipeline.id, *numbering, partitions, upsert=upsert)
 
     def _shard_of(self, record: InputRecord) -> int:
         return xxh64_intdigest(record.scope.encode()) % self._settings.shards
 
-    async def _send(self, batch: PendingBatch, messages: list[_EncodedRequest]) -> None:
-        buffer = RecordBuffer()
-        for shard, sequence, records, content in messages:
-            buffer.add(self._pipeline.topics.requests, shard, (None, None, content, [], None))
-            if not self._in_flight[shard]:
-                self._last_reply_at[shard] = time.monotonic()
-            self._in_flight[shard].append(_InFlightRequest(sequence, batch, records))
+    async def _send(self, batch: PendingBatch, messages: list[_PendingRequest]) -> None:
+        buffer, topic = RecordBuffer(), self._pipeline.topics.requests
+        for each in messages:
+            buffer.add(topic, each.shard, (None, None, each.content, [], None))
+            each.content = b""  # or it would be held until the reply
+            if not self._in_flight[each.shard]:
+                self._last_reply_at[each.shard] = time.monotonic()
+            self._in_flight[each.shard].append((each, batch))
         batch.unanswered = len(messages)
         self._batches.append(batch)
         self._bytes_in_flight += batch.size
@@ -211,14 +203,13 @@ class ShardClient:
         (await self._producer.send(buffer.pack(self._producer))).require_all()
 
     def _apply_reply(self, shard: int, reply: Reply) -> None:
-        in_flight = self._in_flight[shard]
-        if not in_flight or (reply.sequence, reply.first) < (
-            in_flight[0].sequence,
-            in_flight[0].answered_count,
-        ):
+        if not (in_flight := self._in_flight[shard]):
+            return
+        request, batch = in_flight[0]
+        place, expected = (reply.sequence, reply.first), (request.sequence, request.answered_count)
+        if place < expected:
             return  # a retry delivered the request twice
-        request = in_flight[0]
-        if (reply.sequence, reply.first) != (request.sequence, request.answered_count):
+        if place > expected:
             raise RetriableError(f"a request to shard {shard}, or its reply, has expired")
         self._last_reply_at[shard] = time.monotonic()
         for record, cluster in zip(request.records[reply.first :], reply.clusters, strict=False):
@@ -230,7 +221,8 @@ class ShardClient:
                 record.verdict = combined(record.verdict, verdict) if record.verdict else verdict
         request.answered_count += len(reply.clusters)
         if request.answered_count == len(request.records):
-            in_flight.popleft().batch.unanswered -= 1
+            in_flight.popleft()
+            batch.unanswered -= 1
             self._has_replies.set()
 
 

@@ -60,7 +60,7 @@ class ShardTask:
     ) -> None:
         self._settings = settings = pipeline.settings
         self.number, self.group, self.stats = number, settings.name, TaskStats()
-        self.transactional_id = f"{settings.name}-match-{number}"
+        self.transactional_id = settings.shard_owner(number)
         self.requests = TopicPartition(settings.requests, number)
         self.is_active = False
         """Whether it is the shard's owner, and not a standby."""
@@ -200,14 +200,12 @@ class ShardTask:
         self.stats.state, partition = "restoring", self._changelog
         self._folder.ensure_present()
         await self._in_thread(self._shard.rewind)
-        self._is_open, checkpoint = True, self._shard.checkpoint
-        if checkpoint.pipeline != self._pipeline.id:
+        self._is_open, offset = True, self._shard.checkpoint.changelog
+        if self._shard.checkpoint.pipeline != self._pipeline.id:
             await self._erase("it belongs to another pipeline")
-        elif await admin.ends_before(cluster, {partition: checkpoint.changelog}):
+        elif await admin.ends_before(cluster, {partition: offset}):
             await self._erase("it is ahead of the changelog")
-        elif (
-            0 < checkpoint.changelog < (await admin.first_offsets(cluster, [partition]))[partition]
-        ):
+        elif 0 < offset < (await admin.first_offsets(cluster, [partition]))[partition]:
             await self._erase("it is older than what the changelog keeps")
 
     async def _catch_up(self, changelog: Fetcher) -> None:
@@ -272,13 +270,8 @@ class ShardTask:
             raise RetriableError("its index was damaged") from None
 
     async def _erase(self, reason: str) -> None:
-        def erase() -> None:
-            with suppress(StateError):
-                self._shard.close()
-            self._shard.erase()
-
         log.warning("rebuilding %s from the changelog: %s", self._shard.path, reason)
         self._worker_stats.rebuilds += 1
         self._is_open, self._level_at = False, -math.inf
         self._folder.note_position(self.number, 0)
-        await asyncio.wrap_future(self._thread.submit(erase))
+        await asyncio.wrap_future(self._thread.submit(self._shard.erase))

@@ -112,8 +112,6 @@ async def create_topics(
     """Creates the missing topics. Raises PipelineError if one named in `metadata` is missing."""
     wanted = _wanted(settings, inputs.values())
     needed = [name for name in settings.internal_topics if metadata and name in metadata.topic_ids]
-    if metadata and metadata.version == 1:
-        needed.append(settings.sketched)
     found = await admin.describe_expected(cluster, needed)
     if gone := [name for name in needed if name not in found]:
         raise PipelineError(f"internal topic {gone[0]} was deleted. {settings.how_to_reset}")

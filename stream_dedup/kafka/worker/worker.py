@@ -6,21 +6,20 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 from aiokafka import TopicPartition
 
 from stream_dedup.errors import StreamDedupError
-from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.cluster import Cluster, retry_on_cluster
 from stream_dedup.kafka.client.codes import BrokerError, Code
 from stream_dedup.kafka.client.connections import LoginError, NoBrokerError, RequestTimeoutError
-from stream_dedup.kafka.client.retrying import retry_forever, stop
+from stream_dedup.kafka.client.retrying import retry, retry_forever, stop
 from stream_dedup.kafka.client.transaction_limit import TransactionLimit
 from stream_dedup.kafka.errors import OtherRuleError
 from stream_dedup.kafka.worker.assignor import Claim, Subscription
 from stream_dedup.kafka.worker.commit_order import run_relay, run_shard
-from stream_dedup.kafka.worker.formats import VERSION
 from stream_dedup.kafka.worker.inputs import InputSketcher
-from stream_dedup.kafka.worker.leftovers import LeftoverRelay
 from stream_dedup.kafka.worker.membership import Assignment, Membership
 from stream_dedup.kafka.worker.monitor import LagMonitor
 from stream_dedup.kafka.worker.offset_guard import OffsetGuard
@@ -36,7 +35,6 @@ from stream_dedup.kafka.worker.shard_task import ShardTask
 from stream_dedup.kafka.worker.state_folder import StateFolder
 from stream_dedup.kafka.worker.stats import TaskStats, WorkerStats
 from stream_dedup.kafka.worker.topics import Topics, check_not_recreated, find_topics
-from stream_dedup.kafka.worker.upgrade import take_over
 from stream_dedup.records.pool import Pool
 from stream_dedup.units import format_size
 
@@ -48,53 +46,42 @@ _OTHER_RULE_SECONDS = 2
 _TRANSACTION_TIMED_OUT = Code.INVALID_PRODUCER_EPOCH, Code.PRODUCER_FENCED, Code.INVALID_TXN_STATE
 
 
-async def run_worker(settings: WorkerSettings, stats: WorkerStats, pool: Pool) -> None:
-    """Runs until it is cancelled, or raises a StreamDedupError."""
-    with StateFolder(settings.state, settings.name) as folder:
+class Process(NamedTuple):
+    """What a worker keeps for as long as its process runs, however often it joins the pipeline."""
+
+    settings: WorkerSettings
+    folder: StateFolder
+    stats: WorkerStats
+    pool: Pool
+
+
+async def run_worker(process: Process, migrate: Callable[[Process], Awaitable[None]]) -> None:
+    """Runs until it is cancelled, or raises a StreamDedupError. `migrate` runs before each join."""
+
+    async def attempt() -> None:
+        await migrate(process)
+        await Worker.join(process)
+
+    def wait_for_other_rule(error: Exception) -> None:
+        if not isinstance(error, OtherRuleError):
+            raise error
+        log.warning("%s; waiting to try again", error)
+
+    with process.folder:
         try:
-            while True:
-                try:
-                    await _join_pipeline(settings, folder, stats, pool)
-                except OtherRuleError as error:
-                    stats.assigned = False
-                    log.warning("%s; waiting to try again", error)
-                    await asyncio.sleep(_OTHER_RULE_SECONDS)
+            await retry(attempt, wait_for_other_rule, _OTHER_RULE_SECONDS, _OTHER_RULE_SECONDS)
         finally:
-            counts = ", ".join(f"{count:,} {status}" for status, count in stats.records.items())
-            log.info("stopped after %s", counts)
+            counts = (f"{count:,} {status}" for status, count in process.stats.records.items())
+            log.info("stopped after %s", ", ".join(counts))
 
 
-async def _join_pipeline(
-    settings: WorkerSettings, folder: StateFolder, stats: WorkerStats, pool: Pool
-) -> None:
-    pipeline = await retry_forever("starting", partial(load_pipeline, settings))
-    folder.adopt(pipeline.id)
-    stats.connected, stats.options = True, pipeline.settings.options
-    log.info(
-        "filtering %s into %s in %s mode, as pipeline %s",
-        *(settings.input_label, settings.output, settings.options.mode, settings.name),
-    )
-    try:
-        await _Worker(pipeline, folder, stats, InputSketcher(pipeline.settings.parser, pool)).run()
-    except ExceptionGroup as group:
-        known = (error for error in group.exceptions if isinstance(error, StreamDedupError))
-        raise next(known, group) from None
-    finally:
-        folder.save_positions()
-
-
-class _Worker:
+class Worker:
     """Starts and stops tasks as the assignment changes, and restarts each one after an error."""
 
-    def __init__(
-        self,
-        pipeline: Pipeline,
-        folder: StateFolder,
-        stats: WorkerStats,
-        input_sketcher: InputSketcher,
-    ) -> None:
+    def __init__(self, process: Process, pipeline: Pipeline) -> None:
         self._pipeline, self._settings = pipeline, pipeline.settings
-        self._folder, self._stats, self._input_sketcher = folder, stats, input_sketcher
+        self._folder, self._stats = process.folder, process.stats
+        self._input_sketcher = InputSketcher(pipeline.settings.parser, process.pool)
         self._lost_broker = asyncio.Event()
         self._limit = TransactionLimit()  # one for all, since a quota counts all of our bytes
         self._membership = Membership(pipeline.settings, self._subscription, self._stop_relay)
@@ -108,30 +95,47 @@ class _Worker:
         self._running: dict[int, asyncio.Task[None]] = {}
         self._given_up_until: dict[int, float] = {}
 
-    async def run(self) -> None:
+    @classmethod
+    async def join(cls, process: Process) -> None:
+        """Loads the pipeline, and works in it until an error."""
+        settings, folder, stats, _ = process
+        loading = partial(load_pipeline, settings)
+        pipeline = await retry_on_cluster("starting", settings.client, loading)
+        folder.adopt(pipeline.id)
+        stats.connected, stats.options = True, pipeline.settings.options
+        log.info(
+            "filtering %s into %s in %s mode, as pipeline %s",
+            *(settings.input_label, settings.output, settings.options.mode, settings.name),
+        )
+        try:
+            await cls(process, pipeline)._run()
+        except ExceptionGroup as group:
+            known = (error for error in group.exceptions if isinstance(error, StreamDedupError))
+            raise next(known, group) from None
+        finally:
+            stats.assigned = False
+            folder.save_positions()
+
+    async def _run(self) -> None:
+        monitor = LagMonitor(self._settings, self._stats, self._watched, self._guard)
         try:
             async with self._group:
                 self._group.create_task(self._membership.run())
-                if self._pipeline.metadata.version < VERSION:
-                    await self._membership.assignment(lambda _: True)
-                    await retry_forever("upgrading", partial(take_over, self._pipeline))
                 self._group.create_task(self._maintain())
-                monitor = LagMonitor(self._settings, self._stats, self._watched, self._guard)
-                self._group.create_task(
-                    retry_forever("measuring lag", monitor.run, self._note_failure)
-                )
+                self._group.create_task(self._on_cluster("measuring lag", monitor.run))
                 while True:
-                    await self._adopt(await self._membership.assignment(self._is_new))
+                    latest = await self._membership.assignment(lambda a: a is not self._assignment)
+                    await self._adopt(latest)
         finally:
             await asyncio.gather(*(shard.close() for shard in self._shards.values()))
 
-    def _is_new(self, assignment: Assignment) -> bool:
-        return assignment is not self._assignment
+    async def _on_cluster(self, activity: str, work: Callable[[Cluster], Awaitable[None]]) -> None:
+        await retry_on_cluster(activity, self._settings.client, work, self._note_failure)
 
     async def _adopt(self, assignment: Assignment) -> None:
         """The relay restarts in each generation. A shard that keeps its role is not disturbed."""
         if not self._assignment or self._assignment.member.id != assignment.member.id:
-            await retry_forever("storing the rule", partial(remember_rule, self._settings))
+            await self._on_cluster("storing the rule", partial(remember_rule, self._settings))
         self._assignment, tasks, stats = assignment, assignment.tasks, self._stats
         await self._stop_relay()
         self._guard.remember(tasks.seen_offsets)
@@ -168,13 +172,9 @@ class _Worker:
     async def _run_relay(self, assignment: Assignment) -> None:
         shared = self._pipeline, assignment, self._input_sketcher, self._limit, self._guard
         relay = Relay(*shared, self._stats, self._inputs)
-        leftovers = LeftoverRelay(*shared, self._stats, {})
 
         async def attempt(cluster: Cluster) -> None:
             try:
-                await leftovers.drain(cluster)
-                if not assignment.inputs:
-                    await asyncio.Event().wait()  # there are more workers than partitions
                 await run_relay(relay, cluster, assignment.inputs)
             finally:
                 for own in self._inputs.values():
@@ -186,7 +186,7 @@ class _Worker:
     async def _run_shard(self, shard: ShardTask) -> None:
         number = shard.number
 
-        async def attempt(cluster: Cluster) -> None:
+        async def run(cluster: Cluster) -> None:
             try:
                 if shard.is_active:
                     await run_shard(shard, cluster)
@@ -199,11 +199,9 @@ class _Worker:
                 shard.stats.state = "starting"
 
         if shard.is_active:
-            await self._retry(
-                f"shard {number}", "match", lambda a: number in a.tasks.shards, attempt
-            )
+            await self._retry(f"shard {number}", "match", lambda a: number in a.tasks.shards, run)
         else:
-            await self._retry(f"standby {number}", "standby", lambda _: True, attempt)
+            await self._retry(f"standby {number}", "standby", lambda _: True, run)
 
     async def _retry(
         self,
@@ -287,27 +285,26 @@ class _Worker:
                 if until < time.monotonic():
                     del self._given_up_until[number]
                     self._membership.request_rebalance()
-            await retry_forever("checking the cluster", self._refresh_topics, self._note_failure)
+            await self._on_cluster("checking the cluster", self._refresh_topics)
             if not self._stats.connected:
                 log.info("the cluster answers again")
             self._stats.connected = True
             self._lost_broker.clear()
 
-    async def _refresh_topics(self) -> None:
+    async def _refresh_topics(self, cluster: Cluster) -> None:
         pipeline, settings = self._pipeline, self._settings
-        with Cluster(settings.client) as cluster:
-            pipeline.topics = topics = await find_topics(cluster, settings, pipeline.topics)
-            known = {name: id for name, id in pipeline.input_ids.items() if name in topics.inputs}
-            await check_not_recreated(cluster, settings, pipeline.internal_ids | known)
-            pipeline.input_ids = known
-            if new := topics.inputs.keys() - known.keys():
-                await initialise_inputs(cluster, pipeline, None)
-                log.info("now also reading %s", ", ".join(sorted(new)))
-            if (counts := _partition_counts(topics)) != self._subscribed:
-                self._subscribed = counts
-                self._membership.request_rebalance()
-            for shard in list(self._shards.values()):
-                await shard.trim(cluster)
+        pipeline.topics = topics = await find_topics(cluster, settings, pipeline.topics)
+        known = {name: id for name, id in pipeline.input_ids.items() if name in topics.inputs}
+        await check_not_recreated(cluster, settings, pipeline.internal_ids | known)
+        pipeline.input_ids = known
+        if new := topics.inputs.keys() - known.keys():
+            await initialise_inputs(cluster, pipeline, None)
+            log.info("now also reading %s", ", ".join(sorted(new)))
+        if (counts := _partition_counts(topics)) != self._subscribed:
+            self._subscribed = counts
+            self._membership.request_rebalance()
+        for shard in list(self._shards.values()):
+            await shard.trim(cluster)
 
     def _note_failure(self, error: Exception) -> None:
         """If no broker answers, the worker is not ready until `_maintain` reaches one again."""
