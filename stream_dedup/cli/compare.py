@@ -42,7 +42,7 @@ def command(
     A and B are each a text, a file, or - for standard input. A file is a text, a web page or one
     JSON record. The diff marks [-words only in A-] and {+words only in B+}.
     """
-    from stream_dedup.tuning.comparison import compare, to_json, to_text
+    from stream_dedup.tuning.comparison import Comparison
     from stream_dedup.tuning.sample import is_file, read_document
 
     if a == b == "-" and not literal:
@@ -53,7 +53,7 @@ def command(
         else argument
         for argument in (a, b)
     )
-    comparison = compare(first, second, options)
-    shown = to_json(comparison) if as_json else to_text(comparison)
+    comparison = Comparison(first, second, options)
+    shown = comparison.as_json() if as_json else comparison.as_text()
     # Not every terminal has every character.
     click.echo(shown.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding))

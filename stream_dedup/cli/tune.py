@@ -72,7 +72,7 @@ def command(
     from stream_dedup.files.sink import Sink, descriptor_named
     from stream_dedup.files.writers import RejectsWriter
     from stream_dedup.tuning.report import render_report
-    from stream_dedup.tuning.study import study, summary
+    from stream_dedup.tuning.study import Study
 
     outputs = {"--report": report, "--rejects": rejects}
     # A config file or the environment may name both kinds of source. The command line decides.
@@ -89,13 +89,13 @@ def command(
         if set_aside:
             set_aside.finish(sync=False)
         with _runs_bar() as on_run:
-            found = study(sample, options, on_run)
+            found = Study(sample, options, on_run)
         output.write(render_report(found, sources).encode())
         output.finish(sync=False)
     for caution in found.cautions:
         warn(caution)
     is_stdout_taken = any(path and descriptor_named(path) == 1 for path in (report, rejects))
-    click.echo("\n".join(summary(found)), err=is_stdout_taken)
+    click.echo("\n".join(found.summary()), err=is_stdout_taken)
 
 
 def _is_typed(name: str) -> bool:

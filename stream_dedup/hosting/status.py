@@ -9,15 +9,8 @@ from typing import Any
 from aiohttp import web
 
 from stream_dedup.hosting.stats import RECENT_SECONDS, VerdictStats
-from stream_dedup.views.chart import (
-    SIMILARITY_STEPS,
-    Axis,
-    Chart,
-    Line,
-    Point,
-    count_axis,
-    similarity_histogram,
-)
+from stream_dedup.views import chart
+from stream_dedup.views.chart import SIMILARITY_STEPS, Axis, Chart, Point
 from stream_dedup.views.view import View
 
 _RATE_SECONDS = 10
@@ -46,7 +39,7 @@ def status_route(
             rate=sum(rates[0].values()),
             rate_seconds=_RATE_SECONDS,
             rate_chart=_rate_chart(rates),
-            histogram=similarity_histogram("Similarity to the original", counts, threshold),
+            histogram=chart.similarity_histogram("Similarity to the original", counts, threshold),
             clock=lambda seconds: f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S}",
             **own,
         )
@@ -76,11 +69,10 @@ def _rate_chart(rates: list[dict[str, float]]) -> Chart:
         "All records": [sum(period.values()) for period in rates],
         "Duplicates": [period.get("duplicate", 0) for period in rates],
     }
-    lines = []
+    lines = {}
     for name, values in series.items():
         ages = zip(range(0, RECENT_SECONDS, _RATE_SECONDS), values, strict=False)
-        points = [Point(-age, rate, f"{name}, {age} s ago: {rate:,.1f}/s") for age, rate in ages]
-        lines.append(Line(name, points))
+        lines[name] = [Point(-age, at, f"{name}, {age} s ago: {at:,.1f}/s") for age, at in ages]
     ticks = {-float(age): str(age // 60 or "now") for age in range(0, RECENT_SECONDS + 1, 60)}
     x = Axis("Minutes ago", -RECENT_SECONDS, 0, ticks)
-    return Chart(x, count_axis("Records a second", max(series["All records"])), lines)
+    return Chart(x, chart.count_axis("Records a second", max(series["All records"])), lines)

@@ -2,19 +2,16 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import click
 
-from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.features.document import Document, Page
 from stream_dedup.files.tally import counted
 from stream_dedup.records.options import Options
 from stream_dedup.tuning.diff import DIFFERENCES, Diff, count_words, shortened, verdict_diff
 from stream_dedup.tuning.sample import Sample
 from stream_dedup.tuning.sweep import run_once
-from stream_dedup.views.numbers import percent, similarity
-from stream_dedup.views.visible import visible
+from stream_dedup.views.text import percent, similarity, visible
 
 MOST_WORDS = 100_000
 _CONTEXT_WORDS = 12
@@ -23,109 +20,83 @@ _BLOCKS_SHOWN = 8
 _BLOCK_CHARACTERS = 60
 
 
-@dataclass(frozen=True)
 class Comparison:
     """`verdict` is that of B, arriving after A. `estimate` is None where the sketches give none.
 
     `guard` is the one that kept B, as `--require` names it.
     """
 
-    exact: float
-    estimate: float | None
-    standard_error: float | None
-    threshold: float
-    verdict: Verdict
-    empty: list[str]
-    diff: Diff
-    guard: str | None
-    pages: dict[str, Page]
+    def __init__(self, a: Document, b: Document, options: Options) -> None:
+        sketcher, self.threshold = options.sketcher(), options.threshold
+        first, second = sketcher.sketch_many([a, b])
+        _, self.verdict = run_once(Sample(["A", "B"], [a, b], [None] * 2, [0, 0]), options).verdicts
+        self.exact = sketcher.exact_similarity(a, b)
+        self.estimate = sketcher.similarity(first, second)
+        self.standard_error = sketcher.standard_error(first, second)
+        self.empty = [name for name, each in (("A", first), ("B", second)) if not each.total_weight]
+        self.diff = verdict_diff(a, b, self.verdict, MOST_WORDS, options.text)
+        is_kept = self.verdict.difference
+        self.guard = sketcher.refusing_guard(first, second, self.threshold) if is_kept else None
+        self.pages = {name: each for name, each in (("A", a), ("B", b)) if isinstance(each, Page)}
 
-
-def compare(a: Document, b: Document, options: Options) -> Comparison:
-    sketcher = options.sketcher()
-    sketches = sketcher.sketch_many([a, b])
-    pair = Sample(["A", "B"], [a, b], scopes=[None, None], times=[0, 0])
-    _, verdict = run_once(pair, options).verdicts
-    return Comparison(
-        sketcher.exact_similarity(a, b),
-        sketcher.similarity(*sketches),
-        sketcher.standard_error(*sketches),
-        options.threshold,
-        verdict,
-        [name for name, sketch in zip("AB", sketches, strict=True) if not sketch.total_weight],
-        verdict_diff(a, b, verdict, MOST_WORDS, options.text),
-        verdict.difference and sketcher.refusing_guard(sketches[0], sketches[1], options.threshold),
-        {name: each for name, each in (("A", a), ("B", b)) if isinstance(each, Page)},
-    )
-
-
-def to_json(comparison: Comparison) -> str:
-    hunks = comparison.diff.hunks
-    pages = {name.lower(): _page_as_json(page) for name, page in comparison.pages.items()}
-    if_any = {
-        "guard": comparison.guard,
-        "difference": comparison.verdict.difference,
-        "contained": comparison.verdict.contained,
-        "pages": pages,
-    }
-    return json.dumps(
-        {
-            "exact": comparison.exact,
-            "estimate": comparison.estimate,
-            "standard_error": comparison.standard_error,
-            "threshold": comparison.threshold,
-            "status": comparison.verdict.status,
-            "diff": [{"same": h.is_same, "a": "".join(h.a), "b": "".join(h.b)} for h in hunks],
-            "diff_complete": comparison.diff.is_complete,
+    def as_json(self) -> str:
+        always = {
+            "exact": self.exact,
+            "estimate": self.estimate,
+            "standard_error": self.standard_error,
+            "threshold": self.threshold,
+            "status": self.verdict.status,
+            "diff": [{"same": s, "a": "".join(a), "b": "".join(b)} for s, a, b in self.diff.hunks],
+            "diff_complete": self.diff.is_complete,
         }
-        | {name: value for name, value in if_any.items() if value},
-        indent=2,
-    )
+        if_any = {
+            "guard": self.guard,
+            "difference": self.verdict.difference,
+            "contained": self.verdict.contained,
+            "pages": {name.lower(): _page_as_json(page) for name, page in self.pages.items()},
+        }
+        return json.dumps(always | {name: each for name, each in if_any.items() if each}, indent=2)
 
+    def as_text(self) -> str:
+        """With colours, which click.echo leaves out unless it writes to a terminal."""
+        lines = [
+            f"Exact similarity  {similarity(self.exact)}",
+            f"Estimate          {self._estimate()}",
+            f"Verdict           {self._outcome()}",
+        ]
+        if difference := self.verdict.difference:
+            lines.append(f"Difference        {difference}: {DIFFERENCES[difference]}")
+        for name, page in self.pages.items():
+            lines += ["", *_page_as_text(name, page)]
+        if diff := "".join(_marked(self.diff)).strip():
+            lines += ["", diff]
+        if not self.diff.is_complete:
+            lines += ["", f"The diff covers the first {MOST_WORDS:,} words; the figures cover all."]
+        return "\n".join(lines)
 
-def to_text(comparison: Comparison) -> str:
-    """With colours, which click.echo leaves out unless it writes to a terminal."""
-    lines = [
-        f"Exact similarity  {similarity(comparison.exact)}",
-        f"Estimate          {_estimate(comparison)}",
-        f"Verdict           {_outcome(comparison)}",
-    ]
-    if difference := comparison.verdict.difference:
-        lines.append(f"Difference        {difference}: {DIFFERENCES[difference]}")
-    for name, page in comparison.pages.items():
-        lines += ["", *_page_as_text(name, page)]
-    if diff := "".join(_marked(comparison.diff)).strip():
-        lines += ["", diff]
-    if not comparison.diff.is_complete:
-        lines += ["", f"The diff covers the first {MOST_WORDS:,} words; the figures cover all."]
-    return "\n".join(lines)
+    def _estimate(self) -> str:
+        if self.estimate is not None:
+            return f"{similarity(self.estimate)} ± {self.standard_error:.4f} (one standard error)"
+        if self.empty:
+            return f"none: no words in {' or '.join(self.empty)}"
+        return "none: one is several times the size of the other"
 
-
-def _estimate(comparison: Comparison) -> str:
-    if comparison.estimate is not None:
-        error = f"{comparison.standard_error:.4f}"
-        return f"{similarity(comparison.estimate)} ± {error} (one standard error)"
-    if comparison.empty:
-        return f"none: no words in {' or '.join(comparison.empty)}"
-    return "none: one is several times the size of the other"
-
-
-def _outcome(comparison: Comparison) -> str:
-    status, threshold = comparison.verdict.status, comparison.threshold
-    if status == "empty":
-        return "empty: B always passes"
-    is_dropped = status == "duplicate"
-    line = f"{click.style(status, bold=True)}: after A, B is {'dropped' if is_dropped else 'kept'}"
-    line += f" at --threshold {similarity(threshold)}"
-    if comparison.guard:
-        return f"{line}, by --require {comparison.guard}; --require none drops it"
-    if share := comparison.verdict.contained:
-        return f"{line}, by --contained: {percent(share)} of it lies inside A"
-    if is_dropped == (comparison.exact >= threshold):
-        return line
-    if not is_dropped and round(comparison.estimate or 0, 4) >= threshold:
-        return f"{line}, since the index misses a few pairs this near the threshold"
-    return f"{line}, since the filter goes by the estimate"
+    def _outcome(self) -> str:
+        status, threshold = self.verdict.status, self.threshold
+        if status == "empty":
+            return "empty: B always passes"
+        is_dropped = status == "duplicate"
+        line = f"{click.style(status, bold=True)}: after A, B is "
+        line += f"{'dropped' if is_dropped else 'kept'} at --threshold {similarity(threshold)}"
+        if self.guard:
+            return f"{line}, by --require {self.guard}; --require none drops it"
+        if share := self.verdict.contained:
+            return f"{line}, by --contained: {percent(share)} of it lies inside A"
+        if is_dropped == (self.exact >= threshold):
+            return line
+        if not is_dropped and round(self.estimate or 0, 4) >= threshold:
+            return f"{line}, since the index misses a few pairs this near the threshold"
+        return f"{line}, since the filter goes by the estimate"
 
 
 def _shares(page: Page) -> list[float]:

@@ -1,17 +1,12 @@
-"""Word by word, where two documents differ. What the filter ignores is no difference.
-
-difflib alone takes minutes over long or repetitive texts. So runs that occur once on each side
-pin the texts together, as in a patience diff, and difflib gets only small gaps between them.
-"""
+"""Word by word, where two documents differ. What the filter ignores is no difference."""
 
 import re
-from bisect import bisect_left
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from difflib import SequenceMatcher
 from functools import cache, lru_cache
 from itertools import islice
 from typing import NamedTuple
+
+from rapidfuzz.distance import Levenshtein
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.features.document import LONGEST_SHINGLE, Document, Fields, Page
@@ -33,6 +28,7 @@ DIFFERENCES = {
 """What each `difference` of a verdict means."""
 
 _LONGEST_WORD = 200  # characters shown, when shortening
+_USUAL_EDITS = 31  # with this hint, similar texts are aligned in linear time
 
 # Over the roles of characters. Punctuation stays with the word that it touches.
 _TOKEN = re.compile(r"(?:L[LM]*+|WM*+)(?:[SM ]* |S*)")
@@ -40,22 +36,15 @@ _ENTITY = re.compile(r"&(?:amp;)*#?\w{1,31};", re.ASCII)
 _DECIMAL_POINT = re.compile(r"(?<![^\W\d])\.(?=\d)")
 _IGNORED = {"links": LINK, "mentions": MENTION, "quotes": QUOTE}
 
-Pair = tuple[int, int]
-
-_ANCHOR_LENGTH = 4
-_LARGEST_GAP = 100_000  # the product of its two lengths
-_ALL_GAPS = 2_000_000
-
 
 class Token(NamedTuple):
     """Spellings that the filter takes for the same have the same `key`."""
 
-    key: object
+    key: Hashable
     spelling: str
 
 
-@dataclass(frozen=True)
-class Hunk:
+class Hunk(NamedTuple):
     """Words of each document, each spelled with the punctuation and space around it."""
 
     is_same: bool
@@ -63,20 +52,11 @@ class Hunk:
     b: list[str]
 
 
-@dataclass(frozen=True)
-class Diff:
+class Diff(NamedTuple):
     """Unless `is_complete`, it covers only the start of the documents."""
 
     hunks: list[Hunk]
     is_complete: bool
-
-
-class Passage(NamedTuple):
-    """Text to show, with the number of words that are left out between `start` and `end`."""
-
-    start: str
-    skipped: int = 0
-    end: str = ""
 
 
 def word_diff(a: Document, b: Document, most_words: int, options: TextOptions = PLAIN) -> Diff:
@@ -102,33 +82,36 @@ def verdict_diff(
     return word_diff(a, b, most_words, options)
 
 
-def shortened(words: Sequence[str], kept: int) -> Passage:
-    """`kept` words from each end, or all of them if that would save little."""
-    if len(words) < 3 * kept:
-        return Passage(_joined(words))
-    return Passage(_joined(words[:kept]), len(words) - 2 * kept, _joined(words[-kept:]))
-
-
-def _joined(words: Sequence[str]) -> str:
-    return "".join(w if len(w) <= _LONGEST_WORD else f"{w[:_LONGEST_WORD]}… " for w in words)
+def shortened(words: Sequence[str], kept: int) -> tuple[str, int, str]:
+    """`kept` words, the number left out, and `kept` more. Or all, if that would save little."""
+    shown = [word if len(word) <= _LONGEST_WORD else f"{word[:_LONGEST_WORD]}… " for word in words]
+    if len(shown) < 3 * kept:
+        return "".join(shown), 0, ""
+    return "".join(shown[:kept]), len(shown) - 2 * kept, "".join(shown[-kept:])
 
 
 def _hunks(a: list[Token], b: list[Token]) -> Iterator[Hunk]:
-    runs = [[0, 0, 0]]  # of equal words: the start in a, the start in b, the length
-    for i, j in align([token.key for token in a], [token.key for token in b]):
-        start_a, start_b, length = runs[-1]
-        if (i, j) == (start_a + length, start_b + length):
-            runs[-1][2] += 1
-        else:
-            runs.append([i, j, 1])
     left, right = ([token.spelling for token in side] for side in (a, b))
     done_a = done_b = 0
-    for i, j, length in [*runs, [len(a), len(b), 0]]:
+    for i, j, length in _equal_runs(*([token.key for token in side] for side in (a, b))):
         if (i, j) != (done_a, done_b):
             yield Hunk(False, left[done_a:i], right[done_b:j])
         done_a, done_b = i + length, j + length
         if length:
             yield Hunk(True, left[i:done_a], right[j:done_b])
+
+
+def _equal_runs(a: list[Hashable], b: list[Hashable]) -> list[tuple[int, int, int]]:
+    """As difflib's matching blocks, which take minutes over long or repetitive texts."""
+    runs = [(len(a), len(b), 0)]
+    for run in reversed(Levenshtein.opcodes(a, b, score_hint=_USUAL_EDITS).as_matching_blocks()):
+        i, j, length = runs[-1]
+        # Words that could as well join the next run would split a passage in two.
+        if a[i - run.size : i] == b[j - run.size : j]:
+            runs[-1] = i - run.size, j - run.size, length + run.size
+        else:
+            runs.append((run.a, run.b, run.size))
+    return runs[::-1]
 
 
 def text_of(document: Document) -> str:
@@ -204,52 +187,3 @@ def _key(spelling: str, options: TextOptions) -> bytes:
 def _sketcher(shingle: int, options: TextOptions) -> Sketcher:
     """Always by word: with `--unit char`, shingles are made of the same words' characters."""
     return Sketcher(shingle=shingle, symbols=options.symbols, fold=options.fold)
-
-
-def align(a: Sequence[Hashable], b: Sequence[Hashable]) -> Iterator[Pair]:
-    """Places (i, j) at which a[i] == b[j], with both i and j rising."""
-    i = j = 0
-    allowance = _ALL_GAPS
-    for end_i, end_j in [*_rising(_anchors(a, b)), (len(a), len(b))]:
-        while i < end_i and j < end_j and a[i] == b[j]:
-            yield i, j
-            i, j = i + 1, j + 1
-        tail = 0
-        while tail < min(end_i - i, end_j - j) and a[end_i - tail - 1] == b[end_j - tail - 1]:
-            tail += 1
-        gap_a, gap_b = a[i : end_i - tail], b[j : end_j - tail]
-        if 1 < (cost := len(gap_a) * len(gap_b)) <= min(_LARGEST_GAP, allowance):
-            allowance -= cost
-            matcher = SequenceMatcher(None, gap_a, gap_b, autojunk=False)
-            for at_a, at_b, length in matcher.get_matching_blocks():
-                yield from ((i + at_a + k, j + at_b + k) for k in range(length))
-        yield from ((end_i - k, end_j - k) for k in range(tail, 0, -1))
-        i, j = end_i, end_j
-
-
-def _anchors(a: Sequence[Hashable], b: Sequence[Hashable]) -> list[Pair]:
-    in_b = _unique_runs(b)
-    return [(i, in_b[run]) for run, i in _unique_runs(a).items() if run in in_b]
-
-
-def _unique_runs(items: Sequence[Hashable]) -> dict[Hashable, int]:
-    places: dict[Hashable, int] = {}
-    shifted = (items[start:] for start in range(_ANCHOR_LENGTH))
-    for place, run in enumerate(zip(*shifted, strict=False)):
-        places[run] = -1 if run in places else place
-    return {run: place for run, place in places.items() if place >= 0}
-
-
-def _rising(pairs: list[Pair]) -> list[Pair]:
-    """The longest chain of pairs in which j rises as i does."""
-    lowest_ends: list[int] = []  # the lowest j that a chain of each length ends in
-    lengths = []
-    for _, j in pairs:
-        length = bisect_left(lowest_ends, j)
-        lowest_ends[length : length + 1] = [j]
-        lengths.append(length)
-    chain: list[Pair] = []
-    for pair, length in zip(reversed(pairs), reversed(lengths), strict=True):
-        if length == len(lowest_ends) - len(chain) - 1:
-            chain.append(pair)
-    return chain[::-1]

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from statistics import median_low
 
 import numpy as np
@@ -17,7 +17,7 @@ from stream_dedup.tuning.diff import count_words, text_of
 from stream_dedup.tuning.sample import Sample
 from stream_dedup.tuning.sweep import Outcome, run_once, sweep, thresholds_for
 from stream_dedup.tuning.trials import Trials, Truth
-from stream_dedup.views.numbers import percent, similarity
+from stream_dedup.views.text import percent, similarity
 
 # With fewer words than this for each word of a shingle, one changed word costs over 0.12.
 _WORDS_PER_SHINGLE_WORD = 16
@@ -27,78 +27,58 @@ _NUMBER = re.compile(r"\w*\d\w*")
 _CODE = re.compile(r"[;{}]\s*$|^\s*(?:def|class|import|return)\b|\w = |\w\(.*\)", re.MULTILINE)
 
 
-@dataclass(frozen=True)
 class Study:
-    """`outcomes` are those of the given options, by threshold. `trials` need labels."""
+    """`outcomes` are those of the given options, by threshold. `trials` need labels.
 
-    sample: Sample
-    options: Options
-    outcomes: dict[float, Outcome]
-    unguarded: Outcome
-    trials: Trials | None
-    cautions: list[str]
+    `on_run` is called as runs of the filter finish.
+    """
 
-    @property
-    def chosen(self) -> Outcome:
-        return self.outcomes[self.options.threshold]
+    def __init__(self, sample: Sample, options: Options, on_run: Callable[[], None]) -> None:
+        self.sample, self.options = sample, options
+        self.outcomes: dict[float, Outcome] = {}
+        for outcome in sweep(sample, options, thresholds_for(options)):
+            if outcome.empty_count == len(sample):
+                raise InputError("no record has any words, so there is nothing to report")
+            self.outcomes[outcome.options.threshold] = outcome
+            on_run()
+        self.chosen = self.unguarded = chosen = self.outcomes[options.threshold]
+        if chosen.look_alikes:
+            self.unguarded = run_once(sample, replace(options, require=()))
+        self.spared = len(np.setdiff1d(self.unguarded.dropped, chosen.dropped))
+        self.contained = [at for at, verdict in enumerate(chosen.verdicts) if verdict.contained]
+        self.cautions, self.trials = list(cautions(sample, options)), None
+        if sample.labels and (truth := Truth(sample, chosen)).copies:
+            self.trials = Trials(sample, options, self.outcomes.values(), truth, on_run)
+            if not self.trials.has_held_out:
+                self.cautions.append("Only one label repeats, so none is held out for scoring.")
+        elif sample.labels:
+            self.cautions.append("No two records have the same label, so nothing is scored.")
 
-    @property
-    def spared(self) -> int:
-        """How many of the records that are kept `--require none` would drop."""
-        return len(np.setdiff1d(self.unguarded.dropped, self.chosen.dropped))
-
-    @property
-    def contained(self) -> list[int]:
-        """The places of the records that only `--contained` drops."""
-        return [at for at in self.chosen.dropped.tolist() if self.chosen.verdicts[at].contained]
-
-
-def study(sample: Sample, options: Options, on_run: Callable[[], None]) -> Study:
-    """`on_run` is called as runs of the filter finish."""
-    outcomes = {}
-    for outcome in sweep(sample, options, thresholds_for(options)):
-        if outcome.empty_count == len(sample):
-            raise InputError("no record has any words, so there is nothing to report")
-        outcomes[outcome.options.threshold] = outcome
-        on_run()
-    chosen, warnings, trials = outcomes[options.threshold], list(cautions(sample, options)), None
-    if sample.labels:
-        truth = Truth(sample, chosen)
-        if not truth.copies:
-            warnings.append("No two records have the same label, so there is nothing to score.")
-        else:
-            trials = Trials(sample, options, outcomes.values(), truth, on_run)
-            if not trials.has_held_out:
-                warnings.append("Only one label repeats, so no records are held out for scoring.")
-    unguarded = run_once(sample, replace(options, require=())) if chosen.look_alikes else chosen
-    return Study(sample, options, outcomes, unguarded, trials, warnings)
-
-
-def summary(study: Study) -> Iterator[str]:
-    sample, dropped = study.sample, len(study.chosen.dropped)
-    yield (
-        f"--threshold {similarity(study.options.threshold)} drops {dropped:,} of "
-        f"{'' if sample.is_all else 'the first '}{counted(len(sample), 'record')} "
-        f"({percent(dropped / len(sample))})"
-        + (f"; {sample.rejected:,} rejected" if sample.rejected else "")
-    )
-    if contained := study.contained:
-        yield f"--contained {study.options.contained:g} causes {len(contained):,} of the drops"
-    if look_alikes := study.chosen.look_alikes:
-        kinds = ", ".join(f"{name} {len(places):,}" for name, places in look_alikes.items())
-        yield f"A guard keeps {counted(study.chosen.look_alike_count, 'look-alike')} ({kinds})"
+    def summary(self) -> Iterator[str]:
+        sample, dropped = self.sample, len(self.chosen.dropped)
         yield (
-            f"--require none drops {len(study.unguarded.dropped):,}, "
-            f"including {study.spared:,} that the guard keeps"
+            f"--threshold {similarity(self.options.threshold)} drops {dropped:,} of "
+            f"{'' if sample.is_all else 'the first '}{counted(len(sample), 'record')} "
+            f"({percent(dropped / len(sample))})"
+            + (f"; {sample.rejected:,} rejected" if sample.rejected else "")
         )
-    if study.trials:
-        where = " on the held-out half" if study.trials.has_held_out else ""
-        for name, trial in study.trials.recommended.items():
-            score = trial.held_out
+        if contained := self.contained:
+            yield f"--contained {self.options.contained:g} causes {len(contained):,} of the drops"
+        if look_alikes := self.chosen.look_alikes:
+            kinds = ", ".join(f"{name} {len(places):,}" for name, places in look_alikes.items())
+            yield f"A guard keeps {counted(self.chosen.look_alike_count, 'look-alike')} ({kinds})"
             yield (
-                f"{name}: {trial.flags} (precision {percent(score.precision)}, "
-                f"recall {percent(score.recall)}, F1 {percent(score.f1)}{where})"
+                f"--require none drops {len(self.unguarded.dropped):,}, "
+                f"including {self.spared:,} that the guard keeps"
             )
+        if self.trials:
+            where = " on the held-out half" if self.trials.has_held_out else ""
+            for name, trial in self.trials.recommended.items():
+                score = trial.held_out
+                yield (
+                    f"{name}: {trial.flags} (precision {percent(score.precision)}, "
+                    f"recall {percent(score.recall)}, F1 {percent(score.f1)}{where})"
+                )
 
 
 def cautions(sample: Sample, options: Options) -> Iterator[str]:

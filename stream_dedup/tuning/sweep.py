@@ -34,6 +34,14 @@ class Outcome:
         """The places of the duplicates."""
         return np.flatnonzero(self.originals >= 0)
 
+    @property
+    def clusters(self) -> dict[int, list[int]]:
+        """The places of the duplicates, by that of their original."""
+        places: dict[int, list[int]] = {}
+        for place in self.dropped.tolist():
+            places.setdefault(self.originals[place], []).append(place)
+        return places
+
     @cached_property
     def look_alikes(self) -> dict[str, list[int]]:
         """The places of the records that a guard kept, by difference, the commonest first."""

@@ -6,7 +6,8 @@ of the sample and scored on the other, since the best of a hundred trials is par
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,8 +27,7 @@ _GUARDS = [None, ("words",), ("figures",), ()]
 _TUNED = ("shingle", "unit", "symbols", "fold", "require", "contained")  # beside the threshold
 
 
-@dataclass(frozen=True)
-class Score:
+class Score(NamedTuple):
     """A drop is `right` if the original has the same label. `copies` repeat an earlier label."""
 
     right: int
@@ -80,8 +80,7 @@ class Truth:
         return Score(right, len(dropped), int(self._is_copy[among].sum()))
 
 
-@dataclass(frozen=True)
-class Trial:
+class Trial(NamedTuple):
     """Options, and their scores on the whole sample and on its halves."""
 
     options: Options
@@ -185,7 +184,7 @@ def spelled(options: Options, names: Iterable[str], base: Options) -> list[str]:
     """As flags, those of the named options that differ from `base`."""
     flags = []
     for name in names:
-        value, flag = getattr(options, name), "--" + name.replace("_", "-")
+        value, flag = getattr(options, name), options.spelled(name)
         if value != getattr(base, name):
             value = required(value) if name == "require" else value
             values = (value or ["none"]) if isinstance(value, tuple) else [value]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,8 +12,7 @@ SIMILARITY_STEPS = tuple(step / 20 for step in range(round(LOWEST_THRESHOLD * 20
 _MOST_INTERVALS = 5
 
 
-@dataclass(frozen=True)
-class Axis:
+class Axis(NamedTuple):
     title: str
     low: float
     high: float
@@ -38,18 +36,12 @@ class Bar(NamedTuple):
     tip: str
 
 
-class Line(NamedTuple):
-    name: str
-    points: Sequence[Point]
-
-
-@dataclass(frozen=True)
-class Chart:
-    """`threshold` is marked on the x axis, and bars to its left are dimmed."""
+class Chart(NamedTuple):
+    """`lines` are by name. `threshold` is marked on the x axis, and bars to its left are dimmed."""
 
     x: Axis
     y: Axis
-    lines: Sequence[Line] = ()
+    lines: dict[str, list[Point]]
     bars: Sequence[Bar] = ()
     threshold: float | None = None
 
@@ -75,7 +67,7 @@ def similarity_histogram(title: str, counts: Sequence[int], threshold: float) ->
         name = "Exact repeats" if low == 1 else f"{low:.2f} to {high:.2f}"
         bars.append(Bar(low, high, count, f"{name}: {counted(count, 'record')}"))
     x, y = similarity_axis(title, edges[-1]), count_axis("Records", max(counts))
-    return Chart(x, y, bars=bars, threshold=threshold)
+    return Chart(x, y, {}, bars, threshold)
 
 
 def _round_axis(title: str, least: float, most: float, label: Callable[[float], str]) -> Axis:

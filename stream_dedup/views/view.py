@@ -9,8 +9,7 @@ from markupsafe import Markup
 
 from stream_dedup.files.tally import counted
 from stream_dedup.units import format_size
-from stream_dedup.views.numbers import percent, similarity
-from stream_dedup.views.visible import visible
+from stream_dedup.views.text import percent, similarity, visible
 
 
 class View:

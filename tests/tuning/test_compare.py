@@ -10,7 +10,7 @@ from stream_dedup import Deduplicator
 from stream_dedup.cli.main import cli
 from stream_dedup.dedup.verdict import Difference
 from stream_dedup.records.options import Options
-from stream_dedup.tuning.comparison import compare, to_text
+from stream_dedup.tuning.comparison import Comparison
 from stream_dedup.tuning.diff import DIFFERENCES
 from tests.tuning.command import stream_dedup
 from tests.tuning.notices import write
@@ -56,9 +56,9 @@ def test_the_verdict_is_the_filters_and_a_surprising_one_is_explained():
         a, b = A.replace("w", f"s{seed}w"), B.replace("w", f"s{seed}w")
         with Deduplicator(threshold=0.86) as dedup:
             _, verdict = dedup.add_many([0, 1], [a, b])
-        comparison = compare(a, b, Options(threshold=0.86))
+        comparison = Comparison(a, b, Options(threshold=0.86))
         assert comparison.verdict == verdict
-        assert (", since the" in to_text(comparison)) == (verdict.status == "original")
+        assert (", since the" in comparison.as_text()) == (verdict.status == "original")
         surprises += verdict.status == "original"
     assert 0 < surprises < 12
 
@@ -176,7 +176,7 @@ def test_a_missing_estimate_is_explained():
 
 def test_terminal_escapes_stay_data():
     text = "red \x1b[31m title \x1b]0;x\x07 back\r\x9b2J \u202eright \udcff"
-    shown = to_text(compare(text, text, Options())).splitlines()[-1]
+    shown = Comparison(text, text, Options()).as_text().splitlines()[-1]
     assert shown == r"red \x1b[31m title \x1b]0;x\x07 back\r\x9b2J \u202eright \udcff"
     assert figures(text, text)["diff"] == [{"same": True, "a": text, "b": text}]
 
@@ -188,7 +188,7 @@ def test_what_a_terminal_cannot_show_is_spelled_out():
 
 def test_a_long_text_is_measured_whole_and_shown_in_part():
     words = " ".join(map(str, range(120_000)))
-    shown = to_text(compare(words, words.replace(" 110000 ", " "), Options()))
+    shown = Comparison(words, words.replace(" 110000 ", " "), Options()).as_text()
     assert "Exact similarity  0.9999" in shown
     assert "[… 99,976 words …]" in shown
     assert shown.endswith("The diff covers the first 100,000 words; the figures cover all.")

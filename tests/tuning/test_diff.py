@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from stream_dedup.features.document import Fields
 from stream_dedup.features.text_options import FOLDS, TextOptions
-from stream_dedup.tuning.diff import align, shortened, word_diff
+from stream_dedup.tuning.diff import shortened, word_diff
 
 
 def changes(a, b, most_words=1000, **options):
@@ -65,13 +65,11 @@ def test_the_hunks_add_up_to_both_texts(a, b, options):
     assert "".join(word for hunk in hunks for word in hunk.b) == b
 
 
-@given(*[st.lists(st.integers(0, 3), max_size=80)] * 2)
-def test_aligned_places_are_equal_and_in_order(a, b):
-    pairs = list(align(a, b))
-    assert all(a[i] == b[j] for i, j in pairs)
-    for side in zip(*pairs, strict=True):
-        assert list(side) == sorted(set(side))
-    assert list(align(a, a)) == [(i, i) for i in range(len(a))]
+@given(*[st.lists(st.sampled_from("abcd"), max_size=80).map(" ".join)] * 2)
+def test_unmarked_words_are_equal(a, b):
+    for hunk in word_diff(a, b, 1000).hunks:
+        assert hunk.is_same == ("".join(hunk.a).split() == "".join(hunk.b).split())
+    assert changes(a, a) == []
 
 
 def test_a_long_text_of_few_words_shows_just_its_edits_and_its_moved_passage():
@@ -84,7 +82,8 @@ def test_a_long_text_of_few_words_shows_just_its_edits_and_its_moved_passage():
 
 def test_texts_that_only_repeat_themselves_are_aligned_at_their_ends():
     assert changes("ha " * 40_000, "ha " * 20_000 + "ho " + "ha " * 20_000, 50_000) == [("", "ho")]
-    assert len(changes("x " + "a b " * 20_000, "y " + "b a " * 20_000, 50_000)) == 1
+    shifted = changes("x " + "a b " * 20_000, "y " + "b a " * 20_000, 50_000)
+    assert shifted == [("x", "y b"), ("b", "")]
 
 
 def test_a_cut_is_reported_and_makes_no_difference_of_its_own():
@@ -96,4 +95,4 @@ def test_a_cut_is_reported_and_makes_no_difference_of_its_own():
 
 def test_a_long_passage_keeps_its_ends():
     assert shortened([f"{n} " for n in range(20)], 2) == ("0 1 ", 16, "18 19 ")
-    assert len(shortened(["x" * 10**6], 2).start) < 300
+    assert len(shortened(["x" * 10**6], 2)[0]) < 300

@@ -13,9 +13,10 @@ from stream_dedup.files.inputs import Inputs
 from stream_dedup.records.options import Options
 from stream_dedup.tuning import report
 from stream_dedup.tuning.sample import read_sample
-from stream_dedup.tuning.study import cautions, study, summary
+from stream_dedup.tuning.study import Study, cautions
 from stream_dedup.tuning.sweep import sweep, thresholds_for
 from stream_dedup.tuning.trials import Score, Trial, Truth, best, spelled
+from stream_dedup.views.chart import SIMILARITY_STEPS
 from tests.tuning.command import stream_dedup
 from tests.tuning.notices import notices, write
 
@@ -66,7 +67,7 @@ def test_a_close_pair_is_not_hidden_behind_a_distant_original(tmp_path):
     sample = sample_of(write(tmp_path / "in.jsonl", [{"id": 1, "text": text} for text in texts]))
     matches = report.best_matches(list(sweep(sample, Options(require=()), [0.25, 0.8, 1])))
     assert matches.originals.tolist() == [-1, 0, 1, 2, -1, -1]
-    counts = report.histogram(matches)
+    counts = [len(each.places) for each in report.ranges(matches, SIMILARITY_STEPS)]
     assert (sum(counts), counts[-2:]) == (3, [1, 1])
 
 
@@ -127,7 +128,7 @@ def test_the_halves_share_no_label_and_their_scores_add_up(tmp_path):
 
 def studied(tmp_path, records, options=Options(), **reading):  # noqa: B008
     sample = sample_of(write(tmp_path / "in.jsonl", records), options, **reading)
-    return study(sample, options, lambda: None)
+    return Study(sample, options, lambda: None)
 
 
 def test_labels_find_a_guard_and_its_flags_give_what_was_scored(tmp_path):
@@ -177,19 +178,19 @@ def test_look_alikes_are_counted_by_difference_with_what_no_guard_would_drop(tmp
         *(f"{letters(2)} said {name}" for name in ("Ada", "Grace")),
     ]
     records = [{"text": text} for text in texts]
-    assert list(summary(studied(tmp_path, records))) == [
+    assert list(studied(tmp_path, records).summary()) == [
         "--threshold 0.80 drops 2 of 7 records (28.6%)",
         "A guard keeps 3 look-alikes (numbers 2, names 1)",
         "--require none drops 5, including 3 that the guard keeps",
     ]
-    assert list(summary(studied(tmp_path, records, Options(require=())))) == [
+    assert list(studied(tmp_path, records, Options(require=())).summary()) == [
         "--threshold 0.80 drops 5 of 7 records (71.4%)"
     ]
 
 
 def test_drops_by_containment_are_counted(tmp_path):
     records = [{"text": letters(3)}, {"text": letters(3, 70)}, {"text": letters(3)}]
-    _, line = summary(studied(tmp_path, records, Options(contained=0.9)))
+    _, line = studied(tmp_path, records, Options(contained=0.9)).summary()
     assert line == "--contained 0.9 causes 1 of the drops"
 
 
