@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from stream_dedup.dedup.verdict import Verdict
     from stream_dedup.features.document import Fields, Html
     from stream_dedup.features.idf import IdfTable
-    from stream_dedup.kafka.operator.operator import deduplicate
+    from stream_dedup.kafka.operator import deduplicate
     from stream_dedup.sketch.sketcher import Sketcher
     from stream_dedup.sketch.sketches import Sketch
 
@@ -39,7 +39,7 @@ _MODULES = {
     "Sketch": "sketch.sketches",
     "Sketcher": "sketch.sketcher",
     "Verdict": "dedup.verdict",
-    "deduplicate": "kafka.operator.operator",
+    "deduplicate": "kafka.operator",
 }
 
 if not TYPE_CHECKING:

@@ -18,9 +18,9 @@ from stream_dedup.features.document import Document
 from stream_dedup.files.errors import InputError
 from stream_dedup.kafka.client import admin
 from stream_dedup.kafka.client._records import Record
-from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.cluster import Cluster, retry_on_cluster
 from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
-from stream_dedup.kafka.client.retrying import describe, retry_forever
+from stream_dedup.kafka.client.retrying import describe
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.errors import TopicError
 from stream_dedup.records.columns import names
@@ -59,51 +59,39 @@ def sample_topics(
 ) -> Sample:
     """Samples the committed records. It skips bad ones as a worker does, up to `limit`."""
 
-    async def read() -> Sample:
-        with Cluster(client) as cluster:
-            found = await admin.describe_expected(cluster, topics)
-            if missing := [name for name in topics if name not in found]:
-                raise TopicError(f"topic {missing[0]} does not exist")
-            partitions = [each for name in topics for each in found[name].every_partition]
-            async with open_fetcher(cluster, partitions) as fetcher:
-                records = _oldest_first(fetcher, parser)
-                return await _collect(records, parser, limit, label_field, on_reject)
+    async def read(cluster: Cluster) -> Sample:
+        found = await admin.describe_expected(cluster, topics)
+        if missing := [name for name in topics if name not in found]:
+            raise TopicError(f"topic {missing[0]} does not exist")
+        partitions = [each for name in topics for each in found[name].every_partition]
+        async with open_fetcher(cluster, partitions) as fetcher:
+            return await collect(_oldest_first(fetcher, parser))
+
+    async def collect(records: AsyncIterator[_Parsed | Reject]) -> Sample:
+        sample, held_bytes = Sample(), 0
+        async for each in records:
+            if len(sample) == limit or sample.rejected > limit or held_bytes > MOST_BYTES:
+                sample.is_all = False
+                break
+            if isinstance(each, Reject):
+                sample.rejected += 1
+                on_reject(each)
+                continue
+            sample.ids.append(each.id)
+            sample.documents.append(each.document)
+            sample.scopes.append(each.scope)
+            sample.times.append(each.time)
+            if label_field is not None:
+                sample.labels.append(_label(each, parser, label_field))
+            held_bytes += len(each.record.value or b"")
+        if sample.labels and not any(sample.labels):
+            raise InputError(f"--label-field: no record has a value in {label_field!r}")
+        return sample
 
     def give_up(error: Exception) -> NoReturn:
         raise StreamDedupError(f"cannot read {', '.join(topics)}: {describe(error)}")
 
-    return asyncio.run(retry_forever("sampling", read, give_up))
-
-
-async def _collect(
-    records: AsyncIterator[_Parsed | Reject],
-    parser: Parser,
-    limit: int,
-    label_field: str | None,
-    on_reject: Callable[[Reject], None],
-) -> Sample:
-    sample, held_bytes = Sample(), 0
-    async for each in records:
-        if len(sample) == limit or held_bytes > MOST_BYTES:
-            sample.is_all = False
-            break
-        if isinstance(each, Reject):
-            sample.rejected += 1
-            on_reject(each)
-            if sample.rejected > limit:
-                sample.is_all = False
-                break
-            continue
-        sample.ids.append(each.id)
-        sample.documents.append(each.document)
-        sample.scopes.append(each.scope)
-        sample.times.append(each.time)
-        if label_field is not None:
-            sample.labels.append(_label(each, parser, label_field))
-        held_bytes += len(each.record.value or b"")
-    if sample.labels and not any(sample.labels):
-        raise InputError(f"--label-field: no record has a value in {label_field!r}")
-    return sample
+    return asyncio.run(retry_on_cluster("sampling", client, read, give_up))
 
 
 async def _oldest_first(fetcher: Fetcher, parser: Parser) -> AsyncIterator[_Parsed | Reject]:

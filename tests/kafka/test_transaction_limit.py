@@ -2,7 +2,7 @@
 
 import time
 
-from stream_dedup.kafka.client.transaction_limit import TransactionLimit
+from stream_dedup.kafka.worker.pacing import TransactionLimit
 
 
 def after(limit, transactions, share=1.0, seconds=0):

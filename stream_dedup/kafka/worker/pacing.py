@@ -1,8 +1,6 @@
-"""Takes a backlog oldest first, across the input partitions that one worker holds.
+"""In which order a worker takes a backlog, and how much of it in one transaction."""
 
-A partition that ran ahead would move the watermark, and expire originals before their copies came.
-"""
-
+import logging
 import math
 import time
 from bisect import bisect_right
@@ -14,12 +12,24 @@ from aiokafka import TopicPartition
 
 from stream_dedup.kafka.worker.inputs import InputRecord
 
+log = logging.getLogger(__name__)
+
+_LEAST, _FIRST, _MOST = 2**14, 2**18, 2**24
+_MOST_IF_SLOW = 2**22
+_LONG_THROTTLE_SECONDS = 0.5
+_COOL_DOWN_SECONDS = 2
+_QUICK_SECONDS = 1
+_LONG_SECONDS = 5  # twice as long would come near a time-out
+_SECONDS_BETWEEN_LINES = 60
 _LONGEST_LEAD_MS = 86_400_000
 _merge_time = attrgetter("merge_time")
 
 
 class Pacer:
-    """Merges partitions by the time that the window is measured in, and keeps each one's order."""
+    """Merges partitions by the time that the window is measured in, and keeps each one's order.
+
+    One that ran ahead would move the watermark, and expire originals before their copies came.
+    """
 
     def __init__(self, window_ms: int | None, *, is_exact: bool = False) -> None:
         """Versions need `is_exact`: a row whose key changes hands its text to another partition."""
@@ -54,3 +64,38 @@ class Pacer:
             if not records:
                 del self.held[partition]
         return sorted(released, key=_merge_time)
+
+
+class TransactionLimit:
+    """How many bytes one transaction may move, so that it ends in time even under a quota.
+
+    It doubles while transactions reach it, since each costs as much as hundreds of records, and it
+    shrinks when the broker throttles.
+    """
+
+    def __init__(self) -> None:
+        self.bytes = _FIRST
+        self._grow_after = self._next_line = -math.inf
+
+    def used(self, size: int, began: float) -> None:
+        """Records a transaction that was just committed. `began` is from `time.monotonic`."""
+        now = time.monotonic()
+        if size >= self.bytes // 2 and now >= self._grow_after:
+            growth = 2 if now - began < _LONG_SECONDS else 1
+            most = _MOST if now - began < _QUICK_SECONDS else _MOST_IF_SLOW
+            self.bytes = min(growth * self.bytes, most)
+
+    def shrink(self, factor: int = 4) -> None:
+        self.bytes = max(self.bytes // factor, _LEAST)
+
+    def throttled(self, seconds: float) -> None:
+        now = time.monotonic()
+        if seconds >= _LONG_THROTTLE_SECONDS:
+            self.shrink(2)
+            self._grow_after = now + seconds + _COOL_DOWN_SECONDS
+        if now >= self._next_line:
+            self._next_line = now + _SECONDS_BETWEEN_LINES
+            log.warning(
+                "the broker is throttling this client by %.1f s, so a quota limits throughput",
+                seconds,
+            )

@@ -22,13 +22,12 @@ from stream_dedup.kafka.client.producer import (
     TransactionalProducer,
 )
 from stream_dedup.kafka.client.retrying import RetriableError
-from stream_dedup.kafka.client.transaction_limit import TransactionLimit
 from stream_dedup.kafka.errors import PipelineError, TopicError
 from stream_dedup.kafka.worker.inputs import InputRecord, InputSketcher, input_records, qualify_ids
 from stream_dedup.kafka.worker.membership import Assignment
 from stream_dedup.kafka.worker.offset_guard import OffsetGuard
 from stream_dedup.kafka.worker.output import choose_output
-from stream_dedup.kafka.worker.pacing import Pacer
+from stream_dedup.kafka.worker.pacing import Pacer, TransactionLimit
 from stream_dedup.kafka.worker.pipeline import Pipeline, lost_offsets
 from stream_dedup.kafka.worker.shard_client import PendingBatch
 from stream_dedup.kafka.worker.stats import OutputSummary, TaskStats, WorkerStats

@@ -17,7 +17,6 @@ from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
 from stream_dedup.kafka.client.producer import Producer, RecordBuffer
 from stream_dedup.kafka.client.retrying import RetriableError
-from stream_dedup.kafka.client.transaction_limit import TransactionLimit
 from stream_dedup.kafka.worker.formats import (
     FINGERPRINT_BYTES,
     MESSAGE_BYTES,
@@ -28,6 +27,7 @@ from stream_dedup.kafka.worker.formats import (
     decode,
 )
 from stream_dedup.kafka.worker.inputs import InputRecord
+from stream_dedup.kafka.worker.pacing import TransactionLimit
 from stream_dedup.kafka.worker.pipeline import Pipeline
 
 _TRANSACTIONS_IN_FLIGHT = 4

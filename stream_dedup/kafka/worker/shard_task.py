@@ -27,9 +27,9 @@ from stream_dedup.kafka.client.cluster import Cluster
 from stream_dedup.kafka.client.fetcher import Fetcher, LogTruncatedError, open_fetcher, read_to_end
 from stream_dedup.kafka.client.producer import Packed, Producer
 from stream_dedup.kafka.client.retrying import RetriableError
-from stream_dedup.kafka.client.transaction_limit import TransactionLimit
 from stream_dedup.kafka.errors import PipelineError
 from stream_dedup.kafka.worker.assignor import Claim
+from stream_dedup.kafka.worker.pacing import TransactionLimit
 from stream_dedup.kafka.worker.pipeline import Pipeline
 from stream_dedup.kafka.worker.shard import Shard
 from stream_dedup.kafka.worker.state_folder import StateFolder

@@ -15,7 +15,6 @@ from stream_dedup.kafka.client.cluster import Cluster, retry_on_cluster
 from stream_dedup.kafka.client.codes import BrokerError, Code
 from stream_dedup.kafka.client.connections import LoginError, NoBrokerError, RequestTimeoutError
 from stream_dedup.kafka.client.retrying import retry, retry_forever, stop
-from stream_dedup.kafka.client.transaction_limit import TransactionLimit
 from stream_dedup.kafka.errors import OtherRuleError
 from stream_dedup.kafka.worker.assignor import Claim, Subscription
 from stream_dedup.kafka.worker.commit_order import run_relay, run_shard
@@ -23,6 +22,7 @@ from stream_dedup.kafka.worker.inputs import InputSketcher
 from stream_dedup.kafka.worker.membership import Assignment, Membership
 from stream_dedup.kafka.worker.monitor import LagMonitor
 from stream_dedup.kafka.worker.offset_guard import OffsetGuard
+from stream_dedup.kafka.worker.pacing import TransactionLimit
 from stream_dedup.kafka.worker.pipeline import (
     Pipeline,
     initialise_inputs,
