@@ -17,7 +17,7 @@ from scrapy.utils.asyncio import is_asyncio_available
 from twisted.internet.defer import Deferred
 
 from stream_dedup.records.printable import printable
-from stream_dedup.scrapy.backends import JsonVerdict, Kind, open_backend
+from stream_dedup.scrapy.backends import THREADS, JsonVerdict, Kind, open_backend
 from stream_dedup.scrapy.branches import LINK, Branches, Step
 from stream_dedup.scrapy.digests import carried_data, context_digest, item_digest
 from stream_dedup.scrapy.judging import Judge
@@ -25,7 +25,6 @@ from stream_dedup.scrapy.judging import Judge
 log = logging.getLogger("stream_dedup.scrapy")
 
 _VERDICT = "dedup"
-_THREADS = 8
 _WARN_AT = {10**power for power in range(12)}
 
 
@@ -41,7 +40,7 @@ class JudgeMiddleware:
         self._crawler = crawler
         self._backend = open_backend(crawler.settings)
         self._judge = Judge(self._backend)
-        self._threads = ThreadPoolExecutor(_THREADS, "stream-dedup")
+        self._threads = ThreadPoolExecutor(THREADS, "stream-dedup")
         self._needs_change = crawler.settings.getbool("STREAM_DEDUP_DROP_UNCHANGED")
         self._errors = 0
         crawler.signals.connect(self._release, signals.spider_idle)
