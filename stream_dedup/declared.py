@@ -5,7 +5,7 @@ they are parsed from its type. Nothing here may be slow to import, since `--help
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from stream_dedup.errors import SettingsError
@@ -52,26 +52,19 @@ def option(
             but the default, and refuses to open with a different one.
         negatable: `--no-NAME` or the value `none` undoes what a preset, a file or a state has set.
     """
-    metadata = {
-        "help": help,
-        "metavar": metavar,
-        "choices": choices,
-        "check": check,
-        "sketcher": sketcher,
-        "recorded": recorded,
-        "negatable": negatable,
-    }
-    return field(default=default, metadata=metadata)
+    declared = Declaration(
+        None, default, help, metavar, choices, check, sketcher, recorded, negatable
+    )
+    return field(default=default, metadata={"option": declared})
 
 
 def declarations(options: Any) -> dict[str, Declaration]:
     """The options of a dataclass or of an instance, by name."""
     found = {}
     for each in fields(options):
-        if not each.metadata:
-            continue
-        literals = {"choices": get_args(each.type)} if get_origin(each.type) is Literal else {}
-        found[each.name] = Declaration(each.type, each.default, **{**each.metadata, **literals})
+        if declared := each.metadata.get("option"):
+            choices = get_args(each.type) if get_origin(each.type) is Literal else declared.choices
+            found[each.name] = replace(declared, type=each.type, choices=choices)
     return found
 
 

@@ -1,6 +1,7 @@
 """Lets every option of a command come from the environment or from a TOML file."""
 
 import difflib
+import json
 import tomllib
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import click
 
+from stream_dedup.cli.options import FILE
 from stream_dedup.errors import SettingsError
 
 
@@ -42,13 +44,15 @@ def make_configurable(
                 if key in options:
                     defaults[str(options[key].name)] = _as_typed(path, key, value, options[key])
                 elif is_own or key not in all_keys():
-                    raise _unknown_key(path, spelled, options, command)
+                    close = difflib.get_close_matches(key.lower(), options, n=1)
+                    advice = f"did you mean {close[0]!r}?" if close else "see --help"
+                    raise SettingsError(f"{path}: unknown key {spelled!r}; {advice}")
         context.default_map = defaults
 
     command.params.append(
         click.Option(
             ["--config"],
-            type=click.Path(exists=True, dir_okay=False, path_type=Path),
+            type=FILE,
             envvar="STREAM_DEDUP_CONFIG",
             is_eager=True,
             expose_value=False,
@@ -61,8 +65,7 @@ def make_configurable(
 def _read(path: Path) -> dict[str, Any]:
     content = path.read_bytes()
     try:
-        is_utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        return tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
+        return tomllib.loads(content.decode(json.detect_encoding(content)))
     except (ValueError, RecursionError) as error:
         raise SettingsError(f"{path} is not TOML in UTF-8: {error}") from None
 
@@ -73,11 +76,3 @@ def _as_typed(path: Path, key: str, value: object, option: click.Option) -> str 
     if not all(isinstance(item, str | int | float) for item in values):
         raise SettingsError(f"{path}: {key} must be one string, number or boolean")
     return list(map(str, values)) if option.multiple else str(value)
-
-
-def _unknown_key(
-    path: Path, key: str, known: Collection[str], command: click.Command
-) -> SettingsError:
-    close = difflib.get_close_matches(key.lower(), known, n=1)
-    advice = f"did you mean {close[0]!r}?" if close else f"see `stream-dedup {command.name} --help`"
-    return SettingsError(f"{path}: unknown key {key!r}; {advice}")

@@ -4,19 +4,14 @@ from pathlib import Path
 
 import click
 
+from stream_dedup.cli.options import state_option
 from stream_dedup.errors import StateError
 from stream_dedup.records.printable import printable
 from stream_dedup.units import parse_size
 
 
 @click.command("forget")
-@click.option(
-    "--state",
-    required=True,
-    metavar="DIR",
-    type=click.Path(path_type=Path),
-    help="The state folder of `run`, `serve` or the library. It must not be in use.",
-)
+@state_option("The state folder of `run`, `serve` or the library. It must not be in use.")
 @click.option("--memory", metavar="SIZE", default="1GB", help="The index's memory budget.")
 @click.argument("ids", metavar="ID...", nargs=-1, required=True)
 def command(state: Path, memory: str, ids: tuple[str, ...]) -> None:

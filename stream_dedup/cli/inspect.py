@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stream_dedup.cli.options import state_option
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.records.printable import printable
 from stream_dedup.units import format_size
@@ -17,13 +18,7 @@ if TYPE_CHECKING:
 
 
 @click.command("inspect")
-@click.option(
-    "--state",
-    required=True,
-    metavar="DIR",
-    type=click.Path(path_type=Path),
-    help="The state folder of `run`, a worker or the library. It may be in use.",
-)
+@state_option("The state folder of `run`, a worker or the library. It may be in use.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def command(state: Path, as_json: bool) -> None:
     """Show what a state folder holds."""

@@ -4,12 +4,12 @@ import importlib
 import os
 import signal
 import sys
+from collections import Counter
 from typing import Any, NoReturn
 
 import click
 
 from stream_dedup.cli.config import make_configurable, options_by_key
-from stream_dedup.cli.repeats import warning_of_repeats
 from stream_dedup.errors import SettingsError, StreamDedupError
 from stream_dedup.records.printable import printable
 
@@ -45,7 +45,9 @@ class _Commands(click.Group):
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name, command, arguments = super().resolve_command(ctx, args)
-        return name, command and warning_of_repeats(command, arguments), arguments
+        if command:
+            _refuse_repeated_fields(command, arguments)
+        return name, command, arguments
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -63,6 +65,15 @@ class _Commands(click.Group):
             _fail(place + (error.strerror or str(error)), 1)
         except MemoryError:
             _fail("out of memory; lower --memory or --max-record-size", 1)
+
+
+def _refuse_repeated_fields(command: click.Command, arguments: list[str]) -> None:
+    """A repeated flag overrides itself. But whoever names two parts of a record may mean both."""
+    context = click.Context(command, resilient_parsing=True)  # errors are for the real parse
+    *_, given = command.make_parser(context).parse_args([*arguments])
+    for option, count in Counter(given).items():
+        if count > 1 and option.metavar in ("PATH", "CSS") and not option.multiple:
+            raise SettingsError(f"{option.opts[0]} takes one value, and was given {count}")
 
 
 def _load(name: str) -> click.Command:

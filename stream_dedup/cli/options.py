@@ -10,10 +10,13 @@ from click.core import ParameterSource
 
 from stream_dedup.declared import Declaration, declarations
 from stream_dedup.dedup.presets import PRESETS
+from stream_dedup.errors import SettingsError
 from stream_dedup.records.options import Options
 
 Callback = Callable[..., Any]
+Decorator = Callable[[Callback], Callback]
 
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _NONE = "none"  # undoes what the environment, a config file, a preset or a state would set
 
 
@@ -29,7 +32,7 @@ def _share(spelling: str) -> float | None:
     return None if spelling == _NONE else click.FLOAT(spelling)
 
 
-def _flag(name: str, declared: Declaration) -> Callable[[Callback], Callback]:
+def _flag(name: str, declared: Declaration) -> Decorator:
     flag, kind = Options.spelled(name), declared.type
     repeats = any(get_origin(each) is tuple for each in (kind, *get_args(kind)))
     parsing: dict[str, Any] = {"multiple": repeats}
@@ -43,7 +46,7 @@ def _flag(name: str, declared: Declaration) -> Callable[[Callback], Callback]:
     elif float in get_args(kind) and declared.negatable:
         parsing["type"] = _share
     elif Path in get_args(kind):
-        parsing["type"] = click.Path(exists=True, dir_okay=False, path_type=Path)
+        parsing["type"] = FILE
     return click.option(
         flag,
         default=declared.default,
@@ -62,9 +65,7 @@ _preset_flag = click.option(
 SHARED = declarations(Options)
 
 
-def shared_options(
-    *, without: Collection[str] = (), upsert: bool = False
-) -> Callable[[Callback], Callback]:
+def shared_options(*, without: Collection[str] = (), upsert: bool = False) -> Decorator:
     """Gives a command the shared flags, and passes them to it as `options: Options`.
 
     `without` names attributes of Options that make no sense for the command. Only a command
@@ -87,3 +88,62 @@ def shared_options(
         return _preset_flag(with_options)
 
     return decorate
+
+
+def is_typed(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
+
+
+def refuse_typed(names: Collection[str], problem: str) -> None:
+    """Only on the command line, since other commands share the environment and a config file."""
+    for name in names:
+        if is_typed(name) and click.get_current_context().params[name] != ():
+            flag = "INPUT" if name == "paths" else Options.spelled(name)
+            raise SettingsError(f"{flag} {problem}")
+
+
+def state_option(help: str) -> Decorator:
+    kind = click.Path(path_type=Path)
+    return click.option("--state", required=True, type=kind, metavar="DIR", help=help)
+
+
+def _together(*flags: Decorator) -> Decorator:
+    return lambda callback: functools.reduce(lambda done, add: add(done), flags[::-1], callback)
+
+
+cluster_options = _together(
+    click.option("--broker", metavar="HOST:PORT", help="A Kafka broker, or several with commas."),
+    click.option("--kafka-config", type=FILE, help="A client.properties file, as for TLS or SASL."),
+)
+service_options = _together(
+    cluster_options,
+    click.option(
+        "--log-format",
+        type=click.Choice(["plain", "json"]),
+        default="plain",
+        show_default=True,
+        help="The form of log lines, which go to standard error.",
+    ),
+    click.option(
+        "--log-level",
+        type=click.Choice(["debug", "info", "warning"]),
+        default="info",
+        show_default=True,
+        help="debug adds the Kafka client's own warnings.",
+    ),
+)
+value_options = _together(
+    click.option(
+        "--value-format",
+        type=click.Choice(["json", "text", "html", "registry"]),
+        default="json",
+        show_default=True,
+        help="text, html: the whole value is the document. "
+        "registry: Avro, Protobuf or JSON Schema, in Confluent's framing.",
+    ),
+    click.option(
+        "--schema-registry",
+        metavar="URL",
+        help="For --value-format registry. Its credentials go in --kafka-config.",
+    ),
+)

@@ -5,10 +5,15 @@ import re
 from pathlib import Path
 
 import click
-from click.core import ParameterSource
 
-from stream_dedup.cli.options import SHARED, shared_options
-from stream_dedup.cli.service_options import service_options
+from stream_dedup.cli.options import (
+    FILE,
+    SHARED,
+    refuse_typed,
+    service_options,
+    shared_options,
+    state_option,
+)
 from stream_dedup.declared import declarations
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.errors import SettingsError
@@ -22,13 +27,7 @@ _RECORD_OPTIONS = SHARED.keys() - declarations(FilterOptions).keys() - {"max_dep
 @click.option(
     "--feed", metavar="TOPIC", help="Read verdicts from this topic, written by worker --mode feed."
 )
-@click.option(
-    "--state",
-    required=True,
-    type=click.Path(path_type=Path),
-    metavar="DIR",
-    help="The folder that stores the index, or with --feed this replica's copy of the feed.",
-)
+@state_option("The folder that stores the index, or with --feed this replica's copy of the feed.")
 @click.option("--listen", required=True, metavar="HOST:PORT", help="The address to listen on.")
 @service_options
 @click.option(
@@ -37,11 +36,7 @@ _RECORD_OPTIONS = SHARED.keys() - declarations(FilterOptions).keys() - {"max_dep
     help="Require this bearer token under /v1. Other users can see a command line, "
     "so prefer STREAM_DEDUP_TOKEN or --token-file.",
 )
-@click.option(
-    "--token-file",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="Read the token from this file.",
-)
+@click.option("--token-file", type=FILE, help="Read the token from this file.")
 @click.option(
     "--allow-anonymous",
     is_flag=True,
@@ -88,12 +83,9 @@ def command(
     With --feed it judges nothing itself, and answers from the verdicts of a Kafka worker.
     """
     if feed is None:
-        _refuse_flags(["broker", "kafka_config"], "needs --feed")
+        refuse_typed(["broker", "kafka_config"], "needs --feed")
     else:
-        _refuse_flags([*SHARED, "preset", "jobs"], "cannot go with --feed, where a worker judges")
-    token = _choose_token(token, token_file)
-    if max_body_size is None:
-        max_body_size = "16MB" if feed is None else "1MB"
+        refuse_typed([*SHARED, "preset", "jobs"], "cannot go with --feed, where a worker judges")
     # Imported late: Faust is slow to load, and other commands read this one's options.
     from stream_dedup.hosting.door import is_loopback
     from stream_dedup.kafka.client.settings import ClientSettings, split_address
@@ -104,7 +96,9 @@ def command(
     from stream_dedup.serve.feed.follower import serve_feed
     from stream_dedup.serve.judging import serve_judging
 
-    limits = Limits(token, max_ids, parse_size(max_body_size, "--max-body-size"))
+    token = _choose_token(token, token_file)
+    size = max_body_size or ("16MB" if feed is None else "1MB")
+    limits = Limits(token, max_ids, parse_size(size, "--max-body-size"))
     address = split_address(listen, "--listen")
     if not (token or allow_anonymous or is_loopback(address[0])):
         raise SettingsError(
@@ -117,13 +111,6 @@ def command(
     else:
         check_topic_name(feed, "--feed")
         serve_feed(state, address, limits, ClientSettings.load(broker, kafka_config), feed)
-
-
-def _refuse_flags(names: list[str], reason: str) -> None:
-    """Only on the command line, since other commands share the environment and a config file."""
-    for name in names:
-        if click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE:
-            raise SettingsError(f"{Options.spelled(name)} {reason}")
 
 
 def _choose_token(token: str | None, file: Path | None) -> str | None:

@@ -1,30 +1,28 @@
 """`stream-dedup tune`."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
-from stream_dedup.cli.options import shared_options
+from stream_dedup.cli.options import (
+    cluster_options,
+    is_typed,
+    refuse_typed,
+    shared_options,
+    value_options,
+)
 from stream_dedup.cli.reading import input_flags, open_inputs, progress_bar, unwind_on_sigterm, warn
-from stream_dedup.cli.service_options import cluster_options, value_options
-from stream_dedup.errors import SettingsError
 from stream_dedup.records.options import Options
 
 if TYPE_CHECKING:
-    from stream_dedup.files.overlap import Outputs
     from stream_dedup.files.writers import RejectsWriter
     from stream_dedup.tuning.sample import Sample
 
 # In the order of the arguments of `open_inputs`, and of `ClientSettings.load`.
 _FILE_FLAGS = ("paths", "format", "encoding", "quoting", "records")
 _TOPIC_FLAGS = ("broker", "kafka_config", "value_format", "schema_registry")
-
-_Read = Callable[[int, str | None, "RejectsWriter | None"], "Sample"]
-"""Takes the limit, the label field, and where bad records go."""
 
 
 @click.command("tune")
@@ -69,27 +67,41 @@ def command(
     The report is one file that works offline. It quotes the sample's texts, so share it as you
     would share them.
     """
+    from rich.console import Console
+
+    from stream_dedup.files.overlap import refuse_overlap, refuse_overlap_with
     from stream_dedup.files.sink import Sink, descriptor_named
     from stream_dedup.files.writers import RejectsWriter
     from stream_dedup.tuning.report import render_report
+    from stream_dedup.tuning.sample import read_sample
     from stream_dedup.tuning.study import Study
 
-    outputs = {"--report": report, "--rejects": rejects}
+    outputs, inputs = {"--report": report, "--rejects": rejects}, None
     # A config file or the environment may name both kinds of source. The command line decides.
-    if topics and (_is_typed("topics") or not flags["paths"]):
-        _refuse_typed(_FILE_FLAGS, "is for files, and cannot go with --topic")
-        sources, read = _open_topics(options, topics, outputs, *map(flags.get, _TOPIC_FLAGS))
+    if topics and (is_typed("topics") or not flags["paths"]):
+        refuse_typed(_FILE_FLAGS, "is for files, and cannot go with --topic")
+        read = {"the --idf table": options.idf, "--kafka-config": flags["kafka_config"]}
+        refuse_overlap_with(read, outputs)
+        sources = list(dict.fromkeys(topics))
     else:
-        _refuse_typed(_TOPIC_FLAGS, "needs --topic")
-        sources, read = _open_files(options, outputs, *map(flags.get, _FILE_FLAGS))
+        refuse_typed(_TOPIC_FLAGS, "needs --topic")
+        inputs = open_inputs(options, *(flags[name] for name in _FILE_FLAGS))
+        refuse_overlap(inputs, outputs)
+        sources = [source.name for source in inputs.sources]
     with ExitStack() as stack:
         output = stack.enter_context(Sink(report, is_atomic=True))
         set_aside = stack.enter_context(Sink(rejects, is_atomic=True)) if rejects else None
-        sample = read(limit, label_field, RejectsWriter(set_aside) if set_aside else None)
+        bad = RejectsWriter(set_aside) if set_aside else None
+        if inputs:
+            with progress_bar(inputs) as on_read:
+                sample = read_sample(inputs, limit, label_field, bad, on_read)
+        else:
+            sample = _read_topics(sources, limit, label_field, bad, options, flags)
         if set_aside:
             set_aside.finish(sync=False)
-        with _runs_bar() as on_run:
-            found = Study(sample, options, on_run)
+        with Console(stderr=True).status("Trying options") as status:
+            runs = count(1)
+            found = Study(sample, options, lambda: status.update(f"Tried {next(runs)} options"))
         output.write(render_report(found, sources).encode())
         output.finish(sync=False)
     for caution in found.cautions:
@@ -98,84 +110,40 @@ def command(
     click.echo("\n".join(found.summary()), err=is_stdout_taken)
 
 
-def _is_typed(name: str) -> bool:
-    return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
-
-
-def _refuse_typed(names: tuple[str, ...], problem: str) -> None:
-    given = click.get_current_context().params
-    for name in names:
-        if given[name] and _is_typed(name):
-            flag = "INPUT" if name == "paths" else "--" + name.replace("_", "-")
-            raise SettingsError(f"{flag} {problem}")
-
-
-def _open_files(options: Options, outputs: "Outputs", *flags: Any) -> tuple[list[str], _Read]:
-    from stream_dedup.files.overlap import refuse_overlap
-    from stream_dedup.tuning.sample import read_sample
-
-    inputs = open_inputs(options, *flags)
-    refuse_overlap(inputs, outputs)
-
-    def read(limit: int, label_field: str | None, rejects: "RejectsWriter | None") -> "Sample":
-        with progress_bar(inputs) as on_read:
-            return read_sample(
-                inputs, limit, label_field=label_field, rejects=rejects, on_progress=on_read
-            )
-
-    return [source.name for source in inputs.sources], read
-
-
-def _open_topics(
-    options: Options, topics: tuple[str, ...], outputs: "Outputs", *flags: Any
-) -> tuple[list[str], _Read]:
+def _read_topics(
+    topics: list[str],
+    limit: int,
+    label_field: str | None,
+    rejects: "RejectsWriter | None",
+    options: Options,
+    flags: dict[str, Any],
+) -> "Sample":
     from stream_dedup.files.errors import InputError
-    from stream_dedup.files.overlap import refuse_overlap_with
     from stream_dedup.kafka.client.settings import ClientSettings
     from stream_dedup.kafka.logs import configure_logging
     from stream_dedup.kafka.registry.parser import choose_parser
     from stream_dedup.kafka.sampling import Reject, sample_topics
     from stream_dedup.kafka.worker.settings import check_topic_name
 
-    _, kafka_config, value_format, _ = flags
-    refuse_overlap_with({"the --idf table": options.idf, "--kafka-config": kafka_config}, outputs)
+    first = ""
+
+    def on_reject(reject: Reject) -> None:
+        nonlocal first
+        first = first or str(reject)
+        if rejects:
+            (topic, number), record, cause = reject
+            rejects.write_one(f"{topic}:{number}", record.offset + 1, cause, record.value or b"")
+
     configure_logging("plain", "warning")
     unwind_on_sigterm()
-    names = list(dict.fromkeys(topics))
-    for name in names:
+    for name in topics:
         check_topic_name(name, "--topic")
-    client = ClientSettings.load(*flags)
-    parser = choose_parser(options, value_format, client.registry)
-
-    def read(limit: int, label_field: str | None, rejects: "RejectsWriter | None") -> "Sample":
-        first = ""
-
-        def on_reject(reject: Reject) -> None:
-            nonlocal first
-            first = first or str(reject)
-            if rejects:
-                (topic, number), record, cause = reject
-                line = record.offset + 1
-                rejects.write_one(f"{topic}:{number}", line, cause, record.value or b"")
-
-        sample = sample_topics(client, names, parser, limit, label_field, on_reject)
-        if not len(sample):
-            problem = f"every record is bad, such as {first}" if first else "there are no records"
-            raise InputError(f"{', '.join(names)}: {problem}")
-        if first:
-            warn(f"a worker would reject {sample.rejected:,} of these records, such as {first}")
-        return sample
-
-    return names, read
-
-
-@contextmanager
-def _runs_bar() -> Iterator[Callable[[], None]]:
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn
-
-    is_hidden = not sys.stderr.isatty()
-    columns = TextColumn("Trying options"), BarColumn(), TextColumn("{task.completed} runs")
-    with Progress(*columns, console=Console(stderr=True), transient=True, disable=is_hidden) as bar:
-        task = bar.add_task("", total=None)
-        yield lambda: bar.advance(task)
+    client = ClientSettings.load(*(flags[name] for name in _TOPIC_FLAGS))
+    parser = choose_parser(options, flags["value_format"], client.registry)
+    sample = sample_topics(client, topics, parser, limit, label_field, on_reject)
+    if not len(sample):
+        problem = f"every record is bad, such as {first}" if first else "there are no records"
+        raise InputError(f"{', '.join(topics)}: {problem}")
+    if first:
+        warn(f"a worker would reject {sample.rejected:,} of these records, such as {first}")
+    return sample

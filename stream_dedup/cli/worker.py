@@ -7,8 +7,7 @@ from typing import Any
 
 import click
 
-from stream_dedup.cli.options import shared_options
-from stream_dedup.cli.service_options import service_options, value_options
+from stream_dedup.cli.options import service_options, shared_options, state_option, value_options
 
 
 def _pattern(_: click.Context, __: click.Parameter, text: str | None) -> re.Pattern[str] | None:
@@ -45,13 +44,7 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
     metavar="TOPIC",
     help="The topic to write. It is created if it is missing.",
 )
-@click.option(
-    "--state",
-    required=True,
-    type=click.Path(path_type=Path),
-    metavar="DIR",
-    help="This worker's own folder for the index. If lost, it is rebuilt from Kafka.",
-)
+@state_option("This worker's own folder for the index. If lost, it is rebuilt from Kafka.")
 @service_options
 @click.option(
     "--name",

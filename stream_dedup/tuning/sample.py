@@ -44,7 +44,6 @@ class Sample:
 def read_sample(
     inputs: Inputs,
     limit: int,
-    *,
     label_field: str | None = None,
     rejects: RejectsWriter | None = None,
     on_progress: Callable[[int], None] = lambda records: None,
