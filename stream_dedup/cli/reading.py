@@ -16,22 +16,12 @@ from stream_dedup.records.options import Options
 from stream_dedup.records.printable import printable
 
 if TYPE_CHECKING:
-    from stream_dedup.files.formats.table_rows import Quoting
+    from stream_dedup.files.formats.table import Quoting
     from stream_dedup.files.inputs import Inputs
 
 FORMATS = (
-    "auto",
-    "jsonl",
-    "json",
-    "csv",
-    "tsv",
-    "parquet",
-    "arrow",
-    "lines",
-    "text",
-    "html",
-    "warc",
-    "wacz",
+    *("auto", "jsonl", "json", "csv", "tsv", "parquet", "arrow"),
+    *("lines", "text", "html", "warc", "wacz"),
 )
 
 

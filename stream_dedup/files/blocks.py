@@ -37,13 +37,6 @@ def has_line(head: bytes) -> bool:
     return b"\n" in head.lstrip()
 
 
-def skip(blocks: Blocks, count: int) -> Blocks:
-    for block in blocks:
-        if count < len(block):
-            yield block[count:]
-        count = max(0, count - len(block))
-
-
 def read_up_to(blocks: Blocks, limit: int) -> bytes:
     """Everything, or something longer than `limit` with the rest left unread."""
     content = bytearray()

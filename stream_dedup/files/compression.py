@@ -5,7 +5,7 @@ import lzma
 import re
 import sys
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -23,10 +23,7 @@ _SLICE_BYTES = 2**17  # what follows a member's end is copied, and a WARC has a 
 _MOST_LAYERS = 3
 _DICTIONARY_FRAME = b"\x5d\x2a\x4d\x18"  # the skippable frame that may start a .warc.zst
 _MOST_DICTIONARY_BYTES = 2**25
-
-
-class TruncatedError(UnreadableError):
-    """Compressed data ends within a member."""
+_gzip_compressor = partial(zlib.compressobj, wbits=31)
 
 
 def _zstd_decompressor(dictionary: Any = None) -> Any:
@@ -53,20 +50,8 @@ class Codec(NamedTuple):
 
 
 CODECS = (
-    Codec(
-        "gzip",
-        ".gz",
-        rb"\x1f\x8b",
-        lambda: zlib.decompressobj(wbits=31),
-        lambda: zlib.compressobj(wbits=31),
-    ),
-    Codec(
-        "zstd",
-        ".zst",
-        rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
-        _zstd_decompressor,
-        _ZstdFrames,
-    ),
+    Codec("gzip", ".gz", rb"\x1f\x8b", partial(zlib.decompressobj, 31), _gzip_compressor),
+    Codec("zstd", ".zst", rb"\x28\xb5\x2f\xfd|[P-_]\*M\x18", _zstd_decompressor, _ZstdFrames),
     Codec("bzip2", ".bz2", rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2Decompressor, bz2.BZ2Compressor),
     Codec("xz", ".xz", rb"\xfd7zXZ\x00", lzma.LZMADecompressor, lzma.LZMACompressor),
 )
@@ -76,8 +61,8 @@ def codec_for_name(name: str) -> Codec | None:
     return next((codec for codec in CODECS if name.lower().endswith(codec.suffix)), None)
 
 
-def codec_for_content(head: bytes, codecs: Iterable[Codec] = CODECS) -> Codec | None:
-    return next((codec for codec in codecs if re.match(codec.magic, head)), None)
+def codec_for_content(head: bytes) -> Codec | None:
+    return next((codec for codec in CODECS if re.match(codec.magic, head)), None)
 
 
 def plain_suffix(name: str) -> str:
@@ -112,10 +97,10 @@ def _with_dictionary(codec: Codec, head: bytes, blocks: Blocks) -> tuple[Codec, 
     return codec, chain([start], blocks)
 
 
-def decompressed(blocks: Blocks, codec: Codec, *, allows_trailer: bool = False) -> Blocks:
+def decompressed(blocks: Blocks, codec: Codec) -> Blocks:
     """Reads any number of members, in blocks of bounded size however well they are packed.
 
-    With `allows_trailer`, bytes after a member that do not begin another are the end of the data.
+    `bz2.open` and `lzma.open`, and so xopen, take a later member that is damaged for the end.
     """
     member = None
     for block in blocks:
@@ -127,10 +112,6 @@ def decompressed(blocks: Blocks, codec: Codec, *, allows_trailer: bool = False) 
                     data = data.lstrip(b"\0")  # padding
                     if not data:
                         break
-                    following = data[:10] + block[start + _SLICE_BYTES : start + _SLICE_BYTES + 10]
-                    if allows_trailer and not re.match(codec.magic, following):
-                        yield bytes(ready)
-                        return
                     member = codec.decompressor()
                 try:
                     output = member.decompress(data, BLOCK_BYTES)
@@ -148,4 +129,4 @@ def decompressed(blocks: Blocks, codec: Codec, *, allows_trailer: bool = False) 
         if ready:
             yield bytes(ready)
     if member is not None:
-        raise TruncatedError(f"the {codec.name} data is truncated")
+        raise UnreadableError(f"the {codec.name} data is truncated")

@@ -1,13 +1,20 @@
 """Text in any encoding to UTF-8."""
 
 import codecs
-from collections.abc import Callable
+import json
 from contextlib import suppress
+from itertools import chain
 
 from stream_dedup.errors import SettingsError
-from stream_dedup.features.charset import FALLBACK, byte_order_mark, is_mostly_utf8, wide_encoding
-from stream_dedup.files.blocks import Blocks, has_line, peek, skip
+from stream_dedup.features.charset import is_mostly_utf8
+from stream_dedup.files.blocks import Blocks, has_line, peek
 from stream_dedup.files.errors import UnreadableError
+
+_WESTERN = "cp1252"
+_CODE_PAGES = (
+    *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
+    *("cp932", "cp949", "gb18030", "big5", "euc-jp", "koi8-r", "mac-roman"),
+)
 
 
 def check_encoding(name: str) -> str:
@@ -22,50 +29,60 @@ def check_encoding(name: str) -> str:
 
 
 class Decoding:
-    """One input's encoding: that of its byte-order mark, else the one given, else a guess."""
+    """One input's encoding: that of its first bytes, else the one given, else a detected one."""
 
-    def __init__(self, given: str | None, warn: Callable[[str], None]) -> None:
+    def __init__(self, given: str | None) -> None:
         self.encoding = given
         self.has_mark = False
-        self.has_guessed = False
-        self.warn = warn
-
-    def __getstate__(self) -> dict[str, object]:
-        """A child process only parses, and has nothing to warn of."""
-        return {**vars(self), "warn": None}
+        self.code_page: str | None = None  # if one was detected, the records keep their bytes
 
     def convert(self, blocks: Blocks) -> Blocks:
-        """The stream in UTF-8 if its encoding is known. If not, `repair` each of its records."""
-        head, blocks = peek(blocks, lambda head: len(head) >= 8 or head.endswith(b"\n"))
-        (mark, marked), unmarked = byte_order_mark(head), wide_encoding(head)
-        if self.encoding in ("utf-16", "utf-32"):
-            self.encoding = unmarked or f"{self.encoding}-le"
-        self.encoding = marked or self.encoding or unmarked
-        self.has_mark = bool(mark)
-        blocks = skip(blocks, len(mark))
+        """The stream in UTF-8 if its encoding is known. If not, `repair` its records."""
+        head, blocks = peek(blocks, lambda head: len(head) >= 4 or head.endswith(b"\n"))
+        shown = json.detect_encoding(head)  # by a byte-order mark, or by the zeros of UTF-16
+        self.has_mark = shown in ("utf-8-sig", "utf-16", "utf-32")
+        if shown != "utf-8":
+            self.encoding = shown.removesuffix("-sig")
         if self.encoding not in (None, "utf-8"):
             blocks = _transcoded(blocks, self.encoding)
-        return _with_line_feeds(blocks)
+        head, blocks = peek(blocks, has_line)
+        blocks = chain([next(blocks).removeprefix(codecs.BOM_UTF8)], blocks)
+        # Spreadsheets on a Mac can end lines with a carriage return alone.
+        if head.partition(b"\n")[0].count(b"\r") > (b"\n" in head) and b"\r\n" not in head:
+            return (block.replace(b"\r", b"\n") for block in blocks)
+        return blocks
 
     def repair(self, records: list[bytes]) -> list[bytes]:
-        """Takes records that are not UTF-8 for Windows-1252, unless earlier ones proved UTF-8."""
+        """The records in UTF-8, but for bad ones. The first beyond ASCII decide the encoding."""
         if self.encoding or all(map(bytes.isascii, records)):
             return records
-        return [r if self.encoding or r.isascii() else self._guess(r) for r in records]
+        if not self.code_page:
+            sample = [record for record in records if not record.isascii()]
+            if not is_mostly_utf8(sample[0]):
+                self.code_page = _detect_code_page(b"\n".join(sample)[: 2**16])
+            if not self.code_page:
+                self.encoding = "utf-8"
+                return records
+        return [_recoded(record, self.code_page) for record in records]
 
-    def _guess(self, record: bytes) -> bytes:
-        if not self.has_guessed and is_mostly_utf8(record):
-            self.encoding = "utf-8"
-            return record
-        with suppress(UnicodeDecodeError):
-            record.decode()
-            return record
-        with suppress(UnicodeDecodeError):  # left as it is, the record is rejected
-            record = record.decode(FALLBACK).encode()
-            if not self.has_guessed:
-                self.has_guessed = True
-                self.warn("not UTF-8, so read as Windows-1252; give --encoding if that is wrong")
-        return record
+
+def _detect_code_page(sample: bytes) -> str | None:
+    """Windows-1252 if it is at least half as likely as any other. None if several others are."""
+    import chardet
+
+    found = chardet.detect_all(sample, ignore_threshold=True, include_encodings=_CODE_PAGES)
+    least = found[0]["confidence"] / 2
+    names = [each["encoding"] for each in found if each["confidence"] >= least]
+    readings = {sample.decode(name, "replace"): name for name in reversed(names) if name}
+    if sample.decode(_WESTERN, "replace") in readings:
+        return _WESTERN
+    return next(iter(readings.values())) if len(readings) == 1 else None
+
+
+def _recoded(record: bytes, code_page: str) -> bytes:
+    with suppress(UnicodeDecodeError):  # left as it is, the record is rejected
+        return record if is_mostly_utf8(record) else record.decode(code_page).encode()
+    return record
 
 
 def _transcoded(blocks: Blocks, encoding: str) -> Blocks:
@@ -79,11 +96,3 @@ def _transcoded(blocks: Blocks, encoding: str) -> Blocks:
     except UnicodeError as error:
         reason = getattr(error, "reason", error)
         raise UnreadableError(f"not valid {encoding} ({reason}); check --encoding") from None
-
-
-def _with_line_feeds(blocks: Blocks) -> Blocks:
-    """Spreadsheets on a Mac can end lines with a carriage return alone."""
-    head, blocks = peek(blocks, has_line)
-    if head.partition(b"\n")[0].count(b"\r") > (b"\n" in head) and b"\r\n" not in head:
-        return (block.replace(b"\r", b"\n") for block in blocks)
-    return blocks

@@ -1,146 +1,162 @@
-"""Notices a misspelled field, which would let every record pass as empty."""
+"""Refuses an input that can be read, but not as it was meant: say, with a misspelled text field."""
 
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import groupby
 
+from stream_dedup.errors import DocumentError
 from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats.reader import FileBatch, Reader
-from stream_dedup.files.shape_check import ShapeCheck
 from stream_dedup.records.decoding import Object
-from stream_dedup.records.fields import excerpt, has_field, suggestion
+from stream_dedup.records.fields import excerpt, has_field, lookup, suggestion
 from stream_dedup.records.options import Options
 
 _RECORDS_CHECKED = 1000
 _MOST_HELD_BYTES = 2**25
-_MOST_REMEMBERED = 1000
 _MOST_LISTED = 30
 _PROSE = re.compile(r"\S \S+ \S|[^\0-\x7f]{8}")  # three words, or a run in a script without spaces
 
 
-class FieldCheck:
+def checked(
+    batches: Iterable[FileBatch], warn: Callable[[str], None], *, may_wait: bool
+) -> Iterator[FileBatch]:
     """Fails if none of an input's first thousand records has the text. Warns of other fields.
 
-    One of several inputs that is shorter than that gets a warning, since its few records may well
-    be without text. The run still fails if no input has any.
-
-    With --upsert a record without text is a deletion, so an input may consist of those. But a
-    misspelled field would delete everything, so it is still refused if any other field has prose.
-
-    With `may_wait`, batches are held back until it is known, so that a failure writes nothing.
+    A shorter input gets a warning, since its few records may well be without text, unless no input
+    has any. With `may_wait`, batches are held back until it is known, so a failure writes nothing.
     """
-
-    def __init__(self, warn: Callable[[str], None], *, may_wait: bool) -> None:
-        self._warn = warn
-        self._may_wait = may_wait
-        self._has_text = False  # in any input so far
-        self._without_text: list[str] = []  # a message for each input, until one has text
-        self._warned_of: set[str] = set()
-
-    def checked(self, batches: Iterable[FileBatch]) -> Iterator[FileBatch]:
-        survey: _InputFields | None = None
-        held: list[FileBatch] = []
-        held_bytes, shapes = 0, ShapeCheck(self._warn)
-        for batch in batches:
-            shapes.look_at(batch)
-            if survey is None or survey.reader is not batch.reader:
-                if survey and not survey.is_complete:
-                    self._conclude(survey)
-                survey, held_bytes = _InputFields(batch.reader), held_bytes if held else 0
+    held: list[FileBatch] = []
+    without_text: list[str] = []  # a message for each input
+    has_text, warned = False, set[str]()
+    for reader, own in groupby(batches, lambda batch: batch.reader):
+        survey, room = _Survey(reader, warn, warned), _MOST_HELD_BYTES
+        for batch in own:
+            survey.look_at(batch)
             held.append(batch)
-            if not survey.is_complete:
-                survey.look_at(batch)
-                if survey.is_complete:
-                    self._conclude(survey)
-                elif not survey.has_text and self._waits(survey, batch):
-                    held_bytes += batch.chunk.size
-                    if held_bytes <= _MOST_HELD_BYTES:
-                        continue
+            # Even on a stream, a deletion must wait, since it would last at once.
+            waits = survey.has_prose if survey.options.upsert else may_wait
+            if survey.refusal or (waits and not survey.has_text and not batch.parsed.rejected):
+                room -= batch.chunk.size
+                if room >= 0 or survey.refusal:
+                    continue
             yield from held
             held.clear()
-        if survey and not survey.is_complete:
-            self._conclude(survey)
-        shapes.finish_input()
-        if self._without_text:
-            raise InputError(self._without_text[0])
-        yield from held
-
-    def _waits(self, survey: "_InputFields", batch: FileBatch) -> bool:
-        if survey.reader.parser.options.upsert:  # even on a stream, where a deletion lasts at once
-            return not survey.may_be_deletions
-        return self._may_wait and not batch.parsed.rejected
-
-    def _conclude(self, survey: "_InputFields") -> None:
-        if survey.has_text:
-            self._has_text = True
-            for path, message in survey.absent().items():
-                # Records need no id, so the default's absence is news only if it looks like a slip.
-                is_news = path != Options.id_field or suggestion(path, survey.seen)
-                if is_news and path not in self._warned_of:
-                    self._warned_of.add(path)
-                    self._warn(message)
-        elif survey.may_be_deletions:
-            pass
-        elif survey.count == _RECORDS_CHECKED or survey.reader.parser.options.upsert:
-            raise InputError(survey.no_text())
-        elif survey.count:
-            self._without_text.append(survey.no_text())
-        while self._has_text and self._without_text:
-            self._warn(self._without_text.pop(0))
+        without_text += survey.conclude()
+        has_text |= survey.has_text
+        while has_text and without_text:
+            warn(without_text.pop(0))
+    if without_text:
+        raise InputError(without_text[0])
+    yield from held
 
 
-class _InputFields:
-    """The fields in the first records of one input."""
+class _Survey:
+    """The fields in the first records of one input. Each kind of warning is given once in a run."""
 
-    def __init__(self, reader: Reader) -> None:
-        self.reader = reader
-        self.seen: dict[str, None] = {}
-        self.count = 0
-        self.is_complete = False
-        options = reader.parser.options
-        self.may_be_deletions = options.upsert
-        self._text_paths = [path for path, _ in options.content_fields]
-        self._wanted = [*self._text_paths, options.id_field]
-
-    @property
-    def has_text(self) -> bool:
-        return any(path in self.seen for path in self._text_paths)
+    def __init__(self, reader: Reader, warn: Callable[[str], None], warned: set[str]) -> None:
+        self.options = reader.parser.options
+        self.has_text = self.has_prose = False
+        self.refusal: str | None = None  # unless a second record comes
+        self._reader, self._warn, self._warned = reader, warn, warned
+        self._texts = [path for path, _ in self.options.content_fields]
+        self._wanted = [*self._texts, self.options.id_field]
+        self._seen: dict[str, None] = {}
+        self._count = self._parsed = self._lacking = 0
+        self._is_complete = False
 
     def look_at(self, batch: FileBatch) -> None:
-        awaited = set(self._wanted) - {Options.id_field}
-        for position in range(len(batch.chunk.lines)):
-            if record := self.reader.parser.row(self.reader.whole(batch, position)):
-                for path in self.reader.parser.paths_in(record):
-                    if len(self.seen) < _MOST_REMEMBERED or path in self._wanted:
-                        self.seen[path] = None
-                self.seen |= {path: None for path in self._wanted if has_field(record, path)}
-                self.count += 1
-                self.may_be_deletions = self.may_be_deletions and not self._has_prose(record)
-                if self.seen.keys() >= awaited or self.count == _RECORDS_CHECKED:
-                    self.is_complete = True
-                    return
+        reader, parsed = self._reader, batch.parsed
+        if parsed.ids and not self._parsed:
+            self._check_shape(reader.whole(batch, parsed.positions[0]))
+        self._parsed += len(parsed.ids)
+        self._lacking += parsed.without_text
+        if self._parsed > 1:
+            self.refusal = None
+        for position in () if self._is_complete else range(len(batch.chunk.lines)):
+            if record := reader.parser.row(reader.whole(batch, position)):
+                self._note(record)
+                awaited = set(self._wanted) - {Options.id_field} - self._seen.keys()
+                if self._count == _RECORDS_CHECKED or not awaited:
+                    self._is_complete = True
+                    break
+        if self._parsed >= _RECORDS_CHECKED:  # a stream may never end
+            self.conclude()
 
-    def _has_prose(self, record: Object) -> bool:
-        named = self.reader.parser.options.field_paths
-        others = [value for key, value in record.items() if key not in named]
-        spelled = json.dumps(others, ensure_ascii=False, separators=(",", ":"), default=str)
-        return bool(_PROSE.search(spelled))
-
-    def absent(self) -> dict[str, str]:
-        """A message for each field that the options name and no record had."""
-        records = "its one record" if self.count == 1 else f"the first {self.count:,} records"
-        source = self.reader.source
-        return {
-            path: f"{source}: no field {path!r} in {records}{suggestion(path, self.seen)}"
+    def conclude(self) -> list[str]:
+        """Raises InputError, warns, or gives the message for a short input without text."""
+        source, seen, upsert = self._reader.source, self._seen, self.options.upsert
+        if self.refusal:
+            raise InputError(f"{source}: {self.refusal}")
+        records = "its one record" if self._count == 1 else f"the first {self._count:,} records"
+        absent = {
+            path: f"{source}: no field {path!r} in {records}{suggestion(path, seen)}"
             for path in self._wanted
-            if path not in self.seen
+            if path not in seen
         }
+        if self.has_text:
+            # Records need no id, so the default's absence is news only if it looks like a slip.
+            if not suggestion(Options.id_field, seen):
+                absent.pop(Options.id_field, None)
+            if not upsert and max(2, self._parsed / 4) <= self._lacking:
+                share = f"{self._lacking:,} of {self._parsed:,} records"
+                absent[""] = (
+                    f"{source}: {share} lack the field {self._texts[0]!r}, and pass as empty"
+                )
+            for kind in [kind for kind in absent if kind not in self._warned]:
+                self._warned.add(kind)
+                self._warn(absent[kind])
+        # With --upsert a record without text is a deletion, and an input may consist of those.
+        elif self._count and (self.has_prose or not upsert):
+            listed = [*map(excerpt, seen)][:_MOST_LISTED] + ["..."] * (len(seen) > _MOST_LISTED)
+            message = (
+                f"{absent[self._texts[0]]} (Fields seen: {', '.join(listed)}. "
+                "Name one with --text-field, --html-field or --features-field"
+                f"{', or a list of records with --records' if self._count == 1 else ''}.)"
+            )
+            if self._is_complete or upsert:
+                raise InputError(message)
+            return [message]
+        return []
 
-    def no_text(self) -> str:
-        listed = [excerpt(path) for path in list(self.seen)[:_MOST_LISTED]]
-        return (
-            f"{next(iter(self.absent().values()))} (Fields seen: {', '.join(listed)}"
-            f"{', ...' if len(self.seen) > _MOST_LISTED else ''}. "
-            "Name one with --text-field, --html-field or --features-field"
-            f"{', or a list of records with --records' if self.count == 1 else ''}.)"
-        )
+    def _note(self, record: Object) -> None:
+        self._count += 1
+        if len(self._seen) < _RECORDS_CHECKED:
+            self._seen |= dict.fromkeys(self._reader.parser.paths_in(record))
+        self._seen |= {p: None for p in self._wanted if p in record or has_field(record, p)}
+        self.has_text = any(path in self._seen for path in self._texts)
+        if self.options.upsert and not (self.has_text or self.has_prose):
+            others = [each for key, each in record.items() if key not in self.options.field_paths]
+            spelled = json.dumps(others, ensure_ascii=False, separators=(",", ":"), default=str)
+            self.has_prose = bool(_PROSE.search(spelled))
+
+    def _check_shape(self, first: Object) -> None:
+        kinds = set(map(type, first.values()))
+        is_action = list(first) in (["index"], ["create"], ["update"]) and kinds == {dict}
+        has_text = any(has_field(first, path) for path in self._texts)
+        # A dropped document would leave its action to the next, and a tag would spoil an action.
+        if is_action and not has_text and self.options.mode != "feed":
+            raise InputError(
+                f"{self._reader.source}: this is an Elasticsearch bulk file, whose pairs of lines "
+                "would be broken; remove the action lines first, or give --mode feed"
+            )
+        if kinds == {list} and first.keys() & self._texts and self._reader.is_json:
+            lengths = set(map(len, first.values()))
+            if len(lengths) == 1 and min(lengths) > 1:
+                self.refusal = (
+                    "it is one object of equally long lists, like a table's columns; write an "
+                    'object for each row, as pandas does with orient="records", or if it is one '
+                    "record, give it an id"
+                )
+        for path in self._texts if self._reader.may_be_wrapped else ():
+            keys = path.split(".")
+            for end in range(1, len(keys)):
+                with suppress(DocumentError):
+                    found = lookup(first, prefix := ".".join(keys[:end]))
+                    is_index = keys[end].lstrip("-").isdigit()
+                    if isinstance(found, list) and len(found) > 1 and not is_index:
+                        self.refusal = (
+                            f"all of {prefix!r} would be one text; give --records {prefix} for a "
+                            "record of each element, or --format json if it is one record"
+                        )

@@ -7,13 +7,19 @@ from urllib.parse import unquote
 
 from stream_dedup.files.compression import plain_suffix
 from stream_dedup.files.errors import InputError
-from stream_dedup.files.formats.detect import DOCUMENT_SUFFIXES, MARKDOWN_SUFFIXES, SHARD_SUFFIXES
+from stream_dedup.files.formats.detect import (
+    DOCUMENT_SUFFIXES,
+    FOREIGN_SUFFIXES,
+    MARKDOWN_SUFFIXES,
+    SHARD_SUFFIXES,
+)
 
-_NOTE = re.compile(r"(read_?me|licen[cs]e|copying|notice|citation|changelog)(\..*)?", re.I)
-_DESCRIPTION = re.compile(
-    r"(dataset_(infos?|dict)|state|metadata|manifest|datapackage)\.json"
-    r"|cache-[0-9a-f]{16}.*\.arrow",  # Hugging Face keeps the results of `map` beside the data
-    re.I,
+_NOTE = re.compile(
+    r"(read_?me|licen[cs]e|copying|notice|citation|changelog)(\.(txt|md|rst|html))?"
+    r"|(dataset_(infos?|dict)|state|metadata|manifest|(data)?package)\.json"
+    r"|cache-[0-9a-f]{16}.*\.arrow"  # Hugging Face keeps the results of `map` beside the data
+    r"|_[^.]*",  # such as Spark's _SUCCESS
+    re.IGNORECASE,
 )
 _PARTITION = re.compile(r"(\w[\w .%-]*)=(.*)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -22,41 +28,54 @@ _TABLE_MARKERS = {
     ".hoodie": "a Hudi table",
     "metadata/*.metadata.json*": "an Iceberg table",
 }
-_UNREAD = {
-    ".mbox": "mailboxes",
-    ".eml": "emails",
-    ".rss": "RSS feeds",
-    ".atom": "Atom feeds",
-    ".avro": "Avro files",
-    ".orc": "ORC files",
-}
-_MOST_LISTED = 5
 
 
 def list_folder(folder: Path, format: str, warn: Callable[[str], None]) -> dict[Path, str | None]:
-    """The folder's documents with their formats, or its shards with None. Raises InputError.
+    """The folder's documents with their formats, or its shards with None.
 
-    It warns of what it skips, apart from empty files and hidden ones that are not named like data.
+    Unless `format` chooses, it raises InputError rather than skip what may hold records.
     """
-    refuse_table(folder)
-    paths = list(_walk(folder, folder.resolve(), set()))
-    files = [path for path in paths if path.is_file() and not path.name.startswith(".")]
-    chosen = _choose(folder, files, format)
-    skipped = [path for path in paths if path not in chosen and _may_hold_data(path)]
-    # Those named like data come first, since they are the likeliest to be missed.
-    skipped.sort(key=lambda path: path.is_file() and not _is_named_like_data(path))
-    listed = ", ".join(str(path.relative_to(folder)) for path in skipped[:_MOST_LISTED])
-    listed += ", ..." if len(skipped) > _MOST_LISTED else ""
+    files = list(_walk(folder, folder.resolve(), set()))
+    suffix = {path: plain_suffix(path.name) for path in files}
+    data = [path for path in files if not _NOTE.fullmatch(path.name)]
+    shards = [path for path in data if suffix[path] in SHARD_SUFFIXES]
+    if format in ("lines", "text", "html"):
+        shards = []
+    elif format != "auto":
+        kind = SHARD_SUFFIXES[f".{format}"]
+        shards = [path for path in shards if SHARD_SUFFIXES[suffix[path]] == kind]
+        if format == "jsonl":  # a .json beside JSON Lines describes them
+            shards = [path for path in shards if suffix[path] != ".json"] or shards
+        shards = shards or [path for path in data if not suffix[path]]
+    # A README in Markdown is a document only among other Markdown.
+    has_markdown = any(suffix[path] in MARKDOWN_SUFFIXES for path in data)
+    chosen: dict[Path, str | None] = dict.fromkeys(shards) or {
+        path: DOCUMENT_SUFFIXES[suffix[path]]
+        for path in files
+        if suffix[path] in DOCUMENT_SUFFIXES
+        and (has_markdown or suffix[path] not in MARKDOWN_SUFFIXES)
+    }
+    skipped = [path for path in data if path not in chosen and path.stat().st_size]
     if not chosen:
-        if name := next(filter(None, (_UNREAD.get(plain_suffix(p.name)) for p in files)), None):
-            raise InputError(f"{folder}: {name} are not supported; convert them to JSON Lines")
         raise InputError(
             f"{folder}: no .txt or .html files here, and no Markdown, JSON Lines, CSV, Parquet, "
-            f"Arrow or WARC{f' (found {listed})' if listed else ''}; "
-            "name other files one by one, or give --format"
+            f"Arrow or WARC{f' (found {_listed(skipped, folder)})' if skipped else ''}; "
+            "convert other files, name them one by one, or give --format"
         )
+    if shards and format == "auto":
+        doubtful = {*DOCUMENT_SUFFIXES, *FOREIGN_SUFFIXES, ""} - {*MARKDOWN_SUFFIXES}
+        if len(skipped) > max(2, len(shards)):  # more than a few notes on the data
+            doubtful |= {*MARKDOWN_SUFFIXES}
+        others = [path for path in skipped if suffix[path] in doubtful]
+        if any(suffix[path] != ".json" for path in shards):
+            others += [path for path in shards if path.suffix.lower() == ".json"]
+        if others:
+            raise InputError(
+                f"{folder}: it holds data files, and others that may be data too "
+                f"({_listed(others, folder)}); choose one kind with --format, or name the files"
+            )
     if skipped:
-        warn(f"{folder}: skipped {len(skipped):,} of its entries: {listed}")
+        warn(f"{folder}: skipped {len(skipped):,} of its files: {_listed(skipped, folder)}")
     return chosen
 
 
@@ -84,77 +103,21 @@ def refuse_table(folder: Path) -> None:
 
 
 def _walk(folder: Path, root: Path, seen: set[Path]) -> Iterator[Path]:
-    """Every file, and every folder that is not entered: hidden, or reached a second time."""
+    """Every file once, but for hidden ones and the working folders of Spark and Hadoop."""
+    refuse_table(folder)
+    seen.add(folder.resolve())
     for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or not path.is_dir():
-            yield path
+        if path.name.startswith((".", "_temporary", "_spark_metadata")):
             continue
-        real = path.resolve()
-        is_loop = root.is_relative_to(real) or folder.resolve().is_relative_to(real)
-        has_own_name = (
-            path.is_symlink() and real.is_relative_to(root) and not _is_hidden(real, root)
-        )
-        if is_loop or has_own_name or real in seen:
-            yield path
-        else:
-            seen.add(real)
-            refuse_table(path)
-            yield from _walk(path, root, seen)
+        if not path.is_dir():
+            if path.is_file() or not path.exists():  # a broken link is reported by its name
+                yield path
+        elif (real := path.resolve()) not in seen and not root.is_relative_to(real):
+            is_inside = real.is_relative_to(root) and "/." not in f"/{real.relative_to(root)}"
+            if not (path.is_symlink() and is_inside):  # that is read under its own name
+                yield from _walk(path, root, seen)
 
 
-def _is_hidden(path: Path, root: Path) -> bool:
-    return any(part.startswith(".") for part in path.relative_to(root).parts)
-
-
-def _choose(folder: Path, files: list[Path], format: str) -> dict[Path, str | None]:
-    """Documents or shards, whichever there are more of. A README and the like are not counted."""
-    data = [path for path in files if not _is_note(path.relative_to(folder))]
-    shards = _shards(data, format)
-    # Saved pages often have a .json each beside them, and shards some Markdown that explains them.
-    shard_count = sum(path.suffix.lower() != ".json" for path in shards)
-    suffixes = [plain_suffix(path.name) for path in data]
-    markdown_count = sum(suffix in MARKDOWN_SUFFIXES for suffix in suffixes)
-    document_count = sum(suffix in DOCUMENT_SUFFIXES for suffix in suffixes)
-    if shard_count or markdown_count < max(2, len(shards)):
-        document_count -= markdown_count
-    if shards and (shard_count > document_count or not document_count or format != "auto"):
-        return dict.fromkeys(shards)
-    return {
-        path: DOCUMENT_SUFFIXES[suffix]
-        for path in files
-        if (suffix := plain_suffix(path.name)) in DOCUMENT_SUFFIXES
-        and (markdown_count or suffix not in MARKDOWN_SUFFIXES)
-    }
-
-
-def _shards(files: list[Path], format: str) -> list[Path]:
-    """A plain .json beside shards of another kind is taken to describe them."""
-    if format in ("lines", "text", "html"):
-        return []
-    shards = [path for path in files if plain_suffix(path.name) in SHARD_SUFFIXES]
-    if format != "auto":
-        kind = SHARD_SUFFIXES[f".{format}"]
-        named = [path for path in shards if SHARD_SUFFIXES[plain_suffix(path.name)] == kind]
-        shards = named or [path for path in files if not plain_suffix(path.name)]
-    others = [path for path in shards if path.suffix.lower() != ".json"]
-    return others if others and format != "json" else shards
-
-
-def _is_note(path: Path) -> bool:
-    """Whether a file is about the data: a README, say, or Spark's _SUCCESS and _temporary/."""
-    is_data = plain_suffix(path.name) in SHARD_SUFFIXES
-    parts = (path.parent if is_data else path).parts
-    if any(part.startswith("_") and not _PARTITION.fullmatch(part) for part in parts):
-        return plain_suffix(path.name) not in MARKDOWN_SUFFIXES  # Jekyll's are in _posts/
-    return bool((_DESCRIPTION if is_data else _NOTE).fullmatch(path.name))
-
-
-def _is_named_like_data(path: Path) -> bool:
-    suffix = plain_suffix(path.name)
-    return suffix in SHARD_SUFFIXES or suffix in DOCUMENT_SUFFIXES
-
-
-def _may_hold_data(path: Path) -> bool:
-    if not path.is_file():
-        return True
-    return bool(path.stat().st_size) and (_is_named_like_data(path) or path.name[0] != ".")
+def _listed(paths: list[Path], folder: Path) -> str:
+    names = ", ".join(str(path.relative_to(folder)) for path in paths[:5])
+    return f"{names}, ..." if len(paths) > 5 else names

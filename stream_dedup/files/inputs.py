@@ -6,26 +6,26 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import IO
+from typing import IO, TypeVar
 
 from stream_dedup.errors import SettingsError
 from stream_dedup.files.blocks import Blocks, has_line, peek
 from stream_dedup.files.compression import codec_for_content, plain_suffix, unpacked
 from stream_dedup.files.encoding import Decoding, check_encoding
 from stream_dedup.files.errors import InputError, UnreadableError
-from stream_dedup.files.field_check import FieldCheck
+from stream_dedup.files.field_check import checked
 from stream_dedup.files.formats import detect
 from stream_dedup.files.formats.json_records import JsonLinesReader, JsonValuesReader, lists_at
 from stream_dedup.files.formats.plain import LinesReader, PageFileReader, TextFileReader
-from stream_dedup.files.formats.reader import ByteReader, FileBatch, PendingBatch
-from stream_dedup.files.formats.table import TableReader
-from stream_dedup.files.formats.table_header import SEPARATORS
-from stream_dedup.files.formats.table_rows import Quoting
+from stream_dedup.files.formats.reader import ByteReader, FileBatch, PendingBatch, Reader
+from stream_dedup.files.formats.table import Quoting, TableReader
 from stream_dedup.files.formats.warc import WarcReader, wacz_blocks
 from stream_dedup.files.sources import Source, find_sources
 from stream_dedup.recorded import Remembered
 from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Defaults, Parser
+
+AnyReader = TypeVar("AnyReader", bound=Reader)
 
 _READERS: dict[str, type[ByteReader]] = {
     "jsonl": JsonLinesReader,
@@ -35,8 +35,6 @@ _READERS: dict[str, type[ByteReader]] = {
     "html": PageFileReader,
     "warc": WarcReader,
 }
-_TABLE_SEPARATORS = {"csv": SEPARATORS, "tsv": "\t"}
-_WHOLE_FILES = ("auto", "text", "html")  # under any other --format, "%PDF-" may start a record
 
 
 class Inputs:
@@ -78,10 +76,10 @@ class Inputs:
     def batches(self) -> Iterator[FileBatch]:
         """All records, in order. Bad ones are in each batch's `parsed.rejected`."""
         parsed = (pending.batch() for pending in self.pending_batches())
-        return FieldCheck(self.warn, may_wait=False).checked(parsed)
+        return checked(parsed, self.warn, may_wait=False)
 
     def pending_batches(self) -> Iterator[PendingBatch]:
-        """For a caller that parses elsewhere, and applies a FieldCheck itself."""
+        """For a caller that parses elsewhere, and then has them `checked`."""
         for source in self.sources:
             try:
                 yield from self._read(source)
@@ -95,68 +93,77 @@ class Inputs:
     def _read(self, source: Source) -> Iterator[PendingBatch]:
         suffix, start = plain_suffix(source.path), self.bytes_read
         given = source.format if self.format == "auto" else self.format
-        decoding = Decoding(self.encoding, lambda text: self.warn(f"{source.name}: {text}"))
         head, blocks = peek(unpacked(self._counted(source.blocks())), has_line)
-        if container := detect.detect_container(head, suffix, given):
-            if self.records:
-                raise UnreadableError("--records is for JSON, and this is not")
-            with _seekable(source, blocks) as (file, size):
-                self.bytes_read = start
-                for pending in self._read_container(container, source, decoding, file):
-                    if pending.chunk.lines:  # before the first record, the file's end is read
-                        reached = start + source.status.st_size * file.tell() // size
-                        self.bytes_read = max(self.bytes_read, reached)
-                    yield pending
-            self.bytes_read = start + source.status.st_size
-        elif foreign := detect.foreign_format(head, only_binary=self.format not in _WHOLE_FILES):
-            if (given or detect.DOCUMENT_SUFFIXES.get(suffix)) not in ("text", "html"):
-                raise detect.unsupported(foreign)
-            # One document among many, saved under a wrong name, is no more than a bad record.
-            reader = self._reader("text", source, decoding)
-            assert isinstance(reader, TextFileReader)
-            yield from reader.reject(blocks, f"this is {foreign}, not a text or a web page")
-        elif self.records:
-            lists = lists_at(decoding.convert(blocks), self.records, self.options.max_record_bytes)
-            yield from self._reader("json", source, decoding).read(lists)
-        else:
-            name = given or detect.detect_unconverted(head, suffix)
-            if name not in ("html", "warc"):  # these name their own encodings
-                head, blocks = peek(decoding.convert(blocks), has_line)
-            name = name or self._detect_text(source, head, suffix)
-            yield from self._reader(name, source, decoding).read(blocks)
+        format = given or detect.detect_unconverted(head, suffix)
+        if format == "warc" and head.startswith(b"PK"):
+            format = "wacz"
+        if self.records and format not in (None, "json", "jsonl"):
+            raise UnreadableError("--records is for JSON, and this is not")
+        if format not in ("parquet", "arrow", "wacz"):
+            yield from self._read_stream(source, format, head, blocks)
+            return
+        with _seekable(source, blocks) as (file, size):
+            self.bytes_read = start
+            for pending in self._read_container(source, format, file):
+                if pending.chunk.lines:  # before the first record, the file's end is read
+                    reached = start + source.status.st_size * file.tell() // size
+                    self.bytes_read = max(self.bytes_read, reached)
+                yield pending
+        self.bytes_read = start + source.status.st_size
 
     def _read_container(
-        self, format: str, source: Source, decoding: Decoding, file: IO[bytes]
+        self, source: Source, format: str, file: IO[bytes]
     ) -> Iterator[PendingBatch]:
+        decoding = Decoding(self.encoding)
         if format == "wacz":
-            return self._reader("warc", source, decoding).read(wacz_blocks(file))
+            return self._reader(WarcReader, source, decoding).read(wacz_blocks(file))
         from stream_dedup.files.formats.columnar import ArrowReader, ParquetReader
 
-        kind = ArrowReader if format == "arrow" else ParquetReader
-        reader = kind(source.name, self._parser(source), decoding)
-        reader.added = self.added_fields(source)
-        return reader.read(file)
+        if format == "arrow":
+            return self._reader(ArrowReader, source, decoding).read(file)
+        return self._reader(ParquetReader, source, decoding).read(file)
 
-    def _detect_text(self, source: Source, head: bytes, suffix: str) -> str:
-        name = detect.detect_text(head, suffix, dict(self.options.content_fields))
-        if name == "text" and len(self.sources) == 1:
-            self.warn(f"{source.name}: read as one text; --format lines takes one from each line")
-        return name
+    def _read_stream(
+        self, source: Source, format: str | None, head: bytes, blocks: Blocks
+    ) -> Iterator[PendingBatch]:
+        suffix, decoding = plain_suffix(source.path), Decoding(self.encoding)
+        kind = format or detect.DOCUMENT_SUFFIXES.get(suffix)
+        media = detect.media_type(head) if kind in (None, "text", "html") else None
+        if media and not kind:
+            raise detect.unsupported(f"a file of type {media}")
+        if media and media != detect.ANY_BINARY:
+            # One document among many, saved under a wrong name, is no more than a bad record.
+            cause = f"this is a file of type {media}, not a text or a web page"
+            return self._reader(TextFileReader, source, decoding).reject(blocks, cause)
+        if format not in ("html", "warc"):  # these name their own encodings
+            head, blocks = peek(decoding.convert(blocks), has_line)
+        if self.records:
+            format, blocks = "json", lists_at(blocks, self.records, self.options.max_record_bytes)
+        may_be_wrapped = not format and suffix == ".json"
+        if not format:
+            format = detect.detect_text(head, suffix, dict(self.options.content_fields))
+            if (
+                suffix == ".txt"
+                and format == "text"
+                and len(self.sources) == 1
+                and b"\n" in head.strip()
+            ):
+                raise UnreadableError(
+                    "it may be one text or many; give --format text, or --format lines"
+                )
+        if format in ("csv", "tsv"):
+            table = self._reader(TableReader, source, decoding)
+            table.quoting = self.quoting
+            if format == "tsv" or suffix == ".tsv":
+                table.separators = "\t" if format == "tsv" else "\t,;|"
+            return table.read(blocks)
+        reader = self._reader(_READERS[format], source, decoding)
+        reader.may_be_wrapped = may_be_wrapped
+        return reader.read(blocks)
 
-    def _reader(self, format: str, source: Source, decoding: Decoding) -> ByteReader:
-        reader: ByteReader
-        if separators := _TABLE_SEPARATORS.get(format):
-            reader = TableReader(
-                source.name, self._parser(source), decoding, separators, self.quoting
-            )
-        else:
-            kind = _READERS[format]
-            reader = kind(source.name, self._parser(source, kind.reads_pages), decoding)
-        reader.added = self.added_fields(source)
-        return reader
-
-    def _parser(self, source: Source, for_pages: bool = False) -> Parser:
-        return self._parsers(tuple(source.partition.items()), for_pages)
+    def _reader(self, kind: type[AnyReader], source: Source, decoding: Decoding) -> AnyReader:
+        parser = self._parsers(tuple(source.partition.items()), kind.reads_pages)
+        return kind(source.name, parser, decoding, self.added_fields(source))
 
     def _new_parser(self, defaults: Defaults, for_pages: bool) -> Parser:
         options = self.options

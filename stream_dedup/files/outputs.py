@@ -15,14 +15,14 @@ from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import SettingsError
 from stream_dedup.files.compression import codec_for_name, plain_suffix
 from stream_dedup.files.errors import OutputError
-from stream_dedup.files.formats.detect import DOCUMENT_SUFFIXES, SHARD_SUFFIXES
+from stream_dedup.files.formats.detect import DOCUMENT_SUFFIXES, FOREIGN_SUFFIXES, SHARD_SUFFIXES
 from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.overlap import refuse_overlap
 from stream_dedup.files.sink import Sink, is_replaceable, partial_name, sync_path, write_errors
 from stream_dedup.files.sources import Source, file_digest
-from stream_dedup.files.writers import OutputWriter, kept, named_format, promises_other_than_json
+from stream_dedup.files.writers import OutputWriter, kept, named_format
 from stream_dedup.locks import lock, unlock
 
 
@@ -193,8 +193,9 @@ def choose_output(path: str, rejects: str | None, inputs: Inputs) -> FileOutput 
     """Raises SettingsError for a name that will not do, before anything is written."""
     is_folder = path != "-" and (path.endswith("/") or (path != "" and Path(path).is_dir()))
     output = FolderOutput(path, inputs, rejects) if is_folder else FileOutput(path, inputs)
-    if rejects and promises_other_than_json(rejects):
-        inputs.warn(f"--rejects {rejects} is written as JSON Lines, whatever its name says")
+    suffix = plain_suffix(rejects or "")
+    if suffix in FOREIGN_SUFFIXES or SHARD_SUFFIXES.get(suffix, "jsonl") != "jsonl":
+        raise SettingsError(f"--rejects {rejects} would hold JSON Lines; end the name in .jsonl")
     refuse_overlap(inputs, {"--output": output.files, "--rejects": rejects})
     return output
 

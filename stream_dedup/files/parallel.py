@@ -1,82 +1,53 @@
 """Work on several threads, results in order."""
 
 import threading
-from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from queue import SimpleQueue
-from typing import Generic, TypeVar
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import TypeVar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_READ_AHEAD = 2
 _TASKS_A_THREAD = 4  # under way at once, so that one slow task does not leave the others idle
 
 
 def map_in_order(
     work: Callable[[Task], Result], tasks: Iterable[Task], threads: int, *, may_block: bool
 ) -> Generator[Result, None, None]:
-    """Without `threads`, all is done on the caller's.
+    """A result is given as soon as it is ready, even while `tasks` blocks.
 
-    A result is given as soon as it is ready, even while `tasks` blocks. Unless it `may_block` for
-    good, as a pipe may, it is no longer being read when the generator has been closed.
+    Unless it `may_block` for good, as a pipe may, it is not read once the generator is closed.
     """
-    if not threads:
-        yield from map(work, tasks)
-        return
-    executor, ahead = ThreadPoolExecutor(threads), _ReadAhead(tasks)
-    running: deque[Future[Result]] = deque()
-    try:
-        while True:
-            if running and (len(running) >= _TASKS_A_THREAD * threads or not ahead.has_come()):
-                yield running.popleft().result()
-            elif (task := ahead.take()) is not None:
-                running.append(executor.submit(work, task))
-            else:
-                break
-        while running:
-            yield running.popleft().result()
-        if ahead.error:
-            raise ahead.error
-    finally:
-        executor.shutdown(wait=False, cancel_futures=True)
-        ahead.stop(wait=not may_block)
+    executor, room = ThreadPoolExecutor(threads), threading.Semaphore(_TASKS_A_THREAD * threads)
+    futures: SimpleQueue[Future[Result] | BaseException | None] = SimpleQueue()
 
-
-class _ReadAhead(Generic[Task]):
-    """Iterates on a daemon thread, since nothing can wake a read of standard input."""
-
-    def __init__(self, tasks: Iterable[Task]) -> None:
-        self.error: BaseException | None = None
-        self._queue: SimpleQueue[Task | None] = SimpleQueue()
-        self._room = threading.Semaphore(_READ_AHEAD)
-        self._is_stopped = False
-        self._thread = threading.Thread(target=self._read, args=[tasks], daemon=True)
-        self._thread.start()
-
-    def has_come(self) -> bool:
-        return not self._queue.empty()
-
-    def take(self) -> Task | None:
-        """None at the end, which may be an `error`."""
-        task = self._queue.get()
-        self._room.release()
-        return task
-
-    def stop(self, *, wait: bool) -> None:
-        self._is_stopped = True
-        self._room.release()
-        if wait:
-            self._thread.join()
-
-    def _read(self, tasks: Iterable[Task]) -> None:
+    def submit_all() -> None:
         try:
             for task in tasks:
-                self._queue.put(task)
-                self._room.acquire()
-                if self._is_stopped:
-                    break
+                room.acquire()
+                futures.put(executor.submit(work, task))  # which raises after the shutdown
         except BaseException as error:
-            self.error = error
-        self._queue.put(None)
+            futures.put(error)
+        futures.put(None)
+
+    def take() -> Future[Result] | BaseException | None:
+        while True:
+            with suppress(Empty):  # a signal that comes just before a wait is seen only after it
+                return futures.get(timeout=0.5)
+
+    # A daemon, since nothing can wake a read of standard input.
+    reading = threading.Thread(target=submit_all, daemon=True)
+    reading.start()
+    try:
+        for future in iter(take, None):
+            if isinstance(future, BaseException):
+                raise future
+            yield future.result()
+            room.release()
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
+        room.release()
+        if not may_block:
+            reading.join()

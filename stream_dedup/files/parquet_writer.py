@@ -9,6 +9,8 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.files.errors import OutputError
@@ -16,8 +18,6 @@ from stream_dedup.files.formats.columnar import (
     ColumnarReader,
     arrow_rows,
     joined,
-    pa,
-    pq,
     stored_schema,
     with_added,
 )
@@ -61,7 +61,8 @@ class ParquetWriter:
         self._sink = sink
         self._held: list[Any] = []
         self._held_bytes = 0
-        self._written = _PendingBytes()
+        # Given the sink itself, pyarrow would finish the file of a failed run.
+        self._written = io.BytesIO()
         # Compressing frees the GIL, so a row group is written while the next one is judged.
         self._thread = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
@@ -128,9 +129,9 @@ class ParquetWriter:
         if self._writing:
             with self._write_errors():
                 self._writing.result()
-        for piece in self._written.take():
-            self._sink.write(piece, unfinished=True)
-        self._sink.write(b"")
+        self._sink.write(self._written.getvalue())
+        self._written.seek(0)
+        self._written.truncate()
 
     @contextmanager
     def _write_errors(self) -> Iterator[None]:
@@ -138,24 +139,6 @@ class ParquetWriter:
             yield
         except pa.ArrowException as error:
             raise OutputError(f"cannot write {self._sink.name}: {error}") from None
-
-
-class _PendingBytes(io.RawIOBase):
-    """Where pyarrow writes. Given the sink itself, it would finish the file of a failed run."""
-
-    def __init__(self) -> None:
-        self._pieces: list[bytes] = []
-
-    def writable(self) -> bool:
-        return True
-
-    def write(self, data: Any) -> int:
-        self._pieces.append(bytes(data))
-        return len(data)
-
-    def take(self) -> list[bytes]:
-        pieces, self._pieces = self._pieces, []
-        return pieces
 
 
 def _taken(table: Any, positions: Sequence[int]) -> Any:

@@ -1,6 +1,6 @@
 """The `run` loop: read ahead, parse and sketch on every core, judge and write in order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,7 +10,7 @@ from stream_dedup.dedup.batch import Batch, prepare_or_reject
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.remembered import read_remembered
 from stream_dedup.errors import SettingsError
-from stream_dedup.files.field_check import FieldCheck
+from stream_dedup.files.field_check import checked
 from stream_dedup.files.formats.reader import FileBatch, Objects, PendingBatch
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.outputs import FileOutput, FolderOutput, choose_output
@@ -60,15 +60,12 @@ def run(
         rejects_sink = stack.enter_context(Sink(rejects, is_atomic=is_atomic)) if rejects else None
         rejects_writer = RejectsWriter(rejects_sink) if rejects_sink else None
         loop = _Loop(engine, out, rejects_writer, read_only, is_durable, inputs.has_stream)
-        prepared = map_in_order(
-            partial(_prepare, pool),
-            inputs.pending_batches(),
-            pool.size,
-            may_block=inputs.has_stream,
-        )
-        stack.enter_context(closing(prepared))
-        check = FieldCheck(inputs.warn, may_wait=is_atomic)
-        for batch in check.checked(prepared):
+        prepare, pending = partial(_prepare, pool), inputs.pending_batches()
+        prepared: Iterator[FileBatch] = map(prepare, pending)
+        if pool.size:
+            mapped = map_in_order(prepare, pending, pool.size, may_block=inputs.has_stream)
+            prepared = stack.enter_context(closing(mapped))
+        for batch in checked(prepared, inputs.warn, may_wait=is_atomic):
             loop.take(batch)
             on_progress(loop.tally.counts.total())
 

@@ -2,14 +2,15 @@
 
 import base64
 from collections.abc import Sequence
-from functools import partial
+from contextlib import suppress
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.errors import SettingsError
+from stream_dedup.errors import SettingsError, missing_extra
 from stream_dedup.files.compression import plain_suffix
 from stream_dedup.files.errors import InputError
-from stream_dedup.files.formats.detect import SHARD_SUFFIXES
+from stream_dedup.files.formats.detect import FOREIGN_SUFFIXES, SHARD_SUFFIXES
 from stream_dedup.files.formats.reader import (
     JSON_ARRAY,
     JSON_LINES,
@@ -19,7 +20,7 @@ from stream_dedup.files.formats.reader import (
     encode_object,
 )
 from stream_dedup.files.formats.revisits import Revisits
-from stream_dedup.files.formats.table import feed_header, feed_row
+from stream_dedup.files.formats.table import no_formula, quoted, verdict_cells, verdict_members
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sink import Sink
 from stream_dedup.records.events import feed_event, tag_lines
@@ -28,11 +29,8 @@ from stream_dedup.records.options import Options
 if TYPE_CHECKING:
     from stream_dedup.files.parquet_writer import ParquetWriter
 
-_UNWRITTEN_SUFFIXES = (
-    *(".arrow", ".avro", ".db", ".feather", ".ods", ".orc", ".sqlite", ".xls", ".xlsx", ".xml"),
-    *(".arrows", ".ipc"),
-    *(".7z", ".br", ".lz4", ".rar", ".snappy", ".tar", ".tgz", ".wacz", ".zip"),
-)
+_UNWRITTEN_SUFFIXES = (*FOREIGN_SUFFIXES, ".arrow", ".arrows", ".feather", ".ipc", ".wacz")
+_SEPARATORS = {"csv": ",", "tsv": "\t"}
 
 
 def named_format(path: str) -> str | None:
@@ -44,10 +42,6 @@ def named_format(path: str) -> str | None:
             "end the name in .jsonl, or the suffix of the inputs"
         )
     return SHARD_SUFFIXES.get(suffix)
-
-
-def promises_other_than_json(path: str) -> bool:
-    return plain_suffix(path) in _UNWRITTEN_SUFFIXES or named_format(path) not in (None, "jsonl")
 
 
 class OutputWriter:
@@ -80,7 +74,10 @@ class OutputWriter:
         if self._mode == "feed":
             if named == "warc":
                 raise SettingsError(f"{sink.name}: a feed is JSON Lines, CSV or Parquet, not WARC")
-            header = feed_header(named, options) if named in ("csv", "tsv") else b""
+            columns = ["id", *verdict_members(options)]
+            header = (
+                f"{_SEPARATORS[named].join(columns)}\n".encode() if named in _SEPARATORS else b""
+            )
             self._begin(Form(named or "jsonl", "a feed", header), None)
 
     @property
@@ -117,9 +114,16 @@ class OutputWriter:
     ) -> bytes:
         reader = batch.reader
         if self._mode == "feed":
-            row = partial(feed_row, form.format, self._options)
-            event = feed_event if form.format == "jsonl" else row
-            return b"\n".join(map(event, batch.parsed.ids, verdicts))
+            if form.format == "jsonl":
+                return b"\n".join(map(feed_event, batch.parsed.ids, verdicts))
+            members, pairs = (
+                verdict_members(self._options),
+                zip(batch.parsed.ids, verdicts, strict=True),
+            )
+            rows = ([no_formula(id), *verdict_cells(verdict, members)] for id, verdict in pairs)
+            return "\n".join(
+                _SEPARATORS[form.format].join(map(quoted, row)) for row in rows
+            ).encode()
         is_converted = form == JSON_LINES and form != self._own_form(reader)
         if self._mode == "tag":
             if is_converted:
@@ -162,6 +166,8 @@ class OutputWriter:
     def _begin(self, form: Form, reader: Reader | None) -> None:
         self._form = form
         if form.format == "parquet":
+            if find_spec("pyarrow") is None:
+                raise missing_extra("parquet", "Parquet")
             from stream_dedup.files.parquet_writer import ParquetWriter
 
             if self._sink.is_terminal:
@@ -189,31 +195,25 @@ class RejectsWriter:
         self._carried: bytes | None = None  # inside a record in pieces: what base64 left over
 
     def write(self, batch: FileBatch) -> None:
-        chunk, lines = batch.chunk, []
-        for position, cause in batch.parsed.rejected:
-            about = {"file": batch.reader.source, "line": chunk.lines[position], "error": cause}
-            raw = chunk.raw[position]
-            if chunk.unfinished or self._carried is not None:
-                lines.append(self._piece(encode_object(about), raw, chunk.unfinished))
-                continue
-            lines.append(self._whole(about, raw))
-        self._sink.write(b"".join(lines))
+        chunk, file = batch.chunk, batch.reader.source
+        self._sink.write(
+            b"".join(
+                self._entry(file, chunk.lines[at], cause, chunk.raw[at], chunk.unfinished)
+                for at, cause in batch.parsed.rejected
+            )
+        )
 
     def write_one(self, file: str, line: int, cause: str, raw: bytes) -> None:
-        self._sink.write(self._whole({"file": file, "line": line, "error": cause}, raw))
+        self._sink.write(self._entry(file, line, cause, raw, False))
 
-    def _whole(self, about: dict[str, object], raw: bytes) -> bytes:
-        try:
-            return encode_object({**about, "record": raw.decode()}) + b"\n"
-        except UnicodeDecodeError:
-            return self._piece(encode_object(about), raw, unfinished=False)
-
-    def _piece(self, about: bytes, raw: bytes, unfinished: bool) -> bytes:
-        opening = about[:-1] + b',"record_base64":"' if self._carried is None else b""
+    def _entry(self, file: str, line: int, cause: str, raw: bytes, unfinished: bool) -> bytes:
+        about, opening = {"file": file, "line": line, "error": cause}, b""
+        if self._carried is None:
+            with suppress(UnicodeDecodeError):
+                if not unfinished:
+                    return encode_object({**about, "record": raw.decode()}) + b"\n"
+            opening = encode_object(about)[:-1] + b',"record_base64":"'
         raw = (self._carried or b"") + raw
-        if not unfinished:
-            self._carried = None
-            return opening + base64.b64encode(raw) + b'"}\n'
-        whole = len(raw) - len(raw) % 3
-        self._carried = raw[whole:]
-        return opening + base64.b64encode(raw[:whole])
+        whole = len(raw) - len(raw) % 3 * unfinished
+        self._carried = raw[whole:] if unfinished else None
+        return opening + base64.b64encode(raw[:whole]) + (b"" if unfinished else b'"}\n')

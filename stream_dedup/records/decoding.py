@@ -15,9 +15,6 @@ from stream_dedup.units import format_size
 
 Object = dict[str, Any]
 
-ELEMENTS_SURVEYED = 20  # of an array, to learn which fields its objects have
-
-_LONG_BYTES = 2**16
 # What debezium.py reads. Of a schema it only needs to know that there is one.
 _EVENT_MEMBERS = ("op", "before", "after", "updateDescription", "source", "ts_ms", "ts_us")
 _CHANGE_MEMBERS: dict[str, Any] = {"schema": msgspec.Raw} | dict.fromkeys(
@@ -56,8 +53,6 @@ def _float(spelling: str) -> float:
 
 _decode_object = msgspec.json.Decoder(Object, float_hook=_float).decode
 _decode_value = msgspec.json.Decoder(float_hook=_float).decode
-_split_object = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
-_split_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 
 class JsonDecoder:
@@ -94,10 +89,7 @@ class JsonDecoder:
         return decoded[0] if decoded else self.decode_whole(value)
 
     def outline(self, value: bytes) -> Object:
-        """Every member, but of a long array only what shows its fields. Empty for a bad record."""
-        if _LONG_BYTES < len(value) <= self._max_bytes and depth(value) <= self._max_depth:
-            with suppress(*_FAST_DECODER_ERRORS):
-                return {key: _outline(raw) for key, raw in _split_object(value).items()}
+        """Every member, or none of a bad record."""
         try:
             return self.decode_whole(value)
         except DocumentError:
@@ -130,16 +122,6 @@ def embedded_json(text: str) -> Object | list[Any] | None:
             decoded: Object | list[Any] = json.loads(text, parse_float=_float, parse_int=_integer)
             return decoded
     return None
-
-
-def _outline(raw: msgspec.Raw) -> Any:
-    start = bytes(memoryview(raw)[:100])
-    if len(raw) <= _LONG_BYTES or not start.startswith((b"{", b"[")):
-        return _decode_value(raw)
-    if start.startswith(b"{"):
-        return {key: _outline(member) for key, member in _split_object(raw).items()}
-    has_fields = start[1:].lstrip().startswith(b"{")
-    return list(map(_outline, _split_array(raw)[:ELEMENTS_SURVEYED])) if has_fields else []
 
 
 def _integer(spelling: str) -> int | Number:

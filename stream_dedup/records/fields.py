@@ -8,8 +8,9 @@ from typing import Any
 import xxhash
 
 from stream_dedup.errors import DocumentError
-from stream_dedup.records.decoding import ELEMENTS_SURVEYED, Object, embedded_json, kind_of
+from stream_dedup.records.decoding import Object, embedded_json, kind_of
 
+_ELEMENTS_SURVEYED = 20  # of an array, to learn which fields its objects have
 _INDEX = re.compile(r"-?[0-9]{1,9}")
 _PART_WITHOUT_TEXT = re.compile(r"image|audio|video|file|document|tool|thinking|reasoning|refusal")
 _DIGITS_AS_LETTERS = str.maketrans("0123456789", "ghijklmnop")
@@ -113,7 +114,7 @@ def has_field(record: Object, path: str) -> bool:
 def paths_in(record: Object, levels: int) -> Iterator[str]:
     for key, value in record.items():
         yield key
-        for inner in value[:ELEMENTS_SURVEYED] if isinstance(value, list) else [value]:
+        for inner in value[:_ELEMENTS_SURVEYED] if isinstance(value, list) else [value]:
             if levels > 1 and isinstance(inner, dict):
                 yield from (f"{key}.{path}" for path in paths_in(inner, levels - 1))
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, Self
@@ -143,6 +144,11 @@ class Options(FilterOptions):
         """Every field that is read from a record."""
         others = self.id_field, self.time_field, self.scope_field, self.url_field
         return [path for path, _ in self.content_fields] + [p for p in others if p is not None]
+
+    def columns_among(self, names: Sequence[str]) -> list[str]:
+        """Those of a table's columns that the fields are, or are inside."""
+        wanted = {path if path in names else path.partition(".")[0] for path in self.field_paths}
+        return [name for name in names if name in wanted]
 
     def continuing(self, remembered: Remembered | None, *, read_only: bool = False) -> Self:
         if remembered is None and self.debezium:  # a table's rows do not expire

@@ -182,7 +182,7 @@ class Parser:
         return parsed
 
     def whole(self, value: bytes, headers: Headers = (), topic: str = "") -> Object:
-        """Every field of a JSON record, or none of a bad one. Long arrays are cut short."""
+        """Every field of a JSON record, or none of a bad one."""
         return self._json.outline(value)
 
     def row(self, record: Object) -> Object:

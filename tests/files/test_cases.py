@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from warcio import ArchiveIterator
 
-from tests.files.running import Result, invoke, json_lines, jsonl, run
+from tests.files.running import Result, finish, invoke, json_lines, jsonl, run
 
 CASES = Path(__file__).with_name("cases")
 
@@ -21,7 +21,7 @@ def cases_with(key):
     return {name: case[key] for name, case in sorted(described.items()) if key in case}
 
 
-EXPECTED, WARNINGS, REFUSALS = map(cases_with, ["expect", "says", "refused"])
+EXPECTED, REFUSALS = map(cases_with, ["expect", "refused"])
 
 
 @pytest.fixture
@@ -41,11 +41,6 @@ def test_statuses(run_case, name):
     assert [event["status"] for event in run_case(name, "--mode=feed").records] == EXPECTED[name]
 
 
-@pytest.mark.parametrize("name", WARNINGS)
-def test_warnings(run_case, name):
-    assert WARNINGS[name] in run_case(name).stderr
-
-
 @pytest.mark.parametrize("name", REFUSALS)
 def test_refusals(run_case, name):
     assert REFUSALS[name] in run_case(name, status=1).stderr
@@ -57,9 +52,11 @@ def test_refusals(run_case, name):
         ("day-count", ["--time-format=days"], "original original"),
         ("excel-serial", ["--time-format=spreadsheet"], "original original"),
         ("escaped-lines", ["--quoting=backslash"], "original duplicate"),
+        ("tsv-quotes", ["--quoting=none"], "original original duplicate original duplicate"),
+        ("wrapped-list", ["--format=json"], "original"),
     ],
 )
-def test_the_option_that_a_warning_names_settles_it(run_case, name, options, statuses):
+def test_the_option_that_a_refusal_names_settles_it(run_case, name, options, statuses):
     result = run_case(name, "--mode=feed", *options)
     assert [event["status"] for event in result.records] == statuses.split()
     assert "Warning" not in result.stderr
@@ -96,15 +93,29 @@ def test_legacy_bytes_are_kept(run_case):
     ("records", "field", "is_refused"),
     [
         ([{"text": ["word here " * 15] * 500, "label": [0] * 500}], "text", True),
+        ([{"text": ["owl", "fox"]}], "text", True),
+        ([{"text": ["owl", "fox"]}] * 2, "text", False),
         ([{"text": ["owl", "fox"], "label": [0]}], "text", False),
         ([{"chat": [{"text": "owl"}] * 2, "tags": [{}] * 2}], "chat.text", False),
         ([{"delete": {"status": {}}}, {"text": "owl"}], "text", False),
     ],
-    ids=["large columns", "unequal lists", "lists of objects", "a notice of deletion"],
+    ids=[
+        "large columns",
+        "one column",
+        "two records",
+        "unequal lists",
+        "lists of objects",
+        "a notice of deletion",
+    ],
 )
 def test_only_columns_and_bulk_files_are_refused(tmp_path, records, field, is_refused):
     result = run(tmp_path, jsonl(records), "--text-field", field)
     assert result.status == is_refused, result.stderr
+
+
+def test_columns_are_refused_before_anything_is_written():
+    result = finish("run", stdin_bytes=jsonl([{"text": ["owl", "fox"], "label": [0, 1]}]))
+    assert (result.status, result.output) == (1, b"")
 
 
 def test_a_second_input_without_the_field_is_named(run_case):

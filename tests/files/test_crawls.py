@@ -55,12 +55,11 @@ def test_tag_mode_writes_url_time_and_text(tmp_path):
         (zlib.compress(PAGE, wbits=-15), ["Content-Encoding: deflate"]),
         (brotli.compress(PAGE), ["Content-Encoding: br"]),
         (zstd.compress(PAGE), ["Content-Encoding: zstd"]),
+        (zstd.compress(PAGE[:900]) + zstd.compress(PAGE[900:]), ["Content-Encoding: zstd"]),
         *[
             (packer.compress(PAGE[:900]) + packer.compress(PAGE[900:]) + b"\r\n", [header])
             for packer, header in [
                 (gzip, "Content-Encoding: gzip"),
-                (zlib, "Content-Encoding: deflate"),
-                (zstd, "Content-Encoding: zstd"),
                 (gzip, "X-Archive-Orig-Content-Encoding: gzip"),
             ]
         ],
@@ -134,7 +133,8 @@ def test_warcio_reads_what_is_filtered_from_what_it_wrote(tmp_path):
         (response("b", gzip.compress(b"x" * 2**21), "Content-Encoding: gzip"), "larger than 1MB"),
         (response("b", brotli.compress(b"x" * 2**21, quality=1), "Content-Encoding: br"), "1MB"),
         (response("b", b"\x1f\x8b\x08\xff\x00\x01", "Content-Encoding: gzip"), "damaged"),
-        (response("b", gzip.compress(PAGE) + b"\x1f\x8b\0\0", "Content-Encoding: gzip"), "damaged"),
+        (response("b", gzip.compress(gzip.compress(PAGE)), "Content-Encoding: gzip"), "twice"),
+        (response("b", b"\x1f\x9d\x90\x01", "Content-Encoding: compress"), "an unknown way"),
         (response("b", b"<div>" * 600), "nested deeper"),
         (FIRST.replace(b"</html>", b"</html>ab"), "Content-Length is wrong"),
         (FIRST.replace(b"<title>News</title>", b""), "Content-Length is wrong"),
@@ -147,7 +147,8 @@ def test_warcio_reads_what_is_filtered_from_what_it_wrote(tmp_path):
         "gzip bomb",
         "brotli bomb",
         "damaged",
-        "second member damaged",
+        "packed twice",
+        "unknown coding",
         "deep",
         "short length",
         "long length",

@@ -29,16 +29,16 @@ def feed(folder, *options):
     return run(folder, None, "--mode=feed", *options, name="in")
 
 
-def test_linked_folders_are_read_once_and_what_is_skipped_is_named(tmp_path):
+def test_linked_folders_are_read_once(tmp_path):
     make(
-        tmp_path, {"in/z/0.jsonl": A, "other/1.jsonl": B, "in/_tmp/2.jsonl": A, "in/_SUCCESS": b""}
+        tmp_path,
+        {"in/z/0.jsonl": A, "other/1.jsonl": B, "in/_temporary/2.jsonl": A, "in/_SUCCESS": b""},
     )
     links = {"in/a": "in/z", "in/b": "other", "in/c": "other", "in/up": "", "other/back": "in"}
     for name, target in links.items():
         (tmp_path / name).symlink_to(tmp_path / target)
     result = feed(tmp_path)
     assert [event["id"] for event in result.records] == ["b", "a"]
-    assert "skipped 5 of its entries: _tmp/2.jsonl, a, b/back, c, up\n" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -137,19 +137,28 @@ def test_backslash_quoting(tmp_path, content, texts):
 
 
 @pytest.mark.parametrize(
-    ("content", "text", "warns"),
+    ("content", "text"),
     [
-        (b'text,n\n"A 5\\" nail",1\nowl,2\n', 'A 5" nail', False),
-        (b"text\tn\ntwo\\nlines\t\\N\n", "two\nlines", False),
-        (b"text\tn\nC:\\new\t1\n", "C:\\new", True),
-        (b'text,n\n"C:\\",1\n', "C:\\", True),
-        (b'text,n\n"C:\\",1\nx,"\nb"\n', "C:\\", True),
-        (table([["text"], ['{"a": "b\\"c\\n"}']]), '{"a": "b\\"c\\n"}', False),
+        (b'text,n\n"A 5\\" nail",1\nowl,2\n', 'A 5" nail'),
+        (b'text,n\n"5\\", wide",\n', '5", wide'),
+        (b"text,n\nC:\\new,1\n", "C:\\new"),
+        (b"text\tn\n\\times \\alpha\t1\n", "\\times \\alpha"),
+        (b'text,n\n"C:\\",1\n', "C:\\"),
+        (b'text,n\n"C:\\",1\nx,"\nb"\n', "C:\\"),
+        (table([["text", "n"], ['{"a": "b\\"c\\n"}', 1]], "\t"), '{"a": "b\\"c\\n"}'),
     ],
 )
-def test_escapes_are_detected_only_where_there_is_no_doubt(tmp_path, content, text, warns):
+def test_a_backslash_is_text_unless_the_row_is_no_csv_so(tmp_path, content, text):
     result = run(tmp_path, content, name="in.csv", output="o.jsonl")
-    assert (result.records[0]["text"], "--quoting backslash" in result.stderr) == (text, warns)
+    assert (result.records[0]["text"], "Warning" in result.stderr) == (text, False)
+
+
+@pytest.mark.parametrize("row", [b"two\\nlines\t\\N", b"C:\\new\t1"])
+def test_what_may_be_a_databases_escape_stops_a_tsv(tmp_path, row):
+    result = run(tmp_path, b"text\tn\n%b\n" % row, name="in.tsv")
+    assert (result.status, result.output) == (1, None)
+    assert "in.tsv:2: a backslash may be an escape" in result.stderr
+    assert run(tmp_path, None, "--quoting=none", name="in.tsv").status == 0
 
 
 def test_an_escaped_quote_far_into_a_file_does_not_cut_the_text(tmp_path):
@@ -277,7 +286,7 @@ def test_arrow_as_polars_writes_it(tmp_path):
 
 def test_a_folder_of_mailboxes_is_refused_by_name(tmp_path):
     make(tmp_path / "in", {"inbox.mbox": b"From a"})
-    assert "mailboxes are not supported" in feed(tmp_path).stderr
+    assert "(found inbox.mbox); convert" in feed(tmp_path).stderr
 
 
 def test_a_warc_zst_frame_has_its_size_and_a_checksum(tmp_path):

@@ -32,10 +32,11 @@ def contents(folder):
     ("names", "options", "taken"),
     [
         (["1.jsonl", "x/0.jsonl", "README.txt", "LICENSE.txt", "_temporary/2.jsonl"], [], [0, 1]),
-        (["0.jsonl", "1.jsonl", "checksums.txt", "stats.json"], [], [0, 1]),
+        (["0.jsonl", "1.jsonl", "checksums.txt", "stats.json"], ["--format=jsonl"], [0, 1]),
         (["0.json", "dataset_info.json", "README.md", "_SUCCESS"], [], [0]),
-        (["README.txt", "a.txt", "index.csv"], [], [0, 1]),
-        (["a.txt", "a.json", "all.json"], [], [0]),
+        (["README.txt", "a.txt", "index.csv"], ["--format=text"], [0, 1]),
+        (["a.txt", "a.json", "all.json"], ["--format=text"], [0]),
+        (["_new/0.jsonl", "notice.jsonl", "plot.png"], [], [0, 1]),
         (["part-0", "part-1", "_SUCCESS"], ["--format=jsonl"], [0, 1]),
     ],
 )
@@ -44,6 +45,15 @@ def test_which_files_a_folder_stands_for(tmp_path, names, options, taken):
     events = run(tmp_path, None, "--mode=feed", *options, name="in").records
     read_from = [event["id"].removesuffix(":1") for event in events]
     assert read_from == [f"{tmp_path}/in/{names[at]}" for at in taken]
+
+
+@pytest.mark.parametrize("other", ["1.json", "a.txt", "a.html", "1.avro", "1.xlsx", "part-1"])
+def test_what_may_be_data_is_not_skipped_unasked(tmp_path, other):
+    make(tmp_path / "in", {"0.jsonl": A, other: B})
+    result = run(tmp_path, None, name="in")
+    assert (result.status, result.output) == (1, None)
+    assert f"({other}); choose one kind with --format" in result.stderr
+    assert run(tmp_path, None, "--format=jsonl", name="in").outcomes == ["original"]
 
 
 SHARDS = {

@@ -56,11 +56,11 @@ def test_form(tmp_path, monkeypatch, clean, form, block_bytes):
     monkeypatch.setattr("stream_dedup.files.sources.BLOCK_BYTES", block_bytes)
     result = run(tmp_path, FORMS[form], name="no-suffix")
     assert result.records == clean
-    assert result.stderr.count("Windows-1252") == (form == "cp1252")
+    assert "Warning" not in result.stderr
 
 
 @pytest.mark.parametrize("encoding", ["windows-1252", "mac-roman", "gb18030", "utf-16"])
-def test_a_given_encoding_needs_no_warning(tmp_path, clean, encoding):
+def test_a_given_encoding(tmp_path, clean, encoding):
     result = run(tmp_path, TEXT.encode(encoding), "--encoding", encoding)
     assert result.records == clean
     assert "Warning" not in result.stderr
@@ -81,7 +81,7 @@ def test_a_stray_byte_in_utf8_is_a_bad_record(tmp_path, before, options):
             for n, p in PACKERS.items()
         ],
         (FORMS["array"][:-1], "the JSON array is truncated"),
-        (FORMS["utf-16"][:-1], "not valid utf-16-le"),
+        (FORMS["utf-16"][:-1], "not valid utf-16"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -116,10 +116,10 @@ def archive(opener, add):
     ("name", "content"),
     [
         ("Parquet", b"PAR1\x15\x04\x15\x10"),
-        ("Avro", b"Obj\x01\x04\x14avro.codec"),
-        ("PDF", b"%PDF-1.7\n"),
+        ("application/octet-stream", b"Obj\x01\x04\x14avro.codec"),
+        ("pdf", b"%PDF-1.7\n"),
         ("XML", b'<?xml version="1.0"?>\n<rows/>'),
-        ("ZIP", archive(lambda f: zipfile.ZipFile(f, "w"), lambda z: z.writestr("a", CLEAN))),
+        ("zip", archive(lambda f: zipfile.ZipFile(f, "w"), lambda z: z.writestr("a", CLEAN))),
         (
             "tar",
             archive(
@@ -158,16 +158,17 @@ def test_a_folder_of_texts_and_pages(tmp_path):
         (tmp_path / "in" / name).write_bytes(content)
     result = run(tmp_path, None, name="in")
     assert result.outcomes == ["original", f"duplicate of {tmp_path}/in/a.txt", "empty", "original"]
-    assert "skipped 2 of its entries: .hidden.txt, f.png" in result.stderr
+    assert "skipped 1 of its files: f.png" in result.stderr
     kept = run(tmp_path, None, "--mode=filter", name="in").records
     assert len(kept) == 3
     assert kept[0] == {"id": f"{tmp_path}/in/a.txt", "text": FIRST}
 
 
-def test_a_lone_text_file_is_one_document_with_a_warning(tmp_path):
+def test_a_lone_text_file_of_several_lines_needs_a_format(tmp_path):
     result = run(tmp_path, b"owl\nowl\n", name="posts.txt")
-    assert result.outcomes == ["original"]
-    assert "--format lines" in result.stderr
+    assert (result.status, "--format text, or --format lines" in result.stderr) == (1, True)
+    assert run(tmp_path, None, "--format=text", name="posts.txt").outcomes == ["original"]
+    assert run(tmp_path, b"owl\n", name="posts.txt").outcomes == ["original"]
 
 
 def test_inputs_of_different_forms_share_only_a_feed(tmp_path):
@@ -192,23 +193,31 @@ def test_text_that_starts_like_another_format(tmp_path, content, options):
     assert run(tmp_path, content, "--mode=feed", *options, name="in").outcomes == ["original"]
 
 
-def test_another_script_is_never_written_as_windows_1252(tmp_path):
-    line = '{"text": "Паром уходит"}\n'.encode("cp1251")
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("Паром уходит в полдень", "cp1251"),
+        ("Prom odpływa w południe, jeśli pogoda będzie dobra", "cp1250"),
+        ("来月から、北の島へ向かう朝のフェリーの時刻表が変わります", "cp932"),
+    ],
+)
+def test_another_code_page_is_read_rightly_and_a_filter_keeps_its_bytes(tmp_path, text, encoding):
+    line = f'{{"text": "{text}"}}\n'.encode(encoding)
     assert run(tmp_path, line * 2, "--mode=filter").output == line
-    for options in [], ["--format=lines"], ["--format=text", "--mode=filter"]:
-        refused = run(tmp_path, line, *options, output="other")
-        assert (refused.status, refused.output) == (1, None)
-        assert "it would be garbled; name its encoding with --encoding" in refused.stderr
-    ends_like_an_escape = '{"text": "表"}'.encode("cp932")
-    assert "--encoding names another" in run(tmp_path, ends_like_an_escape).stderr
-    assert run(tmp_path, line, "--encoding=cp1251").records[0]["text"] == "Паром уходит"
+    assert run(tmp_path, line).records[0]["text"] == text
+    assert run(tmp_path, text.encode(encoding), "--format=lines").records[0]["text"] == text
 
 
-@pytest.mark.parametrize(("name", "warns"), [("r.csv", True), ("r.db", True), ("r.json", False)])
-def test_rejects_are_json_lines_under_any_name(tmp_path, name, warns):
-    result = run(tmp_path, b'{"text": "owl"}\noops\n', "--rejects", tmp_path / name)
-    assert (result.status, "written as JSON Lines" in result.stderr) == (0, warns)
-    assert json.loads((tmp_path / name).read_bytes())["record"] == "oops"
+def test_an_encoding_in_doubt_stops_the_run(tmp_path):
+    result = run(tmp_path, b'{"text":"\x81"}\n\xe9 neither\n')
+    assert "in.jsonl:1: not UTF-8" in result.stderr
+    assert (result.status, "--encoding names another" in result.stderr) == (1, True)
+
+
+@pytest.mark.parametrize(("name", "status"), [("r.csv", 2), ("r.db", 2), ("r.json", 0), ("r", 0)])
+def test_rejects_never_get_another_formats_name(tmp_path, name, status):
+    assert run(tmp_path, b'{"text": "owl"}\noops\n', "--rejects", tmp_path / name).status == status
+    assert (tmp_path / name).exists() == (status == 0)
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def test_bad_rows_are_rejected_with_their_line(tmp_path):
     ragged, unclosed = json_lines((tmp_path / "r").read_bytes())
     assert (ragged["line"], unclosed["line"]) == (4, 6)
     assert "3 cells and the header 2" in ragged["error"]
-    assert unclosed["record"] == 'd,"open\ne,fox\n'
+    assert unclosed["record"] == 'd,"open\ne,fox'
 
 
 @pytest.mark.parametrize(
@@ -107,7 +107,6 @@ def test_a_header_that_will_not_do(tmp_path, header, message):
 @pytest.mark.parametrize(
     "texts",
     [
-        ['"Come in, she said.', "owl", "owl", 'Shut the door."', "owl"],
         ['"Never closed', "owl", "fox"],
         ["owl", '"Open', 'A 5" nail', '"Hi" she said', "fox"],
         ['"', '"Hi" she said', "owl"],
@@ -122,13 +121,11 @@ def test_in_unquoted_tsv_a_quote_is_text(tmp_path, monkeypatch, texts, block_byt
         assert [record["text"] for record in records] == texts
 
 
-@pytest.mark.parametrize("text", ["two\nlines", "def f():\n\treturn 1", 'a "b"\nc\td', "a\tb"])
+@pytest.mark.parametrize("text", ["two\nlines", "def f():\n\treturn 1", 'a "b"\nc', "a\tb"])
 def test_in_quoted_tsv_a_cell_may_hold_anything(tmp_path, text):
     content = table([["id", "text"], ["a", text], ["b", "owl"]], "\t")
     result = run(tmp_path, content, name="in.tsv", output="out.jsonl")
     assert [record["text"] for record in result.records] == [text, "owl"]
-    could_be_two_rows = "c\td" in text
-    assert ("--quoting none" in result.stderr) == could_be_two_rows
 
 
 def test_a_tsv_of_one_column_may_have_commas(tmp_path):
@@ -136,11 +133,14 @@ def test_a_tsv_of_one_column_may_have_commas(tmp_path):
     assert result.records[0]["text"] == "red, fox"
 
 
-def test_where_both_readings_fit_it_warns_and_quoting_settles_it(tmp_path):
+def test_where_both_readings_fit_it_stops_and_quoting_settles_it(tmp_path):
     content = b'id\ttext\na\t"owl\nb\tfox"\n'
-    for options, count in ([], 2), (["--quoting=none"], 2), (["--quoting=csv"], 1):
-        result = run(tmp_path, content, "--mode=feed", *options, name="in.tsv")
-        assert (len(result.records), "--quoting csv" in result.stderr) == (count, not options)
+    refused = run(tmp_path, content, name="in.tsv")
+    assert (refused.status, refused.output) == (1, None)
+    assert "in.tsv:2: a quote may enclose" in refused.stderr
+    for quoting, count in ("none", 2), ("csv", 1):
+        result = run(tmp_path, content, "--mode=feed", f"--quoting={quoting}", name="in.tsv")
+        assert len(result.records) == count
     commas = content.replace(b"\t", b",")
     assert len(run(tmp_path, commas, "--mode=feed", "--quoting=none", name="in.csv").records) == 2
 

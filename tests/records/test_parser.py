@@ -74,11 +74,6 @@ def test_a_list_of_html_is_one_page():
     assert Sketcher().exact_similarity(first, second) == 1
 
 
-def test_the_fields_of_a_record_are_found_without_decoding_its_long_arrays():
-    value = b'{"a": {"v": [%b1.5]}, "m": [%b{}]}' % (b"1.5," * 20_000, b'{"c": 1},' * 20_000)
-    assert Parser(Options()).whole(value) == {"a": {"v": []}, "m": [{"c": 1}] * 20}
-
-
 @pytest.mark.parametrize(
     ("value", "options", "cause"),
     [

@@ -14,14 +14,6 @@ class Splitter:
     def take_held(self) -> bytes:
         """Gives up what has come of the open record. Its rest will come as a record."""
 
-class RowSplitter(Splitter):
-    """Splits at line feeds outside quoted cells, counting from `line`."""
-
-    has_quotes: bool  # if not, a quote is text. It may be changed between rows
-
-    def __init__(self, separator: bytes, line: int, has_escapes: bool = False) -> None:
-        """With `has_escapes`, the byte after a backslash is never special."""
-
 class JsonSplitter(Splitter):
     """Splits into values, and a top-level array into its elements."""
 

@@ -1,6 +1,5 @@
 """Finds where records end, in a stream that arrives in blocks."""
 
-from libc.stdint cimport uint32_t
 from libc.string cimport memchr
 
 
@@ -63,50 +62,6 @@ cdef class Splitter:
     def take_held(self):
         held, self.held, self.held_bytes = self.held, [], 0
         return b"".join(held)
-
-
-cdef enum Cell:
-    STARTING, BARE, QUOTED, AFTER_QUOTE
-
-
-cdef class RowSplitter(Splitter):
-    cdef public bint has_quotes
-    cdef bint has_escapes, is_escaped
-    cdef uint32_t separator, mask, recent  # a separator may be several bytes of UTF-8
-    cdef Cell cell
-
-    def __init__(self, bytes separator not None, Py_ssize_t line, bint has_escapes=False):
-        self.separator = int.from_bytes(separator, "big")
-        self.mask = int.from_bytes(b"\xff" * len(separator), "big")
-        self.line = line
-        self.has_quotes = True
-        self.has_escapes = has_escapes
-
-    cdef Py_ssize_t find_end(self, const char* text, Py_ssize_t at, Py_ssize_t size) noexcept:
-        cdef char c
-        if not (self.has_quotes or self.has_escapes):
-            return Splitter.find_end(self, text, at, size)
-        for at in range(at, size):
-            c = text[at]
-            self.line += c == c'\n'
-            self.recent = self.recent << 8 | <unsigned char>c
-            if self.is_escaped or (c == c'\\' and self.has_escapes):
-                self.is_escaped = not self.is_escaped
-                if self.cell != QUOTED:
-                    self.cell = BARE
-            elif self.cell == QUOTED:
-                if c == c'"':
-                    self.cell = AFTER_QUOTE
-            elif c == c'\n':
-                self.cell = STARTING
-                return at
-            elif self.recent & self.mask == self.separator:
-                self.cell = STARTING
-            elif c == c'"' and self.cell != BARE and self.has_quotes:
-                self.cell = QUOTED
-            elif c != c' ' or self.cell != STARTING:
-                self.cell = BARE
-        return -1
 
 
 cdef class JsonSplitter(Splitter):

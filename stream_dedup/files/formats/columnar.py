@@ -1,4 +1,4 @@
-"""Reads Parquet and Arrow files in small batches. Only this module imports pyarrow."""
+"""Reads Parquet and Arrow files in small batches."""
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -26,18 +26,6 @@ try:
     import pyarrow.parquet as pq
 except ImportError:
     raise missing_extra("parquet", "Parquet or Arrow") from None
-
-__all__ = [
-    "ArrowReader",
-    "ColumnarReader",
-    "ParquetReader",
-    "arrow_rows",
-    "joined",
-    "pa",
-    "pq",
-    "stored_schema",
-    "with_added",
-]
 
 _MOST_ROWS = 2**13  # in a batch
 _MOST_ROWS_DECODED = 2**8  # at once, since repeated values are far larger than the file says
@@ -97,9 +85,8 @@ class ColumnarReader(Reader):
     def _adopt(self, schema: Any) -> None:
         self.stored_schema, self.schema = schema, with_added(schema, self.added)
         self.write_settings: dict[str, Any] = {}
-        names, paths = schema.names, self.parser.options.field_paths
-        wanted = {path if path in names else path.partition(".")[0] for path in paths}
-        self._needed = [name for name in names if name in wanted]
+        names = schema.names
+        self._needed = self.parser.options.columns_among(names)
         for name in self._needed:
             if names.count(name) > 1:
                 raise UnreadableError(f"more than one column is named {name!r}")

@@ -19,6 +19,8 @@ _KEY_BYTES = 1000
 
 
 class JsonLinesReader(ByteReader):
+    is_json = True
+
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]:
         return self.split(blocks, Splitter())
 
@@ -29,13 +31,12 @@ class JsonLinesReader(ByteReader):
         return self.parser.whole(batch.chunk.records[position])
 
     def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        batch.refuse_garbled(positions)
-        return self._with_added(list(map(batch.chunk.records.__getitem__, positions)))
+        return self._written(list(map(batch.chunk.records.__getitem__, positions)))
 
     def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        return self._with_added(super().untouched(batch, positions))
+        return self._written(super().untouched(batch, positions))
 
-    def _with_added(self, records: list[bytes]) -> list[bytes]:
+    def _written(self, records: list[bytes]) -> list[bytes]:
         for name, value in reversed(list(self.added.items())):
             key = msgspec.json.encode(name)
             opening = b"{" + key + b":" + msgspec.json.encode(value)
@@ -53,17 +54,14 @@ class JsonValuesReader(JsonLinesReader):
         head, blocks = peek(blocks, lambda head: bool(head.strip()))
         self.is_json_array = head.lstrip().startswith(b"[")
         if self.is_json_array:
-            yield self.unparsed(Chunk([], [], []))  # so that an empty array is written too
+            yield self.pending(Chunk([], [], []))  # so that an empty array is written too
         splitter = JsonSplitter()
         yield from self.split(blocks, splitter)
         if splitter.in_array:
             raise UnreadableError("the JSON array is truncated: it has no closing ]")
 
-    def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        return list(map(_on_one_line, super().as_json(batch, positions)))
-
-    def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        return list(map(_on_one_line, super().untouched(batch, positions)))
+    def _written(self, records: list[bytes]) -> list[bytes]:
+        return [b"".join(map(bytes.strip, each.splitlines())) for each in super()._written(records)]
 
 
 def lists_at(blocks: Blocks, path: str, max_bytes: int) -> Blocks:
@@ -116,7 +114,3 @@ def _key(before_value: bytes) -> bytes:
     with suppress(ValueError, msgspec.DecodeError):
         return msgspec.json.decode(b'"%b"' % found[1], type=str).encode()
     return found[1]
-
-
-def _on_one_line(record: bytes) -> bytes:
-    return b"".join(map(bytes.strip, record.splitlines()))

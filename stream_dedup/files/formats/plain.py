@@ -48,14 +48,15 @@ class TextFileReader(LinesReader):
 
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]:
         content = read_up_to(blocks, self.max_bytes)
-        if len(content) <= self.max_bytes:
-            yield self.pending(Chunk([1], [content], self._repaired(content)))
-        else:
+        if len(content) > self.max_bytes:
             yield from self.reject(chain([content], blocks), too_large(self.max_bytes))
+        else:
+            records = [content] if self.reads_pages else self.decoding.repair([content])
+            yield self.pending(Chunk([1], [content], records))
 
     def reject(self, blocks: Blocks, cause: str) -> Iterator[PendingBatch]:
-        yield from (self.rejecting(1, block, cause, unfinished=True) for block in blocks)
-        yield self.rejecting(1, b"", cause, unfinished=False)
+        yield from (self.unparsed(1, block, cause, unfinished=True) for block in blocks)
+        yield self.unparsed(1, b"", cause)
 
     def place(self, line: int) -> str:
         return self.source
@@ -63,15 +64,9 @@ class TextFileReader(LinesReader):
     def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         return self.as_json(batch, positions)
 
-    def _repaired(self, content: bytes) -> list[bytes]:
-        return self.decoding.repair([content])
-
 
 class PageFileReader(TextFileReader):
     reads_pages = True
-
-    def _repaired(self, content: bytes) -> list[bytes]:
-        return [content]
 
     def _text(self, record: bytes) -> str | Fields:
         page = decode_page(record, self.decoding.encoding)

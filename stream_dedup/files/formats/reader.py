@@ -13,7 +13,6 @@ import msgspec
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
-from stream_dedup.features.charset import is_western
 from stream_dedup.features.document import Page
 from stream_dedup.files.blocks import Blocks
 from stream_dedup.files.encoding import Decoding
@@ -43,7 +42,7 @@ JSON_ARRAY = Form("json", "a JSON array", b"[")
 
 @dataclass
 class Chunk:
-    """Records of one input, not yet parsed. `records` is `raw` as UTF-8, if that took a guess.
+    """Records of one input, not yet parsed. `records` is `raw` in UTF-8.
 
     A record too large to hold comes in pieces, a chunk each, all but the last `unfinished`.
     """
@@ -76,8 +75,7 @@ class FileBatch:
         position, cause = self.parsed.rejected[0]
         place = self.reader.place(self.chunk.lines[position])
         advice = "--rejects FILE sets bad records aside"
-        is_guessed = self.chunk.raw[position] != self.chunk.records[position]
-        if is_guessed or cause.startswith("not UTF-8"):
+        if cause.startswith("not UTF-8"):
             advice += "; --encoding names another encoding"
         elif cause.startswith("not JSON") and self.chunk.lines[position] == 1:
             advice += "; --format names another format"
@@ -90,17 +88,6 @@ class FileBatch:
         good = self.parsed.part(0, bisect_left(self.parsed.positions, position))
         parsed = msgspec.structs.replace(good, rejected=())
         return replace(self, chunk=self.chunk.first(position), parsed=parsed)
-
-    def refuse_garbled(self, positions: Sequence[int]) -> None:
-        """To be called before writing text as UTF-8, in case its encoding was guessed wrongly."""
-        raw, records = self.chunk.raw, self.chunk.records
-        if raw is not records:
-            for at in positions:
-                if raw[at] is not records[at] and not is_western(raw[at]):
-                    raise InputError(
-                        f"{self.reader.place(self.chunk.lines[at])}: not UTF-8, and as "
-                        "Windows-1252 it would be garbled; name its encoding with --encoding"
-                    )
 
 
 @dataclass
@@ -120,17 +107,18 @@ class Reader:
 
     reads_pages = False  # if so it finds their encodings and their text itself
     is_one_document = False
-    is_json_array = False
+    is_json = is_json_array = False
+    may_be_wrapped = False  # one JSON object around a list of the records
     tag_form = JSON_LINES
     filter_form = JSON_LINES
 
-    def __init__(self, source: str, parser: Parser, decoding: Decoding) -> None:
+    def __init__(self, source: str, parser: Parser, decoding: Decoding, added: Object) -> None:
+        """`added` has the fields to write with each record that lacks them."""
         self.source = source
         self.parser = parser
         self.decoding = decoding
         self.max_bytes = parser.options.max_record_bytes
-        self.added: Mapping[str, str | None] = {}
-        """Fields to write with each record that lacks them. Set it before reading."""
+        self.added = added
 
     def place(self, line: int) -> str:
         return f"{self.source}:{line}"
@@ -142,7 +130,6 @@ class Reader:
 
     def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         """These records as JSON objects, each on one line."""
-        batch.refuse_garbled(positions)
         return [encode_object({**self.added, **self.whole(batch, at)}) for at in positions]
 
     def tagged(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> bytes:
@@ -153,16 +140,16 @@ class Reader:
         """These records in `filter_form`."""
         return [batch.chunk.raw[at] for at in positions]
 
-    def unparsed(self, chunk: Chunk, cause: str | None = None) -> PendingBatch:
-        """A chunk without documents. With a `cause`, its one record is rejected."""
+    def unparsed(
+        self, line: int, raw: bytes, cause: str | None, *, unfinished: bool = False
+    ) -> PendingBatch:
+        """One record, or a piece of it, that is no document. With a `cause` it is rejected."""
+        chunk = Chunk([line], [raw], [raw], unfinished)
         return PendingBatch(self, chunk, partial(_nothing_parsed, cause))
-
-    def rejecting(self, line: int, raw: bytes, cause: str, unfinished: bool) -> PendingBatch:
-        return self.unparsed(Chunk([line], [raw], [raw], unfinished), cause)
 
 
 class ByteReader(Reader, ABC):
-    """For the formats whose records are runs of bytes, which is all but Parquet and Arrow."""
+    """For the formats whose records are parsed one by one, and not by column."""
 
     @abstractmethod
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]: ...
@@ -180,26 +167,24 @@ class ByteReader(Reader, ABC):
             lines, records = splitter.feed(block)
             if is_oversized and records:
                 is_oversized = False
-                yield self.rejecting(lines.pop(0), records.pop(0), cause, unfinished=False)
+                yield self.unparsed(lines.pop(0), records.pop(0), cause)
             yield from self._chunks(lines, records)
             if is_oversized or splitter.held_bytes > self.max_bytes:
                 is_oversized = True
-                yield self.rejecting(splitter.held_line, splitter.take_held(), cause, True)
+                yield self.unparsed(
+                    splitter.held_line, splitter.take_held(), cause, unfinished=True
+                )
         if is_oversized:
-            yield self.rejecting(splitter.held_line, b"", cause, unfinished=False)
+            yield self.unparsed(splitter.held_line, b"", cause)
         elif splitter.is_open:
             yield from self._chunks([splitter.held_line], [splitter.take_held()])
 
-    def without_blanks(self, lines: list[int], raw: list[bytes]) -> tuple[list[int], list[bytes]]:
+    def _chunks(self, lines: list[int], raw: list[bytes]) -> Iterator[PendingBatch]:
         if any_blank_or_marked(raw):
             # Files joined with `cat` have byte-order marks in the middle.
             raw = [record.removeprefix(codecs.BOM_UTF8) for record in raw]
             lines = [line for line, record in zip(lines, raw, strict=True) if record.strip()]
             raw = [record for record in raw if record.strip()]
-        return lines, raw
-
-    def _chunks(self, lines: list[int], raw: list[bytes]) -> Iterator[PendingBatch]:
-        lines, raw = self.without_blanks(lines, raw)
         if raw:
             yield self.pending(Chunk(lines, raw, self.decoding.repair(raw)))
 
@@ -211,7 +196,7 @@ def parse_columns(
     columns: Mapping[str, list[Any]],
     errors: Mapping[int, str],
 ) -> tuple[Batch, Objects]:
-    """For Parquet, but kept out of its module so that child processes need not load pyarrow."""
+    """For tables and Parquet. It is here so that child processes need not load pyarrow."""
     rows: list[Any] = [{} for _ in lines]
     for name, values in columns.items():
         if name == parser.options.scope_field:

@@ -8,8 +8,8 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 
 from stream_dedup.files.errors import OutputError
-from stream_dedup.files.formats.http import split_headers
 from stream_dedup.files.formats.reader import FileBatch
+from stream_dedup.files.formats.warc import split_headers
 from stream_dedup.records.times import parse_time
 
 _TABLES = """

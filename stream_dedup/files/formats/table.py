@@ -1,231 +1,330 @@
-"""CSV and TSV with a header row."""
+"""CSV and TSV with a header row. The `csv` module finds the cells, and rows keep their bytes."""
 
 import codecs
+import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, product
+from typing import Literal, NamedTuple
 
-from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
-from stream_dedup.features.charset import FALLBACK
-from stream_dedup.files.blocks import Blocks, peek, skip
-from stream_dedup.files.compression import plain_suffix
-from stream_dedup.files.encoding import Decoding
-from stream_dedup.files.errors import UnreadableError
+from stream_dedup.files.blocks import Blocks
+from stream_dedup.files.errors import InputError, UnreadableError
 from stream_dedup.files.formats.reader import (
-    ByteReader,
     Chunk,
     FileBatch,
     Form,
-    Objects,
     PendingBatch,
+    Reader,
     encode_object,
+    parse_columns,
 )
-from stream_dedup.files.formats.table_header import (
-    SEPARATORS,
-    Header,
-    declared_separator,
-    find_header,
-    first_row,
-)
-from stream_dedup.files.formats.table_rows import Dialect, Quoting
-from stream_dedup.records.columns import scope_in_cell
-from stream_dedup.records.decoding import Object, check_size, decode_text
+from stream_dedup.records.decoding import Object, check_size, decode_text, too_large
 from stream_dedup.records.options import Options
-from stream_dedup.records.parser import Parser
 
-_MEMBERS = ("status", "duplicate_of", "similarity", "cluster")
-_ALL_MEMBERS = (*_MEMBERS, "contained", "change", "similar_to", "difference")
-_VERDICT_COLUMNS = [f"dedup_{member}" for member in _ALL_MEMBERS]
-_FEED_SEPARATORS = {"csv": ",", "tsv": "\t"}
+Quoting = Literal["auto", "csv", "none", "backslash"]
+
+SEPARATORS = ",\t;|"
+# Excel's way to name a separator. Saved again, the line may be quoted or padded with empty cells.
+SEPARATOR_LINE = re.compile(r'"?sep=([^"\\\r\n])"?[ \t\r,;]*$', re.IGNORECASE | re.MULTILINE)
+
+_MOST_TITLE_LINES = 20
+_OVERSIZE_BYTES = 2**22  # by which a row may exceed the limit, and still be set aside
 _NULLS = ("\\N", "NULL")
 _NO_TEXT = (*_NULLS, "NA")  # as an id or a scope, NA may well be Namibia
-_ESCAPES = str.maketrans({"\\": "\\\\", "\n": "\\n", "\r": "\\r", "\t": "\\t"})
+_VERDICT_COLUMN = re.compile(f"dedup_({'|'.join(Verdict.__struct_fields__)})")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 # Any separator, since a spreadsheet may split on another than ours.
 _NEEDS_QUOTES = re.compile(rf'["\r\n{SEPARATORS}]|^ ')
+_MEANINGS = dict(zip('ntrbfv0\\"\n\r\t,;|', '\n\t\r\b\f\v\0\\"\n\r\t,;|', strict=True))
+_ESCAPES = str.maketrans({"\\": "\\\\", "\n": "\\n", "\r": "\\r", "\t": "\\t", '"': '\\"'})
+# A line as a database dumps it. The escapes in a cell of JSON are the cell's own.
+_DUMPED_LINE = re.compile(r'(?=.*\\[ntr])(?!.*\{")(?:[^\\]|\\[ntrbfvN0\\\n\t])*+')
+
+csv.field_size_limit(2**31 - 1)  # rows have a limit of their own
 
 
-class TableReader(ByteReader):
-    """The file's separator is one of `separators`. Rows are written with the bytes they had."""
+class Header(NamedTuple):
+    start: int  # its first line
+    end: int
+    separator: str
+    names: list[str]
 
-    def __init__(
-        self, source: str, parser: Parser, decoding: Decoding, separators: str, quoting: Quoting
-    ) -> None:
-        super().__init__(source, parser, decoding)
-        # A header of one column has no separator, so there the first is taken.
-        is_tsv = plain_suffix(source) == ".tsv"
-        self._separators = "\t" + separators.replace("\t", "") if is_tsv else separators
-        self._quoting = quoting
-        self._may_warn_of_escapes = quoting == "auto"
+
+@dataclass
+class _Rows(Chunk):
+    cells: Sequence[list[str]] = ()
+
+
+def _read_row(lines: list[str], at: int, separator: str, way: str) -> tuple[list[str], int]:
+    """The cells of the row that starts at this line, and the line after it. Raises csv.Error."""
+    if way == "none":
+        return lines[at].rstrip("\r\n").split(separator), at + 1
+    following, has_escapes = map(lines.__getitem__, range(at, len(lines))), "backslash" in way
+    reader = csv.reader(
+        map(_with_plain_escapes, following) if has_escapes else following,
+        delimiter=separator,
+        quoting=csv.QUOTE_NONE if way == "bare backslash" else csv.QUOTE_MINIMAL,
+        escapechar="\\" if has_escapes else None,
+        skipinitialspace=separator != " ",
+        strict=way != "loose",
+    )
+    return next(reader), at + reader.line_num
+
+
+def _with_plain_escapes(line: str) -> str:
+    """`csv` takes the character after a backslash as it is, so \\n would be the letter."""
+    return re.sub(r"(?s)\\(.)", lambda each: "\\" + _MEANINGS.get(each[1], each[0]), line)
+
+
+def find_header(lines: list[str], wanted: Collection[str], separators: str) -> Header | None:
+    """The first row that has a wanted column, in any letter case, under nothing but a title.
+
+    With nothing wanted, it is the first row that is not empty.
+    """
+    names = {name.casefold() for path in wanted for name in (path, path.partition(".")[0])}
+    declared = SEPARATOR_LINE.match(lines[0]) if lines else None
+    separators, starts = declared[1] if declared else separators, range(bool(declared), len(lines))
+    found, widest = [], dict.fromkeys(separators, 0)
+    for at, separator in product(starts[:_MOST_TITLE_LINES], separators):
+        with suppress(csv.Error):
+            cells, end = _read_row(lines, at, separator, "csv")
+            filled = {cell.strip().casefold() for cell in cells} - {""}
+            if (names & filled if names else filled) and widest[separator] < max(2, len(filled)):
+                found.append(Header(at, end, separator, [cell.strip() for cell in cells]))
+            widest[separator] = max(widest[separator], len(filled))
+    return min(found, key=lambda header: (header.start, -len(header.names)), default=None)
+
+
+class TableReader(Reader):
+    """The file's separator is one of `separators`, and the first if it has a single column."""
+
+    separators = SEPARATORS
+    quoting: Quoting = "auto"
 
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]:
         wanted = [path for path, _ in self.parser.options.content_fields]
-
-        def has_header(head: bytes) -> bool:
-            return bool(find_header(head.rpartition(b"\n")[0], wanted, self._separators))
-
-        head, blocks = peek(blocks, has_header)
-        header = find_header(head, wanted, self._separators) or first_row(head, self._separators)
-        if header is None:
-            return
-        self._adopt(header, head)
-        yield self.unparsed(Chunk([], [], []))  # a table without rows still has its header written
-        above = header.title + header.row + b"\n"
-        blocks = skip(blocks, len(above))
-        splitter = self._dialect.splitter(1 + above.count(b"\n"))
-        if self._dialect.quoting == "auto":
-            warn = self.decoding.warn
-            blocks = self._dialect.settle_quoting(blocks, splitter, self.max_bytes, warn)
-        yield from self.split(blocks, splitter)
-
-    def without_blanks(self, lines: list[int], raw: list[bytes]) -> tuple[list[int], list[bytes]]:
-        lines, raw = super().without_blanks(lines, raw)
-        if self._may_warn_of_escapes:
-            self._check_for_escapes(lines, raw)
-        kept = [at for at, row in enumerate(raw) if self._has_data(row)]
-        return [lines[at] for at in kept], [raw[at] for at in kept]
-
-    def parse(self, chunk: Chunk) -> tuple[Batch, Objects]:
-        rows = [self._row(record, self._fields) for record in chunk.records]
-        options = self.parser.options
-        nulls = {path: _NULLS for path in (options.id_field, options.time_field) if path}
-        marks = [*nulls.items(), *((path, _NO_TEXT) for path, _ in options.content_fields)]
-        scope = options.scope_field
-        for row in rows:
-            if isinstance(row, dict):
-                for path, null_marks in marks:
-                    if (cell := row.get(path)) and cell.strip() in null_marks:
-                        row[path] = ""
-                if scope and scope in row:
-                    row[scope] = scope_in_cell(row[scope])
-        return self.parser.parse_objects(rows, lambda at: self.place(chunk.lines[at])), ()
+        raw: list[bytes] = []  # lines that no row has taken yet
+        lines: list[str] = []  # the same, as text
+        number, rest, header = 1, b"", None
+        for block in chain(blocks, [None]):
+            *new, rest = (rest + (b"\n"[: len(rest)] if block is None else block)).split(b"\n")
+            new = [line.removeprefix(codecs.BOM_UTF8) for line in new]  # of files joined by `cat`
+            raw += new
+            lines += (
+                f"{each.decode(errors='surrogateescape')}\n" for each in self.decoding.repair(new)
+            )
+            if header is None:
+                header = find_header(lines, wanted, self.separators)
+                if header is None and (block is None or len(lines) > _MOST_TITLE_LINES):
+                    header = find_header(lines, (), self.separators)
+                if header:
+                    self._adopt(header, raw, lines)
+                    number += header.end
+                    del raw[: header.end], lines[: header.end]
+            if header:  # a table without rows still has its header written
+                yield self._take_rows(raw, lines, number, block is None)
+                number = self._next_number
+            if len(rest) + sum(map(len, raw)) > self.max_bytes + _OVERSIZE_BYTES:
+                cause = f"a quote is not closed, or {too_large(self.max_bytes)}"
+                raise InputError(f"{self.place(number)}: {cause}")
+        if any(line.strip(f" \r\n{SEPARATORS}") for line in lines):
+            raise UnreadableError(f"there is no header in the first {_MOST_TITLE_LINES} lines")
 
     def whole(self, batch: FileBatch, position: int) -> Object:
-        row = self._row(batch.chunk.records[position], self._fields)
-        return row if isinstance(row, dict) else {}
+        cells = _cells(batch)[position]
+        return (
+            dict(zip(self._fields, chain(cells, [""] * self._width), strict=False)) if cells else {}
+        )
 
     def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        batch.refuse_garbled(positions)
-        rows = (self._row(batch.chunk.records[at], self._names) for at in positions)
-        return [encode_object({**self.added, **row}) for row in rows if isinstance(row, dict)]
+        rows = (
+            zip(self._names, _cells(batch)[at] + [""] * self._width, strict=False)
+            for at in positions
+        )
+        return [encode_object({**self.added, **dict(row)}) for row in rows]
 
     def tagged(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> bytes:
-        raw, options = batch.chunk.raw, self.parser.options
+        raw, cells, members = batch.chunk.raw, _cells(batch), verdict_members(self.parser.options)
         return b"\n".join(
-            self._extended(raw[at], self._added_cells + _verdict_cells(verdict, options))
+            self._extended(raw[at], len(cells[at]), self._added + verdict_cells(verdict, members))
             for at, verdict in zip(batch.parsed.positions, verdicts, strict=True)
         )
 
     def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        rows = super().untouched(batch, positions)
-        return (
-            [self._extended(row, self._added_cells) for row in rows] if self._added_cells else rows
+        raw, cells = batch.chunk.raw, _cells(batch)
+        if not self._added:
+            return super().untouched(batch, positions)
+        return [self._extended(raw[at], len(cells[at]), self._added) for at in positions]
+
+    def _adopt(self, header: Header, raw: list[bytes], lines: list[str]) -> None:
+        options, separator, names = self.parser.options, header.separator, header.names
+        self._separator, self._names, self._width = separator, names, len(names)
+        self._fields = _as_named(names, options.field_paths)
+        self._ways = {
+            "auto": ["csv", "backslash", "none"],
+            "backslash": ["backslash", "bare backslash"] if separator == "\t" else ["backslash"],
+        }.get(self.quoting, [self.quoting])
+        added = {name: value or "" for name, value in self.added.items() if name not in names}
+        self._added = list(added.values())
+        self._replaced = {at for at, name in enumerate(names) if _VERDICT_COLUMN.fullmatch(name)}
+        columns = [f"dedup_{member}" for member in verdict_members(options)]
+        if options.mode != "tag":
+            self._replaced, columns = set(), []
+        row = self._extended(
+            b"\n".join(raw[header.start : header.end]), len(names), [*added, *columns]
+        )
+        # Excel takes a file for UTF-8 only if it has the mark.
+        mark = codecs.BOM_UTF8 if self.decoding.has_mark else b""
+        self.tag_form = self.filter_form = Form(
+            "tsv" if separator == "\t" else "csv",
+            f"a table of {separator.join([*names, *added]).lower()!r}",
+            mark + b"\n".join([*raw[: header.start], row, b""]),
         )
 
-    def _adopt(self, header: Header, head: bytes) -> None:
-        separator, quoting = header.separator, self._quoting
-        if quoting in ("auto", "backslash"):
-            quoting = "auto" if separator == "\t" else "csv"
-        raw_separator = declared_separator(head) or separator.encode()
-        dialect = Dialect(separator, raw_separator, quoting, self._quoting == "backslash")
-        try:
-            cells = dialect.cells(decode_text(self.decoding.repair([header.title, header.row])[1]))
-        except DocumentError as error:
-            raise UnreadableError(f"the header row is bad: {error.cause}") from None
-        dialect = replace(dialect, width=len(cells))
-        rows = head[len(header.title + header.row) + 1 :]
-        if self._quoting == "auto" and dialect.shows_escapes(rows):
-            dialect, self._may_warn_of_escapes = replace(dialect, has_escapes=True), False
-        self._dialect = dialect
-        self._names = [name.strip() for name in cells]
-        self._fields = _as_named(self._names, self.parser.options.field_paths)
-        self._punctuation = b'" \r' + raw_separator
-        self._header_letters = header.row.translate(None, self._punctuation).lower()
-        added = {name: value for name, value in self.added.items() if name not in self._names}
-        self._added_cells = [value or "" for value in added.values()]
-        is_tagged = self.parser.options.mode == "tag"
-        self._earlier_verdict = {
-            at for at, name in enumerate(self._names) if is_tagged and name in _VERDICT_COLUMNS
-        }
-        # Excel takes a file for UTF-8 only if it has the mark.
-        title = (codecs.BOM_UTF8 if self.decoding.has_mark else b"") + header.title
-        format = "tsv" if separator == "\t" else "csv"
-        name = f"a table of {separator.join([*self._names, *added]).lower()!r}"
-        row = self._extended(header.row, list(added)) if added else header.row
-        self.filter_form = Form(format, name, title + row + b"\n")
-        columns = [f"dedup_{member}" for member in verdict_members(self.parser.options)]
-        row = self._extended(header.row, [*added, *columns])
-        self.tag_form = Form(format, name, title + row + b"\n")
+    def _take_rows(
+        self, raw: list[bytes], lines: list[str], number: int, is_last: bool
+    ) -> PendingBatch:
+        """Removes the complete rows from the lines. Empty rows and repeated headers are dropped."""
+        rows: list[list[str]] = []
+        numbers, records, errors, at = [], [], {}, 0
+        has_bad_bytes = not all(map(str.isascii, lines)) and not _is_valid(lines)
+        while at < len(lines) and (found := self._row(lines, at, is_last)):
+            cells, end, cause = found
+            record = b"\n".join(raw[at:end])
+            if self.quoting == "auto" and self._separator == "\t":
+                self._refuse_doubt(lines[at:end], cells, number + at)
+            try:
+                check_size(len(record), self.max_bytes)
+                if has_bad_bytes:
+                    decode_text("".join(lines[at:end]).encode(errors="surrogateescape"))
+            except DocumentError as error:
+                cause = error.cause
+            if cause:
+                errors[len(rows)], cells = cause, []
+            if cause or (any(map(str.strip, cells)) and not self._is_header(cells)):
+                numbers.append(number + at)
+                records.append(record)
+                rows.append(cells)
+            at = end
+        self._next_number = number + at
+        del raw[:at], lines[:at]
+        parse = partial(
+            parse_columns, self.parser, self.source, numbers, self._columns(rows), errors
+        )
+        return PendingBatch(self, _Rows(numbers, records, records, cells=rows), parse)
 
-    def _check_for_escapes(self, lines: list[int], raw: list[bytes]) -> None:
-        for line, row in zip(lines, raw, strict=True):
-            if self._dialect.may_have_escapes(row):
-                self._may_warn_of_escapes = False
-                self.decoding.warn(
-                    f"line {line} has a backslash that may be an escape, as Spark and PostgreSQL "
-                    "write them; if so give --quoting backslash, and if not --quoting csv or none"
-                )
-                return
-
-    def _has_data(self, row: bytes) -> bool:
-        """False for an empty row, and for the header again."""
-        letters = row.translate(None, self._punctuation)
-        is_header_sized = len(letters) == len(self._header_letters)
-        if letters and not (is_header_sized and letters.lower() == self._header_letters):
-            return True
-        try:
-            cells = self._dialect.cells(decode_text(self.decoding.repair([row])[0]))
-        except DocumentError:
-            return True
-        found, names = [cell.strip() for cell in cells], self._names
-        if len(names) > 1:  # in a single column, "Text" may be a text
-            found, names = list(map(str.lower, found)), list(map(str.lower, names))
-        return any(cells) and found != names
-
-    def _row(self, record: bytes, names: list[str]) -> Object | DocumentError:
-        try:
-            check_size(len(record), self.max_bytes)
-            cells = self._dialect.cells(decode_text(record))
-        except DocumentError as error:
-            return error
-        if any(cells[len(self._names) :]):
-            return DocumentError(
-                f"the row has {len(cells)} cells and the header {len(self._names)}; "
-                f"a cell with {self._dialect.separator!r} in it needs quotes"
+    def _row(self, lines: list[str], at: int, is_last: bool) -> tuple[list[str], int, str] | None:
+        """Its cells, its end, and the cause if it is bad. None if its end has yet to come."""
+        first = None
+        for way in self._ways:
+            try:
+                cells, end = _read_row(lines, at, self._separator, way)
+            except csv.Error as error:
+                if "end of data" in str(error) and not is_last:
+                    return None
+                continue
+            # With commas, an odd quote is a cell that was cut off, and not a quote in the text.
+            is_cut = (
+                way == "none" != self.quoting
+                and self._separator != "\t"
+                and lines[at].count('"') % 2
             )
-        cells += [""] * (len(self._names) - len(cells))
-        return dict(zip(names, cells, strict=False))
+            if len(cells) <= self._width and not is_cut:
+                return cells, end, ""
+            if way == self._ways[0]:
+                first = cells, end
+        if first and not any(first[0][self._width :]):
+            return *first, ""
+        if first:
+            cause = f"the row has {len(first[0])} cells and the header {self._width}"
+            return *first, f"{cause}; a cell with {self._separator!r} in it needs quotes"
+        end = at + 1
+        with suppress(csv.Error):
+            _, end = _read_row(lines, at, self._separator, "loose")
+        return [], end, "a quote is not closed, or a line break is not quoted; see --quoting"
 
-    def _extended(self, raw: bytes, added: Sequence[str]) -> bytes:
-        """The row at the header's width, with the `added` cells in place of an earlier verdict."""
-        dialect, row = self._dialect, raw.rstrip(b"\r")
-        separator = dialect.raw_separator
-        count = row.count(separator) + 1
-        if b'"' in row or dialect.has_escapes:
-            count = len(dialect.cells(dialect.any_text(row)))
-        ending, padding = raw[len(row) :], separator * (dialect.width - count)
-        if self._earlier_verdict or count > dialect.width:
-            cells = dialect.spelled_cells(row + padding, max(count, dialect.width))[: dialect.width]
-            kept = (cell for at, cell in enumerate(cells) if at not in self._earlier_verdict)
-            row, padding = separator.join(kept), b""
-        tail = dialect.separator.join(["", *map(self._spelled, added)])
-        if self.decoding.has_guessed:
-            with suppress(UnicodeEncodeError):  # gives an id the bytes that it has in its own row
-                return row + padding + tail.encode(FALLBACK) + ending
-        return row + padding + tail.encode() + ending
+    def _refuse_doubt(self, lines: list[str], cells: list[str], number: int) -> None:
+        """A tab-separated file does not say whether its quotes and backslashes are text."""
+        if "\\" in lines[0] and _DUMPED_LINE.fullmatch(lines[0]):
+            raise InputError(
+                f"{self.place(number)}: a backslash may be an escape, as PostgreSQL and MySQL "
+                "write them; if so give --quoting backslash, and if not --quoting csv or none"
+            )
+        if len(lines) > 1 or 0 < len(cells) < self._width:
+            # Indented text in a quoted cell has tabs too, but at the start of its lines.
+            first, *rest = (line.lstrip("\t").count("\t") == self._width - 1 for line in lines)
+            if first and (any(rest) or len(cells) < self._width):
+                raise InputError(
+                    f"{self.place(number)}: a quote may enclose tabs and line breaks, or be part "
+                    "of the text; give --quoting csv for the first, or --quoting none"
+                )
+
+    def _is_header(self, cells: list[str]) -> bool:
+        if self._width == 1:  # there "Text" may be a text
+            return cells == self._names
+        pairs = zip(cells, self._names, strict=False)
+        return len(cells) >= self._width and all(a.strip().lower() == b.lower() for a, b in pairs)
+
+    def _columns(self, rows: list[list[str]]) -> dict[str, list[str]]:
+        """Those that the options name, with "" for what databases write for a null."""
+        options = self.parser.options
+        nulls: dict[str | None, Sequence[str]] = {
+            options.id_field: _NULLS,
+            options.time_field: _NULLS,
+        }
+        nulls |= {path: _NO_TEXT for path, _ in options.content_fields}
+        columns = {}
+        for name in options.columns_among(self._fields):
+            at, marks = self._fields.index(name), nulls.get(name, ())
+            cells = (row[at] if at < len(row) else "" for row in rows)
+            columns[name] = ["" if cell.strip() in marks else cell for cell in cells]
+        return columns
+
+    def _extended(self, raw: bytes, count: int, added: Sequence[str]) -> bytes:
+        """A row of `count` cells at the header's width, with `added` for an earlier verdict."""
+        row, encoding = raw.rstrip(b"\r"), self.decoding.code_page or "utf-8"
+        ending, separator = raw[len(row) :], self._separator.encode(encoding)
+        row += separator * (self._width - count)
+        if self._replaced or count > self._width:
+            cells = _spelled_cells(row, separator, max(count, self._width), self.quoting)[
+                : self._width
+            ]
+            row = separator.join(cell for at, cell in enumerate(cells) if at not in self._replaced)
+        tail = self._separator.join(["", *map(self._spelled, added)])
+        return row + tail.encode(encoding, "backslashreplace") + ending
 
     def _spelled(self, cell: str) -> str:
-        dialect = self._dialect
-        if dialect.quoting == "none":
-            return re.sub(f"[\r\n{re.escape(dialect.separator)}]", " ", cell)
-        if dialect.has_escapes and dialect.separator == "\t":
-            return cell.translate(_ESCAPES)
-        if dialect.has_escapes and ('"' in cell or "\\" in cell):
-            return '"' + cell.replace("\\", "\\\\").replace('"', '\\"') + '"'
-        return _quoted(cell, dialect.separator)
+        if self.quoting == "none":
+            return re.sub(f"[\r\n{re.escape(self._separator)}]", " ", cell)
+        if self.quoting == "backslash":
+            cell = cell.translate(_ESCAPES)
+            return f'"{cell}"' if self._separator in cell else cell
+        return quoted(cell, self._separator)
+
+
+def _cells(batch: FileBatch) -> Sequence[list[str]]:
+    assert isinstance(batch.chunk, _Rows)
+    return batch.chunk.cells
+
+
+def _is_valid(lines: list[str]) -> bool:
+    with suppress(UnicodeEncodeError):
+        return bool("".join(lines).encode())
+    return False
+
+
+def _spelled_cells(row: bytes, separator: bytes, count: int, quoting: Quoting) -> list[bytes]:
+    """The bytes of each of the `count` cells, quotes and all."""
+    if len(plain := row.split(separator)) == count:
+        return plain
+    escape, end = rb"\\.|" if quoting == "backslash" else b"", re.escape(separator)
+    cell = rb'((?: *"(?:%b[^"]|"")*+")?(?:%b(?!%b).)*+)%b' % (escape, escape, end, end)
+    return re.findall(cell, row + separator, re.DOTALL)
 
 
 def _as_named(columns: list[str], paths: list[str]) -> list[str]:
@@ -245,35 +344,19 @@ def _as_named(columns: list[str], paths: list[str]) -> list[str]:
 
 def verdict_members(options: Options) -> Sequence[str]:
     """Those that get a column, in a table or in Parquet."""
-    members = [*_MEMBERS, *["contained"] * bool(options.contained), *["change"] * options.upsert]
+    members = ["status", "duplicate_of", "similarity", "cluster"]
+    members += ["contained"] * bool(options.contained) + ["change"] * options.upsert
     return members if options.require == () else [*members, "similar_to", "difference"]
 
 
-def feed_header(format: str, options: Options) -> bytes:
-    return _FEED_SEPARATORS[format].join(["id", *verdict_members(options)]).encode() + b"\n"
+def verdict_cells(verdict: Verdict, members: Sequence[str]) -> list[str]:
+    return [no_formula(str(value)) if (value := getattr(verdict, name)) else "" for name in members]
 
 
-def feed_row(format: str, options: Options, document_id: str, verdict: Verdict) -> bytes:
-    cells = [_no_formula(document_id), *_verdict_cells(verdict, options)]
-    return _FEED_SEPARATORS[format].join(map(_quoted, cells)).encode()
-
-
-def _verdict_cells(verdict: Verdict, options: Options) -> list[str]:
-    original = _no_formula(verdict.duplicate_of or "")
-    cells = [verdict.status, original, str(verdict.similarity or ""), verdict.cluster or ""]
-    if options.contained:
-        cells.append(str(verdict.contained or ""))
-    if options.upsert:
-        cells.append(verdict.change or "")
-    if options.require != ():
-        cells += _no_formula(verdict.similar_to or ""), verdict.difference or ""
-    return cells
-
-
-def _no_formula(cell: str) -> str:
+def no_formula(cell: str) -> str:
     return f"'{cell}" if _FORMULA.match(cell) else cell
 
 
-def _quoted(cell: str, separator: str = ",") -> str:
+def quoted(cell: str, separator: str = ",") -> str:
     needs_quotes = separator in cell or _NEEDS_QUOTES.search(cell)
     return '"' + cell.replace('"', '""') + '"' if needs_quotes else cell
