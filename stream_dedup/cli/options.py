@@ -18,6 +18,7 @@ Decorator = Callable[[Callback], Callback]
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _NONE = "none"  # undoes what the environment, a config file, a preset or a state would set
+_choice = functools.partial(click.Choice, case_sensitive=False)
 
 
 def _names(_: click.Context, flag: click.Parameter, names: tuple[str, ...]) -> object:
@@ -40,9 +41,9 @@ def _flag(name: str, declared: Declaration) -> Decorator:
         parsing["is_flag"] = True
         flag += f"/--no-{flag[2:]}" if declared.negatable else ""
     elif declared.choices and declared.negatable:
-        parsing |= {"type": click.Choice([*declared.choices, _NONE]), "callback": _names}
+        parsing |= {"type": _choice([*declared.choices, _NONE]), "callback": _names}
     elif declared.choices:
-        parsing["type"] = click.Choice(declared.choices)
+        parsing["type"] = _choice(declared.choices)
     elif float in get_args(kind) and declared.negatable:
         parsing["type"] = _share
     elif Path in get_args(kind):
@@ -59,7 +60,7 @@ def _flag(name: str, declared: Declaration) -> Decorator:
 
 _preset_flag = click.option(
     "--preset",
-    type=click.Choice([*PRESETS, _NONE]),
+    type=_choice([*PRESETS, _NONE]),
     help="A bundle of the options below, for one kind of text. Other options override it.",
 )
 SHARED = declarations(Options)
@@ -119,14 +120,14 @@ service_options = _together(
     cluster_options,
     click.option(
         "--log-format",
-        type=click.Choice(["plain", "json"]),
+        type=_choice(["plain", "json"]),
         default="plain",
         show_default=True,
         help="The form of log lines, which go to standard error.",
     ),
     click.option(
         "--log-level",
-        type=click.Choice(["debug", "info", "warning"]),
+        type=_choice(["debug", "info", "warning"]),
         default="info",
         show_default=True,
         help="debug adds the Kafka client's own warnings.",
@@ -135,7 +136,7 @@ service_options = _together(
 value_options = _together(
     click.option(
         "--value-format",
-        type=click.Choice(["json", "text", "html", "registry"]),
+        type=_choice(["json", "text", "html", "registry"]),
         default="json",
         show_default=True,
         help="text, html: the whole value is the document. "

@@ -112,3 +112,9 @@ def test_the_library_opens_a_state_that_run_built_from_two_fields(tmp_path):
     copy = jsonl([record | {"id": "b"}])
     assert run(tmp_path, copy, "--state", state, *fields).outcomes == ["duplicate of a"]
     assert "text-field is body^1.0 title^3.0 there" in run(tmp_path, b"", "--state", state).stderr
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_config_may_be_saved_on_windows_with_a_choice_in_capitals(tmp_path, encoding):
+    (tmp_path / "c.toml").write_text('text-field = "body"\r\nmode = "Filter"\r\n', encoding)
+    assert len(run(tmp_path, TWINS, "--config", tmp_path / "c.toml").records) == 1
