@@ -4,45 +4,32 @@ import json
 import re
 from collections.abc import Awaitable, Callable, Sequence
 from operator import methodcaller
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Literal
 from urllib.parse import unquote_to_bytes
 
 import msgspec
 from aiohttp import web
 from msgspec.structs import replace
 
+from stream_dedup.dedup.stored_verdicts import StoredVerdicts
 from stream_dedup.dedup.verdict import Member, Verdict
 from stream_dedup.records.events import feed_event
 from stream_dedup.serve.api import Api, Call, Refusal, View, parse
+from stream_dedup.serve.feed.store import FeedStore
 
 Id = str | int
 Ranked = Sequence[tuple[Id, Verdict | None]]
+Read = Callable[[Callable[[StoredVerdicts | FeedStore], Any]], Awaitable[Any]]
+"""Runs a query on a store. Only the store's writer knows when that is safe."""
 
 UNKNOWN_ID = "no document has this id"
 _EXAMPLE = '{"ids": ["first", "second"]}, best first'
 _PAGE = 100
-_Answer = TypeVar("_Answer")
 
 
 class _Hits(msgspec.Struct):
     ids: list[Id]
     prefer: Literal["original"] | None = None
-
-
-class Store(Protocol):
-    """An index's verdicts, or a replica's. dedup/stored_verdicts.py has the contract."""
-
-    def verdicts(self, ids: Sequence[bytes]) -> list[Verdict | None]: ...
-
-    def members(
-        self, cluster: str, start: bytes, count: int
-    ) -> tuple[list[Member], bytes | None]: ...
-
-
-class Reader(Protocol):
-    """Whoever writes a store, and so knows when it may be read."""
-
-    def read(self, query: Callable[[Store], _Answer]) -> Awaitable[_Answer]: ...
 
 
 def escaped(id: str) -> str:
@@ -96,8 +83,8 @@ def document_id(request: web.Request) -> bytes:
 
 
 class CollapseViews:
-    def __init__(self, reader: Reader) -> None:
-        self._reader = reader
+    def __init__(self, read: Read) -> None:
+        self._read = read
 
     def routes(self, api: Api, **document_views: View) -> list[web.RouteDef]:
         """`document_views` are further methods of /v1/documents/{id}."""
@@ -153,7 +140,7 @@ class CollapseViews:
         return b'{"members":[%b]%b}' % (events, following)
 
     def _find(self, *ids: bytes) -> Awaitable[list[Verdict | None]]:
-        return self._reader.read(lambda store: store.verdicts(ids))
+        return self._read(lambda store: store.verdicts(ids))
 
     async def _members(self, cluster: str, start: bytes, count: int) -> list[Member]:
         """In steps, between which other requests are answered: few entries may still be live."""
@@ -161,6 +148,6 @@ class CollapseViews:
         at: bytes | None = start
         while at is not None and len(found) < count:
             step = methodcaller("members", cluster, at, count - len(found))
-            page, at = await self._reader.read(step)
+            page, at = await self._read(step)
             found += page
         return found

@@ -36,7 +36,7 @@ from stream_dedup.serve.judge import Judge
 
 log = logging.getLogger(__name__)
 
-_INLINE_BYTES = 2**15  # of text, which takes less time to sketch than to hand to a child
+_INLINE_BYTES = 2**17  # of text, which holds up other requests for under 2 ms
 _CHUNK_BYTES = 2**18
 _DOCUMENT_BYTES = 2**11  # about what a document's sketch, verdict and row take together
 
@@ -72,7 +72,7 @@ def serve_judging(
         routes = [
             api.route("add", {"POST": views.add}),
             api.route("check", {"POST": views.check}),
-            *CollapseViews(judge).routes(api, DELETE=views.forget),
+            *CollapseViews(judge.read).routes(api, DELETE=views.forget),
             *health_routes(judge.why_not_ready, lambda: [*views.metrics(), *api.metrics()]),
             status_route("serve/status.html", views.stats, views.status, hides_ids=hides_ids),
         ]

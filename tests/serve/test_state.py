@@ -98,7 +98,7 @@ def judging(state, **settings):
         return [verdict for [verdict] in await asyncio.gather(*map(judge.add, batches))]
 
     def listed(cluster):
-        members = runner.run(CollapseViews(judge)._members(cluster, b"", 10**6))
+        members = runner.run(CollapseViews(judge.read)._members(cluster, b"", 10**6))
         return [each.id.decode() for each in members]
 
     async def verdicts(*ids):

@@ -50,7 +50,7 @@ def serve_feed(
         follower = Follower(client, feed, store)
         api = Api(limits, follower.why_not_ready)
         routes = [
-            *CollapseViews(follower).routes(api),
+            *CollapseViews(follower.read).routes(api),
             *health_routes(follower.why_not_ready, lambda: [*follower.metrics(), *api.metrics()]),
         ]
         host.host(follower.run, listen, routes, bool(limits.token))
