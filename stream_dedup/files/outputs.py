@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import SettingsError
@@ -21,13 +20,13 @@ from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.overlap import refuse_overlap
 from stream_dedup.files.sink import Sink, is_replaceable, partial_name, sync_path, write_errors
-from stream_dedup.files.sources import Source, file_digest
+from stream_dedup.files.sources import Source
 from stream_dedup.files.writers import OutputWriter, kept, named_format
 from stream_dedup.locks import lock, unlock
 
 
 class FileOutput:
-    """Nothing is opened until it is entered."""
+    """Nothing is touched before `open`, whose stack removes what is unfinished."""
 
     def __init__(self, path: str, inputs: Inputs) -> None:
         self.path = path
@@ -37,19 +36,10 @@ class FileOutput:
         self._inputs = inputs
         inputs.adds_partitions = True
 
-    def __enter__(self) -> Self:
-        with ExitStack() as stack:
-            self.revisits = Revisits()
-            stack.callback(self.revisits.close)
-            self._sink = stack.enter_context(Sink(self.path, is_atomic=self.is_atomic))
-            self._writer = OutputWriter(
-                self._sink, self._inputs.options, self.revisits, self._named, self._inputs
-            )
-            self._close = stack.pop_all().close
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._close()
+    def open(self, stack: ExitStack, revisits: Revisits) -> None:
+        self._sink = stack.enter_context(Sink(self.path, is_atomic=self.is_atomic))
+        options = self._inputs.options
+        self._writer = OutputWriter(self._sink, options, revisits, self._named, self._inputs)
 
     @property
     def is_readable_unfinished(self) -> bool:
@@ -62,10 +52,6 @@ class FileOutput:
     def finish(self, *, sync: bool) -> None:
         self._writer.finish()
         self._sink.finish(sync=sync)
-
-    def digests(self) -> list[int | None]:
-        """Of what stands at the path now: None if nothing does."""
-        return [file_digest(Path(self.path))]
 
 
 class FolderOutput:
@@ -95,12 +81,13 @@ class FolderOutput:
         self._begun: set[str] = set()
         self._open: tuple[Sink, OutputWriter] | None = None
 
-    def __enter__(self) -> Self:
+    def open(self, stack: ExitStack, revisits: Revisits) -> None:
+        self._revisits = revisits
         # Inside a folder that exists, since it may be a mount point, and a rename cannot cross one.
         self._is_new = not (self._folder.exists() or self._holds_rejects)
         home = self._folder.parent if self._is_new else self._folder
         self._partial = home / partial_name(self._folder)
-        with ExitStack() as stack, write_errors(self.path):
+        with write_errors(self.path):
             self._partial.mkdir(parents=True, exist_ok=True)
             if (descriptor := lock(self._partial, os.O_RDONLY | os.O_NOFOLLOW)) is None:
                 raise OutputError(
@@ -110,15 +97,7 @@ class FolderOutput:
             for left in self._partial.iterdir():  # by a run that was killed
                 shutil.rmtree(left) if left.is_dir() else left.unlink()
             stack.callback(shutil.rmtree, self._partial, ignore_errors=True)
-            self.revisits = Revisits()
-            stack.callback(self.revisits.close)
-            self._close = stack.pop_all().close
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._open:
-            self._open[0].close()
-        self._close()
+        stack.callback(lambda: self._open[0].close() if self._open else None)
 
     def write(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
         source = batch.reader.source
@@ -148,16 +127,12 @@ class FolderOutput:
             for folder in changed if sync else []:
                 sync_path(folder)
 
-    def digests(self) -> list[int | None]:
-        """Of what stands under each mirrored name now: None where nothing does."""
-        return [file_digest(self._folder / name) for name in self.names]
-
     def _begin(self, source: str) -> None:
         self._finish_file()
         self._begun.add(source)
         sink = Sink(str(self._staged(source)), is_atomic=False)
         sink.name = str(Path(self.path, self._names[source]))
-        self._open = sink, OutputWriter(sink, self._options, self.revisits, keeps_arrays=True)
+        self._open = sink, OutputWriter(sink, self._options, self._revisits, keeps_arrays=True)
 
     def _finish_file(self) -> None:
         if self._open:
@@ -189,7 +164,10 @@ class FolderOutput:
         return changed
 
 
-def choose_output(path: str, rejects: str | None, inputs: Inputs) -> FileOutput | FolderOutput:
+Output = FileOutput | FolderOutput
+
+
+def choose_output(path: str, rejects: str | None, inputs: Inputs) -> Output:
     """Raises SettingsError for a name that will not do, before anything is written."""
     is_folder = path != "-" and (path.endswith("/") or (path != "" and Path(path).is_dir()))
     output = FolderOutput(path, inputs, rejects) if is_folder else FileOutput(path, inputs)

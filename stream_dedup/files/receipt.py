@@ -15,8 +15,9 @@ from stream_dedup.dedup.engine import Engine
 from stream_dedup.features.text_options import required
 from stream_dedup.files.errors import OutputError
 from stream_dedup.files.inputs import Inputs
-from stream_dedup.files.outputs import FileOutput, FolderOutput
+from stream_dedup.files.outputs import FolderOutput, Output
 from stream_dedup.files.sources import Source, file_digest
+from stream_dedup.migrations.receipts import complete_options
 from stream_dedup.records.options import Options
 
 _EMPTY_DIGEST = xxhash.xxh3_128_intdigest(b"")
@@ -27,9 +28,9 @@ class Receipt(msgspec.Struct):
     options: dict[str, str]
 
 
-def receipt_notes(inputs: Inputs, output: FileOutput | FolderOutput) -> dict[str, bytes]:
+def receipt_notes(inputs: Inputs, output: Output) -> dict[str, bytes]:
     """To be committed with the run's work, once the output is in place."""
-    digests = output.digests()
+    digests = _digests(output)
     receipt = Receipt(_contents(inputs), _options(inputs))
     notes = {_key(inputs, output, digests): msgspec.json.encode(receipt)}
     if isinstance(output, FolderOutput):
@@ -38,14 +39,14 @@ def receipt_notes(inputs: Inputs, output: FileOutput | FolderOutput) -> dict[str
     return notes | dict.fromkeys(_file_keys(output, digests).values(), msgspec.json.encode(read))
 
 
-def is_already_done(engine: Engine, inputs: Inputs, output: FileOutput | FolderOutput) -> bool:
+def is_already_done(engine: Engine, inputs: Inputs, output: Output) -> bool:
     """Whether `output` is what a completed run made of these very inputs.
 
     Raises OutputError if it is not, and writing it would lose what such a run kept.
     """
     if not Path(output.path).exists():
         return False
-    digests = output.digests()
+    digests = _digests(output)
     if _has_receipt(engine, inputs, output, digests):
         return True
     if inputs.options.upsert:  # a record that comes again is a version of itself, and is kept
@@ -55,17 +56,13 @@ def is_already_done(engine: Engine, inputs: Inputs, output: FileOutput | FolderO
             continue
         if isinstance(output, FolderOutput):
             raise _left_alone(path, "an earlier run wrote it")
-        _check_repeated_inputs(inputs, path, msgspec.json.decode(note, type=set[tuple[int, str]]))
+        earlier = msgspec.json.decode(note, type=set[tuple[int, str]])  # sizes and digests
+        sizes = {size for size, _ in earlier if size}
+        for source in inputs.sources:
+            size = source.status.st_size
+            if size in sizes and (size, str(_digest(source))) in earlier:
+                raise _left_alone(path, f"an earlier run wrote it from {source.name}")
     return False
-
-
-def _check_repeated_inputs(inputs: Inputs, path: str, earlier: set[tuple[int, str]]) -> None:
-    """`earlier` has the size and digest of each input that the file at `path` was made from."""
-    sizes = {size for size, _ in earlier if size}
-    for source in inputs.sources:
-        size = source.status.st_size
-        if size in sizes and (size, str(_digest(source))) in earlier:
-            raise _left_alone(path, f"an earlier run wrote it from {source.name}")
 
 
 def _left_alone(path: str, cause: str) -> OutputError:
@@ -76,9 +73,7 @@ def _left_alone(path: str, cause: str) -> OutputError:
     )
 
 
-def _has_receipt(
-    engine: Engine, inputs: Inputs, output: FileOutput | FolderOutput, digests: list[int | None]
-) -> bool:
+def _has_receipt(engine: Engine, inputs: Inputs, output: Output, digests: list[int | None]) -> bool:
     """Files are known by their content, so they may have been moved or fetched again."""
     note = engine.note(_key(inputs, output, digests))
     if note is None:
@@ -86,12 +81,11 @@ def _has_receipt(
     receipt = msgspec.json.decode(note, type=Receipt)
     if receipt.inputs != _contents(inputs):
         return False
-    # An option that is newer than the receipt had its default. Of those that say how to read
-    # a file, the first receipts tell nothing, and they are taken on trust.
-    earlier = _printed(Options()) | receipt.options
-    for name, value in _options(inputs).items():
+    current = _options(inputs)
+    earlier = complete_options(receipt.options, _printed(Options()), current)
+    for name, value in current.items():
         option = name.partition(":")[0]
-        if earlier.get(name, value) != value and option not in inputs.options.unset:
+        if earlier[name] != value and option not in inputs.options.unset:
             flag = flag_key(option)
             raise OutputError(
                 f"{output.path} was left alone: an earlier run wrote it from the same inputs with "
@@ -101,14 +95,14 @@ def _has_receipt(
     return True
 
 
-def _key(inputs: Inputs, output: FileOutput | FolderOutput, digests: list[int | None]) -> str:
+def _key(inputs: Inputs, output: Output, digests: list[int | None]) -> str:
     """Has the inputs' sizes only, so that they are not read twice unless a receipt is found."""
     is_folder = isinstance(output, FolderOutput)
     digest = xxhash.xxh3_128_intdigest(repr(digests).encode()) if is_folder else digests[0]
     return f"run/1/{_hashed((digest, [source.status.st_size for source in inputs.sources]))}"
 
 
-def _file_keys(output: FileOutput | FolderOutput, digests: list[int | None]) -> dict[str, str]:
+def _file_keys(output: Output, digests: list[int | None]) -> dict[str, str]:
     """The key of each file's note, by its path. A missing or empty file has nothing to lose."""
     names = map(str, output.names) if isinstance(output, FolderOutput) else [""]
     return {
@@ -122,6 +116,10 @@ def _contents(inputs: Inputs) -> str:
     return _hashed([_digest(source) for source in inputs.sources])
 
 
+def _digests(output: Output) -> list[int | None]:
+    return [file_digest(Path(path)) for path in output.files]
+
+
 def _digest(source: Source) -> int | None:
     return source.digest or file_digest(Path(source.path))
 
@@ -132,7 +130,6 @@ def _hashed(facts: object) -> str:
 
 def _options(inputs: Inputs) -> dict[str, str]:
     reading = {"format": inputs.format, "encoding": str(inputs.encoding), "quoting": inputs.quoting}
-    # Apart from the named guards, since receipts from before `facts` tell nothing of these.
     guards = sorted(required(inputs.options.require))
     others = {"records": str(inputs.records), "require:all": str(guards)}
     return _printed(inputs.options) | reading | others

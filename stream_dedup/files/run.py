@@ -12,8 +12,9 @@ from stream_dedup.dedup.remembered import read_remembered
 from stream_dedup.errors import SettingsError
 from stream_dedup.files.field_check import checked
 from stream_dedup.files.formats.reader import FileBatch, Objects, PendingBatch
+from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.inputs import Inputs
-from stream_dedup.files.outputs import FileOutput, FolderOutput, choose_output
+from stream_dedup.files.outputs import Output, choose_output
 from stream_dedup.files.parallel import map_in_order
 from stream_dedup.files.receipt import is_already_done, receipt_notes
 from stream_dedup.files.sink import Sink
@@ -56,7 +57,8 @@ def run(
         )
         if has_receipt and is_already_done(engine, inputs, out):
             return f"Already done: an earlier run wrote {output} from these inputs. Left alone."
-        stack.enter_context(out)
+        revisits = stack.enter_context(closing(Revisits()))
+        out.open(stack, revisits)
         rejects_sink = stack.enter_context(Sink(rejects, is_atomic=is_atomic)) if rejects else None
         rejects_writer = RejectsWriter(rejects_sink) if rejects_sink else None
         loop = _Loop(engine, out, rejects_writer, read_only, is_durable, inputs.has_stream)
@@ -76,9 +78,7 @@ def run(
         if is_durable:
             notes = receipt_notes(inputs, out) if has_receipt else {}
             engine.commit({**notes, **loop.notes}, sync=True)
-        return loop.tally.summary(
-            engine.stats(), out.revisits.restored, options, has_state=bool(state)
-        )
+        return loop.tally.summary(engine.stats(), revisits.restored, options, has_state=bool(state))
 
 
 def _children(inputs: Inputs, jobs: int) -> int:
@@ -108,7 +108,7 @@ class _Loop:
     """The part of a run that must see the batches in order."""
 
     engine: Engine
-    output: FileOutput | FolderOutput
+    output: Output
     rejects: RejectsWriter | None
     read_only: bool
     is_durable: bool

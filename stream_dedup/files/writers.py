@@ -23,7 +23,7 @@ from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.formats.table import no_formula, quoted, verdict_cells, verdict_members
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sink import Sink
-from stream_dedup.records.events import feed_event, tag_lines
+from stream_dedup.records.events import feed_event, tag_each
 from stream_dedup.records.options import Options
 
 if TYPE_CHECKING:
@@ -95,10 +95,9 @@ class OutputWriter:
                 self._sink.write(record, unfinished=batch.chunk.unfinished)
         elif verdicts and (lines := self._lines(form, batch, verdicts, positions)):
             if form == JSON_ARRAY:
-                comma = b"," if self._has_records else b""
-                self._sink.write(comma + b"\n" + lines.replace(b"\n", b",\n"))
+                self._sink.write(b"," * self._has_records + b"\n" + b",\n".join(lines))
             else:
-                self._sink.write(lines + b"\n")
+                self._sink.write(b"\n".join([*lines, b""]))
             self._has_records = True
 
     def finish(self) -> None:
@@ -111,28 +110,21 @@ class OutputWriter:
 
     def _lines(
         self, form: Form, batch: FileBatch, verdicts: Sequence[Verdict], positions: Sequence[int]
-    ) -> bytes:
-        reader = batch.reader
+    ) -> list[bytes]:
+        reader, ids = batch.reader, batch.parsed.ids
+        if self._mode == "feed" and form.format == "jsonl":
+            return list(map(feed_event, ids, verdicts))
         if self._mode == "feed":
-            if form.format == "jsonl":
-                return b"\n".join(map(feed_event, batch.parsed.ids, verdicts))
-            members, pairs = (
-                verdict_members(self._options),
-                zip(batch.parsed.ids, verdicts, strict=True),
-            )
+            members, pairs = verdict_members(self._options), zip(ids, verdicts, strict=True)
             rows = ([no_formula(id), *verdict_cells(verdict, members)] for id, verdict in pairs)
-            return "\n".join(
-                _SEPARATORS[form.format].join(map(quoted, row)) for row in rows
-            ).encode()
-        is_converted = form == JSON_LINES and form != self._own_form(reader)
-        if self._mode == "tag":
-            if is_converted:
-                return tag_lines(reader.as_json(batch, positions), verdicts)
-            return reader.tagged(batch, verdicts)
-        if is_converted:
+            return [_SEPARATORS[form.format].join(map(quoted, row)).encode() for row in rows]
+        if form == JSON_LINES != self._own_form(reader):
             documents = set(batch.parsed.positions)  # a WARC's other records have no JSON form
-            return b"\n".join(reader.as_json(batch, [at for at in positions if at in documents]))
-        return b"\n".join(reader.untouched(batch, positions))
+            records = reader.as_json(batch, [at for at in positions if at in documents])
+            return tag_each(records, verdicts) if self._mode == "tag" else records
+        if self._mode == "tag":
+            return reader.tagged(batch, verdicts)
+        return reader.untouched(batch, positions)
 
     def _own_form(self, reader: Reader) -> Form:
         if self._keeps_arrays and reader.is_json_array:

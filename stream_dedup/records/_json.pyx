@@ -55,41 +55,20 @@ cdef inline char* put(char* out, const char* text, Py_ssize_t size) noexcept:
 
 
 def set_dedup(list records not None, list values not None):
-    cdef char* start = allocate(records, values)
-    cdef char* out = start
-    cdef Py_ssize_t i
-    try:
-        for i in range(len(records)):
-            if i:
-                out = put(out, b"\n", 1)
-            out = put_tagged(out, records[i], values[i])
-        return start[: out - start]
-    finally:
-        PyMem_Free(start)
-
-
-def set_dedup_each(list records not None, list values not None):
-    cdef char* start = allocate(records, values)
-    cdef Py_ssize_t i
+    if len(records) != len(values):
+        raise ValueError("each record needs one value")
+    cdef Py_ssize_t i, room = 0
+    for i in range(len(records)):
+        room = max(room, len(<bytes?>records[i]) + len(<bytes?>values[i]))
+    cdef char* start = <char*>PyMem_Malloc(room + len(b',"dedup":'))
+    if start == NULL:
+        raise MemoryError
     try:
         return [
             start[: put_tagged(start, records[i], values[i]) - start] for i in range(len(records))
         ]
     finally:
         PyMem_Free(start)
-
-
-cdef char* allocate(list records, list values) except NULL:
-    """Room for all the records, tagged and joined."""
-    if len(records) != len(values):
-        raise ValueError("each record needs one value")
-    cdef Py_ssize_t i, room = 1
-    for i in range(len(records)):
-        room += len(<bytes?>records[i]) + len(<bytes?>values[i]) + len(b',"dedup":\n')
-    cdef char* start = <char*>PyMem_Malloc(room)
-    if start == NULL:
-        raise MemoryError
-    return start
 
 
 cdef char* put_tagged(char* out, bytes record, bytes value) except NULL:

@@ -6,8 +6,9 @@ from collections.abc import Container, Sequence
 from typing import Any
 
 from stream_dedup.dedup.clock import UNDATED
-from stream_dedup.errors import DocumentError
-from stream_dedup.features.document import Document, Fields, Page, check_weights
+from stream_dedup.errors import DocumentError, SettingsError
+from stream_dedup.features.charset import starts_page
+from stream_dedup.features.document import Document, Fields, Html, Page, check_weights
 from stream_dedup.records.decoding import Number, Object, kind_of
 from stream_dedup.records.fields import as_text, column, excerpt
 from stream_dedup.records.options import Options
@@ -29,7 +30,7 @@ def documents(records: Sequence[Object], options: Options) -> Sequence[Document]
     if path := options.features_field:
         return [_features(value, path) for value in column(records, path)]
     fields = options.content_fields
-    texts = [_texts(records, path) for path, _ in fields]
+    texts = [_texts(records, path, options) for path, _ in fields]
     weights = [weight for _, weight in fields]
     if weights == [1.0]:
         return texts[0]
@@ -40,7 +41,9 @@ def _joined(values: tuple[Any, ...], weights: list[float], options: Options) -> 
     texts = [each.text if type(each) in _PAGES else each for each in values]
     parts, page = list(zip(texts, weights, strict=True)), values[-1]
     if not options.html_field:
-        unparsed = [each for each in values if type(each) is Page and each.digest]
+        unparsed = [
+            each for each in values if type(each) is Page and (each.digest or not each.blocks)
+        ]
         return unparsed[0].after(parts) if unparsed else Fields(parts)
     return page.after(parts[:-1]) if page else Page((), "", fields=parts[:-1])
 
@@ -109,11 +112,21 @@ def times(
     ]
 
 
-def _texts(records: Sequence[Object], path: str) -> list[Any]:
+def _texts(records: Sequence[Object], path: str, options: Options) -> list[Any]:
     values = column(records, path)
-    if set(map(type, values)) <= {str, type(None), *_PAGES}:
-        return values
-    return [value if type(value) in _PAGES else as_text(value, path) for value in values]
+    if not set(map(type, values)) <= {str, type(None), Page}:
+        values = [value if type(value) is Page else as_text(value, path) for value in values]
+    return [text_or_page(each, options) if type(each) is str else each for each in values]
+
+
+def text_or_page(text: str, options: Options, url: str | None = None) -> str | Page:
+    """A whole HTML page is read as one, since its markup would make a site's pages alike."""
+    if not starts_page(text):
+        return text
+    try:
+        return options.page_reader(Html(text, url))
+    except SettingsError as error:
+        raise DocumentError(f"the text is a whole web page: {error}") from None
 
 
 def _features(value: Any, path: str) -> Document:

@@ -6,7 +6,7 @@ import msgspec
 from msgspec.structs import astuple
 
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.records._json import set_dedup, set_dedup_each
+from stream_dedup.records._json import set_dedup
 
 VERDICT_HEADERS = (
     "dedup-status",
@@ -24,17 +24,8 @@ _ORIGINAL_HEADER, _CLUSTER_HEADER = ("dedup-status", b"original"), "dedup-cluste
 _encode = msgspec.json.Encoder().encode
 
 
-def tag(record: bytes, verdict: Verdict) -> bytes:
-    """A record that the parser accepted, with the verdict as its `dedup` member."""
-    return tag_each([record], [verdict])[0]
-
-
 def tag_each(records: list[bytes], verdicts: Iterable[Verdict]) -> list[bytes]:
-    return set_dedup_each(records, list(map(_encode, verdicts)))
-
-
-def tag_lines(records: list[bytes], verdicts: Iterable[Verdict]) -> bytes:
-    """Tags many records at once, and joins them with line feeds."""
+    """Records that the parser accepted, each with its verdict as its `dedup` member."""
     return set_dedup(records, list(map(_encode, verdicts)))
 
 
@@ -59,4 +50,4 @@ def most_added_bytes(duplicate_of: str = "", *, upsert: bool = False) -> int:
     )
     two_lengths = 10  # Kafka writes a varint before a header's name, and one before its value
     headers = sum(len(name) + len(value) + two_lengths for name, value in verdict_headers(widest))
-    return len(tag(b'{"":0}', widest)) + headers
+    return len(tag_each([b'{"":0}'], [widest])[0]) + headers

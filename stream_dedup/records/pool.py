@@ -3,7 +3,6 @@
 import gc
 import logging
 import math
-import mmap
 import multiprocessing
 import os
 import pickle
@@ -27,7 +26,6 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _LENGTH = struct.Struct("<Q")
-_SHARED_BYTES = 2**22  # holds a usual batch, or its sketches
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
@@ -46,43 +44,23 @@ def usable_cores() -> int:
     return cores
 
 
-class _Channel:
-    """One end of a line between two processes, which take turns to send.
+def _send(channel: socket.socket, message: object) -> None:
+    content = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    channel.sendall(_LENGTH.pack(len(content)))
+    channel.sendall(content)
 
-    A message goes through their shared memory if it fits, and the socket only announces it. That
-    saves three copies, and the waits for a socket's small buffer to drain.
-    """
 
-    def __init__(self, end: socket.socket, memory: mmap.mmap | None) -> None:
-        self._socket = end
-        self._memory = memory
+def _receive(channel: socket.socket) -> Any:
+    return pickle.loads(_read(channel, *_LENGTH.unpack(_read(channel, _LENGTH.size))))
 
-    def send(self, message: object) -> None:
-        overflow = b"" if self._share(message) else pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-        self._socket.sendall(_LENGTH.pack(len(overflow)) + overflow)
 
-    def receive(self) -> Any:
-        (length,) = _LENGTH.unpack(self._read(_LENGTH.size))
-        return pickle.loads(self._read(length) or self._memory or b"")
-
-    def close(self) -> None:
-        self._socket.close()
-
-    def _share(self, message: object) -> bool:
-        if self._memory is not None:
-            with suppress(ValueError):  # it does not fit
-                self._memory.seek(0)
-                pickle.dump(message, self._memory, pickle.HIGHEST_PROTOCOL)
-                return True
-        return False
-
-    def _read(self, length: int) -> bytes:
-        content = b""
-        while len(content) < length:
-            if not (more := self._socket.recv(length - len(content), socket.MSG_WAITALL)):
-                raise EOFError
-            content += more
-        return content
+def _read(channel: socket.socket, length: int) -> bytes:
+    content = b""
+    while len(content) < length:
+        if not (more := channel.recv(length - len(content), socket.MSG_WAITALL)):
+            raise EOFError
+        content += more
+    return content
 
 
 class Pool:
@@ -102,9 +80,9 @@ class Pool:
         self.sketcher = sketcher
         self.size = size
         self._replaces_children = replaces_children
-        self._children: dict[_Channel, BaseProcess] = {}
+        self._children: dict[socket.socket, BaseProcess] = {}
         # Last in, first out: children that are not needed stay asleep, and take little memory.
-        self._idle: LifoQueue[_Channel] = LifoQueue()
+        self._idle: LifoQueue[socket.socket] = LifoQueue()
         try:
             for _ in range(size):
                 self._start_child(by_fork=True)
@@ -148,8 +126,8 @@ class Pool:
     def _ask_a_child(self, message: object) -> Any:
         channel = self._idle.get()
         try:
-            channel.send(message)
-            return channel.receive()
+            _send(channel, message)
+            return _receive(channel)
         except (EOFError, OSError):
             died = _died(self._children[channel])
             if self._replaces_children:
@@ -164,8 +142,7 @@ class Pool:
                 self._idle.put(channel)
 
     def _start_child(self, *, by_fork: bool) -> None:
-        memory = mmap.mmap(-1, _SHARED_BYTES) if by_fork else None
-        channel, childs_end = (_Channel(end, memory) for end in socket.socketpair())
+        channel, childs_end = socket.socketpair()
         start = (
             multiprocessing.context.ForkProcess if by_fork else multiprocessing.context.SpawnProcess
         )
@@ -182,7 +159,7 @@ class Pool:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def _serve(sketcher: "Sketcher", channel: _Channel, parents_ends: list[_Channel]) -> None:
+def _serve(sketcher: "Sketcher", channel: socket.socket, parents_ends: list[socket.socket]) -> None:
     for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     for end in parents_ends:
@@ -190,13 +167,13 @@ def _serve(sketcher: "Sketcher", channel: _Channel, parents_ends: list[_Channel]
     gc.freeze()  # a collection would copy the memory that is shared with the parent
     with suppress(EOFError, OSError):
         while True:
-            function, arguments, keywords = channel.receive()
+            function, arguments, keywords = _receive(channel)
             try:
                 reply = function(sketcher, *arguments, **keywords), None
             except Exception as error:
-                channel.send((None, error))
+                _send(channel, (None, error))
             else:
-                channel.send(reply)
+                _send(channel, reply)
 
 
 def _died(child: BaseProcess) -> ChildDiedError:

@@ -1,12 +1,14 @@
 """Event times, in the spellings that producers use.
 
-A spelling is read whole or refused. The standard library's parsers are not trusted with that:
-they drop a zone that they do not know, and take the offset in 2025-03-01+09:00 for a clock time.
+A spelling is read whole or refused. The day, the clock time and the zone are told apart here, and
+each is then read by the standard library. dateutil would read GMT+2 as two hours behind, and
+`email.utils` drops a zone that it does not know.
 """
 
 import re
 from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, timezone
+from functools import lru_cache
 
 from stream_dedup.errors import SettingsError
 
@@ -22,10 +24,6 @@ _COUNTS = {
     "milliseconds": (1, 0),
 }
 
-_MONTHS = (
-    *("JANUARY", "FEBRUARY", "MARCH", "APRIL", "MAY", "JUNE"),
-    *("JULY", "AUGUST", "SEPTEMBER", "OCTOBER", "NOVEMBER", "DECEMBER"),
-)
 # The US zones are as in mail. Others with several meanings, such as IST and BST, are left out.
 _ZONES_BY_HOURS = {
     -10: "HST",
@@ -58,30 +56,23 @@ _COMPACT = re.compile(r"((?:19|20)[0-9]{6})([0-9]{4}|[0-9]{6}|[0-9]{9})?(?:\.0+)
 _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[-+]\d\d:[0-5]\d)?", re.ASCII)
 
 _WEEKDAY = r"(?:(?:MON|TUES?|WED(?:NES)?|THU(?:RS?)?|FRI|SAT(?:UR)?|SUN)(?:DAY)?\.?(?:,\ ?|\ ))?"
-_YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)"
-_MONTH_NAME = r"(?P<month>[A-Z]{3,9})\.?"
+_DAY = r"""(?P<day>\d{8} | \d{4}-?W\d\d(?:-?\d)? | \d{4}[-/.]\w+?[-/.]\d\d?
+    | (?:\d\d?[-/.\ ]{0,2}[A-Z]{3,9} | [A-Z]{3,9}\.?[-\ ]\d\d?)(?:[-/.,\ ]{0,3}\d{4})?)"""
+_LONG_MONTH = re.compile(r"(?<=[A-Z]{3})(R?UARY|CH|IL|E|Y|UST|T|T?EMBER|OBER)\b")
 _CLOCK = r"""(?:(?:,?\ (?:AT\ )?|[T:_])
     (?P<clock>\d\d?:\d\d?(?::\d\d?(?:[.,]\d+)?)? | \d\d?\.\d\d\.\d\d
              | \d\d(?:\d\d)? | \d{6}(?:[.,]\d+)?))?"""
-_SEPARATED_CLOCK = re.compile(r"(\d\d?)[:.](\d\d?)(?:[:.](\d\d?))?(.*)")
 _ZONE = r"""(?:\ ?(?:
       (?:GMT|UTC?)?\ ?(?P<sign>[-+])(?P<hours>\d\d?)
       (?::?(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d))?)?
       (?:\ (?P<label>[A-Z]{3,4}) | \ \([^()]*\))?  # mail may say the offset again in a comment
     | (?P<zone>[A-Z]{1,4})
     )(?:\ ?\([A-Z][A-Z\ ]*\)|\[[\w/]+\])?)?"""  # a zone's name may follow its offset
-_SPELLINGS = [
-    re.compile(_WEEKDAY + spelling, re.ASCII | re.VERBOSE)
-    for spelling in (
-        rf"{_YEAR}[-/.](?P<month>\d\d?|[A-Z]{{3,9}})[-/.]{_DAY}{_CLOCK}{_ZONE}",
-        rf"(?P<iso>\d{{8}}|\d{{4}}-?W\d\d(?:-?\d)?){_CLOCK}{_ZONE}",
-        rf"{_DAY}[-/.\ ]?\ ?{_MONTH_NAME},?[-/\ ]?{_YEAR}{_CLOCK}{_ZONE}",
-        rf"{_MONTH_NAME}[-\ ]{_DAY},?[-\ ]{_YEAR}{_CLOCK}{_ZONE}",
-        rf"{_MONTH_NAME}\ {_DAY}{_CLOCK}{_ZONE}\ {_YEAR}",  # as `date` prints it
-        rf"{_DAY}\ {_MONTH_NAME}{_CLOCK}{_ZONE}\ {_YEAR}",
-        rf"{_MONTH_NAME}\ {_DAY}{_CLOCK}\ {_YEAR}{_ZONE}",  # as git does
-    )
-]
+# `date` prints the year last, and git before the zone.
+_SPELLING = re.compile(
+    rf"{_WEEKDAY}{_DAY}{_CLOCK}(?P<year>\ \d{{4}})?{_ZONE}(?P<last>\ \d{{4}})?",
+    re.ASCII | re.VERBOSE,
+)
 
 
 def check_time_format(format: str, name: str) -> None:
@@ -142,9 +133,8 @@ def _from_text(text: str) -> int | None:
     try:
         if _RFC_3339.fullmatch(text):  # the usual case, and ten times as fast
             return _milliseconds(datetime.fromisoformat(text))
-        for spelling in _SPELLINGS:
-            if parts := spelling.fullmatch(text):
-                return _milliseconds(_moment(parts.groupdict()))
+        if parts := _SPELLING.fullmatch(text):
+            return _milliseconds(_moment(parts.groupdict("")))
     except (ValueError, OverflowError):
         pass
     return None
@@ -161,22 +151,21 @@ def _from_number(number: float) -> int | None:
 
 
 def _moment(parts: dict[str, str]) -> datetime:
-    if "iso" in parts:
-        day = date.fromisoformat(parts["iso"])
-    else:
-        day = date(int(parts["year"]), _month(parts["month"]), int(parts["day"]))
     if parts["sign"] == "-" and not parts["clock"]:
         raise ValueError("in 2025-03-01-12:00, the last part may be an offset or a clock time")
-    clock = parts["clock"] or "00"
-    if separated := _SEPARATED_CLOCK.fullmatch(clock):
-        clock = f"{separated[1]:0>2}:{separated[2]:0>2}:{separated[3] or '':0>2}{separated[4]}"
+    clock = re.sub(r"^(\d\d?)\.(\d\d)\.", r"\1:\2:", parts["clock"] or "00")
+    clock = re.sub(r"(?<![\d.,])\d(?!\d)", r"0\g<0>", clock)
+    day = _day(parts["day"] + parts["year"] + parts["last"])
     return datetime.combine(day, time.fromisoformat(clock), timezone(_offset(parts)))
 
 
-def _month(spelling: str) -> int:
-    if spelling.isdigit():
-        return int(spelling)
-    return [name.startswith(spelling) for name in _MONTHS].index(True) + 1
+@lru_cache(4096)
+def _day(spelling: str) -> date:
+    words = _LONG_MONTH.sub("", " ".join(re.findall(r"\d+|[A-Z]+", spelling)))
+    for pattern in "%Y %m %d", "%Y %b %d", "%d %b %Y", "%b %d %Y":
+        with suppress(ValueError):
+            return datetime.strptime(words, pattern).date()
+    return date.fromisoformat(spelling)
 
 
 def _offset(parts: dict[str, str]) -> timedelta:

@@ -6,7 +6,12 @@ from hypothesis import strategies as st
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.records._json import depth
-from stream_dedup.records.events import feed_event, most_added_bytes, tag, verdict_headers
+from stream_dedup.records.events import feed_event, most_added_bytes, tag_each, verdict_headers
+
+
+def tag(record, verdict):
+    return tag_each([record], [verdict])[0]
+
 
 EMPTY = b'{"status":"empty","duplicate_of":null,"similarity":null,"cluster":null}'
 TEXTS = st.text('\\"{}[],:dé\n', max_size=5) | st.just("dedup")

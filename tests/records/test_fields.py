@@ -9,6 +9,7 @@ from stream_dedup.errors import SettingsError
 from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Parser
 from stream_dedup.records.times import parse_time
+from tests.pages.layouts import article
 
 MARCH_1 = 1_740_787_200_000
 HOUR = 3_600_000
@@ -102,3 +103,13 @@ def test_time_formats(format, value, expected):
 def test_a_time_format_that_cannot_work_is_refused(format):
     with pytest.raises(SettingsError, match="--time-format"):
         Options(time_field="at", time_format=format)
+
+
+def test_a_whole_page_in_a_text_field_is_read_as_a_page():
+    page = article(1)
+    as_text, fragment = parse({"text": page}, {"text": "<b>owl</b>"}).documents
+    assert as_text == parse({"h": page}, html_field="h").documents[0]
+    assert fragment == "<b>owl</b>"
+    shell = {"title": "News", "text": "<html><script>load()</script>"}
+    assert parse(shell, text_field=("title", "text")).documents[0].parts == ()
+    assert "nested deeper" in parse({"text": "<html>" + "<div>" * 600}).rejected[0][1]

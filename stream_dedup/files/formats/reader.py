@@ -20,7 +20,7 @@ from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats._split import Splitter, any_blank_or_marked
 from stream_dedup.records.columns import scope_in_cell
 from stream_dedup.records.decoding import Object, too_large
-from stream_dedup.records.events import tag_lines
+from stream_dedup.records.events import tag_each
 from stream_dedup.records.parser import Parser
 
 Objects = Sequence[Object | DocumentError | None]
@@ -132,9 +132,9 @@ class Reader:
         """These records as JSON objects, each on one line."""
         return [encode_object({**self.added, **self.whole(batch, at)}) for at in positions]
 
-    def tagged(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> bytes:
-        """The good records with their verdicts, in `tag_form`, joined by line feeds."""
-        return tag_lines(self.as_json(batch, batch.parsed.positions), verdicts)
+    def tagged(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> list[bytes]:
+        """The good records with their verdicts, in `tag_form`."""
+        return tag_each(self.as_json(batch, batch.parsed.positions), verdicts)
 
     def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         """These records in `filter_form`."""

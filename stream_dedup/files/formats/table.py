@@ -148,12 +148,12 @@ class TableReader(Reader):
         )
         return [encode_object({**self.added, **dict(row)}) for row in rows]
 
-    def tagged(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> bytes:
+    def tagged(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> list[bytes]:
         raw, cells, members = batch.chunk.raw, _cells(batch), verdict_members(self.parser.options)
-        return b"\n".join(
+        return [
             self._extended(raw[at], len(cells[at]), self._added + verdict_cells(verdict, members))
             for at, verdict in zip(batch.parsed.positions, verdicts, strict=True)
-        )
+        ]
 
     def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
         raw, cells = batch.chunk.raw, _cells(batch)
