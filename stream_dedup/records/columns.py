@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Container, Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from stream_dedup.records.times import parse_time
 
 LONGEST_NAME = 16_000  # characters in an id or a scope, so under 64 KB of UTF-8
 _PAGES = (Page,)
-_WHOLE_NUMBER = re.compile(r"(-?[0-9]+)\.0+")
+_WHOLE_NUMBER = re.compile(r"(-?\d+)(\.0+)?")
 
 
 class MissingFieldError(DocumentError):
@@ -84,11 +85,11 @@ def count_without_text(documents: Sequence[Document]) -> int:
 
 
 def scope_in_cell(cell: Any) -> Any:
-    """A table's cell without the padding, or the ".0", that an export may have added."""
+    """A table's cell without padding. A whole number loses its ".0", and gets plain digits."""
     if not isinstance(cell, str):
         return cell
     whole = _WHOLE_NUMBER.fullmatch(cell := cell.strip())
-    return whole[1] if whole else cell
+    return unicodedata.normalize("NFKC", whole[1]) if whole else cell
 
 
 def scopes(records: Sequence[Object], path: str, optional: Container[int]) -> list[str]:

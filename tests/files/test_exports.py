@@ -256,10 +256,10 @@ def test_shards_may_differ_in_how_they_store_a_column(tmp_path, mode):
 def test_a_scope_is_the_same_in_shards_of_different_types(tmp_path):
     shards = {
         f"{at}.parquet": parquet({"id": ["a"], "text": ["owl"], "s": [s]})
-        for at, s in enumerate([7, 7.0, "7 "])
+        for at, s in enumerate([7, 7.0, "7 ", "７"])
     }
     make(tmp_path / "in", shards)
-    assert feed(tmp_path, "--scope-field=s").outcomes == [*COPY, COPY[1]]
+    assert feed(tmp_path, "--scope-field=s").outcomes == [*COPY, COPY[1], COPY[1]]
 
 
 def test_feather_and_arrow_streams_are_written_as_parquet(tmp_path):

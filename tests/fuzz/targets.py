@@ -1,5 +1,6 @@
 """One random trial of each decoder. It may refuse its input with our own error, and no other."""
 
+import gzip
 import random
 import shutil
 import struct
@@ -19,6 +20,8 @@ from stream_dedup.index.manifest import read_slots
 from stream_dedup.pages._walk import walk
 from tests.dedup.streams import GUARDED, mixed_stream, open_engine
 from tests.features.texts import PIECES, TRICKY
+from tests.files.running import run
+from tests.files.test_crawls import response
 from tests.pages import layouts
 from tests.pages.test_walk import contents
 from tests.specification import pages as specification
@@ -31,6 +34,14 @@ EXTREMES = [
     *(struct.pack("<i", value) for value in (-(2**31), 2**31 - 1, -1)),
     *(struct.pack("<q", value) for value in (-(2**63), 2**63 - 1)),
 ]
+TABLE = 'id,text,dedup_status\né,"an ""owl"",\nan elk",\nb,C:\\x,old\nc,C:\\x\n'.encode()
+FILES = [
+    ("in.csv", TABLE),
+    ("in.tsv", TABLE.replace(b",", b"\t")),
+    ("in.json", b'[{"id": 1, "text": ["owl", "elk"]},\n {"text": "<html><p>owl"}]'),
+    ("in.warc", response("a", gzip.compress(b"<p>owl"), "Content-Encoding: gzip") * 3),
+]
+MARKS = [b"", b'"', b"\\", b",", b"\t", b"\n", b"\r", b"\0", b"\xe9", b"sep=\xa7\n"]
 
 
 def mutate(rng: random.Random, original: bytes) -> bytes:
@@ -122,6 +133,20 @@ def stored_rows(rng: random.Random) -> None:
             engine.commit()
 
 
+def file_readers(rng: random.Random) -> None:
+    name, sample = rng.choice(FILES)
+    content = bytearray(sample)
+    for _ in range(rng.choice([1, 3, 10])):
+        at = rng.randint(0, len(content))
+        content[at : at + rng.choice([0, 1, 20])] = rng.choice([*MARKS, rng.randbytes(1)])
+    mode, quoting = rng.choice(["tag", "filter"]), rng.choice(["auto", "backslash", "none"])
+    with tempfile.TemporaryDirectory() as folder:
+        options = f"--mode={mode}", f"--quoting={quoting}", f"--rejects={folder}/rejects"
+        output = rng.choice(["out", "out.jsonl"])
+        result = run(Path(folder), content, *options, name=name, output=output)
+    assert result.status == 0 or result.stderr.splitlines()[-1].startswith("Error: ")
+
+
 @cache
 def _healthy_state():
     stream, folder, messages = mixed_stream(0, 60, GUARDED), tempfile.TemporaryDirectory(), []
@@ -135,5 +160,12 @@ def _healthy_state():
 
 TARGETS = {
     target.__name__: target
-    for target in (tokeniser, page_reader, sketch_decoder, changelog_decoder, stored_rows)
+    for target in (
+        tokeniser,
+        page_reader,
+        sketch_decoder,
+        changelog_decoder,
+        stored_rows,
+        file_readers,
+    )
 }

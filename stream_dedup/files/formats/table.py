@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, product
+from itertools import chain, filterfalse, product
 from typing import Literal, NamedTuple
 
 from stream_dedup.dedup.verdict import Verdict
@@ -37,6 +37,7 @@ _OVERSIZE_BYTES = 2**22  # by which a row may exceed the limit, and still be set
 _NULLS = ("\\N", "NULL")
 _NO_TEXT = (*_NULLS, "NA")  # as an id or a scope, NA may well be Namibia
 _VERDICT_COLUMN = re.compile(f"dedup_({'|'.join(Verdict.__struct_fields__)})")
+_BAD_BYTE = re.compile("[\udc80-\udcff]")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 # Any separator, since a spreadsheet may split on another than ours.
 _NEEDS_QUOTES = re.compile(rf'["\r\n{SEPARATORS}]|^ ')
@@ -61,7 +62,10 @@ class _Rows(Chunk):
 
 
 def _read_row(lines: list[str], at: int, separator: str, way: str) -> tuple[list[str], int]:
-    """The cells of the row that starts at this line, and the line after it. Raises csv.Error."""
+    """The cells of the row that starts at this line, and the line after it. Raises csv.Error.
+
+    `way` is a Quoting, "bare backslash" for escapes without quotes, or "loose" to allow any quote.
+    """
     if way == "none":
         return lines[at].rstrip("\r\n").split(separator), at + 1
     following, has_escapes = map(lines.__getitem__, range(at, len(lines))), "backslash" in way
@@ -108,45 +112,37 @@ class TableReader(Reader):
 
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]:
         wanted = [path for path, _ in self.parser.options.content_fields]
-        raw: list[bytes] = []  # lines that no row has taken yet
+        raw: list[bytes] = []  # the lines that no row has taken yet
         lines: list[str] = []  # the same, as text
-        number, rest, header = 1, b"", None
+        count, rest, header = 0, b"", None
         for block in chain(blocks, [None]):
             *new, rest = (rest + (b"\n"[: len(rest)] if block is None else block)).split(b"\n")
             new = [line.removeprefix(codecs.BOM_UTF8) for line in new]  # of files joined by `cat`
             raw += new
-            lines += (
-                f"{each.decode(errors='surrogateescape')}\n" for each in self.decoding.repair(new)
-            )
+            count += len(new)
+            for line in self.decoding.repair(new):
+                lines.append(line.decode(errors="surrogateescape") + "\n")
             if header is None:
                 header = find_header(lines, wanted, self.separators)
-                if header is None and (block is None or len(lines) > _MOST_TITLE_LINES):
+                if header is None and (block is None or count > _MOST_TITLE_LINES):
                     header = find_header(lines, (), self.separators)
                 if header:
-                    self._adopt(header, raw, lines)
-                    number += header.end
+                    self._adopt(header, raw)
                     del raw[: header.end], lines[: header.end]
             if header:  # a table without rows still has its header written
-                yield self._take_rows(raw, lines, number, block is None)
-                number = self._next_number
+                yield self._take_rows(raw, lines, 1 + count - len(raw), block is None)
             if len(rest) + sum(map(len, raw)) > self.max_bytes + _OVERSIZE_BYTES:
-                cause = f"a quote is not closed, or {too_large(self.max_bytes)}"
-                raise InputError(f"{self.place(number)}: {cause}")
+                cause = f"{too_large(self.max_bytes)}, or a quote is not closed (--quoting)"
+                raise InputError(f"{self.place(1 + count - len(raw))}: {cause}")
         if any(line.strip(f" \r\n{SEPARATORS}") for line in lines):
             raise UnreadableError(f"there is no header in the first {_MOST_TITLE_LINES} lines")
 
     def whole(self, batch: FileBatch, position: int) -> Object:
-        cells = _cells(batch)[position]
-        return (
-            dict(zip(self._fields, chain(cells, [""] * self._width), strict=False)) if cells else {}
-        )
+        return _as_object(self._fields, _cells(batch)[position])
 
     def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        rows = (
-            zip(self._names, _cells(batch)[at] + [""] * self._width, strict=False)
-            for at in positions
-        )
-        return [encode_object({**self.added, **dict(row)}) for row in rows]
+        rows = (_as_object(self._names, _cells(batch)[at]) for at in positions)
+        return [encode_object(self.added | row) for row in rows]
 
     def tagged(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> list[bytes]:
         raw, cells, members = batch.chunk.raw, _cells(batch), verdict_members(self.parser.options)
@@ -161,8 +157,10 @@ class TableReader(Reader):
             return super().untouched(batch, positions)
         return [self._extended(raw[at], len(cells[at]), self._added) for at in positions]
 
-    def _adopt(self, header: Header, raw: list[bytes], lines: list[str]) -> None:
+    def _adopt(self, header: Header, raw: list[bytes]) -> None:
         options, separator, names = self.parser.options, header.separator, header.names
+        if _BAD_BYTE.search(separator.join(names)):
+            raise UnreadableError("the header is not UTF-8; name its encoding with --encoding")
         self._separator, self._names, self._width = separator, names, len(names)
         self._fields = _as_named(names, options.field_paths)
         self._ways = {
@@ -192,7 +190,7 @@ class TableReader(Reader):
         """Removes the complete rows from the lines. Empty rows and repeated headers are dropped."""
         rows: list[list[str]] = []
         numbers, records, errors, at = [], [], {}, 0
-        has_bad_bytes = not all(map(str.isascii, lines)) and not _is_valid(lines)
+        has_bad_bytes = any(map(_BAD_BYTE.search, filterfalse(str.isascii, lines)))
         while at < len(lines) and (found := self._row(lines, at, is_last)):
             cells, end, cause = found
             record = b"\n".join(raw[at:end])
@@ -211,7 +209,6 @@ class TableReader(Reader):
                 records.append(record)
                 rows.append(cells)
             at = end
-        self._next_number = number + at
         del raw[:at], lines[:at]
         parse = partial(
             parse_columns, self.parser, self.source, numbers, self._columns(rows), errors
@@ -219,7 +216,10 @@ class TableReader(Reader):
         return PendingBatch(self, _Rows(numbers, records, records, cells=rows), parse)
 
     def _row(self, lines: list[str], at: int, is_last: bool) -> tuple[list[str], int, str] | None:
-        """Its cells, its end, and the cause if it is bad. None if its end has yet to come."""
+        """Its cells, its end, and the cause if it is bad. None if its end has yet to come.
+
+        A row is read in the first of the table's ways in which it is well formed and fits.
+        """
         first = None
         for way in self._ways:
             try:
@@ -267,8 +267,9 @@ class TableReader(Reader):
     def _is_header(self, cells: list[str]) -> bool:
         if self._width == 1:  # there "Text" may be a text
             return cells == self._names
-        pairs = zip(cells, self._names, strict=False)
-        return len(cells) >= self._width and all(a.strip().lower() == b.lower() for a, b in pairs)
+        if cells[0].strip().lower() != self._names[0].lower():
+            return False
+        return [cell.strip().lower() for cell in cells] == list(map(str.lower, self._names))
 
     def _columns(self, rows: list[list[str]]) -> dict[str, list[str]]:
         """Those that the options name, with "" for what databases write for a null."""
@@ -312,10 +313,9 @@ def _cells(batch: FileBatch) -> Sequence[list[str]]:
     return batch.chunk.cells
 
 
-def _is_valid(lines: list[str]) -> bool:
-    with suppress(UnicodeEncodeError):
-        return bool("".join(lines).encode())
-    return False
+def _as_object(names: list[str], cells: list[str]) -> Object:
+    """Empty for a bad row, which has no cells."""
+    return dict(zip(names, cells and cells + [""] * len(names), strict=False))
 
 
 def _spelled_cells(row: bytes, separator: bytes, count: int, quoting: Quoting) -> list[bytes]:
