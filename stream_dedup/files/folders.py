@@ -70,9 +70,10 @@ def list_folder(folder: Path, format: str, warn: Callable[[str], None]) -> dict[
         if any(suffix[path] != ".json" for path in shards):
             others += [path for path in shards if path.suffix.lower() == ".json"]
         if others:
+            shards.sort(key=lambda path: path.suffix.lower() == ".json")
             raise InputError(
-                f"{folder}: it holds data files, and others that may be data too "
-                f"({_listed(others, folder)}); choose one kind with --format, or name the files"
+                f"{folder}: it holds data such as {shards[0].name}, and files "
+                f"of another kind ({_listed(others, folder)}); choose one kind with --format"
             )
     if skipped:
         warn(f"{folder}: skipped {len(skipped):,} of its files: {_listed(skipped, folder)}")

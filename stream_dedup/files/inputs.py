@@ -117,11 +117,9 @@ class Inputs:
         decoding = Decoding(self.encoding)
         if format == "wacz":
             return self._reader(WarcReader, source, decoding).read(wacz_blocks(file))
-        from stream_dedup.files.formats.columnar import ArrowReader, ParquetReader
+        from stream_dedup.files.formats.columnar import ColumnarReader
 
-        if format == "arrow":
-            return self._reader(ArrowReader, source, decoding).read(file)
-        return self._reader(ParquetReader, source, decoding).read(file)
+        return self._reader(ColumnarReader, source, decoding).read(file, format)
 
     def _read_stream(
         self, source: Source, format: str | None, head: bytes, blocks: Blocks

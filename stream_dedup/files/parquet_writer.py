@@ -16,7 +16,7 @@ from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.files.errors import OutputError
 from stream_dedup.files.formats.columnar import (
     ColumnarReader,
-    arrow_rows,
+    arrow_table,
     joined,
     stored_schema,
     with_added,
@@ -105,7 +105,7 @@ class ParquetWriter:
         self._thread.shutdown()
 
     def _rows(self, batch: FileBatch, positions: Sequence[int]) -> Any:
-        table = _taken(arrow_rows(batch).table, positions)
+        table = _taken(arrow_table(batch), positions)
         for name, value in batch.reader.added.items():
             if name not in table.schema.names:
                 table = table.append_column(name, _array([value] * len(table), pa.string()))

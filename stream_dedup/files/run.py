@@ -49,9 +49,10 @@ def run(
     options, is_atomic = inputs.options, not inputs.has_stream
     is_durable = state is not None and not read_only
     has_receipt = is_durable and out.is_atomic
-    sketcher = options.sketcher()
+    sketcher, jobs = options.sketcher(), jobs or usable_cores()
+    is_small = is_atomic and inputs.size < _LEAST_BYTES_TO_FORK
     with ExitStack() as stack:
-        pool = stack.enter_context(Pool(sketcher, _children(inputs, jobs or usable_cores())))
+        pool = stack.enter_context(Pool(sketcher, 0 if jobs == 1 or is_small else jobs))
         engine = stack.enter_context(
             Engine.open(options, sketcher, state, read_only=read_only, warn=inputs.warn)
         )
@@ -79,11 +80,6 @@ def run(
             notes = receipt_notes(inputs, out) if has_receipt else {}
             engine.commit({**notes, **loop.notes}, sync=True)
         return loop.tally.summary(engine.stats(), revisits.restored, options, has_state=bool(state))
-
-
-def _children(inputs: Inputs, jobs: int) -> int:
-    is_small = not inputs.has_stream and inputs.size < _LEAST_BYTES_TO_FORK
-    return 0 if jobs == 1 or is_small else jobs
 
 
 def _prepare(pool: Pool, pending: PendingBatch) -> FileBatch:

@@ -35,7 +35,9 @@ class Parser:
         self, options: Options, value_format: ValueFormat = "json", defaults: Defaults = ()
     ) -> None:
         self._arguments = options, value_format, defaults
-        self._defaults = {name: value for name, value in defaults if name in options.field_paths}
+        self._defaults: Object = {
+            name: value for name, value in defaults if name in options.field_paths
+        }
         if value_format in ("text", "html"):
             options = _for_whole_values(options, value_format)
         if options.time_field == KAFKA_TIMESTAMP:
@@ -73,24 +75,22 @@ class Parser:
         timestamps are the times.
         """
         headers, topics = headers or [()] * len(values), topics or [""] * len(values)
-        records = list(self.decode(values, headers, topics))
-        for path in self._kafka_paths:
-            for at, record in enumerate(records):
-                if not isinstance(record, dict):
-                    continue
-                try:
-                    if path == KAFKA_TIMESTAMP:
-                        record[path] = timestamps[at] if timestamps else None
-                    else:
-                        key = keys[at] if keys else None
-                        record[path] = self.kafka_field(path, key, headers[at], topics[at])
-                except DocumentError as error:
-                    records[at] = error
-        if self._changes and keys:
-            for record, key, own, topic in zip(records, keys, headers, topics, strict=True):
-                if isinstance(record, dict):
-                    decode_key = partial(self.decode_key, headers=own, topic=topic)
-                    self._changes.add_key(record, key, own, decode_key)
+
+        def with_kafka_fields(record: Object, at: int) -> Object:
+            key, own, topic = keys[at] if keys else None, headers[at], topics[at]
+            for path in self._kafka_paths:
+                if path == KAFKA_TIMESTAMP:
+                    record[path] = timestamps[at] if timestamps else None
+                else:
+                    record[path] = self.kafka_field(path, key, own, topic)
+            if self._changes and keys:
+                decode_key = partial(self.decode_key, headers=own, topic=topic)
+                self._changes.add_key(record, key, own, decode_key)
+            return record
+
+        records = self.decode(values, headers, topics)
+        if self._kafka_paths or self._changes:
+            records = each_good(with_kafka_fields, records)
         parsed = self.parse_objects(
             records, default_id, lambda at: self.whole(values[at], headers[at], topics[at])
         )
@@ -138,7 +138,7 @@ class Parser:
     ) -> Sequence[Object | DocumentError]:
         """Each value's fields, or at least those that the options name."""
         records = self._json.decode_all(values) if self._is_json else None
-        return [self._decode(value) for value in values] if records is None else records
+        return each_good(self._decode, values) if records is None else records
 
     def parse_objects(
         self,
@@ -148,17 +148,8 @@ class Parser:
     ) -> Batch:
         """For records that a file format has decoded, or has failed to."""
         given = records
-        if self._defaults:
-            records = [
-                self._defaults | each if isinstance(each, dict) else each for each in records
-            ]
-        if changes := self._changes:
-            records = [
-                _as_change(changes, record, partial(default_id, at))
-                for at, record in enumerate(records)
-            ]
-        if self.options.html_field:
-            records = [self._with_page(record, self.options.html_field) for record in records]
+        if self._defaults or self._changes or self.options.html_field:
+            records = each_good(partial(self._prepared, default_id), records)
         if DocumentError not in map(type, records):
             with suppress(DocumentError):
                 return self._columns(records, range(len(records)), default_id)
@@ -194,21 +185,19 @@ class Parser:
         levels = 2 + max(path.count(".") for path in self.options.field_paths)
         return paths_in(record, levels)
 
-    def _decode(self, value: bytes) -> Object | DocumentError:
-        try:
-            if self._is_json:
-                return self._json.decode(value)
-            check_size(len(value), self._max_bytes)
-            return {"text": decode_text(value)}
-        except DocumentError as error:
-            return error
+    def _decode(self, value: bytes, _: int) -> Object:
+        if self._is_json:
+            return self._json.decode(value)
+        check_size(len(value), self._max_bytes)
+        return {"text": decode_text(value)}
 
-    def _with_page(self, record: Object | DocumentError, path: str) -> Object | DocumentError:
-        try:
-            if isinstance(record, dict) and (page := as_text(lookup(record, path), path)):
-                return {**record, path: self.options.page_reader(Html(page))}
-        except DocumentError as error:
-            return error
+    def _prepared(self, default_id: Callable[[int], str], record: Object, at: int) -> Object:
+        """With its defaults, out of its change event, and with its page read."""
+        record = self._defaults | record
+        if self._changes:
+            record = self._changes.read(record, partial(default_id, at))
+        if (path := self.options.html_field) and (page := as_text(lookup(record, path), path)):
+            record[path] = self.options.page_reader(Html(page))
         return record
 
     def _columns(
@@ -246,13 +235,17 @@ def _cached_parser(options: Options, value_format: ValueFormat, defaults: Defaul
     return Parser(options, value_format, defaults)
 
 
-def _as_change(
-    changes: ChangeReader, record: Object | DocumentError, default_id: Callable[[], str]
-) -> Object | DocumentError:
-    try:
-        return changes.read(record, default_id) if isinstance(record, dict) else record
-    except DocumentError as error:
-        return error
+def each_good(
+    step: Callable[[Any, int], Object], records: Sequence[Any]
+) -> list[Object | DocumentError]:
+    """Applies a step to each record and its position. A bad record stays, or becomes, its error."""
+    results: list[Object | DocumentError] = []
+    for at, record in enumerate(records):
+        try:
+            results.append(record if isinstance(record, DocumentError) else step(record, at))
+        except DocumentError as error:
+            results.append(error)
+    return results
 
 
 def key_text(key: bytes) -> str:

@@ -58,7 +58,7 @@ _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[-+]\d\d:[0
 _WEEKDAY = r"(?:(?:MON|TUES?|WED(?:NES)?|THU(?:RS?)?|FRI|SAT(?:UR)?|SUN)(?:DAY)?\.?(?:,\ ?|\ ))?"
 _DAY = r"""(?P<day>\d{8} | \d{4}-?W\d\d(?:-?\d)? | \d{4}[-/.]\w+?[-/.]\d\d?
     | (?:\d\d?[-/.\ ]{0,2}[A-Z]{3,9} | [A-Z]{3,9}\.?[-\ ]\d\d?)(?:[-/.,\ ]{0,3}\d{4})?)"""
-_LONG_MONTH = re.compile(r"(?<=[A-Z]{3})(R?UARY|CH|IL|E|Y|UST|T|T?EMBER|OBER)\b")
+_LONG_MONTH = re.compile(r"(?<=[A-Z]{3})(R|R?UARY|CH|IL|E|Y|UST|T|T?EMBER|OBER)\b")
 _CLOCK = r"""(?:(?:,?\ (?:AT\ )?|[T:_])
     (?P<clock>\d\d?:\d\d?(?::\d\d?(?:[.,]\d+)?)? | \d\d?\.\d\d\.\d\d
              | \d\d(?:\d\d)? | \d{6}(?:[.,]\d+)?))?"""

@@ -4,6 +4,7 @@ import pytest
 
 from stream_dedup import Deduplicator
 from tests.look_alikes import FIRST, SECOND, assert_kept
+from tests.pages.layouts import article
 from tests.serve.serving import serving
 from tests.views.browser import open_tab
 
@@ -23,3 +24,9 @@ def test_it_is_answered_counted_and_stored(tmp_path):
         service.stop()
     with serving(tmp_path / "state") as service:
         assert_kept(service.post("verdicts", ids=["b"])["verdicts"][0], other)
+
+
+def test_a_whole_page_that_is_sent_as_text_is_read_as_a_page(tmp_path):
+    with serving(tmp_path / "state") as service:
+        service.post("add", id="a", html=article(1))
+        assert service.post("check", text=article(1))["similarity"] == 1

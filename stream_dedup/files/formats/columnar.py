@@ -1,10 +1,11 @@
 """Reads Parquet and Arrow files in small batches."""
 
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import IO, Any, overload
+from typing import IO, Any
 
 import msgspec
 
@@ -33,7 +34,7 @@ _CODECS = {"UNCOMPRESSED": "none", "ZSTD": "zstd", "GZIP": "gzip", "BROTLI": "br
 _encode = msgspec.json.Encoder(enc_hook=str).encode
 
 
-class _ArrowRows(Sequence[bytes]):
+class _ArrowRows(Sequence[Any]):
     """An Arrow batch. A row becomes JSON only if it is asked for, as for --rejects."""
 
     def __init__(self, table: Any) -> None:
@@ -42,17 +43,10 @@ class _ArrowRows(Sequence[bytes]):
     def __len__(self) -> int:
         return len(self.table)
 
-    @overload
-    def __getitem__(self, index: int) -> bytes: ...
-    @overload
-    def __getitem__(self, index: slice) -> "_ArrowRows": ...
-    def __getitem__(self, index: int | slice) -> "bytes | _ArrowRows":
+    def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice):
             return _ArrowRows(self.table[index])
-        return _encode(self.object(range(len(self))[index]))
-
-    def object(self, position: int) -> Object:
-        return _objects(self.table.slice(position, 1))[0]
+        return _encode(_objects(self.table.slice(range(len(self))[index], 1))[0])
 
 
 class _RowChunk(Chunk):
@@ -66,25 +60,43 @@ class _RowChunk(Chunk):
 class ColumnarReader(Reader):
     """A row's place is its number in the file, counted from 1. Rows are written as Parquet."""
 
+    def read(self, file: IO[bytes], format: str) -> Iterator[PendingBatch]:
+        try:
+            tables = self._parquet_rows(file) if format == "parquet" else self._arrow_rows(file)
+            # A file without rows still has its schema written.
+            nothing = [pa.nulls(0, field.type) for field in self.stored_schema]
+            empty, number = pa.RecordBatch.from_arrays(nothing, schema=self.stored_schema), 1
+            for table in chain([empty], tables):
+                yield self._pending(table, number)
+                number += len(table)
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            cause = f"the {format.title()} file is truncated or damaged ({error})"
+            raise UnreadableError(cause) from None
+
     def whole(self, batch: FileBatch, position: int) -> Object:
-        return {**dict.fromkeys(self.schema.names), **arrow_rows(batch).object(position)}
+        [row] = _objects(arrow_table(batch).slice(position, 1))
+        return dict.fromkeys(self.schema.names) | row
 
     def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        objects = _objects(arrow_rows(batch).table)
+        objects = _objects(arrow_table(batch))
         return [_encode({**self.added, **objects[at]}) for at in positions]
 
-    def _numbered(self, tables: Iterator[Any]) -> Iterator[PendingBatch]:
-        # A file without rows still has its schema written.
-        nothing = [pa.nulls(0, field.type) for field in self.stored_schema]
-        yield self._pending(pa.RecordBatch.from_arrays(nothing, schema=self.stored_schema), 1)
-        number = 1
-        for table in tables:
-            yield self._pending(table, number)
-            number += len(table)
+    def _parquet_rows(self, file: IO[bytes]) -> Iterator[Any]:
+        parquet = _open_parquet(file)
+        self._adopt(parquet.schema_arrow, _write_settings(parquet))
+        columns = self._needed if self.parser.options.mode == "feed" else None
+        groups = range(parquet.num_row_groups)
+        return (table for group in groups for table in _batches(parquet, group, columns))
 
-    def _adopt(self, schema: Any) -> None:
+    def _arrow_rows(self, file: IO[bytes]) -> Iterator[Any]:
+        """Of Arrow's file format, which is also Feather's, or of its stream format."""
+        schema, batches = _open_arrow(file)
+        self._adopt(schema, {})
+        return (part for each in batches for part in _slices(each, schema))
+
+    def _adopt(self, schema: Any, write_settings: dict[str, Any]) -> None:
         self.stored_schema, self.schema = schema, with_added(schema, self.added)
-        self.write_settings: dict[str, Any] = {}
+        self.write_settings = write_settings
         names = schema.names
         self._needed = self.parser.options.columns_among(names)
         for name in self._needed:
@@ -105,29 +117,6 @@ class ColumnarReader(Reader):
             errors = {at: cause for at, size in enumerate(sizes) if size > self.max_bytes}
         parse = partial(parse_columns, self.parser, self.source, lines, columns, errors)
         return PendingBatch(self, _RowChunk(lines, rows, rows), parse)
-
-
-class ParquetReader(ColumnarReader):
-    def read(self, file: IO[bytes]) -> Iterator[PendingBatch]:
-        with _read_errors("Parquet"):
-            parquet = _open_parquet(file)
-            self._adopt(parquet.schema_arrow)
-            self.write_settings = _write_settings(parquet)
-            columns = self._needed if self.parser.options.mode == "feed" else None
-            groups = range(parquet.num_row_groups)
-            yield from self._numbered(
-                table for group in groups for table in _batches(parquet, group, columns)
-            )
-
-
-class ArrowReader(ColumnarReader):
-    """Arrow's file format, which is also Feather's, and its stream format."""
-
-    def read(self, file: IO[bytes]) -> Iterator[PendingBatch]:
-        with _read_errors("Arrow"):
-            schema, batches = _open_arrow(file)
-            self._adopt(schema)
-            yield from self._numbered(part for each in batches for part in _slices(each, schema))
 
 
 def stored_schema(path: str) -> Any:
@@ -205,17 +194,9 @@ def _slices(batch: Any, schema: Any) -> Iterator[Any]:
     return (batch.slice(start, step) for start in range(0, len(batch), step))
 
 
-@contextmanager
-def _read_errors(format: str) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise UnreadableError(f"the {format} file is truncated or damaged ({error})") from None
-
-
-def arrow_rows(batch: FileBatch) -> _ArrowRows:
+def arrow_table(batch: FileBatch) -> Any:
     assert isinstance(batch.chunk.raw, _ArrowRows)
-    return batch.chunk.raw
+    return batch.chunk.raw.table
 
 
 def _batches(parquet: Any, group: int, columns: list[str] | None) -> Iterator[Any]:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 
 from stream_dedup.dedup.batch import Batch
-from stream_dedup.errors import DocumentError
 from stream_dedup.features.charset import decode_page
 from stream_dedup.features.document import Fields, Html
 from stream_dedup.files.blocks import Blocks, read_up_to
@@ -19,6 +18,7 @@ from stream_dedup.files.formats.reader import (
     PendingBatch,
 )
 from stream_dedup.records.decoding import Object, check_size, decode_text, too_large
+from stream_dedup.records.parser import each_good
 
 
 class LinesReader(ByteReader):
@@ -29,13 +29,12 @@ class LinesReader(ByteReader):
 
     def parse(self, chunk: Chunk) -> tuple[Batch, Objects]:
         ids = [self.place(line) for line in chunk.lines]
-        objects: list[Object | DocumentError] = []
-        for name, record in zip(ids, chunk.records, strict=True):
-            try:
-                check_size(len(record), self.max_bytes)
-                objects.append({"id": name, "text": self._text(record)})
-            except DocumentError as error:
-                objects.append(error)
+
+        def as_object(record: bytes, at: int) -> Object:
+            check_size(len(record), self.max_bytes)
+            return {"id": ids[at], "text": self._text(record)}
+
+        objects = each_good(as_object, chunk.records)
         return self.parser.parse_objects(objects, ids.__getitem__), objects
 
     def _text(self, record: bytes) -> str | Fields:
