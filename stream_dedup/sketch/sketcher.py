@@ -36,8 +36,7 @@ from stream_dedup.sketch.sketches import Sketch, Sketches, decode
 _GUARD_OF = {"numbers": "figures", "field": "each-field", "heading": "heading"}
 _PAGE_AS_TEXT = (
     "a text is a whole HTML page, so its markup is compared too, and different pages of one site "
-    "may match; use --html-field, Html(...) in the library, "
-    "or the html member in a request to serve"
+    "may match; wrap it in Html(...)"
 )
 
 

@@ -100,12 +100,14 @@ def test_text_fields_come_before_a_page(tmp_path):
         ]
 
 
-def test_a_page_that_is_given_as_text_gets_one_warning(tmp_path, caplog):
+def test_a_page_given_as_text_is_a_page_to_run_and_a_warning_in_the_library(tmp_path, caplog):
     texts = [*map(story, range(300)), "\n" + article(1), "<HTML lang=en>", "<b>not a page</b>"]
     records = [{"id": n, "text": text} for n, text in enumerate(texts)]
-    assert run(tmp_path, jsonl(records)).stderr.count("use --html-field") == 1
-    assert "Warning" not in run(tmp_path, jsonl(records[-1:])).stderr
-    assert "Warning" not in run(tmp_path, jsonl(records), "--html-field=text").stderr
+    result = run(tmp_path, jsonl(records))
+    assert (result.outcomes[-3:], "Warning" in result.stderr) == (
+        ["original", "empty", "original"],
+        False,
+    )
     with Deduplicator() as dedup:
         for text in texts[-3:]:
             dedup.add(1, text)
