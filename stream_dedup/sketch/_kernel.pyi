@@ -11,7 +11,10 @@ class Kernel:
     guards_texts: bool
     def __init__(self, settings: SketchSettings, path: str = ...) -> None: ...
     def sketch_documents(
-        self, pinned: PinnedDocuments, with_facts: bool = False
+        self,
+        pinned: PinnedDocuments,
+        with_facts: bool = False,
+        routes: NDArray[np.uint64] | None = None,
     ) -> tuple[bytearray, list[bytes] | None]: ...
     def add_headings(self, pinned: PinnedDocuments, rows: bytearray) -> list[bytes]: ...
     def sketch_hashed(

@@ -75,7 +75,7 @@ cdef extern from "sketch/path.h" nogil:
     ctypedef struct Path:
         outcome (*sketch_set)(const Method*, Scratch*, SetView, uint8_t* row) noexcept nogil
         outcome (*sketch_document)(
-            const Method*, Scratch*, const Documents*, size_t position, uint8_t* row, Facts* facts
+            const Method*, Scratch*, const Documents*, size_t position, uint8_t* row, Facts*, uint64_t*
         ) noexcept nogil
 
     const Path* find_path(const char* name)
@@ -117,13 +117,18 @@ cdef class Kernel:
         if not self.path:
             raise ValueError(f"this CPU has no {path} path")
 
-    def sketch_documents(self, pinned, bint with_facts=False):
-        """The rows, and `with_facts` each one's parts. A document that is no text has none."""
+    def sketch_documents(self, pinned, bint with_facts=False, uint64_t[::1] routes=None):
+        """The rows, and `with_facts` each one's parts. A document that is no text has none.
+
+        If `routes` is given, it receives each document's route.
+        """
         cdef const Documents* documents = <Documents*>PyCapsule_GetPointer(
             pinned.capsule(), DOCUMENTS_CAPSULE
         )
         cdef Py_ssize_t i, count = documents.count
         cdef Py_ssize_t width = self.method.layout.row_bytes
+        if routes is not None and len(routes) != count:
+            raise ValueError("there must be a route for each document")
         cdef Workspace work = self.borrow()
         rows = bytearray(count * width)
         cdef uint8_t* out = <uint8_t*>PyByteArray_AS_STRING(rows)
@@ -138,7 +143,8 @@ cdef class Kernel:
         with nogil:
             for i in range(count):
                 check(i, self.path.sketch_document(
-                    &self.method, &work.scratch, documents, i, out + i * width, facts[i]
+                    &self.method, &work.scratch, documents, i, out + i * width, facts[i],
+                    NULL if routes is None else &routes[i],
                 ))
         cdef Surroundings around
         for i in range(count if with_facts else 0):

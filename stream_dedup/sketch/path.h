@@ -29,11 +29,11 @@ static inline size_t scratch_bytes(const Scratch *scratch) {
            scratch->minima.bytes;
 }
 
-/* Each writes a `row` that starts as zeros. `facts` are written too, unless that is NULL. */
+/* Each writes a `row` that starts as zeros. `facts` and `route` too, unless they are NULL. */
 typedef struct {
     enum outcome (*sketch_set)(const Method *, Scratch *, SetView, uint8_t *row);
     enum outcome (*sketch_document)(const Method *, Scratch *, const Documents *, size_t position,
-                                    uint8_t *row, Facts *facts);
+                                    uint8_t *row, Facts *facts, uint64_t *route);
 } Path;
 
 extern const Path AVX512_PATH, AVX2_PATH, NEON_PATH, PORTABLE_PATH;

@@ -64,9 +64,23 @@ static inline enum outcome write_guards(const Method *method, Scratch *scratch,
     return SKETCHED;
 }
 
+/* One consistent weighted sample of a set, hashed. tests/specification/sketch.py explains it. */
+INLINE uint64_t route_of(SetView set, uint64_t seed) {
+    const uint64_t key = salt(~seed);
+    uint64_t chosen = 0;
+    double least = INFINITY;
+    for (size_t i = 0; i < set.count; i++) {
+        uint64_t element = mix64(set.hashes[i] ^ key);
+        double priority = (double)(int64_t)(element >> 11 | 1) / set.weights[i];
+        if (set.weights[i] > 0 && (priority < least || (priority == least && element < chosen)))
+            least = priority, chosen = element;
+    }
+    return mix64(chosen);
+}
+
 static enum outcome sketch_document(const Method *method, Scratch *scratch,
                                     const Documents *documents, size_t position, uint8_t *row,
-                                    Facts *facts) {
+                                    Facts *facts, uint64_t *route) {
     SetView set;
     Counts counts;
     if (facts) counts = (Counts){0};
@@ -74,6 +88,7 @@ static enum outcome sketch_document(const Method *method, Scratch *scratch,
         return NO_MEMORY;
     prefetch_document(documents, position + 1);
     if (facts) write_facts(&counts, facts);
+    if (route) *route = route_of(set, method->seed);
     enum outcome result = sketch_set(method, scratch, set, row);
     return result == SKETCHED ? write_guards(method, scratch, documents, position, row) : result;
 }

@@ -7,7 +7,8 @@ from dataclasses import replace
 from operator import add
 from typing import Any, Self
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features._extract import Extractor, PinnedDocuments
@@ -141,8 +142,13 @@ class Sketcher:
     def sketch_many(self, documents: Iterable[Document]) -> Sketches:
         if type(documents) is not list and isinstance(documents, str | Mapping):
             raise TypeError("expected a sequence of documents, not a single one")
+        return self._sketch_many(documents, None)
+
+    def _sketch_many(
+        self, documents: Iterable[Document], routes: NDArray[np.uint64] | None
+    ) -> Sketches:
         pinned = PinnedDocuments(self._extractor, documents)
-        rows, parts = self._kernel.sketch_documents(pinned, self._content_guard is not None)
+        rows, parts = self._kernel.sketch_documents(pinned, self._content_guard is not None, routes)
         if pinned.has_pages or self._kernel.guards_texts:
             # Also when the guard is off, so that the fingerprints do not depend on that.
             headings = self._kernel.add_headings(pinned, rows)

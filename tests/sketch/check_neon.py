@@ -20,7 +20,7 @@ from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.features.word_classes import listed_words
 from stream_dedup.sketch._kernel import PATHS
 from stream_dedup.sketch.settings import WEIGHTINGS, SketchSettings
-from tests.specification.sketch import sketch_row
+from tests.specification.sketch import route, sketch_row
 
 HERE, PACKAGE = Path(__file__).parent, Path(stream_dedup.__file__).parent
 GOLDEN = [json.loads(line) for line in (HERE / "golden.jsonl").read_text().splitlines()]
@@ -51,9 +51,9 @@ def drivers(tmp_path_factory):
 def rows_of(request, drivers):
     name, path = request.param
 
-    def run(settings, documents, with_facts=False):
+    def run(settings, documents, with_facts=False, with_routes=False):
         command = [*BUILDS[name][1], drivers / name, path]
-        values = [*setting_values(settings), with_facts, len(documents)]
+        values = [*setting_values(settings), with_facts, with_routes, len(documents)]
         values += [value for document in documents for value in document_values(document)]
         return subprocess.check_output(command, input=b"".join(map(encoded, values)))
 
@@ -115,7 +115,8 @@ def test_sets_of_every_shape_are_as_specified(settings, rows_of):
         for count in [*range(1, 40), 100, 1000, 5000]
         for spread in (0, 1, 20)
     ]
-    assert rows_of(settings, sets) == b"".join(sketch_row(each, settings) for each in sets)
+    expected = (sketch_row(s, settings) + struct.pack("<Q", route(s, settings.seed)) for s in sets)
+    assert rows_of(settings, sets, with_routes=True) == b"".join(expected)
 
 
 def test_texts_and_guards_are_as_in_the_installed_kernel(rows_of):

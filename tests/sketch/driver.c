@@ -55,16 +55,18 @@ int main(int count, char **arguments) {
     if (!path) return fputs("no such path\n", stderr), 1;
     const Method method = read_method();
     const Rules rules = read_rules();
-    const bool with_facts = number();
+    const bool with_facts = number(), with_routes = number();
     Scratch scratch = {0};
     for (size_t left = number(); left; left--) {
         Field fields[16] = {0};
         Document document = read_one(fields);
         const Documents documents = {&rules, fields, &document, 1};
         uint8_t *row = calloc(method.layout.row_bytes, 1);
+        uint64_t route;
         Facts facts, *wanted = with_facts ? &facts : NULL;
-        if (path->sketch_document(&method, &scratch, &documents, 0, row, wanted)) abort();
+        if (path->sketch_document(&method, &scratch, &documents, 0, row, wanted, &route)) abort();
         fwrite(row, 1, method.layout.row_bytes, stdout);
         if (wanted) putchar(FACTS_MARK), fwrite(&facts, sizeof facts, 1, stdout);
+        if (with_routes) fwrite(&route, sizeof route, 1, stdout);
     }
 }

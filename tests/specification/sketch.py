@@ -67,6 +67,21 @@ def sketch_row(features: WeightedSet, settings: SketchSettings) -> bytes:
     return row.ljust(settings.row_bytes, b"\0")  # guards.py fills the rest
 
 
+def route(features: WeightedSet, seed: int) -> int:
+    """What chooses a document's shard: a hash of the feature with the least u / weight.
+
+    That is priority sampling. The least u is small, where it is nearly -ln(1 - u), so two sets
+    share the sample about as often as with exponential draws: at least their similarity. But a
+    division, unlike a logarithm, gives the same bits on every CPU.
+    """
+    present = features.weights > 0
+    elements = seeded(features.hashes[present], seed ^ 2**64 - 1)
+    with np.errstate(over="ignore"):
+        priorities = (elements >> 11 | 1) / features.weights[present]
+    _, chosen = min(zip(priorities.tolist(), elements.tolist(), strict=True), default=(0, 0))
+    return int(mix64(np.array([chosen], np.uint64))[0])
+
+
 def estimate(settings: SketchSettings, a: bytes, b: bytes) -> float:
     """Negative when the rows share no scale, as an empty document does with any."""
     (print_a, weight_a, scale_a), (print_b, weight_b, scale_b) = map(HEADER.unpack_from, (a, b))
