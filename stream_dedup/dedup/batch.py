@@ -1,11 +1,14 @@
 """A batch of documents, as it goes from parsing to the engine, and the step that sketches it."""
 
+import struct
 import unicodedata
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, repeat, starmap, zip_longest
+from operator import add
 from typing import Any
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
 from stream_dedup.dedup.edit import Edit
@@ -13,6 +16,7 @@ from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document, Html, Page, with_address
 from stream_dedup.migrations.page_method_1 import former_rows
 from stream_dedup.pages import PAGE_METHOD
+from stream_dedup.sketch.parts import Part
 from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.sketch.sketches import Sketches, join_rows, split_rows
 
@@ -31,11 +35,16 @@ class Batch(msgspec.Struct, gc=False):
     sources: Sequence[str | None] | None = None
     edits: Sequence[Edit] | None = None
     """Only read under upsert."""
+    routes: Sequence[int] | None = None
+    """Hashes of the documents' content that choose their shards, if `prepare` is asked for them."""
     former: Sequence[bytes] | None = None
     """For migrations/pages.py: each page's row by page method 1, and b"" for other documents."""
     documents: Sequence[Document] = ()
     urls: Sequence[str | None] | None = None
     """A document without one has its id as its address."""
+    ranks: Sequence[float | None] | None = None
+    forced: Sequence[bool] | None = None
+    """Whether each must become an original. `prepare` moves this and the ranks into the rows."""
     positions: Sequence[int] = ()
     """Where each document stood among the records that were parsed."""
 
@@ -78,19 +87,33 @@ def normal_scopes(scopes: Sequence[str | None]) -> list[str | None]:
     return [scope and unicodedata.normalize("NFC", scope) for scope in scopes]
 
 
-def prepare(batch: Batch, sketcher: Sketcher) -> Batch:
+def prepare(batch: Batch, sketcher: Sketcher, is_routed: bool = False) -> Batch:
     """Replaces the batch's documents with their sketches, and returns it. Raises DocumentError."""
-    batch.sketches = sketcher.sketch_many(addressed(batch, sketcher.settings.require))
+    routes = np.empty(len(batch.documents), np.uint64) if is_routed else None
+    batch.sketches = sketcher._sketch_many(addressed(batch, sketcher.settings.require), routes)
+    batch.routes = None if routes is None else routes.tolist()
     if sketcher._page_method < PAGE_METHOD:
         batch.former = former_rows(batch.documents, batch.sketches, sketcher)
-    batch.documents, batch.urls = (), None  # it may be sent to another process
+    if batch.ranks or batch.forced:
+        own = list(starmap(_own_parts, zip_longest(batch.ranks or (), batch.forced or ())))
+        batch.sketches._parts = list(map(add, batch.sketches._parts or repeat(b""), own))
+        batch.former = batch.former and [
+            a and a + b for a, b in zip(batch.former, own, strict=True)
+        ]
+    # It may be sent to another process.
+    batch.documents, batch.urls, batch.ranks, batch.forced = (), None, None, None
     return batch
 
 
-def prepare_or_reject(batch: Batch, sketcher: Sketcher) -> Batch:
+def _own_parts(rank: float | None, is_forced: bool | None) -> bytes:
+    parts = b"" if rank is None else struct.pack("<Bd", Part.RANK, rank)
+    return parts + bytes([Part.FORCED]) if is_forced else parts
+
+
+def prepare_or_reject(batch: Batch, sketcher: Sketcher, is_routed: bool = False) -> Batch:
     """As `prepare`, but a document that cannot be sketched joins the rejected records."""
     try:
-        return prepare(batch, sketcher)
+        return prepare(batch, sketcher, is_routed)
     except DocumentError:
         good, rejected = [], [*batch.rejected]
     for at, position in enumerate(batch.positions):
@@ -100,7 +123,7 @@ def prepare_or_reject(batch: Batch, sketcher: Sketcher) -> Batch:
         except DocumentError as error:
             rejected.append((position, error.cause))
     columns = {name: [each[at] for at in good] for name, each in batch.columns().items()}
-    return prepare(replace(batch, **columns, rejected=sorted(rejected)), sketcher)
+    return prepare(replace(batch, **columns, rejected=sorted(rejected)), sketcher, is_routed)
 
 
 def addressed(batch: Batch, guards: Sequence[str]) -> Sequence[Document]:

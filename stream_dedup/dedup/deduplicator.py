@@ -1,9 +1,13 @@
 """The filter as a library."""
 
+import math
+import reprlib
 import threading
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
@@ -37,7 +41,7 @@ _Value = TypeVar("_Value")
 
 
 class Deduplicator:
-    """Judges documents in the order they are added. The first seen wins.
+    """Judges documents in the order they are added. The first seen wins, unless outranked.
 
     A document is a text, Fields, Html, or a mapping of features to weights. It is a duplicate if
     its estimated weighted Jaccard similarity to an original in the `window` reaches `threshold`.
@@ -113,13 +117,16 @@ class Deduplicator:
         scope: str | None = None,
         time: Time | None = None,
         source: str | None = None,
+        rank: float | None = None,
     ) -> Verdict:
         """Judges a document, and remembers it if it is an original.
 
         Only documents of one `scope` are compared. `time` defaults to the present. `source` says
         where the record came from: an original that comes again from there is an original again.
+        A copy with a higher `rank` than its original's replaces that. None is the lowest.
         """
-        batch = self._prepare_one(id if type(id) is str else _id_text(id, 0), document, scope, time)
+        id = id if type(id) is str else _id_text(id, 0)
+        batch = self._prepare_one(id, document, scope, time, rank)
         if source is not None:
             batch.sources = _names([source], "source")
         return self._change(lambda engine: (engine.judge(batch), {}))[0]
@@ -132,19 +139,25 @@ class Deduplicator:
         scopes: Iterable[str | None] | None = None,
         times: Iterable[Time] | None = None,
         sources: Iterable[str | None] | None = None,
+        ranks: Iterable[float | None] | None = None,
     ) -> list[Verdict]:
         """The same verdicts as from `add`, one by one, several times faster.
 
         Each argument may be a column of pandas, Polars or Arrow. NaN and null are as None.
         """
-        batch = self._prepare(ids, documents, scopes, times, sources)
+        batch = self._prepare(ids, documents, scopes, times, sources, ranks)
         return self._change(lambda engine: (engine.judge(batch), {}))
 
     def check(
-        self, document: Document, *, scope: str | None = None, time: Time | None = None
+        self,
+        document: Document,
+        *,
+        scope: str | None = None,
+        time: Time | None = None,
+        rank: float | None = None,
     ) -> Verdict:
         """The verdict that `add` would give a new id, without remembering or renewing anything."""
-        return self._check(self._prepare_one("", document, scope, time))[0]
+        return self._check(self._prepare_one("", document, scope, time, rank))[0]
 
     def check_many(
         self,
@@ -152,9 +165,10 @@ class Deduplicator:
         *,
         scopes: Iterable[str | None] | None = None,
         times: Iterable[Time] | None = None,
+        ranks: Iterable[float | None] | None = None,
     ) -> list[Verdict]:
         """The same verdicts as from `check`: the documents are not compared with each other."""
-        return self._check(self._prepare(None, documents, scopes, times))
+        return self._check(self._prepare(None, documents, scopes, times, ranks=ranks))
 
     def forget(self, id: str | int) -> bool:
         """The originals with this id, in any scope, never match again. Says if there were any."""
@@ -174,10 +188,11 @@ class Deduplicator:
             return self._engine.check(batch)
 
     def _prepare_one(
-        self, id: str, document: Document, scope: str | None, time: Time | None
+        self, id: str, document: Document, scope: str | None, time: Time | None, rank: float | None
     ) -> Batch:
         """As `_prepare`, without the cost of asking what kind of column each value is in."""
-        batch = prepare(Batch([id], documents=[document]), self._sketcher)
+        ranks = None if rank is None else [_rank(rank, 0)]
+        batch = prepare(Batch([id], documents=[document], ranks=ranks), self._sketcher)
         if scope is not None:
             batch.scopes = normal_scopes(_names([scope], "scope"))
         if time is not None:
@@ -193,6 +208,7 @@ class Deduplicator:
         scopes: Iterable[str | None] | None,
         times: Iterable[Time] | None,
         sources: Iterable[str | None] | None = None,
+        ranks: Iterable[float | None] | None = None,
     ) -> Batch:
         """Checks the caller's columns, and sketches the documents. Needs no lock."""
         given = list(_many(documents, "documents"))
@@ -203,7 +219,9 @@ class Deduplicator:
             batch.sources = _names(sources, "source")
         if times is not None:
             batch.times = [_milliseconds(time, at) for at, time in enumerate(_many(times, "times"))]
-        for name in "ids", "scopes", "times", "sources":
+        if ranks is not None:
+            batch.ranks = [_rank(rank, at) for at, rank in enumerate(_many(ranks, "ranks"))]
+        for name in "ids", "scopes", "times", "sources", "ranks":
             if (column := getattr(batch, name)) is not None and len(column) != len(given):
                 raise ValueError(f"{len(column)} {name} for {len(given)} documents")
         return prepare(batch, self._sketcher)
@@ -254,6 +272,15 @@ def _names(names: Iterable[str | None], role: str) -> list[str | None]:
         if not (name is None or isinstance(name, str)):
             raise DocumentError(f"a {role} must be a string, not {type(name).__name__}", position)
     return names
+
+
+def _rank(rank: object, position: int) -> float | None:
+    with suppress(OverflowError):
+        if isinstance(rank, Real | Decimal) and not math.isinf(rank):
+            return None if math.isnan(rank) else float(rank)
+    if rank is not None:
+        raise DocumentError(f"a rank must be a finite number, not {reprlib.repr(rank)}", position)
+    return None
 
 
 def _milliseconds(time: object, position: int) -> int:

@@ -74,7 +74,7 @@ class Matching:
             timeline = self.timeline(index, part.times, in_turn=remember)
             first_live = index.store.first_after(timeline.index_cutoffs)
             search = index.search(part.sketches, hashes(part.scopes, len(ids)), first_live)
-            numbers = search.candidates(upsert)
+            numbers = search.candidates(upsert or search.has_ranks)
             if upsert:
                 bounds = originals_from and originals_from[done : done + count]
                 numbers = sorted({*numbers, *index.find_ids(ids, bounds)})

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from stream_dedup.dedup.edit import NO_POSITION, Position
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.dedup.stored_version import Version, read_version
+from stream_dedup.dedup.stored_version import Version, read_version, replacements
 from stream_dedup.index._native import (
     NO_TIME,
     NOTHING_EXPIRED,
@@ -85,7 +85,6 @@ def _reclaim(index: Index, oldest: range) -> Update:
     now, cutoff = manifest.clock.now, manifest.clock.cutoff
     versions: list[tuple[Version, Original]] = []
     originals: list[tuple[int, Original]] = []
-    clusters: set[bytes] = set()
     for number, entry in index.scan_live(oldest):
         if entry.kind == Kind.ORIGINAL:
             originals.append((number, entry))
@@ -93,8 +92,14 @@ def _reclaim(index: Index, oldest: range) -> Update:
             version = read_version(number, entry)
             if version.details.seen > cutoff:
                 versions.append((version, entry.indexed_at(now, now)))
-                if cluster := version.details.duplicate_in:
-                    clusters.add(ORPHAN_PREFIX + cluster.encode())
+
+    # A replacement counts only for the versions before it, so it must go into those that move.
+    replaced = replacements(index, (entry.id[1:] for _, entry in versions))
+    for version, entry in versions:
+        number, verdict = replaced.get(entry.id[1:], (0, None))
+        if verdict and number > (version.number or 0):
+            version.details.keep(verdict)
+    clusters = {version.details.duplicate_in for version, _ in versions}
 
     gone = _gone(index, {id for version, _ in versions if (id := version.details.other_id)})
     for version, entry in versions:
@@ -105,7 +110,7 @@ def _reclaim(index: Index, oldest: range) -> Update:
 
     # An orphan is needed while its cluster has a duplicate. It is always newer than those, and it
     # moves with them. So one that is reached without them has none left.
-    orphans = index.find(list(clusters))
+    orphans = index.find([ORPHAN_PREFIX + each.encode() for each in clusters if each])
     sketches = originals + orphans
     times = index.renewals.get([n for n, _ in sketches], [entry.time for _, entry in sketches])
     added = [entry for _, entry in versions] + [

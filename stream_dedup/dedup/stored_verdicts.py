@@ -7,7 +7,7 @@ Renewal may keep an original for longer than its version. Its own entry then say
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from stream_dedup.dedup.stored_version import read_version
+from stream_dedup.dedup.stored_version import read_version, replacements
 from stream_dedup.dedup.verdict import Member, Verdict
 from stream_dedup.index import members
 from stream_dedup.index._native import VERSION_PREFIX, Kind, Original
@@ -79,11 +79,15 @@ class StoredVerdicts:
         if unversioned := wanted - {entry.id[1:] for _, entry in entries}:
             entries += self._index.find(list(unversioned))
         found = {}
+        replaced = replacements(self._index, wanted)
         for number, entry in entries:
             verdict, rank = _read(number, entry)
             if verdict:
                 id = entry.id.removeprefix(VERSION_PREFIX)
-                found[id] = _Stored(verdict, members.place(rank, number))
+                since, later = replaced.get(id, (0, verdict))
+                found[id] = _Stored(
+                    later if since > number else verdict, members.place(rank, number)
+                )
         return found
 
 

@@ -4,6 +4,8 @@ An id's newest one is live, and holds its verdict for `serve`. The earlier ones 
 stay readable until they are reclaimed, which lets a retry get its first verdict again.
 """
 
+import struct
+from collections.abc import Iterable
 from typing import Any
 
 import msgspec
@@ -12,11 +14,12 @@ from stream_dedup.dedup.edit import NO_POSITION, Position
 from stream_dedup.dedup.verdict import CLUSTER_AT, Verdict, members, verdict_from
 from stream_dedup.errors import StateDamagedError
 from stream_dedup.index._native import Kind, Original
+from stream_dedup.index.index import Index
 
 RETRIED_VERSIONS = 64
 """A retry that is not from a log is known among so many of the versions before an id's last."""
 
-_IDS = 1, 7  # of `verdict.members`. MessagePack's strings cannot hold a lone surrogate.
+_IDS = 1, 7, 9  # of `verdict.members`. MessagePack's strings cannot hold a lone surrogate.
 
 
 class Details(msgspec.Struct, array_like=True, gc=False):
@@ -95,3 +98,14 @@ def read_version(number: int, entry: Original) -> Version:
     except ValueError as error:
         raise StateDamagedError(f"a document's stored version is corrupt: {error}") from None
     return Version(entry.extra[:1] == _VERSION, entry.scope, entry.sketch, details, number)
+
+
+def replacements(index: Index, ids: Iterable[bytes]) -> dict[bytes, tuple[int, Verdict]]:
+    """For each id whose original was outranked: the number at which, and its verdict since then."""
+    found = {}
+    for number, entry in index.find(list(ids)) if Kind.REPLACED in index.manifest.kinds else ():
+        if entry.kind == Kind.REPLACED:
+            id = index.store.get([number + 1])[0].id.decode("utf-8", "surrogatepass")
+            [similarity] = struct.unpack("<d", entry.extra[-8:])
+            found[entry.id] = number, Verdict("duplicate", id, similarity, entry.cluster)
+    return found

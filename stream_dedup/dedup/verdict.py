@@ -17,11 +17,11 @@ class Verdict(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_om
     """The outcome for one document.
 
     A duplicate has `duplicate_of`, its original's id. An original that reached the threshold but
-    was kept by a guard has `similar_to`, the other document's id, and `difference`. Both have
-    `similarity`. `cluster` is shared by an original and its duplicates, and is None only when it is
-    empty. `contained` is None unless it is a duplicate only because that share of it lies in the
-    original. `change` is None without upsert. It compares the document with its id's previous
-    version.
+    was kept by a guard has `similar_to`, the other document's id, and `difference`. A copy that
+    outranks its original is an original, and `replaces` that id. All three have `similarity`.
+    `cluster` is shared by an original and its duplicates, and is None only when it is empty.
+    `contained` is None unless it is a duplicate only because that share of it lies in the original.
+    `change` is None without upsert. It compares the document with its id's previous version.
     """
 
     status: Literal["original", "duplicate", "empty"]
@@ -32,6 +32,7 @@ class Verdict(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_om
     contained: float | None = None
     similar_to: str | None = None
     difference: Difference | None = None
+    replaces: str | None = None
     change: Change | None = None
 
     @property
@@ -57,6 +58,11 @@ def combined(a: Verdict, b: Verdict) -> Verdict:
     return replace(b if a.status == "empty" else a, change=change)
 
 
+def replaced_by(id: str, verdict: Verdict) -> Verdict:
+    """The verdict that the document in `verdict.replaces` has from now on."""
+    return Verdict("duplicate", id, verdict.similarity, verdict.cluster)
+
+
 CLUSTER_AT = 3
 """Where `members` puts the cluster."""
 
@@ -68,8 +74,9 @@ def members(verdict: Verdict) -> tuple[Any, ...]:
     """
     v = verdict
     first = v.status, v.duplicate_of, v.similarity, v.cluster
-    later = v.contained, v.change, None, v.similar_to, v.difference
-    return first + later[: 5 if v.difference else 2 if v.change else 1 if v.contained else 0]
+    later = v.contained, v.change, None, v.similar_to, v.difference, v.replaces
+    has_other = v.difference or v.replaces is not None
+    return first + later[: 6 if has_other else 2 if v.change else 1 if v.contained else 0]
 
 
 def verdict_from(members: Sequence[Any]) -> Verdict:

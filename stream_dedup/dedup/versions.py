@@ -22,12 +22,14 @@ from stream_dedup.dedup.stored_version import RETRIED_VERSIONS, Details, Version
 from stream_dedup.dedup.verdict import Change, Verdict
 from stream_dedup.index._native import NOTHING_EXPIRED, VERSION_PREFIX, Action, Kind
 from stream_dedup.index.index import Index, Update
+from stream_dedup.sketch.parts import Part, join_parts, split_parts
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import join_rows, split_rows
 
 _ORDINARY = Edit()
 _UNJUDGED = Verdict("empty")
 _OUTDATED = Verdict("empty", change="changed")
+_OWN_PARTS = Part.RANK, Part.FORCED  # of a record, where the others are of its text
 _FINGERPRINT, _WEIGHT, _ZEROS = slice(0, 8), slice(8, 16), bytes(8)  # of a sketch's row
 
 
@@ -249,7 +251,9 @@ class Versions:
             plan.is_same_text = _has_same_fields(edit.fields, current)
             plan.sketch = version.sketch = nothing
             if plan.is_same_text and current:
-                plan.sketch = version.sketch = current.sketch
+                plan.sketch = version.sketch = _reranked(
+                    current.sketch, arrival.sketch, len(nothing)
+                )
                 details.fields = current.details.fields
             if plan.is_same_text and plan.sketch[_WEIGHT] == _ZEROS and not edit.elsewhere:
                 plan.action = Action.KEEP
@@ -338,6 +342,17 @@ def _has_same_fields(fields: tuple[int | None, ...], earlier: Version | None) ->
     return len(known) == len(fields) and all(
         new in (None, old) for new, old in zip(fields, known, strict=True)
     )
+
+
+def _reranked(row: bytes, arrived: bytes, width: int) -> bytes:
+    """A stored row with the rank of an event that omits the text."""
+    parts = {
+        part: data for part, data in split_parts(row[width:]).items() if part not in _OWN_PARTS
+    }
+    parts |= {
+        part: data for part, data in split_parts(arrived[width:]).items() if part in _OWN_PARTS
+    }
+    return row[:width] + join_parts(parts)
 
 
 def _truncates(index: Index, edit: Edit) -> bool:

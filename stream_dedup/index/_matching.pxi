@@ -4,6 +4,7 @@
 cdef enum:
     NONE = -1
     MOST_CLOSE = 16
+    OUTRANKED = -1  # in place of a guard's difference
 
 # What to do with a document under upsert.
 cpdef enum Action:
@@ -53,11 +54,12 @@ cdef struct Known:
     Py_ssize_t name  # whose id and parts it has, counting the candidates and then the documents
     Py_ssize_t last_compared_with
     Py_ssize_t older_version  # with upsert, the row before it that has its id
+    double similarity  # of a REPLACED row that the batch adds, to the next
     bint renewed, deleted
 
 
 cdef struct Refusal:
-    # A row that the document would match, but for a guard.
+    # A row that the document would match, but for a guard or its rank.
     Py_ssize_t row
     double similarity
     int difference
@@ -67,7 +69,7 @@ cdef struct Finding:
     Py_ssize_t match  # the row that the document duplicates, or NONE
     double similarity
     Refusal refusal  # the one to report, if its `difference` is not zero
-    bint has_twin  # whether a guard has told it from a row with the same fingerprint
+    bint has_twin  # whether a row that it cannot match has the same fingerprint
     double share  # how much of it lies in that row, if that made the match; else zero
     uint64_t cluster
     bint is_empty
@@ -98,7 +100,7 @@ cdef class Matcher:
     cdef int64_t _end
     cdef Lines _added  # a band table of the rows that it has added
     cdef uint64_t* _new_keys
-    cdef bint _upsert
+    cdef bint _upsert, _deletes
     cdef Py_ssize_t* _first_with_id  # for each name, the lowest name that has the same id
     cdef Py_ssize_t* _newest_version  # by that lowest name, a row
 
@@ -153,6 +155,7 @@ cdef class Matcher:
             if actions is not None:
                 documents[i].action, documents[i].has_version = actions[i], versions[i] is not None
         self._search, self._keys, self._end, self._upsert = search, search.key_maker, end, upsert
+        self._deletes = upsert or search.has_ranks
         self._start_table(arena, numbers, candidates, last_seen)
         if candidates:
             ids = [(<Original> each).id for each in candidates] + ids
@@ -193,9 +196,9 @@ cdef class Matcher:
         cdef const Row* stored
         self._candidates = self._size = len(candidates)
         self._crowded = 0
-        # Under upsert a document may add an orphan, an original and a version, and else two of them.
-        cdef Py_ssize_t most = 3 * count if self._upsert else 2 * count
-        cdef Py_ssize_t indexed = 2 * count if self._upsert else count
+        # A document may add an original, an orphan, a replaced original, and then a version.
+        cdef Py_ssize_t indexed = (1 + self._upsert + self._search.has_ranks) * count
+        cdef Py_ssize_t most = indexed + count
         self._known = <Known*> arena.zeros((self._size + most) * sizeof(Known))
         self._new_keys = <uint64_t*> arena.take(self._keys.per_original * sizeof(uint64_t))
         self._refusals = <Refusal*> arena.take((self._size + most) * sizeof(Refusal))
@@ -219,7 +222,8 @@ cdef class Matcher:
         for i in range(len(ids)):
             self._first_with_id[i], self._newest_version[i] = firsts.setdefault(ids[i], i), NONE
         for i in range(self._size):
-            self._chain_version(i)
+            if self._known[i].kind == ORIGINAL:
+                self._chain_version(i)
 
     cdef _as_verdict(self, const Finding* finding, list ids):
         if finding.is_empty:
@@ -231,8 +235,10 @@ cdef class Matcher:
             return self._verdict("duplicate", id, finding.similarity, cluster, share)
         if not kept.difference:
             return self._verdict("original", None, None, cluster)
-        id, difference = self._id_of(kept.row, ids), DIFFERENCES[kept.difference - 1]
-        similarity = to_four_decimals(kept.similarity)
+        id, similarity = self._id_of(kept.row, ids), to_four_decimals(kept.similarity)
+        if kept.difference == OUTRANKED:
+            return self._verdict("original", None, similarity, cluster, replaces=id)
+        difference = DIFFERENCES[kept.difference - 1]
         return self._verdict("original", None, similarity, cluster, None, id, difference)
 
     cdef str _id_of(self, Py_ssize_t row, list ids):
@@ -253,10 +259,12 @@ cdef class Matcher:
             id, extra = VERSION_PREFIX + id, bytes([VERSION])
             sketch, parts = version, version[width:]
             parts_in(parts)  # checks them
-        elif known.kind == ORPHAN or known.cluster != new_cluster(sketch, &known.parts, known.scope):
+        elif known.kind != ORIGINAL or known.cluster != new_cluster(sketch, &known.parts, known.scope):
             extra = bytes([known.kind]) + (<const char*> &known.cluster)[: sizeof(uint64_t)]
             if known.kind == ORPHAN:
                 id = ORPHAN_PREFIX + hexadecimal(known.cluster)
+            elif known.kind == REPLACED:
+                extra += (<const char*> &known.similarity)[: sizeof(double)]
         if known.kind != VERSION:
             parts = with_time(parts, known.time, known.stamp)
         stored = PyBytes_FromStringAndSize(NULL, sizeof(Row) + width)
@@ -276,7 +284,6 @@ cdef class Matcher:
         self, const Document* document, Finding* finding, bint remember
     ) noexcept nogil:
         cdef Py_ssize_t own = NONE
-        cdef Known* new
         finding.match = finding.orphan = NONE
         self._time = document.moment.time
         if self._upsert and document.action != SKIP:
@@ -290,22 +297,22 @@ cdef class Matcher:
         cdef Py_ssize_t match = finding.match if own == NONE else own
         if match != NONE:
             finding.cluster = self._known[match].cluster
-            if remember and self._reindex_after and not self._is_replay(document, match):
+            if own == NONE and rank_of(document.parts) > rank_of(&self._known[match].parts):
+                finding.match, finding.refusal = NONE, Refusal(match, finding.similarity, OUTRANKED)
+                if remember:
+                    self._replace(document, match, finding.similarity)
+                    self._add_original(document, finding.cluster)
+            elif remember and self._reindex_after and not self._is_replay(document, match):
                 self._renew(match, document.moment)
             return
         finding.cluster = new_cluster(document.sketch, document.parts, document.scope)
-        if finding.has_twin and document.parts.facts:
+        if finding.has_twin:
             finding.cluster = mix(finding.cluster + facts_digest(document.parts))
         if finding.orphan != NONE:
             finding.cluster = self._known[finding.orphan].cluster
             self._known[finding.orphan].deleted = self._upsert
         if remember:
-            new = self._known + self._size
-            new.first_number = self._end + self._size - self._candidates
-            new.scope, new.source, new.cluster = document.scope, document.source, finding.cluster
-            new.sketch, new.parts = document.sketch, document.parts[0]
-            new.name = self._candidates + document.position
-            self._add(document.moment.stamp, document.moment.time)
+            self._add_original(document, finding.cluster)
 
     cdef Py_ssize_t _keep_own_version(
         self, const Document* document, Finding* finding
@@ -319,11 +326,16 @@ cdef class Matcher:
         cdef Py_ssize_t row = link[0], newest = NONE
         cdef Known* version
         cdef Best best
+        cdef bint has_rank
         clear(&best)
         while row != NONE:
+            if self._known[row].deleted:  # it has been outranked
+                row = self._known[row].older_version
+                continue
             if newest == NONE and self._is_in_window(document, row):
                 newest, finding.previous = row, row_fingerprint(self._known[row].sketch)
-            if self._may_match(document, row) and not self._difference(document, row):
+            has_rank = rank_of(document.parts) == rank_of(&self._known[row].parts)
+            if has_rank and self._may_match(document, row) and not self._difference(document, row):
                 self._offer(&best, row, self._similarity(document, row), &self._margin)
             row = self._known[row].older_version
         if document.action == KEEP and newest != NONE and self._may_match(document, newest):
@@ -377,6 +389,13 @@ cdef class Matcher:
                         self._refusals[refused] = Refusal(row, score, difference)
                         refused += 1
                     continue
+                if self._known[row].kind == REPLACED:
+                    finding.has_twin |= score == 1
+                    self._refusals[refused] = Refusal(row, score, OUTRANKED)
+                    refused += 1
+                    if self._is_replay(document, row) and not (self._by_id or self._upsert):
+                        self._offer(&replayed, row, score, &self._margin)
+                    continue
                 if self._known[row].kind == ORPHAN:
                     self._offer(&orphaned, row, score, &self._margin)
                     continue
@@ -389,7 +408,7 @@ cdef class Matcher:
 
         own[0] = replayed.row
         self._choose_refusal(refused, replayed.row, &finding.refusal)
-        if replayed.row != NONE:
+        if replayed.row != NONE or document.parts.forced:
             return NONE
         if clears(&similar, &self._margin):
             finding.similarity = similar.score
@@ -409,10 +428,19 @@ cdef class Matcher:
         return score >= self._margin.required[0] or inside >= self._contained_margin.required[0]
 
     cdef void _choose_refusal(self, int count, Py_ssize_t own, Refusal* best) noexcept nogil:
-        """The most similar, and then the oldest. A retry names none that is newer than `own`."""
+        """The most similar, and then the oldest. A retry names none that is newer than `own`.
+
+        But if `own` has replaced one of them, the retry names that again.
+        """
         cdef int64_t number, lowest = 0
         cdef int k
         for k in range(count):
+            if self._refusals[k].difference == OUTRANKED:
+                number = self._known[self._refusals[k].row].number
+                if own != NONE and number + 1 == self._known[own].first_number:
+                    best[0] = self._refusals[k]
+                    return
+                continue
             number = self._known[self._refusals[k].row].first_number
             if own != NONE and number > self._known[own].first_number:
                 continue
@@ -444,8 +472,8 @@ cdef class Matcher:
             at = hit.newer
             if entries - k > BUCKET_DEPTH or hit.kind == DELETED:
                 continue
-            # With upsert, even an original that is no candidate may have been read, and deleted.
-            row = self._row_numbered(hit.number) if hit.kind == CANDIDATE or self._upsert else NONE
+            # Even an original that is no candidate may have been read, and deleted.
+            row = self._row_numbered(hit.number) if hit.kind == CANDIDATE or self._deletes else NONE
             if row == NONE:
                 unread += 1
             else:
@@ -546,6 +574,25 @@ cdef class Matcher:
         elif time > max(seen, original.time) or time < seen <= original.time:
             original.renewed, original.last_seen = True, time
 
+    cdef void _replace(self, const Document* document, Py_ssize_t row, double similarity) noexcept nogil:
+        """Deletes an outranked original, and keeps a copy by which a retry of either is known."""
+        cdef Known* known = self._known + self._size
+        known[0] = self._known[row]
+        known.kind, known.similarity = REPLACED, similarity
+        for row in range(self._size):  # renewal may have indexed it more than once
+            if self._known[row].first_number == known.first_number:
+                if self._known[row].last_compared_with == document.position:
+                    self._known[row].deleted |= self._may_match(document, row)
+        self._add(document.moment.stamp, known.last_seen)
+
+    cdef void _add_original(self, const Document* document, uint64_t cluster) noexcept nogil:
+        cdef Known* new = self._known + self._size
+        new.first_number = self._end + self._size - self._candidates
+        new.scope, new.source, new.cluster = document.scope, document.source, cluster
+        new.sketch, new.parts = document.sketch, document.parts[0]
+        new.name = self._candidates + document.position
+        self._add(document.moment.stamp, document.moment.time)
+
     cdef void _add(self, int64_t stamp, int64_t time) noexcept nogil:
         """Indexes the original that has been put just past the table's end."""
         cdef Py_ssize_t k, row = self._size
@@ -597,7 +644,7 @@ cdef inline uint64_t new_cluster(
 
 cdef uint64_t cluster_of(Original entry, const Parts* parts) noexcept:
     cdef uint64_t cluster = new_cluster(sketch_of(row_of(entry)), parts, row_of(entry).scope)
-    if len(entry.extra) == 1 + sizeof(cluster):
+    if len(entry.extra) > <Py_ssize_t> sizeof(cluster):
         memcpy(&cluster, PyBytes_AS_STRING(entry.extra) + 1, sizeof(cluster))
     return cluster
 

@@ -26,6 +26,7 @@ class Kind(IntEnum):
     ORPHAN = 1
     VERSION = 2
     TOMBSTONE = 3
+    REPLACED = 4
 
 class Action(IntEnum):
     JUDGE = 0
@@ -95,6 +96,7 @@ class Timeline:
     def clock_after(self, search: Search, proposing_from: int) -> Any: ...
 
 class Search:
+    has_ranks: bool
     def __init__(
         self,
         keys: Keys,

@@ -37,6 +37,7 @@ from stream_dedup.sketch._row cimport (
     layout_of,
     particulars,
     parts_in,
+    rank_of,
     read_parts,
     row_difference,
     row_fingerprint,
@@ -171,12 +172,13 @@ cdef packed struct Row:
 
 SKETCH_OFFSET = sizeof(Row)
 
-# The kinds of entry. Only the first two have band keys.
+# The kinds of entry. The two kinds of version have no band keys.
 cpdef enum Kind:
     ORIGINAL  # its data, if any, is a cluster that it inherited (u64)
     ORPHAN  # the sketch of a replaced or deleted original; its data is the cluster
     VERSION  # an id's last version; dedup/versions.py defines its data
     TOMBSTONE  # the same, if that version was a delete
+    REPLACED  # an original that the next entry outranked; its cluster, and their similarity (f64)
 
 # An orphan's id is this byte and its cluster, and a version's this byte and the document's id.
 # UTF-8 uses neither.
@@ -372,7 +374,7 @@ cpdef Original original_in_block(bytes block, Py_ssize_t width, Py_ssize_t posit
     if end - start > U32_BYTES and <uint8_t> data[start] == EXTRA_MARK:
         size = u32_at(data + start + 1)
         start += 1 + U32_BYTES
-        if size > end - start or (size and <uint8_t> data[start] > TOMBSTONE):
+        if size > end - start or (size and <uint8_t> data[start] > REPLACED):
             raise ValueError("an entry is of no known kind")
         extra = data[start : start + size]
         start += size

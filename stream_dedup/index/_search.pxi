@@ -157,6 +157,7 @@ cdef class Search:
     cdef Py_ssize_t count, _probe_count, _hit_count, _hit_room
     cdef Arena _arena
     cdef Py_buffer _sketches
+    cdef readonly bint has_ranks
     cdef tuple parts  # each document's, as bytes
     cdef const uint8_t[::1] _deleted
     cdef int64_t _deleted_from, _deleted_bytes
@@ -184,6 +185,7 @@ cdef class Search:
             self.queries[i] = Query(
                 rows + i * width, parts_in(self.parts[i]), scopes[i], first_live[i], 0, 0
             )
+            self.has_ranks |= self.queries[i].parts.rank != NULL
         with nogil:
             for i in range(self.count):
                 query = self.queries + i

@@ -176,7 +176,7 @@ cdef class BandTable:
         cdef const Row* row
         cdef Parts parts
         for i in range(count):
-            if kind_of(originals[i]) > ORPHAN:
+            if kind_of(originals[i]) in (VERSION, TOMBSTONE):
                 continue
             row = row_of(originals[i])
             parts = parts_in((<Original> originals[i]).parts)

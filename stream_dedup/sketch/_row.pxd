@@ -28,8 +28,11 @@ cdef extern from "sketch/parts.h" nogil:
         const uint8_t* heading
         const uint8_t* facts
         const uint8_t* time
+        const uint8_t* rank
+        const uint8_t* forced
 
     size_t read_parts(const uint8_t* data, size_t length, Parts* parts)
+    double rank_of(const Parts* parts)
     uint64_t surroundings_digest(const Parts* parts)
     uint64_t particulars(const Parts* parts)
     uint64_t facts_digest(const Parts* parts)

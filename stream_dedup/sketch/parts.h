@@ -7,12 +7,12 @@
 #include "surroundings.h"
 
 enum { HEADING_MARK = 0xFE, FACTS_MARK = 0xFC, SURROUNDINGS_MARK = 0xFB };
-enum { TIME_MARK = 0xFA, RANK_MARK = 0xF7 };
+enum { TIME_MARK = 0xFA, RANK_MARK = 0xF7, FORCED_MARK = 0xF6 };
 enum content_guard { NO_CONTENT_GUARD, FACTS_GUARD, WORDS_GUARD };
 
 /* Each is NULL if the row lacks it. */
 typedef struct {
-    const uint8_t *heading, *facts, *surroundings, *time, *rank;
+    const uint8_t *heading, *facts, *surroundings, *time, *rank, *forced;
 } Parts;
 
 /* Finds the parts at the start of `data`, and returns how many bytes they take. */
@@ -27,11 +27,18 @@ static inline size_t read_parts(const uint8_t *data, size_t length, Parts *parts
         case SURROUNDINGS_MARK: part = &parts->surroundings, size = sizeof(Surroundings); break;
         case TIME_MARK: part = &parts->time, size = sizeof(int64_t); break;
         case RANK_MARK: part = &parts->rank, size = sizeof(double); break;
+        case FORCED_MARK: part = &parts->forced, size = 0; break;
         default: return at;
         }
         if (size >= length - at) return at;
         *part = data + at + 1, at += 1 + size;
     }
+}
+
+static inline double rank_of(const Parts *parts) {
+    double rank = -INFINITY;
+    if (parts->rank) memcpy(&rank, parts->rank, sizeof rank);
+    return rank;
 }
 
 /* Tells apart pages that have the same weighted set. Zero for any other document. */
@@ -45,8 +52,9 @@ static inline uint64_t particulars(const Parts *parts) {
     return ((uint64_t)totals.number_sum << 32 | totals.name_order) + surroundings_digest(parts);
 }
 
-/* For a row with facts. */
-static inline uint64_t facts_digest(const Parts *parts) { return xxh64(parts->facts, sizeof(Facts)); }
+static inline uint64_t facts_digest(const Parts *parts) {
+    return parts->facts ? xxh64(parts->facts, sizeof(Facts)) : 0;
+}
 
 /* Why the later document is no copy of the earlier one, if a guard finds that it is not. */
 static inline enum difference row_difference(const Layout *layout, const uint8_t *earlier,

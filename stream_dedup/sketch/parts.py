@@ -22,9 +22,11 @@ class Part(IntEnum):
     SURROUNDINGS = 0xFB  # tests/specification/surroundings.py
     TIME = 0xFA  # the document's own time (i64, epoch milliseconds)
     RANK = 0xF7  # f64
+    FORCED = 0xF6  # the document is an original whatever it matches
 
 
-PART_BYTES = {Part.HEADING: 32, Part.FACTS: 380, Part.SURROUNDINGS: 372, Part.TIME: 8, Part.RANK: 8}
+PART_BYTES = {Part.HEADING: 32, Part.FACTS: 380, Part.SURROUNDINGS: 372, Part.TIME: 8}
+PART_BYTES |= {Part.RANK: 8, Part.FORCED: 0}
 
 
 def split_parts(data: bytes) -> dict[Part, bytes]:
@@ -36,3 +38,7 @@ def split_parts(data: bytes) -> dict[Part, bytes]:
         if len(parts[part]) < PART_BYTES[part]:
             raise ValueError(f"its {part.name.lower()} part is cut short")
     return parts
+
+
+def join_parts(parts: dict[Part, bytes]) -> bytes:
+    return b"".join(bytes([part]) + data for part, data in parts.items())

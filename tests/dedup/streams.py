@@ -1,6 +1,7 @@
 """Seeded streams of documents, and engines to run them through."""
 
 import random
+import struct
 from contextlib import contextmanager
 from dataclasses import dataclass
 from unittest.mock import patch
@@ -10,6 +11,7 @@ from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.features.document import Page
+from stream_dedup.sketch.parts import Part
 from stream_dedup.sketch.sketches import join_rows
 
 SKETCHER, GUARDED = Sketcher(), Sketcher(require="facts")
@@ -80,6 +82,17 @@ def guarded_stream(seed, count):
     plain = changing_stream(seed, count).sketches
     pairs = zip(stream.sketches, plain, strict=True)
     stream.sketches = join_rows(SKETCHER.settings, [pair[rng.random() < 0.1].row for pair in pairs])
+    return stream
+
+
+def ranked_stream(seed, count):
+    """A guarded stream in which most records have a rank, and a few are forced."""
+    stream, rng, parts = guarded_stream(seed, count), random.Random(seed), {None: b""}
+    for source in stream.sources:  # a retry has the same
+        rank = struct.pack("<Bd", Part.RANK, rng.randrange(6))
+        parts.setdefault(source, rng.choice([b"", bytes([Part.FORCED]), *[rank] * 8]))
+    rows = [a.row + parts[b] for a, b in zip(stream.sketches, stream.sources, strict=True)]
+    stream.sketches = join_rows(SKETCHER.settings, rows)
     return stream
 
 

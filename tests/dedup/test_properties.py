@@ -21,13 +21,14 @@ from tests.dedup.streams import (
     mixed_stream,
     nameless,
     open_engine,
+    ranked_stream,
     rounds_of,
 )
 from tests.specification.rule import Specification
 from tests.specification.versions import VersionSpecification
 
 seeds = st.integers(0, 2**32)
-streams = st.sampled_from([guarded_stream, mixed_stream, changing_stream, guarded_stream])
+streams = st.sampled_from([guarded_stream, mixed_stream, changing_stream, ranked_stream])
 rules = st.builds(
     Rule,
     threshold=st.sampled_from([0.8, 0.8, 0.25, 0.45, 0.5, 0.7, 0.9, 0.97, 1]),
@@ -48,7 +49,15 @@ def short_rounds():
 
 def outcomes(verdicts):
     return [
-        (v.status, v.duplicate_of, v.similarity, v.contained, v.similar_to, v.difference)
+        (
+            v.status,
+            v.duplicate_of,
+            v.similarity,
+            v.contained,
+            v.replaces,
+            v.similar_to,
+            v.difference,
+        )
         for v in verdicts
     ]
 
@@ -87,7 +96,7 @@ def test_the_engine_agrees_with_the_specification(seed, make_stream, rule):
             for id in forgotten:
                 specification.forget(id)
         live = specification.originals
-        assert engine.stats().originals == sum(not (o.deleted or o.is_orphan) for o in live)
+        assert engine.stats().originals == sum(o.is_original and not o.deleted for o in live)
         assert engine.stats().crowded == specification.crowded
 
 
@@ -122,6 +131,13 @@ def test_the_streams_meet_full_buckets_and_every_status(make_stream):
 def test_the_guarded_stream_meets_look_alikes():
     found = by_specification(Specification(SKETCHER.settings, Rule()), guarded_stream(1, 500))
     assert {each[-1] for each in found} >= {"numbers", "heading", "unverified"}
+
+
+def test_the_ranked_stream_meets_replacements_and_their_retries():
+    specification = Specification(SKETCHER.settings, Rule())
+    found = by_specification(specification, ranked_stream(1, 500))
+    replaced = sum(each.is_replaced for each in specification.originals)
+    assert sum(each[4] is not None for each in found) > replaced > 5
 
 
 def test_the_changing_stream_meets_replays_versions_and_containment():

@@ -24,13 +24,13 @@ from xxhash import xxh64_intdigest
 
 from stream_dedup.features.document import Document, Fields, Page
 from stream_dedup.features.idf import IdfTable
-from stream_dedup.sketch.parts import Difference, Part, split_parts
+from stream_dedup.sketch.parts import Difference, Part, join_parts, split_parts
 from stream_dedup.sketch.reduction import mix64, seeded
 from stream_dedup.sketch.settings import GUARD_BYTES, HEADER_BYTES, SketchSettings
 from stream_dedup.sketch.sketches import HEADER
 from tests.specification.facts import Facts, facts_difference
 from tests.specification.features import figure_hashes, weighted_set
-from tests.specification.heading import are_of_one_site, headings_allow, join_parts, with_heading
+from tests.specification.heading import are_of_one_site, headings_allow, with_heading
 from tests.specification.sketch import estimate, sketch_row
 from tests.specification.surroundings import Surroundings, page_difference
 

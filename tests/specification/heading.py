@@ -18,7 +18,7 @@ from xxhash import xxh64_intdigest
 from stream_dedup.features.document import Document, Fields, Located, Page
 from stream_dedup.features.text_options import TextOptions
 from stream_dedup.features.word_classes import word_hash
-from stream_dedup.sketch.parts import Part
+from stream_dedup.sketch.parts import Part, join_parts
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import HEADER
 from tests.specification.words import words
@@ -78,7 +78,3 @@ def _are_related(a: list[int], b: list[int]) -> bool:
     one, other = ({word for word in each if 0 < word <= limit} for each in (a, b))
     shared = len(one & other)
     return shared > 0 and 4 * shared >= min(len(one), len(other))
-
-
-def join_parts(parts: dict[Part, bytes]) -> bytes:
-    return b"".join(bytes([part]) + data for part, data in parts.items())

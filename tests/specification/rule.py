@@ -1,12 +1,14 @@
 """The rule in plain Python, with dictionaries for an index. Tests hold the engine to this.
 
 The first seen wins. A document is a duplicate of the most similar original in its scope and window,
-if the estimate reaches the threshold and no guard objects. Otherwise it becomes an original. Every
-refinement of that is below; start at `Specification.judge`. A cluster is spelled out here, where
-the engine hashes it. What upsert adds around this rule is in versions.py.
+if the estimate reaches the threshold and no guard objects. Otherwise it becomes an original, as it
+also does if it has the higher rank, or is forced. Every refinement of that is below; start at
+`Specification.judge`. A cluster is spelled out here, where the engine hashes it.
+What upsert adds around this rule is in versions.py.
 """
 
 import math
+import struct
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -53,6 +55,17 @@ class Document(Entry):
     cluster: str = ""
     is_orphan: bool = False
     """An orphan is the sketch of an original that has been replaced or deleted, without its id."""
+    is_replaced: bool = False
+    """The next original has outranked it. It is kept so that a retry of either is recognised."""
+
+    @property
+    def rank(self) -> float:
+        stored = self.sketch.parts.get(Part.RANK)
+        return struct.unpack("<d", stored)[0] if stored else -math.inf
+
+    @property
+    def is_original(self) -> bool:
+        return not (self.is_orphan or self.is_replaced)
 
 
 class Specification:
@@ -99,33 +112,47 @@ class Specification:
         }
         refused = {o: similarities.pop(o) for o in [*similarities] if self.difference(document, o)}
         orphans = {o: similarities.pop(o) for o in [*similarities] if o.is_orphan}
-        replayed = {o: each for o, each in similarities.items() if self.is_replay(document, o)}
+        outranked = {o: similarities.pop(o) for o in [*similarities] if o.is_replaced}
+        retried = similarities | ({} if self.rule.by_id or self.rule.upsert else outranked)
+        replayed = {o: each for o, each in retried.items() if self.is_replay(document, o)}
         replayed |= {o: similarities.pop(o) for o in [*similarities] if self.is_own(document, o)}
         if own := self.best(
             {o: each for o, each in replayed.items() if each >= self.rule.threshold}
         ):
+            for o, each in outranked.items():
+                if o.number + 1 == own.first_number:
+                    return Verdict(
+                        "original", None, _four_decimals(each), own.cluster, replaces=o.id
+                    )
             older = {o: each for o, each in refused.items() if o.first_number < own.first_number}
             return self.kept(document, own.cluster, older)
-
-        if match := self.best_match(similarities, self.margin):
-            self.renew(match)
-            return Verdict("duplicate", match.id, similarities[match], match.cluster)
+        if Part.FORCED in sketch.parts:
+            similarities, orphans = {}, {}
 
         scores = {o: self.containment_score(document, o, each) for o, each in similarities.items()}
-        if match := self.best_match(scores, self.contained_margin):
-            self.renew(match)
+        similar = self.best_match(similarities, self.margin)
+        if match := similar or self.best_match(scores, self.contained_margin):
             a, b, similarity = sketch.total_weight, match.sketch.total_weight, similarities[match]
             share = min(1.0, _four_decimals(similarity * (a + b) / (1 + similarity) / a))
             similarity = _four_decimals(similarity)
-            return Verdict("duplicate", match.id, similarity, match.cluster, share)
+            if document.rank > match.rank:
+                self.add(replace(match, is_replaced=True), match.last_seen)
+                for each in similarities:
+                    each.deleted |= each.first_number == match.first_number
+                self.add_original(document, match.cluster)
+                return Verdict("original", None, similarity, match.cluster, replaces=match.id)
+            self.renew(match)
+            return Verdict(
+                "duplicate", match.id, similarity, match.cluster, None if similar else share
+            )
 
         # A cluster outlives its original: the next copy inherits it from the orphan.
         cluster = f"{sketch.fingerprint:x} in {scope} among {sketch.parts.get(Part.SURROUNDINGS)!r}"
-        if 1 in refused.values() and Part.FACTS in sketch.parts:  # that one has this cluster
-            cluster += f" with {sketch.parts[Part.FACTS]!r}"
+        if 1 in (refused | outranked).values():  # that one has this cluster
+            cluster += f" with {sketch.parts.get(Part.FACTS)!r}"
         if orphan := self.best_match(orphans, self.margin):
             cluster, orphan.deleted = orphan.cluster, self.rule.upsert
-        self.add(replace(document, first_number=len(self.originals), cluster=cluster), self.time)
+        self.add_original(document, cluster)
         return self.kept(document, cluster, refused)
 
     def kept(self, document: Document, cluster: str, refused: dict[Document, float]) -> Verdict:
@@ -133,7 +160,7 @@ class Specification:
         would_match = {
             o: each
             for o, each in refused.items()
-            if not (o.is_orphan or self.is_own(document, o))
+            if o.is_original and not self.is_own(document, o)
             if each >= self.rule.threshold
             or self.containment_score(document, o, each) >= self.rule.search_threshold
         }
@@ -153,6 +180,7 @@ class Specification:
             o: self.similarity(document, o)
             for o in versions
             if self.may_match(document, o) and not self.difference(document, o)
+            if o.rank == document.rank
         }
         own = self.best({o: score for o, score in scores.items() if score >= self.rule.threshold})
         if not own and (newest := self.newest_original(document.id)):
@@ -165,7 +193,7 @@ class Specification:
             version.deleted = not own or version.first_number != own.first_number
 
     def originals_of(self, id: str) -> list[Document]:
-        return [o for o in self.originals if o.id == id and not (o.deleted or o.is_orphan)]
+        return [o for o in self.originals if o.id == id and o.is_original and not o.deleted]
 
     def newest_original(self, id: str) -> Document | None:
         return next(filter(self.is_in_window, reversed(self.originals_of(id))), None)
@@ -276,6 +304,9 @@ class Specification:
         elif time > max(seen, own) or time < seen <= own:  # backwards only if never forwards
             original.last_seen = time
 
+    def add_original(self, document: Document, cluster: str) -> None:
+        self.add(replace(document, first_number=len(self.originals), cluster=cluster), self.time)
+
     def add(self, original: Document, time: float) -> None:
         original.number = len(self.originals)
         original.stamp, original.time, original.last_seen = self.clock, time, time
@@ -316,7 +347,7 @@ class Specification:
 
     def store_again(self, entries: list[Entry]) -> None:
         for each in entries:
-            if isinstance(each, Document) and not each.is_orphan:
+            if isinstance(each, Document) and each.is_original:
                 self.add(replace(each), each.last_seen)
 
     def drop(self, count: int) -> None:

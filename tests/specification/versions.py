@@ -170,7 +170,7 @@ class VersionSpecification(Specification):
                 if not each.deleted:
                     spared.add(each.id)
         for each in self.originals:
-            each.deleted |= not (each.is_orphan or each.id in spared)
+            each.deleted |= each.is_original and each.id not in spared
 
     def reclaim_waste(self) -> None:
         size = len(self.log)
