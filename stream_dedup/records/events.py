@@ -16,6 +16,7 @@ VERDICT_HEADERS = (
     "dedup-contained",
     "dedup-similar-to",
     "dedup-difference",
+    "dedup-replaces",
     "dedup-change",
 )
 """In the order of a Verdict's fields."""
