@@ -81,21 +81,21 @@ class StoredVerdicts:
         found = {}
         replaced = replacements(self._index, wanted)
         for number, entry in entries:
-            verdict, rank = _read(number, entry)
+            verdict, joined = _read(number, entry)
             if verdict:
                 id = entry.id.removeprefix(VERSION_PREFIX)
                 since, later = replaced.get(id, (0, verdict))
                 found[id] = _Stored(
-                    later if since > number else verdict, members.place(rank, number)
+                    later if since > number else verdict, members.place(joined, number)
                 )
         return found
 
 
 def _read(number: int, entry: Original) -> tuple[Verdict | None, int]:
-    """The verdict that an entry stands for, and its rank in the cluster."""
+    """The verdict that an entry stands for, and the number with which it joined its cluster."""
     if entry.kind in (Kind.VERSION, Kind.TOMBSTONE):
         details = read_version(number, entry).details
-        return details.first_verdict() if details.verdict else None, details.rank
+        return details.first_verdict() if details.verdict else None, details.joined
     if entry.kind == Kind.ORIGINAL and entry.first_number != number:
         return Verdict("original", cluster=entry.cluster), entry.first_number
     return None, 0
@@ -104,6 +104,6 @@ def _read(number: int, entry: Original) -> tuple[Verdict | None, int]:
 def _membership(number: int, entry: Original) -> tuple[str | None, int]:
     if entry.kind == Kind.VERSION:  # most are, and making their verdicts would take longest
         details = read_version(number, entry).details
-        return details.cluster, details.rank
-    verdict, rank = _read(number, entry)
-    return verdict.cluster if verdict else None, rank
+        return details.cluster, details.joined
+    verdict, joined = _read(number, entry)
+    return verdict.cluster if verdict else None, joined

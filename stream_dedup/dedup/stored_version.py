@@ -39,7 +39,7 @@ class Details(msgspec.Struct, array_like=True, gc=False):
     verdict: tuple[Any, ...] = ()
     """`verdict.members`, with the other document's id as bytes. Format 3 often lacks it."""
     # Format 4.
-    rank: int = 0
+    joined: int = 0
     """The number of the entry with which the id joined its cluster."""
     is_repeatable: bool = True
     """Whether a retry gets this verdict again."""

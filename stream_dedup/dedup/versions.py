@@ -276,11 +276,11 @@ class Versions:
                 verdicts.append(verdict)
                 details.keep(verdict)
                 version.number, entry = next(entries)
-                details.rank = version.number
+                details.joined = version.number
                 if replaced and replaced.number is not None:
                     update.deletions.append(replaced.number)
                     if replaced.details.cluster == verdict.cluster:
-                        details.rank = replaced.details.rank
+                        details.joined = replaced.details.joined
                 version.store_in(entry)
                 count += 1
             elif isinstance(plan.verdict, Version):

@@ -1,4 +1,4 @@
-"""Leads from a cluster to the numbers of its members' entries, in the order of their ranks.
+"""Leads from a cluster to the numbers of its members' entries, in the order they joined.
 
 It is derived from the stored entries, and only `serve` needs it, so it is filled on demand. Each
 span has a column family for its keys, which expires with it. A key is never removed before that,
@@ -12,12 +12,12 @@ from stream_dedup.index.database import number_key
 from stream_dedup.index.index import Index
 
 Membership = Callable[[int, Original], tuple[str | None, int]]
-"""An entry's cluster, if it is a member of one, and its rank there."""
+"""An entry's cluster, if it is a member of one, and the number with which it joined."""
 
 
-def place(rank: int, number: int) -> bytes:
+def place(joined: int, number: int) -> bytes:
     """Orders the members of a cluster."""
-    return number_key(number_key(b"", rank), number)
+    return number_key(number_key(b"", joined), number)
 
 
 def unlisted(index: Index) -> range:
@@ -31,9 +31,9 @@ def list_more(index: Index, count: int, membership: Membership) -> None:
     for span in reversed(manifest.spans):
         keys = []
         for number, entry in index.scan_live(range(max(span.first, numbers.start), end)):
-            cluster, rank = membership(number, entry)
+            cluster, joined = membership(number, entry)
             if cluster:
-                keys.append((_prefix(cluster) + place(rank, number), b""))
+                keys.append((_prefix(cluster) + place(joined, number), b""))
         if keys:
             if not span.members:
                 span.members = manifest.name_family("members")
@@ -54,4 +54,4 @@ def places(index: Index, cluster: str, start: bytes, count: int) -> list[tuple[b
 
 
 def _prefix(cluster: str) -> bytes:
-    return cluster.encode() + b"\xff"  # UTF-8 never has it, and no rank starts so
+    return cluster.encode() + b"\xff"  # UTF-8 never has it, and no place starts so

@@ -24,9 +24,9 @@ def upgrade_replica(database: Database) -> None:
             id, verdict = key[1:], msgspec.msgpack.decode(row)
             status, _, _, cluster, *_ = verdict
             # With no timestamp, it comes before all later members. An original is first.
-            rank = bytes(8) + bytes([status != "original"]) + xxh3_128_digest(id)
-            changes += [(key, None), (b"v" + id, msgspec.msgpack.encode([verdict, rank]))]
+            place = bytes(8) + bytes([status != "original"]) + xxh3_128_digest(id)
+            changes += [(key, None), (b"v" + id, msgspec.msgpack.encode([verdict, place]))]
             if cluster:
-                changes.append((b"c%b\xff%b" % (cluster.encode(), rank), id))
+                changes.append((b"c%b\xff%b" % (cluster.encode(), place), id))
         database.write(DEFAULT, changes)
         first = page[-1][0]

@@ -34,7 +34,7 @@ def _leave_page_method_1(state: Folder, index: Index) -> None:
 def _move_verdicts(state: Folder, index: Index) -> None:
     """Moves the verdicts that `serve` of 0.3.0 kept in a second database into the index.
 
-    Its keys are `b` for a checkpoint, `v + id` for a row, and `c + cluster + rank` for a member's
+    Its keys are `b` for a checkpoint, `v + id` for a row, and `c + cluster + place` for a member's
     id. The index has the last batch's writes as a redo log. The move is one commit, and the
     database is removed afterwards.
     """
@@ -88,7 +88,7 @@ def _store(index: Index, rows: dict[bytes, Any]) -> None:
             continue
         details.is_repeatable &= bool(details.verdict)
         details.keep(verdict_from(verdict))
-        details.rank = update.first + len(update.originals)
+        details.joined = update.first + len(update.originals)
         update.originals.append(entry.indexed_at(now, now))
         version.store_in(update.originals[-1])
         if version.number is not None:

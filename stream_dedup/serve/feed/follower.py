@@ -208,8 +208,8 @@ class Follower:
                 self._events[event.status] += 1
                 # By timestamp, as on every replica. Originals win ties.
                 order = max(record.timestamp or 0, 0), event.status != "original"
-                rank = struct.pack(">Q?QI", *order, record.offset, partition)
-                return Event(event.id.encode(), event, rank)
+                place = struct.pack(">Q?QI", *order, record.offset, partition)
+                return Event(event.id.encode(), event, place)
             self._events["tombstone"] += 1
         except (ValueError, RecursionError) as error:
             self._events["unreadable"] += 1

@@ -4,7 +4,7 @@ In RocksDB's default column family:
 
     b                           the checkpoint, which every write holds, so that all agree
     v + id                      a row, as MessagePack
-    c + cluster + 0xff + rank   the id of a member of the cluster
+    c + cluster + 0xff + place  the id of a member of the cluster
 """
 
 from collections.abc import Iterable, Sequence
@@ -29,7 +29,7 @@ _WRITE_BUFFER_BYTES = 16 * 2**20
 class _Row(msgspec.Struct, array_like=True, gc=False):
     verdict: tuple[Any, ...]
     """As `verdict.members` gives it."""
-    rank: bytes
+    place: bytes
 
 
 _pack_row = msgspec.msgpack.Encoder().encode
@@ -47,11 +47,11 @@ class FeedCheckpoint(msgspec.Struct):
 
 
 class Event(NamedTuple):
-    """Without a verdict it removes the id. `rank` orders a cluster, and no two have the same."""
+    """Without a verdict it removes the id. `place` orders a cluster, and no two have the same."""
 
     id: bytes
     verdict: Verdict | None
-    rank: bytes = b""
+    place: bytes = b""
 
 
 class FeedStore:
@@ -87,30 +87,30 @@ class FeedStore:
         return [verdict_from(row.verdict) if row else None for row in self._rows(ids)]
 
     def members(self, cluster: str, start: bytes, count: int) -> tuple[list[Member], None]:
-        """The cluster's first `count` members from rank `start` on. It needs no second step."""
+        """The cluster's first `count` members from place `start` on. It needs no second step."""
         prefix = _member_key(cluster, b"")
         page = self._database.scan(DEFAULT, prefix + start, prefix + b"\xff", count)
         rows = zip(page, self._rows(id for _, id in page), strict=True)
         return [
-            Member(row.rank, id, verdict_from(row.verdict)) for (_, id), row in rows if row
+            Member(row.place, id, verdict_from(row.verdict)) for (_, id), row in rows if row
         ], None
 
     def disk_bytes(self) -> int:
         return folder_bytes(self._path)
 
     def write(self, events: Sequence[Event]) -> None:
-        """Stores them with the checkpoint. An id that stays in its cluster keeps its rank."""
+        """Stores them with the checkpoint. An id that stays in its cluster keeps its place."""
         ids = [event.id for event in events]
         rows = dict(zip(ids, self._rows(ids), strict=True))
         changes: dict[bytes, bytes | None] = {_CHECKPOINT: msgspec.json.encode(self.checkpoint)}
-        for id, verdict, rank in events:
+        for id, verdict, place in events:
             if (old := rows[id]) and (cluster := old.verdict[CLUSTER_AT]):
-                changes[_member_key(cluster, old.rank)] = None
+                changes[_member_key(cluster, old.place)] = None
                 if verdict and verdict.cluster == cluster:
-                    rank = old.rank
+                    place = old.place
             if verdict and verdict.cluster:
-                changes[_member_key(verdict.cluster, rank)] = id
-            rows[id] = row = _Row(members(verdict), rank) if verdict else None
+                changes[_member_key(verdict.cluster, place)] = id
+            rows[id] = row = _Row(members(verdict), place) if verdict else None
             changes[_ROW + id] = _pack_row(row) if row else None
         self._database.write(DEFAULT, [*changes.items()])
 
@@ -123,5 +123,5 @@ class FeedStore:
         return [None if row is None else _unpack_row(row) for row in rows]
 
 
-def _member_key(cluster: str, rank: bytes) -> bytes:
-    return b"c%b\xff%b" % (cluster.encode(), rank)  # UTF-8 never has 0xff, and no rank starts so
+def _member_key(cluster: str, place: bytes) -> bytes:
+    return b"c%b\xff%b" % (cluster.encode(), place)  # UTF-8 never has 0xff, and no place starts so
