@@ -12,8 +12,11 @@ from stream_dedup.dedup.verdict import Member, Verdict
 from stream_dedup.index import members
 from stream_dedup.index._native import VERSION_PREFIX, Kind, Original
 from stream_dedup.index.index import Index
+from stream_dedup.index.members import Key
 
 _STEP = 1024  # entries or keys, which take a few milliseconds
+_CLUSTERS_AT_ONCE = 100
+_FAR_BEHIND = 100_000  # entries
 
 
 class _Stored(NamedTuple):
@@ -37,25 +40,31 @@ class StoredVerdicts:
 
         One call does little work. If it has not reached the end, it also says where to go on.
         """
-        index = self._index
-        if members.unlisted(index):
-            members.list_more(index, _STEP, _membership)
-            if members.unlisted(index):
-                return [], start
-        places = members.places(index, cluster, start, _STEP)
-        live = set(index.undeleted([number for _, number in places]))
-        wanted = [(place, number) for place, number in places if number in live][:count]
-        entries = dict(index.scan_live(sorted(number for _, number in wanted)))
-        ids = [entries[number].id.removeprefix(VERSION_PREFIX) for _, number in wanted]
-        stored = self._find(ids)
-        found = [
-            Member(place, id, each.verdict)
-            for (place, _), id in zip(wanted, ids, strict=True)
-            if (each := stored.get(id)) and (each.verdict.cluster, each.place) == (cluster, place)
-        ]
+        if not self._list_more():
+            return [], start
+        keys = members.keys(self._index, cluster, start, _STEP)
+        wanted = self._live(keys)[:count]
+        found = self._members_at(cluster, wanted)
         if len(wanted) == count:
-            return found, wanted[-1][0] + b"\0"
-        return found, places[-1][0] + b"\0" if len(places) == _STEP else None
+            return found, wanted[-1].place + b"\0"
+        return found, keys[-1].place + b"\0" if len(keys) == _STEP else None
+
+    def sizes(self, clusters: Sequence[str]) -> list[int]:
+        """How many members the first few of these clusters have. One call does little work."""
+        found: list[int] = []
+        for cluster in clusters[:_CLUSTERS_AT_ONCE] if self._list_more() else ():
+            census = members.census(self._index, cluster, _STEP)
+            if census.start is not None:
+                break
+            census.originals = self._live(census.originals)
+            renewed = self._members_at(cluster, census.originals) if census.originals else []
+            found.append(self._index.count_live(census.versions) + len(renewed))
+        return found
+
+    @property
+    def is_far_behind(self) -> bool:
+        """Whether members and sizes would take seconds, as after a backfill."""
+        return len(members.unlisted(self._index)) > _FAR_BEHIND
 
     def catch_up(self, added: int) -> bool:
         """Lists some more members, ahead of their use, and says whether many remain.
@@ -72,6 +81,28 @@ class StoredVerdicts:
         entries = self._index.scan_live(sorted({*live[:_STEP], *live[-_STEP:]}))
         documents = (each for _, each in entries if each.kind in (Kind.ORIGINAL, Kind.VERSION))
         return None in self.verdicts([each.id.removeprefix(VERSION_PREFIX) for each in documents])
+
+    def _list_more(self) -> bool:
+        """Says whether all members are listed now."""
+        if members.unlisted(self._index):
+            members.list_more(self._index, _STEP, _membership)
+        return not members.unlisted(self._index)
+
+    def _live(self, keys: list[Key]) -> list[Key]:
+        live = set(self._index.undeleted([key.number for key in keys]))
+        return [key for key in keys if key.number in live]
+
+    def _members_at(self, cluster: str, keys: list[Key]) -> list[Member]:
+        """Those of the live keys that lead to an id's latest verdict."""
+        entries = dict(self._index.scan_live(sorted(key.number for key in keys)))
+        ids = [entries[key.number].id.removeprefix(VERSION_PREFIX) for key in keys]
+        stored = self._find(ids)
+        return [
+            Member(key.place, id, each.verdict)
+            for key, id in zip(keys, ids, strict=True)
+            if (each := stored.get(id))
+            and (each.verdict.cluster, each.place) == (cluster, key.place)
+        ]
 
     def _find(self, ids: Sequence[bytes]) -> dict[bytes, _Stored]:
         wanted = set(ids)

@@ -16,6 +16,7 @@ _DELETED = b"deleted"
 _RENEWED = b"renewed"
 _UNDO = b"undo"
 _CHUNK_BYTES = 512
+_FEW_NUMBERS = 100
 
 
 class Deletions:
@@ -54,6 +55,14 @@ class Deletions:
             for n in numbers
             if n >= first_live and (n >= end or not bitmap[n - first >> 3] >> (n - first & 7) & 1)
         ]
+
+    def count_undeleted(self, numbers: Sequence[int]) -> int:
+        if len(numbers) < _FEW_NUMBERS:
+            return len(self.undeleted(numbers))
+        array = np.asarray(numbers)
+        bits = array[array >= self._manifest.first_live] - self.first
+        covered = bits[bits < 8 * len(self.bitmap)]
+        return len(bits) - int((self.bitmap[covered >> 3] >> (covered & 7) & 1).sum())
 
     def numbers(self) -> list[int]:
         """The deleted ones in the window."""

@@ -1,8 +1,10 @@
 """Brings the folder of a feed's replica up to date.
 
-Format 1 had only `d + id` with a verdict, and no clusters. Format 2 has fewer members in a verdict,
-which format 3 reads as they are.
+Format 1 had only `d + id` with a verdict, and no clusters. Format 2 has no sizes. Its verdicts have
+fewer members, which format 3 reads as they are.
 """
+
+from collections import Counter
 
 import msgspec
 from xxhash import xxh3_128_digest
@@ -16,7 +18,12 @@ _STEP = 10_000
 
 
 def upgrade_replica(database: Database) -> None:
-    """Each step is atomic, so it resumes after a kill."""
+    """Each step resumes after a kill."""
+    for step in _list_members, _count_members:
+        step(database)
+
+
+def _list_members(database: Database) -> None:
     first = b"d"
     while page := database.scan(DEFAULT, first, b"e", _STEP):
         changes: list[Change] = []
@@ -30,3 +37,15 @@ def upgrade_replica(database: Database) -> None:
                 changes.append((b"c%b\xff%b" % (cluster.encode(), place), id))
         database.write(DEFAULT, changes)
         first = page[-1][0]
+
+
+def _count_members(database: Database) -> None:
+    """The key `n` holds where to go on counting, and is empty once all are counted."""
+    [first] = database.get(DEFAULT, [b"n"])
+    while first != b"":
+        page = database.scan(DEFAULT, first or b"c", b"d", _STEP)
+        counts = Counter(b"n" + key[1:].partition(b"\xff")[0] for key, _ in page)
+        stored = zip(counts, database.get(DEFAULT, [*counts]), strict=True)
+        first = page[-1][0] + b"\0" if page else b""
+        sizes = [(key, b"%d" % (counts[key] + int(size or 0))) for key, size in stored]
+        database.write(DEFAULT, [*sizes, (b"n", first)])

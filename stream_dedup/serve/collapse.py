@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Awaitable, Callable, Sequence
-from operator import methodcaller
+from operator import attrgetter, methodcaller
 from typing import Any, Literal
 from urllib.parse import unquote_to_bytes
 
@@ -41,9 +41,9 @@ def event(id: str | bytes, verdict: Verdict) -> bytes:
     """A feed event, with its ids escaped."""
     if isinstance(id, bytes):
         id = escaped(id.decode("utf-8", "surrogatepass"))
-    if (other := verdict.duplicate_of or verdict.similar_to) and not other.isascii():
-        member = "duplicate_of" if verdict.duplicate_of else "similar_to"
-        verdict = replace(verdict, **{member: escaped(other)})
+    for member in "duplicate_of", "similar_to", "replaces":
+        if (other := getattr(verdict, member)) and not other.isascii():
+            verdict = replace(verdict, **{member: escaped(other)})
     return feed_event(id, verdict)
 
 
@@ -99,7 +99,14 @@ class CollapseViews:
         ranked, prefer = await self._read_hits(call)
         answer = collapse(ranked, prefer_original=bool(prefer))
         call.api.collapsed.update({outcome: len(ids) for outcome, ids in answer.items()})
-        return json.dumps(answer).encode()
+        if await self._read(attrgetter("is_far_behind")):  # a search must not wait for the counts
+            return json.dumps(answer).encode()
+        clusters = {id: verdict.cluster for id, verdict in ranked if verdict and verdict.cluster}
+        sizes = await self._sizes(*{*clusters.values()})
+        copies = {
+            id: max(sizes[clusters[id]] - 1, 0) if id in clusters else 0 for id in answer["kept"]
+        }
+        return json.dumps(answer | {"copies": copies}).encode()
 
     async def _verdicts(self, call: Call) -> bytes:
         ranked, _ = await self._read_hits(call)
@@ -137,10 +144,17 @@ class CollapseViews:
             raise Refusal(404, "no document is in this cluster")
         events = b",".join(event(id, verdict) for _, id, verdict in found[:count])
         following = b',"next":"%b"' % found[count][0].hex().encode() if found[count:] else b""
-        return b'{"members":[%b]%b}' % (events, following)
+        size = (await self._sizes(cluster))[cluster]
+        return b'{"size":%d,"members":[%b]%b}' % (size, events, following)
 
     def _find(self, *ids: bytes) -> Awaitable[list[Verdict | None]]:
         return self._read(lambda store: store.verdicts(ids))
+
+    async def _sizes(self, *clusters: str) -> dict[str, int]:
+        found: list[int] = []
+        while len(found) < len(clusters):
+            found += await self._read(methodcaller("sizes", clusters[len(found) :]))
+        return dict(zip(clusters, found, strict=True))
 
     async def _members(self, cluster: str, start: bytes, count: int) -> list[Member]:
         """In steps, between which other requests are answered: few entries may still be live."""

@@ -32,6 +32,7 @@ class Posted(msgspec.Struct, gc=False):
     scope: _Name | None = None
     time: str | int | float | None = None
     source: _Name | None = None
+    rank: Annotated[float, msgspec.Meta(ge=-1e308, le=1e308)] | None = None
 
 
 class _Body(Posted, gc=False):
@@ -71,6 +72,7 @@ def read_batch(
             times.append(now if each.time is None else _time(each.time))
             ids.append(id)
         batch = Batch(ids, None, scopes, times, sources, documents=documents, urls=urls)
+        batch.ranks = [each.rank for each in posted]
         return prepare(batch, sketcher)
     except SettingsError as error:  # the crawl extra is missing
         raise Refusal(400, str(error)) from None

@@ -1,13 +1,17 @@
 """The verdicts that `run`, the library and `serve` share, and those that release 0.3.0 kept."""
 
 import json
+import random
 import tarfile
 from pathlib import Path
 
 import pytest
 
 from stream_dedup import Deduplicator
+from stream_dedup.dedup.batch import Batch
+from stream_dedup.dedup.rule import Rule
 from stream_dedup.index.database import Database
+from tests.dedup.streams import SKETCHER, miniature, open_engine, rounds_of
 from tests.kafka.corpus import text
 from tests.serve.serving import serving
 from tests.serve.test_state import START, command, judging
@@ -114,3 +118,45 @@ def test_a_migration_that_is_cut_short_at_any_write_is_finished_before_a_forget(
                 assert judge.listed(cluster) == [id for id in ids if id != "gone"]
         assert not (state / "verdicts").exists()
     assert 5 < steps < 98
+
+
+@pytest.mark.parametrize("flags", [[], ["--upsert"]])
+def test_the_best_copy_is_the_preferred_original_after_a_restart(tmp_path, flags):
+    sent = [("blog", None), ("wire", 5), ("paper", 2)]
+    documents = [{"id": id, "text": text(1), "rank": rank} for id, rank in sent]
+    with serving(tmp_path / "state", *flags) as service:
+        verdicts = service.post("add", documents=documents)["verdicts"]
+        assert [each.get("replaces") for each in verdicts] == [None, "blog", None]
+    with serving(tmp_path / "state", *flags) as service:
+        answer = service.collapse("blog", "paper", "wire", prefer="original")
+        assert (answer["kept"], answer["copies"]) == (["wire"], {"wire": 2})
+        assert service.document("blog")["duplicate_of"] == "wire"
+        assert service.post("add", **documents[0])["duplicate_of"] == "wire"
+        assert service.pages(verdicts[0]["cluster"]) == [["blog", "wire", "paper"]]
+
+
+@pytest.mark.parametrize("renew", [False, True])
+def test_a_size_is_the_number_of_members_while_they_come_go_and_expire(renew, monkeypatch):
+    monkeypatch.setattr("stream_dedup.dedup.stored_verdicts._STEP", 7)
+    monkeypatch.setattr("stream_dedup.index.liveness._FEW_NUMBERS", 20)
+    rng, rule = random.Random(renew), Rule(window_ms=150, renew=renew, upsert=True)
+    clusters, largest = set(), 0
+    with rounds_of(29), miniature(), open_engine(None, rule) as engine:
+        for turn in range(60):
+            ids = [str(rng.randrange(150)) for _ in range(10)]
+            sketches = SKETCHER.sketch_many([text(rng.choice([1, 1, 1, 2, 3])) for _ in ids])
+            verdicts = engine.judge(Batch(ids, sketches, None, [10**12 + 10 * turn] * 10))
+            engine.forget([str(rng.randrange(150))])
+            engine.commit()
+            clusters |= {each.cluster for each in verdicts}
+            for cluster in sorted(clusters):
+                size = engine.stored.sizes([cluster])  # left unfinished in most turns
+                while turn % 5 == 4 and not size:
+                    size = engine.stored.sizes([cluster])
+                listed, start = [], b""
+                while size and start is not None:
+                    page, start = engine.stored.members(cluster, start, 5)
+                    listed += page
+                assert size in ([], [len(listed)])
+                largest = max(largest, len(listed))
+        assert engine.first_live and largest > 40

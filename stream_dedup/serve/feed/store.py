@@ -5,8 +5,11 @@ In RocksDB's default column family:
     b                           the checkpoint, which every write holds, so that all agree
     v + id                      a row, as MessagePack
     c + cluster + 0xff + place  the id of a member of the cluster
+    n + cluster                 how many members it has
+    r + id                      the id whose verdict says that it replaces this one
 """
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -14,14 +17,21 @@ from typing import Any, NamedTuple, Self
 
 import msgspec
 
-from stream_dedup.dedup.verdict import CLUSTER_AT, Member, Verdict, members, verdict_from
+from stream_dedup.dedup.verdict import (
+    CLUSTER_AT,
+    Member,
+    Verdict,
+    members,
+    replaced_by,
+    verdict_from,
+)
 from stream_dedup.errors import DiskFullError
 from stream_dedup.index.database import DEFAULT, Database
 from stream_dedup.index.folder import DATABASE, Folder, folder_bytes
 from stream_dedup.migrations.replicas import RETIRED_SETTINGS, upgrade_replica
 
 FORMAT_VERSION = 3
-_CHECKPOINT, _ROW = b"b", b"v"
+_CHECKPOINT, _ROW, _SIZE, _REPLACER = b"b", b"v", b"n", b"r"
 _CACHE_BYTES = 128 * 2**20
 _WRITE_BUFFER_BYTES = 16 * 2**20
 
@@ -57,6 +67,8 @@ class Event(NamedTuple):
 class FeedStore:
     """Locked until it is closed. Ids are UTF-8."""
 
+    is_far_behind = False  # its counts are always at hand
+
     def __init__(self, state: Path, feed: str) -> None:
         self._path = state / "feed"  # a folder of its own, so that nothing takes it for an index
         with ExitStack() as opened:
@@ -84,16 +96,26 @@ class FeedStore:
 
     def verdicts(self, ids: Sequence[bytes]) -> list[Verdict | None]:
         """None for an unknown id."""
-        return [verdict_from(row.verdict) if row else None for row in self._rows(ids)]
+        found = [verdict_from(row.verdict) if row else None for row in self._rows(ids)]
+        # Events of two workers come in any order, so an original's may follow its replacement's.
+        for at, by in enumerate(self._database.get(DEFAULT, [_REPLACER + id for id in ids])):
+            own = found[at]
+            if by is not None and own and own.status == "original" and own.replaces != by.decode():
+                [row] = self._rows([by])
+                if row and row.verdict[CLUSTER_AT] == own.cluster:
+                    found[at] = replaced_by(by.decode(), verdict_from(row.verdict))
+        return found
 
     def members(self, cluster: str, start: bytes, count: int) -> tuple[list[Member], None]:
         """The cluster's first `count` members from place `start` on. It needs no second step."""
         prefix = _member_key(cluster, b"")
         page = self._database.scan(DEFAULT, prefix + start, prefix + b"\xff", count)
-        rows = zip(page, self._rows(id for _, id in page), strict=True)
-        return [
-            Member(row.place, id, verdict_from(row.verdict)) for (_, id), row in rows if row
-        ], None
+        found = zip(page, self.verdicts([id for _, id in page]), strict=True)
+        return [Member(key[len(prefix) :], id, each) for (key, id), each in found if each], None
+
+    def sizes(self, clusters: Sequence[str]) -> list[int]:
+        stored = self._database.get(DEFAULT, [_SIZE + each.encode() for each in clusters])
+        return [int(size or 0) for size in stored]
 
     def disk_bytes(self) -> int:
         return folder_bytes(self._path)
@@ -103,19 +125,30 @@ class FeedStore:
         ids = [event.id for event in events]
         rows = dict(zip(ids, self._rows(ids), strict=True))
         changes: dict[bytes, bytes | None] = {_CHECKPOINT: msgspec.json.encode(self.checkpoint)}
+        growth = Counter[str]()
         for id, verdict, place in events:
             if (old := rows[id]) and (cluster := old.verdict[CLUSTER_AT]):
                 changes[_member_key(cluster, old.place)] = None
+                growth[cluster] -= 1
+                if (replaced := verdict_from(old.verdict).replaces) is not None:
+                    changes[_REPLACER + replaced.encode()] = None
                 if verdict and verdict.cluster == cluster:
                     place = old.place
             if verdict and verdict.cluster:
                 changes[_member_key(verdict.cluster, place)] = id
+                growth[verdict.cluster] += 1
+                if verdict.replaces is not None:
+                    changes[_REPLACER + verdict.replaces.encode()] = id
             rows[id] = row = _Row(members(verdict), place) if verdict else None
             changes[_ROW + id] = _pack_row(row) if row else None
+        for cluster, size in zip(growth, self.sizes([*growth]), strict=True):
+            size += growth[cluster]
+            changes[_SIZE + cluster.encode()] = b"%d" % size if size else None
         self._database.write(DEFAULT, [*changes.items()])
 
     def erase(self) -> None:
         self._database.delete_range(DEFAULT, b"\0", b"\xff")
+        upgrade_replica(self._database)  # which marks it as current again
         self.checkpoint = FeedCheckpoint()
 
     def _rows(self, ids: Iterable[bytes]) -> list[_Row | None]:

@@ -68,14 +68,16 @@ class Replica(Service):
         return self.post("collapse", ids=ids, **members)
 
     def pages(self, cluster, limit=100):
-        """The ids on each page of a cluster's members."""
-        pages, answer = [], {"next": ""}
+        """The ids on each page of a cluster's members. Every page must give their number."""
+        pages, answer, sizes = [], {"next": ""}, set()
         while "next" in answer:
             query = f"limit={limit}&cursor={answer['next']}"
             status, answer = self.request("GET", f"/v1/clusters/{cluster}?{query}")
             if status == 404:
                 break
             pages.append([member["id"] for member in answer["members"]])
+            sizes.add(answer["size"])
+        assert sizes <= {sum(map(len, pages))}
         return pages
 
     def document(self, id):

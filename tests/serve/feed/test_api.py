@@ -52,6 +52,7 @@ def test_the_best_ranked_member_stays_even_if_it_is_not_the_original(replica):
     assert replica.collapse("a3", "b", "a", "17", "a2") == {
         "kept": ["a3", "b"],
         "suppressed": [{"id": "a", "by": "a3"}, {"id": "17", "by": "b"}, {"id": "a2", "by": "a3"}],
+        "copies": {"a3": 2, "b": 1},
     }
 
 
@@ -59,28 +60,44 @@ def test_a_preferred_original_takes_the_place_of_the_best_copy(replica):
     assert replica.collapse("a3", "17", "new", "a2", "a", prefer="original") == {
         "kept": ["a", "17", "new"],
         "suppressed": [{"id": "a3", "by": "a"}, {"id": "a2", "by": "a"}],
+        "copies": {"a": 2, "17": 1, "new": 0},
     }
 
 
 def test_a_cluster_is_its_feed_events(replica):
     members = [verdict("b", 2), verdict("17", 2, "b")]
-    assert replica.request("GET", f"/v1/clusters/{2:016x}") == (200, {"members": members})
+    assert replica.request("GET", f"/v1/clusters/{2:016x}") == (
+        200,
+        {"size": 2, "members": members},
+    )
     assert replica.request("GET", f"/v1/clusters/{9:016x}")[0] == 404
     assert replica.request("GET", "/v1/clusters/0")[0] == 404
 
 
 def test_unknown_and_empty_documents_are_always_kept(replica):
     ids = ["blank", "new", "a2", "void", "newer", "", "cut \ud83d"]
-    assert replica.collapse(*ids) == {"kept": ids, "suppressed": []}
-    assert replica.collapse() == {"kept": [], "suppressed": []}
+    assert replica.collapse(*ids) == {
+        "kept": ids,
+        "suppressed": [],
+        "copies": dict.fromkeys(ids, 0) | {"a2": 2},
+    }
+    assert replica.collapse() == {"kept": [], "suppressed": [], "copies": {}}
 
 
 def test_a_repeated_id_does_not_suppress_itself(replica):
-    assert replica.collapse("a", "new", "a", "new") == {"kept": ["a", "new"], "suppressed": []}
+    assert replica.collapse("a", "new", "a", "new") == {
+        "kept": ["a", "new"],
+        "suppressed": [],
+        "copies": {"a": 2, "new": 0},
+    }
 
 
 def test_an_integer_id_comes_back_as_an_integer(replica):
-    assert replica.collapse(17, "b", "17") == {"kept": [17], "suppressed": [{"id": "b", "by": 17}]}
+    assert replica.collapse(17, "b", "17") == {
+        "kept": [17],
+        "suppressed": [{"id": "b", "by": 17}],
+        "copies": {"17": 1},
+    }
 
 
 def test_a_document_is_its_feed_event(replica):

@@ -1,4 +1,6 @@
+import random
 import tarfile
+from itertools import permutations
 from pathlib import Path
 
 import pytest
@@ -58,6 +60,8 @@ def test_a_folder_of_release_0_2_gets_its_clusters_even_if_the_migration_is_cut_
         assert store.verdicts([b"blank"]) == [Verdict("empty")]
         store.write([Event(b"z", None)])
         assert len(store.members("5b", b"", 10)[0]) == 5
+        assert len(store.members("5", b"", 10)[0]) == 1
+        assert store.sizes(["5b", "5", "6"]) == [5, 1, 0]
 
 
 def test_a_folder_of_release_0_3_opens_whole(tmp_path):
@@ -70,6 +74,7 @@ def test_a_folder_of_release_0_3_opens_whole(tmp_path):
             (b"copy", Verdict("duplicate", "z", 0.75, "5b")),
         ]
         assert store.verdicts([b"blank"]) == [Verdict("empty")]
+        assert store.sizes(["5b"]) == [2]
 
 
 def test_an_original_that_a_guard_kept_is_stored_with_its_difference(tmp_path):
@@ -78,3 +83,31 @@ def test_an_original_that_a_guard_kept_is_stored_with_its_difference(tmp_path):
     with FeedStore(tmp_path, "pages") as store:
         store.write([Follower(None, "pages", store)._read(record, 0)])
         assert store.verdicts([b"b"]) == [kept]
+
+
+def test_sizes_follow_moves_tombstones_restarts_and_erasing(tmp_path):
+    rng, clusters = random.Random(1), ["1", "2", "3"]
+    for turn in range(12):
+        with FeedStore(tmp_path, "pages") as store:
+            if turn == 5:
+                store.erase()
+            verdicts = [None, Verdict("empty"), *(Verdict("original", cluster=c) for c in clusters)]
+            places = [bytes([turn, at]) for at in range(20)]
+            store.write([Event(b"%d" % rng.randrange(15), rng.choice(verdicts), p) for p in places])
+            assert store.sizes(clusters) == [len(store.members(c, b"", 99)[0]) for c in clusters]
+
+
+BLOG = Event(b"blog", Verdict("original", cluster="5b"), b"1")
+WIRE = Event(b"wire", Verdict("original", None, 0.9, "5b", replaces="blog"), b"2")
+REPLACED = Event(b"blog", Verdict("duplicate", "wire", 0.9, "5b"), b"3")
+
+
+@pytest.mark.parametrize("events", [*permutations([BLOG, WIRE, REPLACED])])
+def test_a_replaced_document_is_a_duplicate_in_any_order_of_events(tmp_path, events):
+    with FeedStore(tmp_path, "pages") as store:
+        store.write(events)
+        assert store.verdicts([b"blog", b"wire"]) == [REPLACED.verdict, WIRE.verdict]
+        again = Verdict("original", None, 0.9, "5b", replaces="wire")
+        copy = Verdict("duplicate", "blog", 0.9, "5b")
+        store.write([Event(b"blog", again, b"4"), Event(b"wire", copy, b"5")])
+        assert store.verdicts([b"blog", b"wire"]) == [again, copy]
