@@ -3,7 +3,7 @@
 import struct
 import unicodedata
 from collections.abc import Sequence
-from itertools import chain, repeat, starmap, zip_longest
+from itertools import repeat, starmap, zip_longest
 from operator import add
 from typing import Any
 
@@ -73,9 +73,8 @@ class Batch(msgspec.Struct, gc=False):
                 columns.setdefault(name, []).extend(
                     split_rows(column) if name == "sketches" else column
                 )
-        parts = [batch.sketches for batch in batches if batch.sketches is not None]
-        sketches = columns["sketches"] = join_rows(parts[0].settings, columns.get("sketches", ()))
-        sketches._warnings = tuple({*chain.from_iterable(each._warnings for each in parts)})
+        settings = next(each.sketches.settings for each in batches if each.sketches is not None)
+        columns["sketches"] = join_rows(settings, columns.get("sketches", ()))
         return Batch(**columns)
 
 

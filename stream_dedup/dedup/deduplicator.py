@@ -3,7 +3,7 @@
 import math
 import reprlib
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -22,8 +22,9 @@ from stream_dedup.dedup.presets import with_preset
 from stream_dedup.dedup.remembered import read_remembered
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError, SettingsError, StateError
-from stream_dedup.features.document import Document
+from stream_dedup.features.document import Document, Fields, Page
 from stream_dedup.features.text_options import Names
+from stream_dedup.pages.in_texts import fields_of, read_pages
 from stream_dedup.sketch.sketcher import Sketcher
 
 Time = datetime | float
@@ -192,12 +193,26 @@ class Deduplicator:
     ) -> Batch:
         """As `_prepare`, without the cost of asking what kind of column each value is in."""
         ranks = None if rank is None else [_rank(rank, 0)]
-        batch = prepare(Batch([id], documents=[document], ranks=ranks), self._sketcher)
+        batch = prepare(
+            Batch([id], documents=self._with_pages([document]), ranks=ranks), self._sketcher
+        )
         if scope is not None:
             batch.scopes = normal_scopes(_names([scope], "scope"))
         if time is not None:
             batch.times = [_milliseconds(time, 0)]
         return batch
+
+    def _with_pages(self, documents: list[Document]) -> Sequence[Document]:
+        reader, is_code = self._sketcher._page_reader, self._sketcher.settings.text.symbols
+
+        def read(document: Fields) -> Fields:
+            values = read_pages([text for text, _ in document.parts], reader, is_code)
+            weights = [weight for _, weight in document.parts]
+            return fields_of(values, weights) if Page in map(type, values) else document
+
+        if Fields in map(type, documents):
+            documents = [read(each) if type(each) is Fields else each for each in documents]
+        return read_pages(documents, reader, is_code)
 
     # The Faust operator also uses these two, to commit notes of its own with the index.
 
@@ -212,7 +227,9 @@ class Deduplicator:
     ) -> Batch:
         """Checks the caller's columns, and sketches the documents. Needs no lock."""
         given = list(_many(documents, "documents"))
-        batch = Batch([""] * len(given) if ids is None else _ids(ids), documents=given)
+        batch = Batch(
+            [""] * len(given) if ids is None else _ids(ids), documents=self._with_pages(given)
+        )
         if scopes is not None:
             batch.scopes = normal_scopes(_names(scopes, "scope"))
         if sources is not None:

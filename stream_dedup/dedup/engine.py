@@ -1,10 +1,8 @@
 """Sketches in, verdicts out, with commit and roll-back: the core of library, `run` and worker."""
 
-import logging
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import groupby
 from pathlib import Path
 from typing import Self
@@ -33,8 +31,6 @@ from stream_dedup.migrations.states import upgrade_state
 from stream_dedup.recorded import Recorded
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketcher import Sketcher
-
-_log = logging.getLogger("stream_dedup")
 
 
 @dataclass
@@ -75,12 +71,10 @@ class Engine:
         memory: int,
         journal: bool = False,
         read_only: bool = False,
-        warn: Callable[[str], None] = _log.warning,
     ) -> None:
         check_settings(settings, rule, memory)
         self._settings, self._rule, self._budget = settings, rule, Budget(memory)
         self._matching = Matching(settings, rule)
-        self._warn_once = cache(warn)
         self._journal: list[Update] | None = [] if journal else None
         self._counters = Stats()
         self._uncommitted = False
@@ -111,7 +105,6 @@ class Engine:
         read_only: bool = False,
         by_id: bool = False,
         keeps_verdicts: bool = False,
-        warn: Callable[[str], None] = _log.warning,
     ) -> Self:
         """Opens or creates the index in `state`, or in a temporary folder without one.
 
@@ -128,7 +121,6 @@ class Engine:
             memory=options.memory_bytes,
             journal=journal,
             read_only=read_only,
-            warn=warn,
         )
         if state and not read_only:
             try:
@@ -354,8 +346,6 @@ class Engine:
         assert sketches is not None, "the batch has not been prepared"
         if sketches.settings is not self._settings and sketches.settings != self._settings:
             raise ValueError("the sketches were made with other settings than the index")
-        for warning in sketches._warnings:
-            self._warn_once(warning)
         if batch.times is None:
             return msgspec.structs.replace(batch, times=[wall_clock()] * count)
         return batch

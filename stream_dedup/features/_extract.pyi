@@ -20,6 +20,5 @@ BY_WORD: Extractor
 
 class PinnedDocuments:
     has_pages: bool
-    has_page_as_text: bool
     def __init__(self, extractor: Extractor, documents: Iterable[Document]) -> None: ...
     def capsule(self) -> object: ...

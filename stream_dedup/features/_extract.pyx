@@ -1,6 +1,5 @@
 """Documents to weighted sets, in two steps: note where the texts lie, then work without the GIL."""
 
-import re
 import secrets
 from collections.abc import Mapping
 
@@ -14,7 +13,7 @@ from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.features.word_classes import listed_words
 
 from cpython.pycapsule cimport PyCapsule_New
-from cpython.unicode cimport PyUnicode_DATA, PyUnicode_GET_LENGTH, PyUnicode_KIND, PyUnicode_READ
+from cpython.unicode cimport PyUnicode_DATA, PyUnicode_GET_LENGTH, PyUnicode_KIND
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
@@ -105,21 +104,6 @@ cdef extern from "features/documents.h" nogil:
     bint read_document(const Documents*, size_t position, Features*, SetView* found, void* counts)
     bint read_words(const Rules*, Features* scratch, Text text, size_t* count)
     void free_features(Features* scratch)
-
-
-_WHOLE_PAGE = re.compile(
-    r"[\s\ufeff]*(<\?xml[^>]*>\s*)?(?><!--.*?-->\s*)*<(!doctype\s+html|html)[\s>]", re.I | re.S
-)
-
-
-cdef bint is_whole_page(object text) except -1:
-    cdef Py_ssize_t at
-    cdef Py_UCS4 c
-    for at in range(min(PyUnicode_GET_LENGTH(text), 64)):
-        c = PyUnicode_READ(PyUnicode_KIND(text), PyUnicode_DATA(text), at)
-        if c > u" " and c != 0xFEFF:
-            return c == u"<" and _WHOLE_PAGE.match(text, 0, 4096) is not None
-    return False
 
 
 cdef const void* address(array, dtype, list keep) except? NULL:
@@ -226,7 +210,7 @@ cdef class PinnedDocuments:
     cdef Buffer fields
     cdef size_t field_count
     cdef list kept
-    cdef readonly bint has_pages, has_page_as_text
+    cdef readonly bint has_pages
 
     def __cinit__(self, Extractor extractor not None, documents):
         cdef tuple given = tuple(documents)  # another thread may empty the caller's list
@@ -241,7 +225,6 @@ cdef class PinnedDocuments:
             self.documents.each[position].first_field = self.field_count
             if isinstance(document, str):
                 self.add_field(position, document, 1)
-                self.has_page_as_text |= is_whole_page(document)
             elif isinstance(document, Fields):
                 self.add_fields(position, document)
             elif isinstance(document, Html) and extractor.read_page:
@@ -269,11 +252,9 @@ cdef class PinnedDocuments:
     cdef add_fields(self, Py_ssize_t position, document):
         if isinstance(document, Page) and document.digest:
             return self.add_mapping(position, {document.digest: 1})
-        cdef bint is_page = isinstance(document, Page)
         for text, weight in document.parts:
             self.kept.append(text)  # a subclass may make its parts on demand
             self.add_field(position, text, weight)
-            self.has_page_as_text |= not is_page and is_whole_page(text)
         if isinstance(document, Located):
             self.locate(self.documents.each + position, document)
 

@@ -53,9 +53,7 @@ def run(
     is_small = is_atomic and inputs.size < _LEAST_BYTES_TO_FORK
     with ExitStack() as stack:
         pool = stack.enter_context(Pool(sketcher, 0 if jobs == 1 or is_small else jobs))
-        engine = stack.enter_context(
-            Engine.open(options, sketcher, state, read_only=read_only, warn=inputs.warn)
-        )
+        engine = stack.enter_context(Engine.open(options, sketcher, state, read_only=read_only))
         if has_receipt and is_already_done(engine, inputs, out):
             return f"Already done: an earlier run wrote {output} from these inputs. Left alone."
         revisits = stack.enter_context(closing(Revisits()))

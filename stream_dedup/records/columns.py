@@ -7,16 +7,15 @@ from collections.abc import Container, Sequence
 from typing import Any
 
 from stream_dedup.dedup.clock import UNDATED
-from stream_dedup.errors import DocumentError, SettingsError
-from stream_dedup.features.charset import starts_page
-from stream_dedup.features.document import Document, Fields, Html, Page, check_weights
+from stream_dedup.errors import DocumentError
+from stream_dedup.features.document import Document, Fields, Page, check_weights
+from stream_dedup.pages.in_texts import fields_of, main_text, read_pages
 from stream_dedup.records.decoding import Number, Object, kind_of
 from stream_dedup.records.fields import as_text, column, excerpt
 from stream_dedup.records.options import Options
 from stream_dedup.records.times import parse_time
 
 LONGEST_NAME = 16_000  # characters in an id or a scope, so under 64 KB of UTF-8
-_PAGES = (Page,)
 _WHOLE_NUMBER = re.compile(r"(-?\d+)(\.0+)?")
 
 
@@ -39,14 +38,11 @@ def documents(records: Sequence[Object], options: Options) -> Sequence[Document]
 
 
 def _joined(values: tuple[Any, ...], weights: list[float], options: Options) -> Fields:
-    texts = [each.text if type(each) in _PAGES else each for each in values]
-    parts, page = list(zip(texts, weights, strict=True)), values[-1]
     if not options.html_field:
-        unparsed = [
-            each for each in values if type(each) is Page and (each.digest or not each.blocks)
-        ]
-        return unparsed[0].after(parts) if unparsed else Fields(parts)
-    return page.after(parts[:-1]) if page else Page((), "", fields=parts[:-1])
+        return fields_of(values, weights)
+    *texts, page = values
+    parts = [(main_text(text), weight) for text, weight in zip(texts, weights, strict=False)]
+    return page.after(parts) if page else Page((), "", fields=parts)
 
 
 def names(records: Sequence[Object], path: str) -> list[str]:
@@ -113,21 +109,11 @@ def times(
     ]
 
 
-def _texts(records: Sequence[Object], path: str, options: Options) -> list[Any]:
+def _texts(records: Sequence[Object], path: str, options: Options) -> Sequence[Any]:
     values = column(records, path)
     if not set(map(type, values)) <= {str, type(None), Page}:
         values = [value if type(value) is Page else as_text(value, path) for value in values]
-    return [text_or_page(each, options) if type(each) is str else each for each in values]
-
-
-def text_or_page(text: str, options: Options, url: str | None = None) -> str | Page:
-    """A whole HTML page is read as one, since its markup would make a site's pages alike."""
-    if not starts_page(text):
-        return text
-    try:
-        return options.page_reader(Html(text, url))
-    except SettingsError as error:
-        raise DocumentError(f"the text is a whole web page: {error}") from None
+    return read_pages(values, options.page_reader, options.symbols)
 
 
 def _features(value: Any, path: str) -> Document:

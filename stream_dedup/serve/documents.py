@@ -2,7 +2,7 @@
 
 import re
 import reprlib
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import msgspec
 from msgspec import UNSET, UnsetType
@@ -11,7 +11,8 @@ from stream_dedup.dedup.batch import Batch, normal_scopes, prepare
 from stream_dedup.dedup.clock import wall_clock
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.document import Document, Html
-from stream_dedup.records.columns import LONGEST_NAME, text_or_page
+from stream_dedup.pages.in_texts import read_pages
+from stream_dedup.records.columns import LONGEST_NAME
 from stream_dedup.records.options import Options
 from stream_dedup.records.times import parse_time
 from stream_dedup.serve.api import Limits, Refusal, parse
@@ -95,7 +96,8 @@ def _document(posted: Posted, options: Options) -> Document:
         raise DocumentError("give one of text, html and features")
     if isinstance(html, str):
         return options.page_reader(Html(html, posted.url))
-    return text_or_page(text, options, posted.url) if text else features or None
+    [document] = read_pages([text or features or None], options.page_reader, options.symbols)
+    return cast(Document, document)
 
 
 def _time(value: str | float) -> int:

@@ -35,10 +35,6 @@ from stream_dedup.sketch.settings import MOST_ITEMS, SketchSettings
 from stream_dedup.sketch.sketches import Sketch, Sketches, decode
 
 _GUARD_OF = {"numbers": "figures", "field": "each-field", "heading": "heading"}
-_PAGE_AS_TEXT = (
-    "a text is a whole HTML page, so its markup is compared too, and different pages of one site "
-    "may match; wrap it in Html(...)"
-)
 
 
 class Sketcher:
@@ -156,8 +152,6 @@ class Sketcher:
                 parts = list(map(add, headings, parts)) if parts else headings
         sketches = Sketches(self.settings, rows)
         sketches._parts = parts
-        if pinned.has_page_as_text:
-            sketches._warnings = (_PAGE_AS_TEXT,)
         return sketches
 
     def sketch_hashed(
@@ -269,7 +263,7 @@ class Sketcher:
     def _compile(self) -> None:
         self._content_guard = content_guard(self._require or ())
         settings, idf = self.settings, None if self._idf is None else self._idf._lookup()
-        pages = PageReader(settings.html_select, settings.html_ignore)
+        pages = self._page_reader = PageReader(settings.html_select, settings.html_ignore)
         self._extractor = Extractor(settings.shingle, settings.weights, settings.text, idf, pages)
         self._kernel = Kernel(settings)
 

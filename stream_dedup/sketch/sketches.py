@@ -104,7 +104,6 @@ class Sketches(Sequence[Sketch]):
 
     _buffer: NDArray[np.uint8] | bytearray  # what the index reads
     _parts: list[bytes] | None = None  # each one's, unless none has any
-    _warnings: tuple[str, ...] = ()  # about the documents, for whoever judges them to say once
 
     def __init__(self, settings: SketchSettings, rows: NDArray[np.uint8] | bytearray) -> None:
         self.settings = settings
@@ -150,9 +149,7 @@ class Sketches(Sequence[Sketch]):
     def __getitem__(self, index: int | slice) -> "Sketch | Sketches":
         if isinstance(index, slice):
             part = Sketches(self.settings, self.rows[index])
-            if self._parts or self._warnings:
-                part._parts = self._parts and self._parts[index]
-                part._warnings = self._warnings
+            part._parts = self._parts and self._parts[index]
             return part
         parts = self._parts[index] if self._parts else b""
         return Sketch(self.settings, self.rows[index].tobytes() + parts)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from stream_dedup import Deduplicator, DocumentError, Html, SettingsError, Sketcher
+from stream_dedup import Deduplicator, DocumentError, Fields, Html, SettingsError, Sketcher
 from tests.files.running import jsonl, run, story
 from tests.pages.layouts import DESCRIPTION, article, paragraphs
 
@@ -100,7 +100,7 @@ def test_text_fields_come_before_a_page(tmp_path):
         ]
 
 
-def test_a_page_given_as_text_is_a_page_to_run_and_a_warning_in_the_library(tmp_path, caplog):
+def test_a_page_given_as_text_is_a_page_to_run(tmp_path):
     texts = [*map(story, range(300)), "\n" + article(1), "<HTML lang=en>", "<b>not a page</b>"]
     records = [{"id": n, "text": text} for n, text in enumerate(texts)]
     result = run(tmp_path, jsonl(records))
@@ -108,10 +108,6 @@ def test_a_page_given_as_text_is_a_page_to_run_and_a_warning_in_the_library(tmp_
         ["original", "empty", "original"],
         False,
     )
-    with Deduplicator() as dedup:
-        for text in texts[-3:]:
-            dedup.add(1, text)
-    assert caplog.text.count("Html(...)") == 1
 
 
 SHELL = '<nav>Home</nav><main>Loading...</main><script src="app.js"></script>'
@@ -158,3 +154,24 @@ def test_a_page_that_cannot_be_parsed_matches_only_an_exact_repeat(tmp_path, opt
     records = [{"id": n, "summary": story(0), "html": html} for n, html in enumerate(pages)]
     found = outcomes(tmp_path, records, "--html-field=html", *options)
     assert found == ["original", "original", "duplicate of 0"]
+
+
+@pytest.mark.parametrize("wrap", [str, lambda html: Fields([("A shop", 1), (html, 1)])])
+def test_a_whole_page_in_a_text_is_read_as_one_unless_it_is_code(wrap):
+    script = " ".join(f"call{n}();" for n in range(3000))
+    pages = [
+        wrap(f"<!doctype html><script>{code}</script><main><p>{story(seed, 100)}</main>")
+        for code, seed in [(script, 1), (script, 2), ("other();", 1)]
+    ]
+    with Deduplicator(require=()) as dedup, Deduplicator(preset="code") as code:
+        assert [each.duplicate_of for each in dedup.add_many(["a", "b", "c"], pages)] == [
+            None,
+            None,
+            "a",
+        ]
+        assert dedup.add("d", pages[1]).duplicate_of == "b"
+        assert [each.duplicate_of for each in code.add_many(["a", "b", "c"], pages)] == [
+            None,
+            "a",
+            None,
+        ]

@@ -1,10 +1,9 @@
 """Input records, and how they are parsed and sketched before the relay submits them."""
 
-import logging
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import msgspec
 from aiokafka import TopicPartition
@@ -66,7 +65,6 @@ class InputSketcher:
 
     def __init__(self, parser: Parser, pool: Pool) -> None:
         self._parser, self._pool = parser, pool
-        self._warn_once = cache(logging.getLogger(__name__).warning)
         self._no_features = bytes(_sketcher(parser.options, pool.sketcher).settings.row_bytes)
 
     def sketch(self, records: list[InputRecord]) -> None:
@@ -95,8 +93,6 @@ class InputSketcher:
         assert parsed.sketches is not None
         for position, cause in parsed.rejected:
             documents[position].cause = cause
-        for warning in parsed.sketches._warnings:
-            self._warn_once(warning)
         sketches = split_rows(parsed.sketches)
         scopes = parsed.scopes or [None] * len(sketches)
         for position, edit in zip(parsed.positions, parsed.edits or (), strict=False):
