@@ -18,6 +18,7 @@ _UNUSED = {
     "time_field",
     "time_format",
     "scope_field",
+    "rank_field",
 }
 
 

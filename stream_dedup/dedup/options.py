@@ -124,6 +124,8 @@ class FilterOptions:
     """Those of the options above that the user did not give."""
     inherited: Recorded | None = field(default=None, compare=False)
     """The settings of the state or pipeline that is being continued."""
+    rank_field: str | None = None
+    """An option of the commands that read records. Others only keep it for those."""
 
     # The library is given documents, so it cannot know which fields of a record they came from.
     adopted: ClassVar[frozenset[str]] = frozenset({"text-field", "debezium", "page-method"})
@@ -138,7 +140,8 @@ class FilterOptions:
     @classmethod
     def given(cls, **values: Any) -> Self:
         """Options of which `continuing` may fill in the rest."""
-        return cls(**values, unset=frozenset(declarations(FilterOptions).keys() - values.keys()))
+        remembered = {*declarations(FilterOptions), "rank_field"}
+        return cls(**values, unset=frozenset(remembered - values.keys()))
 
     @staticmethod
     def spelled(name: str) -> str:
@@ -177,6 +180,7 @@ class FilterOptions:
             "upsert": bool(self.upsert),
             "contained": self.contained and float(self.contained),
             "require": sorted(require - {"page-heading"} or require),
+            **({"rank_field": self.rank_field} if self.rank_field else {}),
         }
 
     def defaulting(self, **values: Any) -> Self:
@@ -195,8 +199,8 @@ class FilterOptions:
         for name in values.keys() & {"fold", "require"}:
             values[name] = values[name].split(",")
         values |= {"symbols": "symbols" in values, "idf": remembered.idf, **remembered.rule}
-        if read_only:  # it expires nothing, and stores no versions
-            values |= {"window": "forever", "upsert": False}
+        if read_only:  # it expires nothing, stores no versions, and replaces no original
+            values |= {"window": "forever", "upsert": False, "rank_field": None}
         values = {k: tuple(sorted(v)) if isinstance(v, list) else v for k, v in values.items()}
         return replace(self, inherited=remembered.settings).defaulting(**values)
 

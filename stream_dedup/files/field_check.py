@@ -61,7 +61,10 @@ class _Survey:
         self.refusal: str | None = None  # unless a second record comes
         self._reader, self._warn, self._warned = reader, warn, warned
         self._texts = [path for path, _ in self.options.content_fields]
-        self._wanted = [*self._texts, self.options.id_field]
+        self._wanted = [
+            *self._texts,
+            *filter(None, [self.options.id_field, self.options.rank_field]),
+        ]
         self._seen: dict[str, None] = {}
         self._count = self._parsed = self._lacking = 0
         self._is_complete = False

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from stream_dedup.dedup.batch import Batch, prepare_or_reject
@@ -21,6 +22,7 @@ from stream_dedup.files.sink import Sink
 from stream_dedup.files.tally import Tally
 from stream_dedup.files.writers import RejectsWriter
 from stream_dedup.records.debezium import qualified
+from stream_dedup.records.events import feed_entries
 from stream_dedup.records.pool import Pool, usable_cores
 from stream_dedup.sketch.sketcher import Sketcher
 
@@ -136,9 +138,13 @@ class _Loop:
         judge = self.engine.check if self.read_only else self.engine.judge
         self._qualify_ids(batch.parsed)
         verdicts = judge(batch.parsed)
+        self.tally.add(batch, verdicts)
+        options = batch.reader.parser.options
+        if verdicts and options.mode == "feed" and options.rank_field and not self.read_only:
+            entries = list(chain.from_iterable(map(feed_entries, batch.parsed.ids, verdicts)))
+            batch.parsed.ids, verdicts = [id for id, _ in entries], [each for _, each in entries]
         self.output.write(batch, verdicts)
         # Originals may outlast the run only once their records can be read from the output.
         is_delivered = self.is_stream and self.output.is_readable_unfinished
         if not self.read_only and (is_delivered or not self.is_durable):
             self.engine.commit(self.notes)
-        self.tally.add(batch, verdicts)

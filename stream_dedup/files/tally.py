@@ -15,6 +15,7 @@ class Tally:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
         self._differences: Counter[str] = Counter()
+        self._replacements = 0
         self._started = time.monotonic()
 
     def add(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
@@ -22,6 +23,7 @@ class Tally:
             rejected = len(batch.parsed.rejected)
             self.counts.update(map(attrgetter("status"), verdicts))
             self._differences.update(filter(None, map(attrgetter("difference"), verdicts)))
+            self._replacements += sum(map(bool, map(attrgetter("replaces"), verdicts)))
             self.counts["rejected"] += rejected
             self.counts["other"] += len(batch.chunk.lines) - len(verdicts) - rejected
 
@@ -36,6 +38,7 @@ class Tally:
         ]
         remarks = (
             (self._differences.total(), self._look_alikes(options, has_state)),
+            (self._replacements, "kept in place of a copy with a lower rank"),
             (restored, "written though a duplicate, for a revisit record that refers to it"),
             (stats.late_times, "so late that earlier copies may have been reclaimed"),
             (stats.crowded, "in crowded buckets, so not compared with every candidate"),

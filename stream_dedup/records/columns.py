@@ -4,6 +4,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Container, Sequence
+from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 from stream_dedup.dedup.clock import UNDATED
@@ -109,6 +111,10 @@ def times(
     ]
 
 
+def ranks(records: Sequence[Object], path: str) -> list[float | None]:
+    return [_rank(value, path) for value in column(records, path)]
+
+
 def _texts(records: Sequence[Object], path: str, options: Options) -> Sequence[Any]:
     values = column(records, path)
     if not set(map(type, values)) <= {str, type(None), Page}:
@@ -143,6 +149,16 @@ def _name(value: object, path: str) -> str:
     except UnicodeError:
         raise DocumentError(f"field {path!r} holds half of a surrogate pair") from None
     return value
+
+
+def _rank(value: Any, path: str) -> float | None:
+    if value is None or value != value or (isinstance(value, str) and not value.strip()):
+        return None
+    if isinstance(value, str | int | float | Decimal) and not isinstance(value, bool):
+        with suppress(ValueError, OverflowError):
+            if math.isfinite(rank := float(value)):
+                return rank
+    raise DocumentError(f"field {path!r} is {excerpt(value)}; a rank must be a finite number")
 
 
 def _time(value: object, path: str, format: str | None) -> int:

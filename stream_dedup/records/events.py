@@ -1,11 +1,11 @@
 """A verdict as bytes: in a record, as a feed event, and in Kafka headers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import msgspec
 from msgspec.structs import astuple
 
-from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.dedup.verdict import Verdict, replaced_by
 from stream_dedup.records._json import set_dedup
 
 VERDICT_HEADERS = (
@@ -32,6 +32,13 @@ def tag_each(records: list[bytes], verdicts: Iterable[Verdict]) -> list[bytes]:
 
 def feed_event(document_id: str, verdict: Verdict) -> bytes:
     return b'{"id":%b,%b' % (_encode(document_id), _encode(verdict)[1:])
+
+
+def feed_entries(document_id: str, verdict: Verdict) -> Iterator[tuple[str, Verdict]]:
+    """The ids that a feed has an event for, with their verdicts: its own, then one it replaced."""
+    yield document_id, verdict
+    if verdict.replaces is not None and verdict.replaces != document_id:
+        yield verdict.replaces, replaced_by(document_id, verdict)
 
 
 def verdict_headers(verdict: Verdict) -> list[tuple[str, bytes]]:

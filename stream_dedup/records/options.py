@@ -71,6 +71,12 @@ class Options(FilterOptions):
         "Compare only documents that agree in this field, such as a site or a tenant.",
         metavar="PATH",
     )
+    rank_field: str | None = option(
+        None,
+        "A number. A copy with a higher one than its original's passes, and replaces it. "
+        "`none` ends a remembered one.",
+        metavar="PATH",
+    )
     debezium: bool = option(
         False,
         "The records are Debezium's change events. Field paths start at the row, and the id is "
@@ -87,6 +93,8 @@ class Options(FilterOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.rank_field == "none":
+            object.__setattr__(self, "rank_field", None)
         if self.debezium:
             object.__setattr__(self, "upsert", True)
         if self.upsert and self.mode == "filter":
@@ -142,7 +150,7 @@ class Options(FilterOptions):
     @property
     def field_paths(self) -> list[str]:
         """Every field that is read from a record."""
-        others = self.id_field, self.time_field, self.scope_field, self.url_field
+        others = self.id_field, self.time_field, self.scope_field, self.url_field, self.rank_field
         return [path for path, _ in self.content_fields] + [p for p in others if p is not None]
 
     def columns_among(self, names: Sequence[str]) -> list[str]:

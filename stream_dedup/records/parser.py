@@ -225,6 +225,8 @@ class Parser:
             batch.scopes = normal_scopes(columns.scopes(good, options.scope_field, deletions))
         if options.time_field:
             batch.times = columns.times(good, options.time_field, options.time_format, deletions)
+        if options.rank_field:
+            batch.ranks = columns.ranks(good, options.rank_field)
         if options.upsert:
             batch.edits = [record[EDIT] for record in good]
         return batch
@@ -256,7 +258,7 @@ def key_text(key: bytes) -> str:
 def _for_whole_values(options: Options, value_format: ValueFormat) -> Options:
     """Options that read a value as if it were the record {"text": value}."""
     named = [*options.text_field, options.html_field, options.features_field]
-    named += [options.time_field, options.scope_field, options.url_field]
+    named += [options.time_field, options.scope_field, options.url_field, options.rank_field]
     named += [None if options.id_field == Options.id_field else options.id_field]
     for path in named:
         if path and not path.startswith("kafka:"):

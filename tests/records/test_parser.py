@@ -204,3 +204,13 @@ def test_fractions_and_the_zone_of_a_bare_date_count():
     assert parse_time("01-MAR-2025 00:00:01.79") == MARCH + 1790
     assert parse_time(20250301000001790) == MARCH + 1790
     assert parse_time("2025-03-01+09:00") == MARCH - 9 * 3_600_000
+
+
+def test_a_rank_may_be_in_a_header_or_in_a_changed_row():
+    parser = Parser(Options(rank_field="kafka:header.trust"))
+    headers = [[("trust", b"2.5")], [], [("trust", b"high")]]
+    parsed = parser.parse([b'{"text": "owl"}'] * 3, str, headers=headers)
+    assert parser.reads_headers and parsed.ranks == [2.5, None] and len(parsed.rejected) == 1
+
+    events = b'{"op": "c", "after": {"id": 1, "trust": 7}}', b'{"op": "d", "before": {"id": 1}}'
+    assert parse(*events, debezium=True, rank_field="trust").ranks == [7, None]

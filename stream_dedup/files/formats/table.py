@@ -277,6 +277,7 @@ class TableReader(Reader):
         nulls: dict[str | None, Sequence[str]] = {
             options.id_field: _NULLS,
             options.time_field: _NULLS,
+            options.rank_field: _NO_TEXT,
         }
         nulls |= {path: _NO_TEXT for path, _ in options.content_fields}
         columns = {}
@@ -346,7 +347,8 @@ def verdict_members(options: Options) -> Sequence[str]:
     """Those that get a column, in a table or in Parquet."""
     members = ["status", "duplicate_of", "similarity", "cluster"]
     members += ["contained"] * bool(options.contained) + ["change"] * options.upsert
-    return members if options.require == () else [*members, "similar_to", "difference"]
+    members += ["similar_to", "difference"] * (options.require != ())
+    return members + ["replaces"] * bool(options.rank_field)
 
 
 def verdict_cells(verdict: Verdict, members: Sequence[str]) -> list[str]:
