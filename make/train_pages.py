@@ -1,6 +1,6 @@
 """Trains the weights of a web page's blocks, and writes stream_dedup/pages/model.json.
 
-    python make/train_pages.py LABELLED.jsonl.xz
+    python -m make.train_pages LABELLED.jsonl.xz
 
 Each line has a page's `html`, and the `title` and `content` that were labelled in it. A state
 cannot recognise its pages under another model, so a new one needs a new page method.
@@ -17,7 +17,7 @@ import numpy as np
 from resiliparse.parse.html import HTMLTree
 
 from stream_dedup.pages._walk import walk
-from stream_dedup.pages.weights import UNIT, feature_matrix, feature_names
+from tests.specification.weights import UNIT, feature_matrix, feature_names
 
 MODEL = Path(__file__).parents[1] / "stream_dedup/pages/model.json"
 WORD = re.compile(r"[\u3040-\u9fff]|[^\W_]+")

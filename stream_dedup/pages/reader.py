@@ -12,12 +12,12 @@ from stream_dedup.features.charset import decode_page, require_extractor
 from stream_dedup.features.document import Html, Page, site_of
 from stream_dedup.pages import PAGE_METHOD
 from stream_dedup.pages._walk import walk
+from stream_dedup.pages._weights import weighted_blocks
 from stream_dedup.pages.blank import is_blank
 from stream_dedup.pages.heading import find_heading
 from stream_dedup.pages.limits import bare_text, within_limits
 from stream_dedup.pages.markup import Layout
 from stream_dedup.pages.own import own_content
-from stream_dedup.pages.weights import block_weights
 
 if TYPE_CHECKING:
     from resiliparse.parse.html import ElementNode, HTMLTree
@@ -75,22 +75,13 @@ class PageReader:
             blocks, texts = dict.fromkeys(selected.texts, 1.0), []
             _, images = own_content(selected)
         else:
-            blocks = _weighted(layout)
+            blocks = weighted_blocks(layout)
             texts = [*compress(layout.texts, is_own.tolist()), *layout.templates]
         return Page(blocks.items(), heading, site, title=title, own_texts=texts, images=images)
 
 
 def _walk(html: str) -> Layout:
     return walk(html.encode(errors="replace"))
-
-
-def _weighted(layout: Layout) -> dict[str, float]:
-    """A text that the page repeats counts once, with its highest weight."""
-    blocks: dict[str, float] = {}
-    for text, weight in zip(layout.texts, block_weights(layout).tolist(), strict=True):
-        if weight > blocks.get(text, 0):
-            blocks[text] = weight
-    return blocks
 
 
 def _outermost(tree: "HTMLTree", selector: str | None) -> list["ElementNode"]:

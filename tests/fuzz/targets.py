@@ -18,6 +18,7 @@ from stream_dedup.index.database import DEFAULT, Database, number_key
 from stream_dedup.index.folder import DATABASE
 from stream_dedup.index.manifest import read_slots
 from stream_dedup.pages._walk import walk
+from stream_dedup.pages._weights import weighted_blocks
 from tests.dedup.streams import GUARDED, mixed_stream, open_engine
 from tests.features.texts import PIECES, TRICKY
 from tests.files.running import run
@@ -25,6 +26,7 @@ from tests.files.test_crawls import response
 from tests.pages import layouts
 from tests.pages.test_walk import contents
 from tests.specification import pages as specification
+from tests.specification import weights
 from tests.specification.guards import guarded_row, row_difference
 
 RULE = Rule(window_ms=60, renew=True)
@@ -95,7 +97,9 @@ def sketch_decoder(rng: random.Random) -> None:
 def page_reader(rng: random.Random) -> None:
     markup = "".join(rng.choices(layouts.PIECES, k=rng.randint(0, rng.choice([5, 60, 600]))))
     html = rng.choice([markup.encode(), mutate(rng, markup.encode())])
-    assert contents(walk(html)) == contents(specification.walk(html)), html
+    layout = walk(html)
+    assert contents(layout) == contents(specification.walk(html)), html
+    assert not layout.texts or weighted_blocks(layout) == weights.weighted_blocks(layout), html
     selectors = rng.choice([{}, {"html_select": "p, a"}, {"html_ignore": "div, html p"}])
     sketcher = Sketcher(require=rng.choice(CONTENT_GUARDS), **selectors)
     with suppress(DocumentError):

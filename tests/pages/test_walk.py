@@ -9,15 +9,17 @@ from xxhash import xxh64_hexdigest
 
 from stream_dedup import Sketcher
 from stream_dedup.features.document import Html
-from stream_dedup.pages import weights
 from stream_dedup.pages._survey import Survey
 from stream_dedup.pages._walk import walk
+from stream_dedup.pages._weights import MODEL, weighted_blocks
 from stream_dedup.pages.reader import PageReader
 from tests.pages.layouts import BLANK, PIECES, UNDER_ONE_HEADLINE, page
 from tests.specification import pages as specification
+from tests.specification import weights
 
 markups = st.lists(st.sampled_from(PIECES), max_size=40).map("".join)
 SAMPLES = [*map(page, UNDER_ONE_HEADLINE.values()), *BLANK.values()]
+PROSE = ["An owl, an elk. " * count for count in (6, 30, 150)]
 
 
 def contents(layout):
@@ -102,17 +104,18 @@ def test_tags_that_end_by_themselves_do_not_nest(unit):
 
 
 def test_the_model_has_a_coefficient_for_each_feature():
-    assert list(weights.model()) == weights.feature_names(walk(b"a"))
+    assert list(MODEL) == weights.feature_names(walk(b"a"))
 
 
-def test_the_weights_do_not_depend_on_how_many_are_worked_out_at_once(monkeypatch):
-    layout = walk(serialised(SAMPLES[0]))
-    whole = weights.block_weights(layout).tolist()
-    monkeypatch.setattr(weights, "_BLOCKS_AT_ONCE", 7)
-    assert weights.block_weights(layout).tolist() == whole
+@settings(max_examples=300)
+@given(st.lists(markups | st.sampled_from([*SAMPLES, *PROSE]), max_size=8).map("".join))
+def test_the_weights_equal_their_specification(markup):
+    layout = walk(serialised(f"<p>a</p>{markup}"))
+    assert [*weighted_blocks(layout).items()] == [*weights.weighted_blocks(layout).items()]
 
 
 def test_the_weights_have_the_same_bits_everywhere():
     layouts = [layout for each in SAMPLES if (layout := walk(serialised(each))).texts]
     found = np.concatenate([*map(weights.block_weights, layouts)])
     assert xxh64_hexdigest(found.tobytes()) == "77753815bc55bf81"
+    assert all(weighted_blocks(each) == weights.weighted_blocks(each) for each in layouts)

@@ -1,19 +1,16 @@
-"""How much each block of a page counts: a logistic regression on its markup and its neighbours.
+"""The weights of a page's blocks in NumPy. Tests hold _weights.pyx to this, and training uses it.
 
-The coefficients are in model.json, which make/train_pages.py writes. The weights must have the same
-bits on every CPU, so the only operations here are those that IEEE 754 rounds exactly: logarithms
-and powers are interpolated linearly between powers of two, and the score is a sum of integers.
+They come from a logistic regression on each block's markup and neighbours. To have the same bits on
+every CPU, logarithms and powers are interpolated linearly between powers of two, and the score is a
+sum of integers.
 """
 
-import json
 from collections import Counter
-from collections.abc import Iterator
-from functools import cache
-from importlib.resources import files
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_dedup.pages._weights import MODEL
 from stream_dedup.pages.markup import MARKS, WEIGHED_MARKS, Layout
 
 Floats = NDArray[np.float64]
@@ -33,13 +30,19 @@ _STEEPNESS, _MIDPOINT, _BEST_SCORE = 2, 2, 4
 _FULL = 512  # the weight of sure content, in units of the least weight
 _LONG_LETTERS = 1000
 _MOST_OUTSIDE, _MOST_BOOST = 3, 64
-_BLOCKS_AT_ONCE = 4096  # the matrix of a whole page could take a gigabyte
 
 
-def block_weights(layout: Layout, coefficients: Integers | None = None) -> Floats:
+def weighted_blocks(layout: Layout) -> dict[str, float]:
+    """A text that the page repeats counts once, with its highest weight."""
+    blocks: dict[str, float] = {}
+    for text, weight in zip(layout.texts, block_weights(layout).tolist(), strict=True):
+        blocks[text] = max(weight, blocks.get(text, 0))
+    return blocks
+
+
+def block_weights(layout: Layout) -> Floats:
     """For a layout that has blocks. Sure content weighs 1, and nothing less than 1/512."""
-    coefficients = _coefficients() if coefficients is None else coefficients
-    scores = np.concatenate([coefficients @ matrix for matrix in _feature_matrices(layout)])
+    scores = np.array([*MODEL.values()]) @ feature_matrix(layout)
     letters = layout.column("letters").astype(np.int64)
     is_furniture = _is_furniture(layout, letters)
     # Every page has content. Without this, all the weights of an unusual page would be middling,
@@ -89,31 +92,14 @@ def _is_furniture(layout: Layout, letters: Integers) -> NDArray[np.bool_]:
 
 def feature_matrix(layout: Layout) -> Integers:
     """A row for each of `feature_names`, and a column for each block."""
-    return np.hstack([*_feature_matrices(layout)])
-
-
-def _feature_matrices(layout: Layout) -> Iterator[Integers]:
     doubts, others = _features(layout)
-    for start in range(0, len(layout.texts), _BLOCKS_AT_ONCE):
-        some = slice(start, start + _BLOCKS_AT_ONCE)
-        elements = layout.marks[some, : len(WEIGHED_MARKS)]
-        marks = np.where(_IS_CONTENT_MARK, elements >= 0, doubts[elements])
-        rest = np.array([feature[some] for feature in others.values()], np.float64)
-        yield (np.vstack([marks.T, rest]) * UNIT).astype(np.int64)
+    elements = layout.marks[:, : len(WEIGHED_MARKS)]
+    marks = np.where(_IS_CONTENT_MARK, elements >= 0, doubts[elements])
+    return (np.vstack([marks.T, *others.values()]) * UNIT).astype(np.int64)
 
 
 def feature_names(layout: Layout) -> list[str]:
     return [*(f"inside {mark}" for mark in WEIGHED_MARKS), *_features(layout)[1]]
-
-
-def model() -> dict[str, int]:
-    """The coefficient of each feature."""
-    return dict(json.loads(files(__package__).joinpath("model.json").read_text()))
-
-
-@cache
-def _coefficients() -> Integers:
-    return np.array([*model().values()], np.int64)
 
 
 def _features(layout: Layout) -> tuple[Floats, dict[str, NDArray[np.generic]]]:
