@@ -73,7 +73,8 @@ def former_rows(
 
 def _read(page: Html | Page) -> Fields:
     markup = page.markup if isinstance(page.markup, str) else decode_page(page.markup)
-    encoded, survey = within_limits(markup, sys.maxsize)  # today's method has checked the depth
+    encoded = markup.encode(errors="replace")
+    encoded, survey = within_limits(encoded, sys.maxsize)  # today's method has checked the depth
     content = _extracted(encoded.decode()) if survey else [(bare_text(encoded), 1)]
     fields = page.parts[: page.first_block] if isinstance(page, Page) else ()
     return Fields([*fields, *content])

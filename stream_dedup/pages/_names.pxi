@@ -29,6 +29,7 @@ cdef class Names:
     """Maps a few hundred lower-case names to bits. Looking one up ignores its case."""
 
     cdef Name slots[SLOTS]
+    cdef uint32_t lengths[32]  # a bit for each, by first letter, which rules out most other words
 
     cdef add(self, str names, uint64_t bits):
         """Sets these bits for each of the names, which spaces separate."""
@@ -37,11 +38,14 @@ cdef class Names:
             assert len(name) <= LONGEST_NAME
             slot = self.slot(name, len(name))
             slot.length, slot.value = len(name), slot.value | bits
+            self.lengths[name[0] & 31] |= 1 << len(name)
             for at, byte in enumerate(name):
                 slot.spelling[at] = byte
 
     cdef inline uint64_t get(self, const char* name, Py_ssize_t length) noexcept:
-        return self.slot(name, length).value if 0 < length <= LONGEST_NAME else 0
+        if not (0 < length <= LONGEST_NAME and self.lengths[name[0] & 31] >> length & 1):
+            return 0
+        return self.slot(name, length).value
 
     cdef inline Name* slot(self, const char* name, Py_ssize_t length) noexcept:
         cdef uint32_t place = 0

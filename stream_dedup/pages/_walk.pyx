@@ -3,8 +3,8 @@
 import numpy as np
 
 from stream_dedup.pages import markup
+from stream_dedup.pages.markup import bits_of
 
-from cpython.bytes cimport PyBytes_FromStringAndSize
 from cpython.unicode cimport PyUnicode_DecodeUTF8
 from libc.stdint cimport int32_t
 from libc.stdlib cimport free
@@ -25,13 +25,10 @@ cdef enum:
 
 cdef Py_ssize_t MARK_COUNT = len(markup.MARKS), CLASS_BYTES = markup.CLASS_BYTES
 assert MARK_COUNT <= MOST_MARKS and len(markup.SOURCES.split()) == SOURCE_COUNT
-
-
-cdef uint64_t bit_of(str mark):
-    return 1 << markup.MARKS.index(mark)
-
-
-cdef uint64_t HIDDEN = bit_of(".hidden")
+cdef uint64_t HIDDEN = bits_of(".hidden"), NEVER_OWN = bits_of(*markup.NEVER_OWN)
+cdef uint64_t BESIDE_CONTENT = bits_of("aside", "noscript")
+cdef int CLASSED, MAIN, H1
+CLASSED, MAIN, H1 = map(markup.MARKS.index, (".furniture", "main", "h1"))
 cdef Names TAGS = Names(), ROLES = Names(), CLASSES = Names(), SMALL_PRINT = Names()
 for _names, _flag in [
     (markup.INLINE, INLINE), (markup.SPACED, SPACED), (markup.VOID, VOID), (markup.RAW, RAW),
@@ -39,11 +36,11 @@ for _names, _flag in [
 ]:
     TAGS.add(_names, _flag << MOST_MARKS)
 for _mark in markup.TAGS.split():
-    TAGS.add(_mark, bit_of(_mark))
+    TAGS.add(_mark, bits_of(_mark))
 for _names, _mark in markup.ROLES.items():
-    ROLES.add(_names, bit_of(_mark))
+    ROLES.add(_names, bits_of(_mark))
 for _mark, _names in markup.CLASSES.items():
-    CLASSES.add(_names, bit_of(_mark))
+    CLASSES.add(_names, bits_of(_mark))
 SMALL_PRINT.add(markup.SMALL_PRINT, 1)
 cdef Names SOURCES = Names()
 for _number, _names in enumerate(markup.SOURCES.split(), 1):
@@ -58,10 +55,18 @@ cdef struct Attributes:
     Span alt, aria_hidden, classes, hidden, href, id, role, style
     Span sources[SOURCE_COUNT]
 
+cdef struct Marks:
+    uint64_t bits
+    int32_t givers[MOST_MARKS]  # the innermost element that gives each, or -1
+
 cdef struct Open:
     int32_t element
     bint is_link, is_unseen, is_template
-    int32_t marks[MOST_MARKS]
+    Marks marks
+
+cdef struct Source:
+    Span address
+    Marks marks
 
 cdef struct Block:
     int32_t element, letters, linked, alt, stops, small_print
@@ -94,18 +99,18 @@ def walk(bytes html not None):
 
 @cython.final
 cdef class Walker:
-    cdef Buffer opens, blocks, marks, elements, source_marks, pending
+    cdef Buffer opens, blocks, marks, elements, sources, pending
     cdef Open* inside
-    cdef Py_ssize_t depth, block_count, element_count, length
+    cdef Py_ssize_t depth, block_count, element_count, source_count, length
     cdef Block block  # what is known of the one that `pending` holds
-    cdef list texts, sources, templates
+    cdef list texts, templates
 
     def __cinit__(self, Py_ssize_t size):
-        self.texts, self.sources, self.templates = [], [], []
+        self.texts, self.templates = [], []
         grow(&self.pending, size + 4, 1)
         self.inside = <Open*>grow(&self.opens, 1, sizeof(Open))
-        memset(self.inside, -1, sizeof(Open))
-        self.inside.element = self.inside.is_link = self.inside.is_unseen = self.inside.is_template = 0
+        memset(self.inside, 0, sizeof(Open))
+        memset(self.inside.marks.givers, -1, sizeof(self.inside.marks.givers))
         self.add_element(0)
 
     def __dealloc__(self):
@@ -113,7 +118,7 @@ cdef class Walker:
         free(self.blocks.chars)
         free(self.marks.chars)
         free(self.elements.chars)
-        free(self.source_marks.chars)
+        free(self.sources.chars)
         free(self.pending.chars)
 
     cdef const char* tag(self, const char* at, const char* end) except NULL:
@@ -159,14 +164,17 @@ cdef class Walker:
             else:
                 self.end_block()
                 inner.element = self.add_element(self.inside.element)
+                inner.marks.bits |= marks
                 for mark in range(MARK_COUNT if marks else 0):
                     if marks >> mark & 1:
-                        inner.marks[mark] = inner.element
+                        inner.marks.givers[mark] = inner.element
         if not (self.inside.is_unseen or equals(name, b"script", 6)):
             for at in range(SOURCE_COUNT):
                 if attributes.sources[at].length:
-                    append_marks(&self.source_marks, len(self.sources), inner)
-                    self.sources.append(decoded(attributes.sources[at]))
+                    grow(&self.sources, self.source_count + 1, sizeof(Source))
+                    source = <Source*>self.sources.chars + self.source_count
+                    source.address, source.marks = attributes.sources[at], inner.marks
+                    self.source_count += 1
         if not flags & VOID:
             self.inside, self.depth = inner, self.depth + 1
         return 0
@@ -216,7 +224,7 @@ cdef class Walker:
             self.block.element = self.inside.element
             count_signs(Span(self.pending.chars, self.length), &self.block)
             (<Block*>grow(&self.blocks, count + 1, sizeof(Block)))[count] = self.block
-            append_marks(&self.marks, count, self.inside)
+            (<Marks*>grow(&self.marks, count + 1, sizeof(Marks)))[count] = self.inside.marks
             self.block_count += 1
         memset(&self.block, 0, sizeof(Block))
         self.length = 0
@@ -242,21 +250,46 @@ cdef class Walker:
                 all[at].wider = parent.wider
             else:
                 all[at].wider = all[at].parent
-        return markup.Layout.from_columns(
+        return self.layout()
+
+    cdef layout(self):
+        cdef const Marks* marks = <Marks*>self.marks.chars
+        cdef const Element* elements = <Element*>self.elements.chars
+        cdef Py_ssize_t at, count = self.block_count
+        cdef int32_t[::1] headings = np.zeros(count + 1, np.int32)  # blocks of <h1> before each
+        cdef uint8_t[::1] is_own = np.empty(count, bool)
+        cdef uint64_t needed = 0  # on a page with a <main>, only what is in it is content
+        cdef Source source
+        for at in range(count):
+            headings[at + 1] = headings[at] + (marks[at].givers[H1] >= 0)
+            needed |= marks[at].bits & 1ULL << MAIN
+        for at in range(count):
+            is_own[at] = are_own(marks + at, elements, &headings[0])
+        sources = set()
+        for source in (<Source*>self.sources.chars)[: self.source_count]:
+            if source.marks.bits & (needed | BESIDE_CONTENT) == needed:
+                if are_own(&source.marks, elements, &headings[0]):
+                    sources.add(decoded(source.address))
+        rows = table(&self.marks, count, sizeof(Marks))
+        return markup.Layout(
             self.texts,
-            numbers(&self.blocks, self.block_count * sizeof(Block)),
-            numbers(&self.marks, self.block_count * MARK_COUNT * sizeof(int32_t)),
-            numbers(&self.elements, self.element_count * sizeof(Element)),
-            self.sources,
-            numbers(&self.source_marks, len(self.sources) * MARK_COUNT * sizeof(int32_t)),
+            table(&self.blocks, count, sizeof(Block)),
+            rows[:, 2 : 2 + MARK_COUNT],
+            table(&self.elements, self.element_count, sizeof(Element)),
+            rows.view(np.uint64)[:, 0],
+            is_own.base,
+            sources,
             self.templates,
         )
 
 
-cdef int append_marks(Buffer* rows, Py_ssize_t count, const Open* element) except -1:
-    cdef Py_ssize_t width = MARK_COUNT * sizeof(int32_t)
-    memcpy(grow(rows, count + 1, width) + count * width, element.marks, width)
-    return 0
+cdef bint are_own(const Marks* marks, const Element* elements, const int32_t* headings) noexcept:
+    """The class of a wrapper around the content, such as "has-footer", says nothing."""
+    cdef int32_t classed = marks.givers[CLASSED]
+    return not marks.bits & NEVER_OWN and (
+        classed <= marks.givers[MAIN]
+        or headings[elements[classed].start] < headings[elements[classed].end]
+    )
 
 
 cdef const char* read_attributes(const char* at, const char* end, Attributes* found) noexcept:
@@ -388,5 +421,5 @@ cdef inline const char* find(const char* at, const char* end, char wanted) noexc
     return found if found else end
 
 
-cdef numbers(const Buffer* buffer, Py_ssize_t size):
-    return np.frombuffer(PyBytes_FromStringAndSize(buffer.chars, size), np.int32)
+cdef table(const Buffer* buffer, Py_ssize_t rows, Py_ssize_t width):
+    return np.ndarray((rows, width // sizeof(int32_t)), np.int32, buffer.chars[: rows * width])

@@ -64,7 +64,7 @@ def weighted_blocks(layout):
 
 @cython.final
 cdef class Weigher:
-    cdef const int32_t[:, ::1] blocks, marks, elements
+    cdef const int32_t[:, :] blocks, marks, elements
     cdef int64_t[:, ::1] totals  # running, of each kind of letters
     cdef uint8_t[::1] is_furniture
     cdef list texts

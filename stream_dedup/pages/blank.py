@@ -26,17 +26,15 @@ _NOTICE = re.compile(
 )
 
 
-def is_blank(
-    layout: Layout, is_own: np.ndarray, tree: "HTMLTree", markup: str, *, has_scripts: bool
-) -> bool:
+def is_blank(layout: Layout, tree: "HTMLTree", markup: bytes, *, has_scripts: bool) -> bool:
     """Whether the page has no content of its own. Its scripts may have been taken out of `tree`."""
     if not layout.texts:
         return True
-    is_own = is_own | layout.within("article")
+    is_own = layout.is_own | layout.within("article")
     if has_scripts and _is_shell(layout, is_own, tree):
         # A menu or a footer that is never closed takes in the content.
         is_open = any(
-            markup.count(f"<{tag}") > markup.count(f"</{tag}") for tag in ("nav", "footer")
+            markup.count(b"<" + tag) > markup.count(b"</" + tag) for tag in (b"nav", b"footer")
         )
         plain = layout.column("letters") - layout.column("linked")
         return not (is_open and plain.sum() > _LONG)
@@ -65,9 +63,11 @@ def _is_shell(layout: Layout, is_own: np.ndarray, tree: "HTMLTree") -> bool:
 def _is_wall(layout: Layout, is_own: np.ndarray) -> bool:
     """Whether a notice is in the element that has nearly all the text, and no content follows."""
     letters = layout.column("letters") * is_own
+    if letters.sum() >= _LONGEST_WALL:
+        return False
     is_text = is_own & ~layout.within("h1", "h2", "h3")
     may_be_notice = is_text & ((np.cumsum(is_text) <= 2) | layout.within(".consent"))
-    for at in np.flatnonzero(may_be_notice).tolist() if letters.sum() < _LONGEST_WALL else ():
+    for at in np.flatnonzero(may_be_notice).tolist():
         if _NOTICE.match(layout.texts[at][:_LONGEST_WALL].lower()):
             parent = layout.elements[layout.column("element")[at], 0]
             _, start, end, _ = layout.elements[parent]

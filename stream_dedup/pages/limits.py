@@ -17,13 +17,12 @@ _MARKUP = re.compile(
 
 
 def within_limits(
-    markup: str, max_depth: int, *, keeps_attributes: bool = True
+    encoded: bytes, max_depth: int, *, keeps_attributes: bool = True
 ) -> tuple[bytes, Survey | None]:
-    """The markup as UTF-8, and its survey, or None if it would take too much to parse.
+    """The UTF-8 to parse, and its survey, or None if it would take too much to parse.
 
     Raises DocumentError if it nests too deeply.
     """
-    encoded = markup.encode(errors="replace")  # the parser refuses lone surrogates
     max_steps = min(2_000_000 + 8 * len(encoded), 20_000_000)
     survey = Survey(encoded, max_depth, max_steps, keeps_attributes)
     if survey.has_self_closed_text:

@@ -5,7 +5,7 @@ role or a word in its class or id. The names of the last kind start with a dot.
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,6 +73,7 @@ CLASSES |= {
     ".notice": "consent gdpr onetrust",
 }
 MARKS = (*TAGS.split(), *CLASSES)
+NEVER_OWN = "nav", "footer", "select", "dialog", ".notice"
 CLASS_BYTES = 200
 """Only so much of a class or id is read."""
 SMALL_PRINT = "cookie cookies copyright reserved privacy subscribe javascript"
@@ -92,7 +93,9 @@ class Layout:
     `elements` has a row for each block-level element, the document first: its parent, its first
     block, the block after its last, and its nearest ancestor with more blocks, or the document.
 
-    `sources` has the values of SOURCES, except a script's, and `source_marks` a row for each.
+    `bits` has a number for each text, with a bit for each of MARKS that it has. `is_own` says
+    whether the text is the page's own, and not of its site's menus, footers, dialogs or adverts.
+    `sources` has the values of SOURCES in the page's own content.
     `templates` has the texts inside <template> elements, which are in no block.
     """
 
@@ -100,46 +103,19 @@ class Layout:
     blocks: NDArray[np.int32]
     marks: NDArray[np.int32]
     elements: NDArray[np.int32]
-    sources: list[str]
-    source_marks: NDArray[np.int32]
+    bits: NDArray[np.uint64]
+    is_own: NDArray[np.bool_]
+    sources: set[str]
     templates: list[str]
-
-    @classmethod
-    def from_columns(
-        cls,
-        texts: list[str],
-        blocks: object,
-        marks: object,
-        elements: object,
-        sources: list[str],
-        source_marks: object,
-        templates: list[str],
-    ) -> "Layout":
-        """Takes flat sequences of numbers."""
-        return cls(
-            texts,
-            np.asarray(blocks, np.int32).reshape(-1, len(BLOCK_COLUMNS)),
-            np.asarray(marks, np.int32).reshape(-1, len(MARKS)),
-            np.asarray(elements, np.int32).reshape(-1, 4),
-            sources,
-            np.asarray(source_marks, np.int32).reshape(-1, len(MARKS)),
-            templates,
-        )
 
     def column(self, name: str) -> NDArray[np.int32]:
         return self.blocks[:, BLOCK_COLUMNS.index(name)]
 
     def within(self, *marks: str) -> NDArray[np.bool_]:
         """Whether each block has any of these marks."""
-        return (self._mark_bits & _bits_of(marks)).astype(bool)
-
-    @cached_property
-    def _mark_bits(self) -> NDArray[np.int64]:
-        packed = np.zeros((len(self.marks), 8), np.uint8)
-        packed[:, : (len(MARKS) + 7) // 8] = np.packbits(self.marks >= 0, 1, "little")
-        return packed.view("<i8")[:, 0]
+        return (self.bits & bits_of(*marks)).astype(bool)
 
 
 @cache
-def _bits_of(marks: tuple[str, ...]) -> int:
-    return sum(1 << MARKS.index(mark) for mark in marks)
+def bits_of(*marks: str) -> np.uint64:
+    return np.uint64(sum(1 << MARKS.index(mark) for mark in marks))

@@ -1,5 +1,6 @@
 """Turns a web page into a document: its blocks of text, each with a weight, and its heading."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
@@ -17,10 +18,11 @@ from stream_dedup.pages.blank import is_blank
 from stream_dedup.pages.heading import find_heading
 from stream_dedup.pages.limits import bare_text, within_limits
 from stream_dedup.pages.markup import Layout
-from stream_dedup.pages.own import own_content
 
 if TYPE_CHECKING:
     from resiliparse.parse.html import ElementNode, HTMLTree
+
+_IMAGE_SUFFIX = re.compile(r"avif|gif|jpe?g|png|svg|webp", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,13 @@ class PageReader:
         """A consent wall or a script shell has no blocks. Raises DocumentError."""
         require_extractor()
         markup = page.markup if isinstance(page.markup, str) else decode_page(page.markup)
+        markup = markup.encode(errors="replace")
         read = self._read(markup, site_of(page.url))
         if self.method < PAGE_METHOD:
-            vars(read)["markup"] = markup
+            vars(read)["markup"] = markup.decode()
         return read
 
-    def _read(self, markup: str, site: str) -> Page:
+    def _read(self, markup: bytes, site: str) -> Page:
         from resiliparse.parse.html import HTMLTree
 
         has_selectors = bool(self.select or self.ignore)
@@ -64,24 +67,37 @@ class PageReader:
         for node in _outermost(tree, self.ignore):
             node.decompose()
         layout = _walk(str(tree))
-        is_own, images = own_content(layout)
-        if is_blank(layout, is_own, tree, markup, has_scripts=has_scripts):
+        if is_blank(layout, tree, markup, has_scripts=has_scripts):
             return Page((), "")
         title = tree.title or ""
         heading = find_heading(layout, title, partial(_og_title, tree))
         selection = "<hr>".join(node.html for node in _outermost(tree, self.select))
         del tree, survey, encoded  # the weights of a large page need the room
         if selection and (selected := _walk(selection)).texts:
-            blocks, texts = dict.fromkeys(selected.texts, 1.0), []
-            _, images = own_content(selected)
+            blocks, texts, layout = dict.fromkeys(selected.texts, 1.0), [], selected
         else:
             blocks = weighted_blocks(layout)
-            texts = [*compress(layout.texts, is_own.tolist()), *layout.templates]
+            texts = [*compress(layout.texts, layout.is_own.tolist()), *layout.templates]
+        images = _image_names(layout.sources)
         return Page(blocks.items(), heading, site, title=title, own_texts=texts, images=images)
 
 
 def _walk(html: str) -> Layout:
     return walk(html.encode(errors="replace"))
+
+
+def _image_names(addresses: set[str]) -> list[str]:
+    """Of the files and their folders. The rest of an address depends on where the page is."""
+    names = set()
+    for address in addresses:
+        path, _, query = address.partition("?")
+        parts = path.split("/")
+        has_host = "//" in path[:8]
+        names.update(parts[3:][-2:] if has_host else parts[-2:])
+        # After an image's name a query is a version or a size. Elsewhere it says which image.
+        if query and not _IMAGE_SUFFIX.fullmatch(path.rpartition(".")[2]):
+            names.add(query)
+    return sorted(names - {"", ".", ".."})
 
 
 def _outermost(tree: "HTMLTree", selector: str | None) -> list["ElementNode"]:

@@ -23,7 +23,7 @@ PROSE = ["An owl, an elk. " * count for count in (6, 30, 150)]
 
 
 def contents(layout):
-    arrays = layout.blocks, layout.marks, layout.elements, layout.source_marks
+    arrays = layout.blocks, layout.marks, layout.elements, layout.bits, layout.is_own
     return layout.texts, layout.sources, layout.templates, [each.tolist() for each in arrays]
 
 

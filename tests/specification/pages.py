@@ -7,6 +7,8 @@ quotes, every element but a void one has its end tag, and there are only five ch
 import re
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from stream_dedup.pages import markup
 from stream_dedup.pages.markup import CLASS_BYTES, CLASSES, MARKS, ROLES, Layout
 
@@ -59,10 +61,9 @@ class _Walker:
         self.open = [_Open()]
         self.texts: list[str] = []
         self.blocks: list[int] = []
-        self.marks: list[int] = []
+        self.marks: list[dict[str, int]] = []
         self.elements = [[0, 0, 0, 0]]
-        self.sources: list[str] = []
-        self.source_marks: list[int] = []
+        self.sources: list[tuple[str, dict[str, int]]] = []
         self.templates: list[str] = []
         self.pending, self.linked, self.alt = b"", 0, 0
 
@@ -85,8 +86,7 @@ class _Walker:
                 self.elements.append([outer.element, len(self.texts), len(self.texts), 0])
         for attribute in markup.SOURCES.encode().split():
             if attributes.get(attribute) and not (outer.is_unseen or name == b"script"):
-                self.sources.append(attributes[attribute].decode(errors="replace"))
-                self.source_marks += (inner.marks.get(mark, -1) for mark in MARKS)
+                self.sources.append((attributes[attribute].decode(errors="replace"), inner.marks))
         if name not in _VOID:
             self.open.append(inner)
 
@@ -116,7 +116,7 @@ class _Walker:
             self.texts.append(text.decode(errors="replace"))
             self.blocks += inside.element, letters, self.linked, self.alt
             self.blocks += len(_STOP.findall(text)), small_print
-            self.marks += (inside.marks.get(mark, -1) for mark in MARKS)
+            self.marks.append(inside.marks)
         self.pending, self.linked, self.alt = b"", 0, 0
 
     def finish(self) -> Layout:
@@ -127,15 +127,31 @@ class _Walker:
         for element in self.elements[1:]:
             parent = self.elements[element[0]]
             element[3] = parent[3] if parent[1:3] == element[1:3] else element[0]
-        return Layout.from_columns(
+        givers = [[marks.get(mark, -1) for mark in MARKS] for marks in self.marks]
+        return Layout(
             self.texts,
-            self.blocks,
-            self.marks,
-            self.elements,
-            self.sources,
-            self.source_marks,
+            np.array(self.blocks, np.int32).reshape(-1, len(markup.BLOCK_COLUMNS)),
+            np.array(givers, np.int32).reshape(-1, len(MARKS)),
+            np.array(self.elements, np.int32),
+            np.array([markup.bits_of(*marks) for marks in self.marks], np.uint64),
+            np.array([self.is_own(marks) for marks in self.marks], bool),
+            {address for address, marks in self.sources if self.is_content(marks)},
             self.templates,
         )
+
+    def is_own(self, marks: dict[str, int]) -> bool:
+        if any(mark in marks for mark in markup.NEVER_OWN):
+            return False
+        if ".furniture" not in marks:
+            return True
+        # The class of a wrapper around the content, such as "has-footer", says nothing.
+        _, start, end, _ = self.elements[marks[".furniture"]]
+        has_heading = any("h1" in each for each in self.marks[start:end])
+        return has_heading or marks[".furniture"] <= marks.get("main", -1)
+
+    def is_content(self, marks: dict[str, int]) -> bool:
+        is_outside = "main" not in marks and any("main" in each for each in self.marks)
+        return self.is_own(marks) and not (is_outside or "aside" in marks or "noscript" in marks)
 
 
 def _marks(name: bytes, attributes: dict[bytes, bytes]) -> set[str]:
