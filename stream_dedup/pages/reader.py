@@ -12,6 +12,7 @@ from stream_dedup.errors import SettingsError
 from stream_dedup.features.charset import decode_page, require_extractor
 from stream_dedup.features.document import Html, Page, site_of
 from stream_dedup.pages import PAGE_METHOD
+from stream_dedup.pages._utf8 import utf8
 from stream_dedup.pages._walk import walk
 from stream_dedup.pages._weights import weighted_blocks
 from stream_dedup.pages.blank import is_blank
@@ -48,10 +49,9 @@ class PageReader:
         """A consent wall or a script shell has no blocks. Raises DocumentError."""
         require_extractor()
         markup = page.markup if isinstance(page.markup, str) else decode_page(page.markup)
-        markup = markup.encode(errors="replace")
-        read = self._read(markup, site_of(page.url))
+        read = self._read(utf8(markup), site_of(page.url))
         if self.method < PAGE_METHOD:
-            vars(read)["markup"] = markup.decode()
+            vars(read)["markup"] = markup
         return read
 
     def _read(self, markup: bytes, site: str) -> Page:
@@ -66,24 +66,20 @@ class PageReader:
         has_scripts = bool(tree.document and tree.document.query_selector("script"))
         for node in _outermost(tree, self.ignore):
             node.decompose()
-        layout = _walk(str(tree))
+        layout = walk(utf8(str(tree)))
         if is_blank(layout, tree, markup, has_scripts=has_scripts):
             return Page((), "")
         title = tree.title or ""
         heading = find_heading(layout, title, partial(_og_title, tree))
         selection = "<hr>".join(node.html for node in _outermost(tree, self.select))
         del tree, survey, encoded  # the weights of a large page need the room
-        if selection and (selected := _walk(selection)).texts:
+        if selection and (selected := walk(utf8(selection))).texts:
             blocks, texts, layout = dict.fromkeys(selected.texts, 1.0), [], selected
         else:
             blocks = weighted_blocks(layout)
             texts = [*compress(layout.texts, layout.is_own.tolist()), *layout.templates]
         images = _image_names(layout.sources)
         return Page(blocks.items(), heading, site, title=title, own_texts=texts, images=images)
-
-
-def _walk(html: str) -> Layout:
-    return walk(html.encode(errors="replace"))
 
 
 def _image_names(addresses: set[str]) -> list[str]:

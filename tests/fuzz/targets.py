@@ -17,6 +17,7 @@ from stream_dedup.features.text_options import FOLDS, GUARDS, UNITS
 from stream_dedup.index.database import DEFAULT, Database, number_key
 from stream_dedup.index.folder import DATABASE
 from stream_dedup.index.manifest import read_slots
+from stream_dedup.pages._utf8 import utf8
 from stream_dedup.pages._walk import walk
 from stream_dedup.pages._weights import weighted_blocks
 from tests.dedup.streams import GUARDED, mixed_stream, open_engine
@@ -65,6 +66,7 @@ def tokeniser(rng: random.Random) -> None:
     alphabet += [piece for piece in rng.sample(PIECES, 12) if ord(max(piece)) <= highest]
     often = [rng.random() ** 4 for _ in alphabet]
     text = "".join(rng.choices(alphabet, often, k=rng.randint(0, rng.choice([5, 70, 1000]))))
+    assert utf8(text) == text.encode(errors="replace"), ascii(text)
     options = {
         "unit": rng.choice(UNITS),
         "symbols": rng.random() < 0.5,

@@ -10,6 +10,7 @@ from xxhash import xxh64_hexdigest
 from stream_dedup import Sketcher
 from stream_dedup.features.document import Html
 from stream_dedup.pages._survey import Survey
+from stream_dedup.pages._utf8 import utf8
 from stream_dedup.pages._walk import walk
 from stream_dedup.pages._weights import MODEL, weighted_blocks
 from stream_dedup.pages.reader import PageReader
@@ -70,6 +71,21 @@ def test_any_markup_can_be_sketched(markup):
     document = PageReader()(Html(markup))
     assert all(0 < weight <= 64 for _, weight in document.parts)
     assert Sketcher().sketch(document) == Sketcher().sketch(Html(markup))
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(st.text(st.characters(exclude_categories=())) | st.integers(0, 70).map("a".__mul__))
+)
+def test_markup_is_encoded_as_python_would(pieces):
+    text = "".join(pieces)
+    assert utf8(text) == text.encode(errors="replace")
+
+
+@pytest.mark.parametrize("end", [0, 0x80, 0x100, 0x10000, 0x110000])
+def test_every_character_is_encoded_as_python_would(end):
+    text = "".join(map(chr, range(end)))
+    assert utf8(text) == text.encode(errors="replace")
 
 
 def test_slimming_leaves_what_is_read():
