@@ -21,15 +21,21 @@ cdef enum:
     RAW = 8
     UNSEEN = 16
     ROOT = 32
-    SOURCE_COUNT = 4
+
+# Where a tag's attributes are kept: these, and then SOURCES.
+NAMED = "alt aria-hidden class hidden href id role style"
+cdef enum:
+    OTHER, ALT, ARIA_HIDDEN, CLASS, HIDDEN, HREF, ID, ROLE, STYLE, FIRST_SOURCE
+    ATTRIBUTE_COUNT = FIRST_SOURCE + 4
 
 cdef Py_ssize_t MARK_COUNT = len(markup.MARKS), CLASS_BYTES = markup.CLASS_BYTES
-assert MARK_COUNT <= MOST_MARKS and len(markup.SOURCES.split()) == SOURCE_COUNT
-cdef uint64_t HIDDEN = bits_of(".hidden"), NEVER_OWN = bits_of(*markup.NEVER_OWN)
+assert MARK_COUNT <= MOST_MARKS and len(markup.SOURCES.split()) == ATTRIBUTE_COUNT - FIRST_SOURCE
+cdef uint64_t IS_HIDDEN = bits_of(".hidden"), NEVER_OWN = bits_of(*markup.NEVER_OWN)
 cdef uint64_t BESIDE_CONTENT = bits_of("aside", "noscript")
 cdef int CLASSED, MAIN, H1
 CLASSED, MAIN, H1 = map(markup.MARKS.index, (".furniture", "main", "h1"))
-cdef Names TAGS = Names(), ROLES = Names(), CLASSES = Names(), SMALL_PRINT = Names()
+cdef Names TAGS = Names(), ATTRIBUTES = Names(), ROLES = Names(), CLASSES = Names()
+cdef Names SMALL_PRINT = Names()
 for _names, _flag in [
     (markup.INLINE, INLINE), (markup.SPACED, SPACED), (markup.VOID, VOID), (markup.RAW, RAW),
     (markup.UNSEEN, UNSEEN), ("body html", ROOT),
@@ -42,18 +48,13 @@ for _names, _mark in markup.ROLES.items():
 for _mark, _names in markup.CLASSES.items():
     CLASSES.add(_names, bits_of(_mark))
 SMALL_PRINT.add(markup.SMALL_PRINT, 1)
-cdef Names SOURCES = Names()
-for _number, _names in enumerate(markup.SOURCES.split(), 1):
-    SOURCES.add(_names, _number)
+for _number, _names in enumerate([*NAMED.split(), *markup.SOURCES.split()], 1):
+    ATTRIBUTES.add(_names, _number)
 
 
 cdef struct Span:
     const char* start  # NULL for an attribute that is absent
     Py_ssize_t length
-
-cdef struct Attributes:
-    Span alt, aria_hidden, classes, hidden, href, id, role, style
-    Span sources[SOURCE_COUNT]
 
 cdef struct Marks:
     uint64_t bits
@@ -125,18 +126,18 @@ cdef class Walker:
         """Reads the tag that starts here, and returns where to go on."""
         cdef bint is_end = at[1] == c'/'
         cdef Span name = Span(at + 1 + is_end, 0)
-        cdef Attributes attributes
+        cdef Span attributes[ATTRIBUTE_COUNT]
         cdef char closing[LONGEST_NAME + 3]
         at = name.start
         while at < end and at[0] not in b" >":
             at += 1
         name.length = at - name.start
         cdef uint64_t kind = TAGS.get(name.start, name.length) if is_lower(name) else 0
-        at = min(find(read_attributes(at, end, &attributes), end, c'>') + 1, end)
+        at = min(find(read_attributes(at, end, attributes), end, c'>') + 1, end)
         if is_end:
             self.end(kind >> MOST_MARKS)
             return at
-        self.start(name, kind, &attributes)
+        self.start(name, kind, attributes)
         if kind >> MOST_MARKS & RAW:
             memcpy(closing, b"</", 2)
             memcpy(closing + 2, name.start, name.length)
@@ -144,18 +145,18 @@ cdef class Walker:
             at = <const char*>memmem(at, end - at, closing, name.length + 3)
         return at if at else end
 
-    cdef int start(self, Span name, uint64_t kind, const Attributes* attributes) except -1:
+    cdef int start(self, Span name, uint64_t kind, const Span* attributes) except -1:
         cdef int at, mark, flags = kind >> MOST_MARKS
         cdef uint64_t marks
         self.inside = <Open*>grow(&self.opens, self.depth + 2, sizeof(Open)) + self.depth
         cdef Open* inner = self.inside + 1
         inner[0] = self.inside[0]
-        inner.is_link |= attributes.href.start != NULL and equals(name, b"a", 1)
+        inner.is_link |= attributes[HREF].start != NULL and equals(name, b"a", 1)
         inner.is_unseen |= flags & (UNSEEN | RAW) != 0
         inner.is_template |= equals(name, b"template", 8)
         if equals(name, b"img", 3) and not self.inside.is_unseen:
             self.space()
-            self.text(attributes.alt, True)
+            self.text(attributes[ALT], True)
             self.space()
         if not (inner.is_unseen or flags & INLINE):
             marks = kind << 64 - MOST_MARKS >> 64 - MOST_MARKS | marks_of(attributes, flags & ROOT)
@@ -169,11 +170,11 @@ cdef class Walker:
                     if marks >> mark & 1:
                         inner.marks.givers[mark] = inner.element
         if not (self.inside.is_unseen or equals(name, b"script", 6)):
-            for at in range(SOURCE_COUNT):
-                if attributes.sources[at].length:
+            for at in range(FIRST_SOURCE, ATTRIBUTE_COUNT):
+                if attributes[at].length:
                     grow(&self.sources, self.source_count + 1, sizeof(Source))
                     source = <Source*>self.sources.chars + self.source_count
-                    source.address, source.marks = attributes.sources[at], inner.marks
+                    source.address, source.marks = attributes[at], inner.marks
                     self.source_count += 1
         if not flags & VOID:
             self.inside, self.depth = inner, self.depth + 1
@@ -292,10 +293,10 @@ cdef bint are_own(const Marks* marks, const Element* elements, const int32_t* he
     )
 
 
-cdef const char* read_attributes(const char* at, const char* end, Attributes* found) noexcept:
+cdef const char* read_attributes(const char* at, const char* end, Span* found) noexcept:
     cdef Span name, value
     cdef const char* quote
-    memset(found, 0, sizeof(Attributes))
+    memset(found, 0, ATTRIBUTE_COUNT * sizeof(Span))
     while at < end and at[0] == c' ':
         at = name.start = at + 1
         while at < end and at[0] not in b" =>":
@@ -305,40 +306,23 @@ cdef const char* read_attributes(const char* at, const char* end, Attributes* fo
             quote = find(at + 2, end, c'"')
             if quote < end:
                 value, at = Span(at + 2, quote - at - 2), quote + 1
-        if equals(name, b"class", 5):
-            found.classes = value
-        elif equals(name, b"href", 4):
-            found.href = value
-        elif equals(name, b"id", 2):
-            found.id = value
-        elif equals(name, b"style", 5):
-            found.style = value
-        elif equals(name, b"alt", 3):
-            found.alt = value
-        elif equals(name, b"role", 4):
-            found.role = value
-        elif equals(name, b"hidden", 6):
-            found.hidden = value
-        elif equals(name, b"aria-hidden", 11):
-            found.aria_hidden = value
-        elif is_lower(name) and SOURCES.get(name.start, name.length):
-            found.sources[SOURCES.get(name.start, name.length) - 1] = value
+        found[ATTRIBUTES.get(name.start, name.length) if is_lower(name) else OTHER] = value
     return at
 
 
-cdef uint64_t marks_of(const Attributes* attributes, bint is_root) noexcept:
-    cdef Span role = attributes.role, style = attributes.style
+cdef uint64_t marks_of(const Span* attributes, bint is_root) noexcept:
+    cdef Span role = attributes[ROLE], style = attributes[STYLE]
     cdef uint64_t marks = ROLES.get(role.start, role.length) if is_lower(role) else 0
     if is_root:
         return marks
     if (
-        attributes.hidden.start
-        or equals(attributes.aria_hidden, b"true", 4)
+        attributes[HIDDEN].start
+        or equals(attributes[ARIA_HIDDEN], b"true", 4)
         or (style.length and memmem(style.start, style.length, b"display:none", 12))
         or (style.length and memmem(style.start, style.length, b"display: none", 13))
     ):
-        marks |= HIDDEN
-    return marks | marks_of_words(attributes.classes) | marks_of_words(attributes.id)
+        marks |= IS_HIDDEN
+    return marks | marks_of_words(attributes[CLASS]) | marks_of_words(attributes[ID])
 
 
 cdef uint64_t marks_of_words(Span text) noexcept:

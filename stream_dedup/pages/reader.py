@@ -18,7 +18,6 @@ from stream_dedup.pages._weights import weighted_blocks
 from stream_dedup.pages.blank import is_blank
 from stream_dedup.pages.heading import find_heading
 from stream_dedup.pages.limits import bare_text, within_limits
-from stream_dedup.pages.markup import Layout
 
 if TYPE_CHECKING:
     from resiliparse.parse.html import ElementNode, HTMLTree
