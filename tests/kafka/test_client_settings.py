@@ -90,6 +90,7 @@ def test_javas_inline_pem(load, certificates):
         (f"{OAUTH}sasl.oauthbearer.token.provider=hunter2:f", "module:function"),
         (f"{OAUTH}sasl.login.callback.handler.class=a.hunter2", "token.provider"),
         (f"{OIDC}sasl.oauthbearer.token.endpoint.url=file:///hunter2", "must be a URL"),
+        (f"{OIDC}sasl.oauthbearer.token.endpoint.url=http://me:hunter2@a:99999", "must be a URL"),
         ("security.protocol=SSL\nssl.crl.location=hunter2", "ssl.crl.location"),
         ("security.protocol=SSL\nssl.ca.location={folder}/none", "No such file"),
         ("security.protocol=SSL\nssl.ca.pem=hunter2", "ssl.ca"),

@@ -32,7 +32,8 @@ class Endpoint:
         url = httpx2.URL()
         with suppress(httpx2.InvalidURL):
             url = httpx2.URL(address.strip())
-        if url.scheme not in ("http", "https") or not url.host:
+        has_valid_port = url.port is None or 0 < url.port < 2**16
+        if not (url.scheme in ("http", "https") and url.host and has_valid_port):
             raise SettingsError(f"{setting} must be a URL that starts with http:// or https://")
         self.login = (url.username, url.password) if url.userinfo else None
         self.name = str(url.copy_with(userinfo=b"", query=None, fragment=None))

@@ -11,6 +11,8 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from aiokafka.abc import AbstractTokenProvider
+
 from stream_dedup.kafka.client.http import Endpoint, ServiceError
 from stream_dedup.kafka.client.properties import Properties
 
@@ -26,7 +28,7 @@ _PAUSE_SECONDS = 1  # after a failure, so that many connections do not each wait
 _FRESH_SECONDS = 10
 
 
-class Tokens:
+class Tokens(AbstractTokenProvider):  # type: ignore[misc]
     """One token for all of a process's connections."""
 
     def __init__(self, source: Source, extensions: dict[str, str] | None = None) -> None:
@@ -56,6 +58,9 @@ class Tokens:
             self._renew_at = 0
         return is_old or time.time() >= self._expires_at > self._got_at
 
+    async def token(self) -> str:
+        return await asyncio.to_thread(self.current)
+
     async def step(self, answer: bytes | None) -> tuple[bytes, bool] | None:
         """One step of a login at a broker (RFC 7628), as aiokafka asks it of an authenticator.
 
@@ -65,7 +70,7 @@ class Tokens:
             raise ServiceError("the broker refused the token", is_refusal=not self.note_refusal())
         if answer is not None:
             return None
-        pairs = {"auth": f"Bearer {await asyncio.to_thread(self.current)}", **self._extensions}
+        pairs = {"auth": f"Bearer {await self.token()}", **self._extensions}
         fields = "".join(f"{name}={value}\x01" for name, value in pairs.items())
         return f"n,,\x01{fields}\x01".encode(), True
 
