@@ -2,6 +2,7 @@
 
 cimport cython
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.string cimport memchr
 
 cdef extern from "Python.h":
     void* memmem(const void* text, size_t size, const void* wanted, size_t length)
@@ -74,6 +75,11 @@ cdef inline bint is_same(const char* a, const char* b, Py_ssize_t length) noexce
         if lowered(a[at]) != lowered(b[at]):
             return False
     return True
+
+
+cdef inline const char* find(const char* at, const char* end, char wanted) noexcept:
+    cdef const char* found = <const char*>memchr(at, wanted, end - at)
+    return found if found else end
 
 
 cdef inline char* grow(Buffer* buffer, size_t count, size_t each) except NULL:

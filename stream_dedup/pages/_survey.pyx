@@ -9,7 +9,7 @@ from stream_dedup.pages.markup import ATTRIBUTES
 
 from cpython.unicode cimport PyUnicode_DecodeUTF8
 from libc.stdlib cimport free
-from libc.string cimport memchr, memcmp, memcpy, memmove
+from libc.string cimport memcmp, memcpy, memmove
 
 include "_names.pxi"
 
@@ -116,15 +116,11 @@ cdef class Survey:
         self, bytes page not None, Py_ssize_t max_depth, Py_ssize_t max_steps, keeps_attributes=True
     ):
         cdef const char* text = page
-        cdef const char* found
         cdef Py_ssize_t size = len(page), at = 0
         self.page, self.reopened, self.keeps_attributes = page, {}, keeps_attributes
         grow(&self.slim, size + 1, 1)
         while at < size and self.depth <= max_depth and self.steps <= max_steps:
-            found = <const char*>memchr(text + at, c'<', size - at)
-            if found == NULL:
-                break
-            at = found - text + 1
+            at = min(find(text + at, text + size, c'<') - text + 1, size)
             if is_letter(text[at]) or (text[at] == c'/' and is_letter(text[at + 1])):
                 at = self.read_tag(text, at, size)
             elif at + 3 <= size and memcmp(text + at, b"!--", 3) == 0:
@@ -159,7 +155,6 @@ cdef class Survey:
     cdef Py_ssize_t tag_end(
         self, const char* text, Py_ssize_t at, Py_ssize_t size, Py_ssize_t* attributes
     ) noexcept:
-        cdef const char* quote
         cdef bint is_between = True, is_read
         cdef Py_ssize_t name = at, name_end = at
         while at < size and text[at] != c'>':
@@ -169,8 +164,7 @@ cdef class Survey:
                 while is_space(text[at]):
                     at += 1
                 if text[at] in b"\"'":
-                    quote = <const char*>memchr(text + at + 1, text[at], size - at - 1)
-                    at = quote - text + 1 if quote else size
+                    at = min(find(text + at + 1, text + size, text[at]) - text + 1, size)
                     if not is_read and name >= self.copied:
                         # Of an address, it only matters that there is one.
                         self.cut(name_end if HREF.get(text + name, name_end - name) else name, at)
@@ -306,11 +300,9 @@ cdef Py_ssize_t comment_end(const char* text, Py_ssize_t at, Py_ssize_t size) no
 
 
 cdef Py_ssize_t raw_text_end(const char* text, Py_ssize_t at, Py_ssize_t size, Tag tag) noexcept:
-    cdef const char* found = text + at
-    while found < text + size:
-        found = <const char*>memchr(found + 1, c'<', text + size - found - 1)
-        if found == NULL:
-            break
-        if found[1] == c'/' and strncasecmp(found + 2, tag.start, tag.name_length) == 0:
-            return found - text
-    return size
+    while at < size:
+        at = find(text + at + 1, text + size, c'<') - text
+        if at < size and text[at + 1] == c'/':
+            if strncasecmp(text + at + 2, tag.start, tag.name_length) == 0:
+                break
+    return at

@@ -8,7 +8,7 @@ from stream_dedup.pages.markup import bits_of
 from cpython.unicode cimport PyUnicode_DecodeUTF8
 from libc.stdint cimport int32_t
 from libc.stdlib cimport free
-from libc.string cimport memchr, memcmp, memcpy, memset
+from libc.string cimport memcmp, memcpy, memset
 
 include "_names.pxi"
 
@@ -398,11 +398,6 @@ cdef inline bint is_lower(Span text) noexcept:
         if c'A' <= text.start[at] <= c'Z':
             return False
     return True
-
-
-cdef inline const char* find(const char* at, const char* end, char wanted) noexcept:
-    cdef const char* found = <const char*>memchr(at, wanted, end - at)
-    return found if found else end
 
 
 cdef table(const Buffer* buffer, Py_ssize_t rows, Py_ssize_t width):

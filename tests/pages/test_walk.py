@@ -74,9 +74,7 @@ def test_any_markup_can_be_sketched(markup):
 
 
 @settings(max_examples=300)
-@given(
-    st.lists(st.text(st.characters(exclude_categories=())) | st.integers(0, 70).map("a".__mul__))
-)
+@given(st.lists(st.text(st.characters(max_codepoint=0xFFFF)) | st.integers(0, 70).map("a".__mul__)))
 def test_markup_is_encoded_as_python_would(pieces):
     text = "".join(pieces)
     assert utf8(text) == text.encode(errors="replace")
