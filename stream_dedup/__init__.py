@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from stream_dedup.errors import DocumentError, SettingsError, StateError, StreamDedupError
 
 if TYPE_CHECKING:
+    from stream_dedup.dedup.dataframes import verdict_frame
     from stream_dedup.dedup.deduplicator import Deduplicator
     from stream_dedup.dedup.verdict import Verdict
     from stream_dedup.features.document import Fields, Html
@@ -27,6 +28,7 @@ __all__ = [
     "StreamDedupError",
     "Verdict",
     "deduplicate",
+    "verdict_frame",
 ]
 
 # Loaded on first use, so that `stream-dedup --help` does not wait for numpy and RocksDB,
@@ -40,6 +42,7 @@ _MODULES = {
     "Sketcher": "sketch.sketcher",
     "Verdict": "dedup.verdict",
     "deduplicate": "kafka.operator",
+    "verdict_frame": "dedup.dataframes",
 }
 
 if not TYPE_CHECKING:

@@ -1,9 +1,27 @@
-"""Columns of pandas, Polars, Arrow and NumPy as lists, without importing any of the first three."""
+"""Columns of pandas, Polars, Arrow and NumPy as lists, and verdicts as a data frame."""
 
 from collections.abc import Iterable
-from typing import Any
+from importlib import import_module
+from typing import Any, Literal
 
 import numpy as np
+
+from stream_dedup.dedup.verdict import NUMERIC_MEMBERS, Verdict
+from stream_dedup.errors import SettingsError
+
+
+def verdict_frame(
+    verdicts: Iterable[Verdict], library: Literal["pandas", "polars"] = "pandas"
+) -> Any:
+    """A DataFrame with a row for each verdict, and a string or float column for each member."""
+    if library not in ("pandas", "polars"):
+        raise SettingsError(f"library must be 'pandas' or 'polars', not {library!r}")
+    module, rows, columns = import_module(library), list(verdicts), {}
+    text = "string" if library == "pandas" else str
+    for name in Verdict.__struct_fields__:
+        values = [getattr(verdict, name) for verdict in rows]
+        columns[name] = module.Series(values, dtype=float if name in NUMERIC_MEMBERS else text)
+    return module.DataFrame(columns)
 
 
 def plain_values(column: Any, name: str) -> Iterable[Any]:

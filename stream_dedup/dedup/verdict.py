@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from stream_dedup.sketch.parts import Difference
 
 Change = Literal["new", "unchanged", "changed"]
+NUMERIC_MEMBERS = ("similarity", "contained")  # the others are strings
 
 
 class Verdict(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_omit_defaults=True):

@@ -6,7 +6,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from stream_dedup import Deduplicator, DocumentError
+from stream_dedup import Deduplicator, DocumentError, SettingsError, Verdict, verdict_frame
+from stream_dedup.dedup.dataframes import plain_values
 
 COLUMNS = {
     "id": [1, 2, 3, 4, 5],
@@ -52,3 +53,26 @@ def test_nan_is_empty_but_a_number_is_no_text(make):
 def test_a_whole_table_is_refused(kind):
     with Deduplicator() as dedup, pytest.raises(TypeError, match="documents must be one column"):
         dedup.add_many(range(4), TABLES[kind])
+
+
+@pytest.mark.parametrize(
+    ("library", "text", "number"),
+    [("pandas", "string", "float64"), ("polars", "String", "Float64")],
+)
+def test_verdicts_become_a_frame_whose_types_do_not_depend_on_the_rows(library, text, number):
+    last = Verdict("original", None, 0.9, "c", similar_to="7", difference="names")
+    verdicts = [*[Verdict("empty")] * 1000, last]
+    for some in [], verdicts[:1], verdicts:
+        frame = verdict_frame(iter(some), library)
+        assert (type(frame).__module__.split(".")[0], len(frame)) == (library, len(some))
+        assert dict(zip(frame.columns, map(str, frame.dtypes), strict=True)) == {
+            name: number if name in ("similarity", "contained") else text
+            for name in Verdict.__struct_fields__
+        }
+    assert [frame[name][1000] for name in ("similarity", "similar_to")] == [0.9, "7"]
+    assert list(plain_values(frame["difference"], ""))[-2:] == [None, "names"]
+
+
+def test_an_unknown_library_is_named():
+    with pytest.raises(SettingsError, match="'pandas' or 'polars', not 'spark'"):
+        verdict_frame([], "spark")
