@@ -24,6 +24,12 @@ if TYPE_CHECKING:
     help="Where the records go, in the format and compression that the name says. "
     "A folder gets a file for each input.  [default: standard output]",
 )
+@click.option(
+    "--dropped",
+    metavar="FILE|none",
+    default="none",
+    help="In filter mode, write the duplicates to this file, as tag mode would.",
+)
 @click.option("--rejects", metavar="FILE", help="Write bad records to this file and continue.")
 @click.option(
     "--state",
@@ -47,6 +53,7 @@ if TYPE_CHECKING:
 def command(
     inputs: "Inputs",
     output: str,
+    dropped: str,
     rejects: str | None,
     state: Path | None,
     read_only: bool,
@@ -64,6 +71,8 @@ def command(
         raise SettingsError("--read-only needs a --state to judge against")
     if inputs.options.upsert and read_only:
         raise SettingsError("--upsert changes the state, so it cannot go with --read-only")
+    if dropped != "none" and inputs.options.mode != "filter":
+        raise SettingsError("--dropped needs --mode filter, since no other mode drops a record")
     gc.freeze()  # the loop makes many short-lived objects, and the modules need no looking at
     click.get_current_context().call_on_close(gc.unfreeze)
     records_fill_terminal = output in ("-", "/dev/stdout") and os.isatty(1)
@@ -71,6 +80,7 @@ def command(
         summary = run(
             inputs,
             output=output,
+            dropped=None if dropped == "none" else dropped,
             rejects=rejects,
             state=state,
             read_only=read_only,

@@ -17,7 +17,7 @@ from stream_dedup.cli.reading import input_flags, open_inputs, progress_bar, unw
 from stream_dedup.records.options import Options
 
 if TYPE_CHECKING:
-    from stream_dedup.files.writers import RejectsWriter
+    from stream_dedup.files.writers import Rejects
     from stream_dedup.tuning.sample import Sample
 
 # In the order of the arguments of `open_inputs`, and of `ClientSettings.load`.
@@ -69,36 +69,33 @@ def command(
     """
     from rich.console import Console
 
-    from stream_dedup.files.overlap import refuse_overlap, refuse_overlap_with
-    from stream_dedup.files.sink import Sink, descriptor_named
-    from stream_dedup.files.writers import RejectsWriter
+    from stream_dedup.files.sink import Sink, descriptor_named, refuse_overlap
+    from stream_dedup.files.writers import Rejects
     from stream_dedup.tuning.report import render_report
     from stream_dedup.tuning.sample import read_sample
     from stream_dedup.tuning.study import Study
 
-    outputs, inputs = {"--report": report, "--rejects": rejects}, None
+    outputs, inputs = [("--report", report), ("--rejects", rejects)], None
     # A config file or the environment may name both kinds of source. The command line decides.
     if topics and (is_typed("topics") or not flags["paths"]):
         refuse_typed(_FILE_FLAGS, "is for files, and cannot go with --topic")
-        read = {"the --idf table": options.idf, "--kafka-config": flags["kafka_config"]}
-        refuse_overlap_with(read, outputs)
+        config = flags["kafka_config"] and str(flags["kafka_config"])
+        refuse_overlap([("--kafka-config", config), *outputs], options, [])
         sources = list(dict.fromkeys(topics))
     else:
         refuse_typed(_TOPIC_FLAGS, "needs --topic")
         inputs = open_inputs(options, *(flags[name] for name in _FILE_FLAGS))
-        refuse_overlap(inputs, outputs)
+        refuse_overlap(outputs, options, inputs.sources)
         sources = [source.name for source in inputs.sources]
     with ExitStack() as stack:
         output = stack.enter_context(Sink(report, is_atomic=True))
-        set_aside = stack.enter_context(Sink(rejects, is_atomic=True)) if rejects else None
-        bad = RejectsWriter(set_aside) if set_aside else None
+        bad = Rejects(stack, rejects)
         if inputs:
             with progress_bar(inputs) as on_read:
-                sample = read_sample(inputs, limit, label_field, bad, on_read)
+                sample = read_sample(inputs, limit, bad, label_field, on_read)
         else:
             sample = _read_topics(sources, limit, label_field, bad, options, flags)
-        if set_aside:
-            set_aside.finish(sync=False)
+        bad.finish(sync=False)
         with Console(stderr=True).status("Trying options") as status:
             runs = count(1)
             found = Study(sample, options, lambda: status.update(f"Tried {next(runs)} options"))
@@ -114,7 +111,7 @@ def _read_topics(
     topics: list[str],
     limit: int,
     label_field: str | None,
-    rejects: "RejectsWriter | None",
+    rejects: "Rejects",
     options: Options,
     flags: dict[str, Any],
 ) -> "Sample":
@@ -130,9 +127,8 @@ def _read_topics(
     def on_reject(reject: Reject) -> None:
         nonlocal first
         first = first or str(reject)
-        if rejects:
-            (topic, number), record, cause = reject
-            rejects.write_one(f"{topic}:{number}", record.offset + 1, cause, record.value or b"")
+        (topic, number), record, cause = reject
+        rejects.offer(f"{topic}:{number}", record.offset + 1, cause, record.value or b"")
 
     configure_logging("plain", "warning")
     unwind_on_sigterm()

@@ -57,8 +57,6 @@ class Inputs:
         self.quoting = quoting
         self.records = records
         self.warn = warn
-        self.adds_partitions = False
-        """Set by an output that has no folders to keep the partition values in."""
         if records is not None and (not records or format not in ("auto", "json", "jsonl")):
             raise SettingsError("--records needs the path of a list in a JSON file")
         self._parsers = lru_cache(4)(self._new_parser)
@@ -85,10 +83,6 @@ class Inputs:
                 yield from self._read(source)
             except UnreadableError as error:
                 raise InputError(f"{source.name}: {error}") from None
-
-    def added_fields(self, source: Source) -> dict[str, str | None]:
-        """The fields that the output adds to this input's records."""
-        return source.partition if self.adds_partitions else {}
 
     def _read(self, source: Source) -> Iterator[PendingBatch]:
         suffix, start = plain_suffix(source.path), self.bytes_read
@@ -161,7 +155,7 @@ class Inputs:
 
     def _reader(self, kind: type[AnyReader], source: Source, decoding: Decoding) -> AnyReader:
         parser = self._parsers(tuple(source.partition.items()), kind.reads_pages)
-        return kind(source.name, parser, decoding, self.added_fields(source))
+        return kind(source.name, parser, decoding)
 
     def _new_parser(self, defaults: Defaults, for_pages: bool) -> Parser:
         options = self.options

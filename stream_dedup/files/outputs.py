@@ -18,8 +18,15 @@ from stream_dedup.files.formats.detect import DOCUMENT_SUFFIXES, FOREIGN_SUFFIXE
 from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.inputs import Inputs
-from stream_dedup.files.overlap import refuse_overlap
-from stream_dedup.files.sink import Sink, is_replaceable, partial_name, sync_path, write_errors
+from stream_dedup.files.sink import (
+    Sink,
+    descriptor_named,
+    is_replaceable,
+    partial_name,
+    refuse_overlap,
+    sync_path,
+    write_errors,
+)
 from stream_dedup.files.sources import Source
 from stream_dedup.files.writers import OutputWriter, kept, named_format
 from stream_dedup.locks import lock, unlock
@@ -28,23 +35,25 @@ from stream_dedup.locks import lock, unlock
 class FileOutput:
     """Nothing is touched before `open`, whose stack removes what is unfinished."""
 
-    def __init__(self, path: str, inputs: Inputs) -> None:
+    def __init__(self, path: str, inputs: Inputs, *, is_for_drops: bool = False) -> None:
         self.path = path
         self.files = [path]
         self.is_atomic = not inputs.has_stream and is_replaceable(path)
         self._named = named_format(path)
         self._inputs = inputs
-        inputs.adds_partitions = True
+        self._is_for_drops = is_for_drops
 
     def open(self, stack: ExitStack, revisits: Revisits) -> None:
         self._sink = stack.enter_context(Sink(self.path, is_atomic=self.is_atomic))
-        options = self._inputs.options
-        self._writer = OutputWriter(self._sink, options, revisits, self._named, self._inputs)
+        options, sources = self._inputs.options, self._inputs.sources
+        self._writer = OutputWriter(
+            self._sink, options, revisits, self._named, sources, is_for_drops=self._is_for_drops
+        )
 
     @property
     def is_readable_unfinished(self) -> bool:
         """Not so Parquet, which is nothing without its footer."""
-        return not self._writer.is_parquet
+        return not self._writer.parquet
 
     def write(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
         self._writer.write(batch, verdicts)
@@ -60,7 +69,7 @@ class FolderOutput:
     is_atomic = True
     is_readable_unfinished = False
 
-    def __init__(self, path: str, inputs: Inputs, rejects: str | None) -> None:
+    def __init__(self, path: str, inputs: Inputs, others: list[str]) -> None:
         if inputs.has_stream:
             raise SettingsError(
                 f"--output {path} is a folder, which needs input files; a stream has no file name"
@@ -72,7 +81,7 @@ class FolderOutput:
                 raise SettingsError(
                     f"--output {path} is within the input {source.folder}; write to another folder"
                 )
-        self._holds_rejects = rejects is not None and Path(rejects).resolve().parent == self._folder
+        self._holds_others = any(Path(each).resolve().parent == self._folder for each in others)
         self._options = inputs.options
         self._sources = {source.name: source for source in inputs.sources}
         self._names = dict(zip(self._sources, _mirrored_names(inputs), strict=True))
@@ -84,7 +93,7 @@ class FolderOutput:
     def open(self, stack: ExitStack, revisits: Revisits) -> None:
         self._revisits = revisits
         # Inside a folder that exists, since it may be a mount point, and a rename cannot cross one.
-        self._is_new = not (self._folder.exists() or self._holds_rejects)
+        self._is_new = not (self._folder.exists() or self._holds_others)
         home = self._folder.parent if self._is_new else self._folder
         self._partial = home / partial_name(self._folder)
         with write_errors(self.path):
@@ -132,7 +141,7 @@ class FolderOutput:
         self._begun.add(source)
         sink = Sink(str(self._staged(source)), is_atomic=False)
         sink.name = str(Path(self.path, self._names[source]))
-        self._open = sink, OutputWriter(sink, self._options, self._revisits, keeps_arrays=True)
+        self._open = sink, OutputWriter(sink, self._options, self._revisits)
 
     def _finish_file(self) -> None:
         if self._open:
@@ -167,15 +176,28 @@ class FolderOutput:
 Output = FileOutput | FolderOutput
 
 
-def choose_output(path: str, rejects: str | None, inputs: Inputs) -> Output:
-    """Raises SettingsError for a name that will not do, before anything is written."""
-    is_folder = path != "-" and (path.endswith("/") or (path != "" and Path(path).is_dir()))
-    output = FolderOutput(path, inputs, rejects) if is_folder else FileOutput(path, inputs)
+def choose_outputs(
+    path: str, dropped: str | None, rejects: str | None, inputs: Inputs
+) -> list[Output]:
+    """Those to write, the main one last. Raises SettingsError before anything is written."""
+    others = list(filter(None, [dropped, rejects]))
+    output = FolderOutput(path, inputs, others) if _is_folder(path) else FileOutput(path, inputs)
     suffix = plain_suffix(rejects or "")
     if suffix in FOREIGN_SUFFIXES or SHARD_SUFFIXES.get(suffix, "jsonl") != "jsonl":
         raise SettingsError(f"--rejects {rejects} would hold JSON Lines; end the name in .jsonl")
-    refuse_overlap(inputs, {"--output": output.files, "--rejects": rejects})
-    return output
+    named = [*(("--output", file) for file in output.files), ("--rejects", rejects)]
+    refuse_overlap([*named, ("--dropped", dropped)], inputs.options, inputs.sources)
+    if dropped is None:
+        return [output]
+    if _is_folder(dropped):
+        raise SettingsError(f"--dropped {dropped} must be a file, not a folder")
+    if descriptor_named(dropped) == descriptor_named(path) is not None:
+        raise SettingsError(f"--dropped {dropped} is also --output; write to another file")
+    return [FileOutput(dropped, inputs, is_for_drops=True), output]
+
+
+def _is_folder(path: str) -> bool:
+    return path != "-" and (path.endswith("/") or (path != "" and Path(path).is_dir()))
 
 
 def _mirrored_names(inputs: Inputs) -> list[Path]:

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from operator import attrgetter
@@ -12,23 +12,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.dedup.verdict import NUMERIC_MEMBERS, Verdict
 from stream_dedup.files.errors import OutputError
 from stream_dedup.files.formats.columnar import (
     ColumnarReader,
     arrow_table,
     joined,
     stored_schema,
-    with_added,
 )
 from stream_dedup.files.formats.reader import FileBatch, Reader
-from stream_dedup.files.formats.table import verdict_members
-from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sink import Sink
-from stream_dedup.records.options import Options
+from stream_dedup.files.sources import Source
+from stream_dedup.records.decoding import Object
 
 _ROW_GROUP_BYTES = 2**25
-_NUMERIC_MEMBERS = ("similarity", "contained")
 # Readers trust these copies of the schema more than the file's own columns.
 _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _STORED_SCHEMAS = (_SPARK_SCHEMA, b"parquet.avro.schema", b"avro.schema", b"iceberg.schema")
@@ -38,25 +35,26 @@ class ParquetWriter:
     """Writes the rows of Parquet and Arrow inputs, or the feed of any input."""
 
     def __init__(
-        self, sink: Sink, options: Options, reader: Reader | None, inputs: Inputs | None
+        self, sink: Sink, members: Sequence[str], reader: Reader | None, sources: Sequence[Source]
     ) -> None:
-        """`reader` is that of the first input, or None for a feed. `inputs` may share the file."""
-        self._mode = options.mode
+        """`members` are the verdict's, if any is written. `reader` is None for a feed.
+
+        `sources` share the file, which gets their partition values as columns.
+        """
         self._verdict = pa.struct(
-            (name, pa.float64() if name in _NUMERIC_MEMBERS else pa.string())
-            for name in verdict_members(options)
+            (name, pa.float64() if name in NUMERIC_MEMBERS else pa.string()) for name in members
         )
         self._schema, settings = pa.schema([("id", pa.string()), *self._verdict]), {}
+        self._columns: Any = None
         if isinstance(reader, ColumnarReader):
-            self._columns, settings = reader.schema, reader.write_settings
-            if inputs and len(inputs.sources) > 1:
-                self._columns = _common_schema(reader.schema, inputs)
+            self._columns, settings = (
+                _common_schema(reader.stored_schema, sources),
+                reader.write_settings,
+            )
             fields = list(self._columns)
-            if self._mode == "tag":
-                fields = [
-                    *(each for each in fields if each.name != "dedup"),
-                    ("dedup", self._verdict),
-                ]
+            if members:
+                fields = [each for each in fields if each.name != "dedup"]
+                fields.append(("dedup", self._verdict))
             self._schema = pa.schema(fields, _metadata(reader.stored_schema, pa.schema(fields)))
         self._sink = sink
         self._held: list[Any] = []
@@ -69,28 +67,27 @@ class ParquetWriter:
         with self._write_errors():
             self._writer = pq.ParquetWriter(self._written, self._schema, **settings)
 
-    def accepts(self, reader: Reader) -> bool:
+    def accepts(self, reader: Reader, added: Object) -> bool:
         """Whether this input's rows fit the schema that is being written."""
         if not isinstance(reader, ColumnarReader):
             return False
-        merged = _merged(self._columns, reader.schema)
+        merged = _merged(self._columns, _with_added(reader.stored_schema, added))
         return merged is not None and bool(merged.equals(self._columns))
 
     def write(
-        self, batch: FileBatch, verdicts: Sequence[Verdict], positions: Sequence[int]
+        self, batch: FileBatch, positions: Sequence[int], added: Object, tags: Sequence[Verdict]
     ) -> None:
         if not positions:
             return
-        if self._mode == "feed":
-            columns = [_array(batch.parsed.ids, pa.string()), *self._members(verdicts)]
-        elif self._mode == "filter":
-            columns = self._rows(batch, positions).columns
+        members = [_array(list(map(attrgetter(f.name), tags)), f.type) for f in self._verdict]
+        if self._columns is None:
+            columns = [_array(batch.parsed.ids, pa.string()), *members]
         else:
-            table = self._rows(batch, positions)
+            table = self._rows(batch, positions, added)
             named = zip(table.schema.names, table.columns, strict=True)
-            columns = [column for name, column in named if name != "dedup"]
-            members = self._members(verdicts)
-            columns.append(pa.StructArray.from_arrays(members, fields=self._verdict))
+            columns = [column for name, column in named if name != "dedup" or not members]
+            if members:
+                columns.append(pa.StructArray.from_arrays(members, fields=self._verdict))
         with self._write_errors():
             self._held.append(pa.RecordBatch.from_arrays(columns, schema=self._schema))
         self._held_bytes += self._held[-1].nbytes
@@ -104,9 +101,9 @@ class ParquetWriter:
         self._deliver()
         self._thread.shutdown()
 
-    def _rows(self, batch: FileBatch, positions: Sequence[int]) -> Any:
+    def _rows(self, batch: FileBatch, positions: Sequence[int], added: Object) -> Any:
         table = _taken(arrow_table(batch), positions)
-        for name, value in batch.reader.added.items():
+        for name, value in added.items():
             if name not in table.schema.names:
                 table = table.append_column(name, _array([value] * len(table), pa.string()))
         if table.schema.equals(self._columns):
@@ -114,9 +111,6 @@ class ParquetWriter:
         with self._write_errors():
             columns = [table[field.name].cast(field.type) for field in self._columns]
             return pa.RecordBatch.from_arrays(columns, schema=self._columns)
-
-    def _members(self, verdicts: Sequence[Verdict]) -> list[Any]:
-        return [_array(list(map(attrgetter(f.name), verdicts)), f.type) for f in self._verdict]
 
     def _begin_row_group(self) -> None:
         self._deliver()
@@ -167,12 +161,19 @@ def _array(values: Sequence[Any], kind: Any) -> Any:
     return pa.Array.from_buffers(kind, len(values), list(map(pa.py_buffer, buffers)))
 
 
-def _common_schema(first: Any, inputs: Inputs) -> Any:
+def _common_schema(first: Any, sources: Sequence[Source]) -> Any:
     """`first`, widened for each input that it can be. The others are refused when they are read."""
-    for source in inputs.sources:
+    for source in sources:
+        first = _with_added(first, source.partition)
         if not source.is_stream and (stored := stored_schema(source.path)):
-            first = _merged(first, with_added(stored, inputs.added_fields(source))) or first
+            first = _merged(first, _with_added(stored, source.partition)) or first
     return first
+
+
+def _with_added(schema: Any, names: Collection[str]) -> Any:
+    """With a column of strings for each of the names that it lacks."""
+    added = [(name, pa.string()) for name in names if name not in schema.names]
+    return pa.schema([*schema, *added], schema.metadata)
 
 
 def _merged(first: Any, other: Any) -> Any:

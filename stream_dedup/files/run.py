@@ -11,16 +11,17 @@ from stream_dedup.dedup.batch import Batch, prepare_or_reject
 from stream_dedup.dedup.engine import Engine
 from stream_dedup.dedup.remembered import read_remembered
 from stream_dedup.errors import SettingsError
+from stream_dedup.files.errors import InputError, OutputError
 from stream_dedup.files.field_check import checked
 from stream_dedup.files.formats.reader import FileBatch, Objects, PendingBatch
 from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.inputs import Inputs
-from stream_dedup.files.outputs import Output, choose_output
+from stream_dedup.files.outputs import Output, choose_outputs
 from stream_dedup.files.parallel import map_in_order
 from stream_dedup.files.receipt import is_already_done, receipt_notes
-from stream_dedup.files.sink import Sink
+from stream_dedup.files.sink import is_replaceable
 from stream_dedup.files.tally import Tally
-from stream_dedup.files.writers import RejectsWriter
+from stream_dedup.files.writers import Rejects
 from stream_dedup.records.debezium import qualified
 from stream_dedup.records.events import feed_entries
 from stream_dedup.records.pool import Pool, usable_cores
@@ -35,6 +36,7 @@ def run(
     inputs: Inputs,
     *,
     output: str,
+    dropped: str | None,
     rejects: str | None,
     state: Path | None,
     read_only: bool = False,
@@ -47,7 +49,7 @@ def run(
     inputs.continue_from(read_remembered(state), read_only=read_only)
     if inputs.options.upsert and inputs.format == "lines":
         raise SettingsError("--upsert needs records with ids, and --format lines has none")
-    out = choose_output(output, rejects, inputs)
+    *_, out = outputs = choose_outputs(output, dropped, rejects, inputs)
     options, is_atomic = inputs.options, not inputs.has_stream
     is_durable = state is not None and not read_only
     has_receipt = is_durable and out.is_atomic
@@ -57,12 +59,17 @@ def run(
         pool = stack.enter_context(Pool(sketcher, 0 if jobs == 1 or is_small else jobs))
         engine = stack.enter_context(Engine.open(options, sketcher, state, read_only=read_only))
         if has_receipt and is_already_done(engine, inputs, out):
+            if dropped and is_replaceable(dropped) and not Path(dropped).exists():
+                raise OutputError(
+                    f"{dropped} is missing, and cannot be made now: an earlier run wrote {output} "
+                    "from these inputs, which the state holds; use a new --state"
+                )
             return f"Already done: an earlier run wrote {output} from these inputs. Left alone."
         revisits = stack.enter_context(closing(Revisits()))
-        out.open(stack, revisits)
-        rejects_sink = stack.enter_context(Sink(rejects, is_atomic=is_atomic)) if rejects else None
-        rejects_writer = RejectsWriter(rejects_sink) if rejects_sink else None
-        loop = _Loop(engine, out, rejects_writer, read_only, is_durable, inputs.has_stream)
+        for each in reversed(outputs):  # a folder first, since the other files may lie in it
+            each.open(stack, revisits)
+        set_aside = Rejects(stack, rejects, is_atomic=is_atomic)
+        loop = _Loop(engine, outputs, set_aside, read_only, is_durable, inputs.has_stream)
         prepare, pending = partial(_prepare, pool), inputs.pending_batches()
         prepared: Iterator[FileBatch] = map(prepare, pending)
         if pool.size:
@@ -73,9 +80,9 @@ def run(
             on_progress(loop.tally.counts.total())
 
         # The order matters. Until the commit, a repeat of the command writes the same files again.
-        if rejects_sink:
-            rejects_sink.finish(sync=is_durable)
-        out.finish(sync=is_durable)
+        set_aside.finish(sync=is_durable)
+        for each in outputs:
+            each.finish(sync=is_durable)
         if is_durable:
             notes = receipt_notes(inputs, out) if has_receipt else {}
             engine.commit({**notes, **loop.notes}, sync=True)
@@ -104,8 +111,8 @@ class _Loop:
     """The part of a run that must see the batches in order."""
 
     engine: Engine
-    output: Output
-    rejects: RejectsWriter | None
+    outputs: list[Output]
+    rejects: Rejects
     read_only: bool
     is_durable: bool
     is_stream: bool
@@ -117,12 +124,12 @@ class _Loop:
             self.notes[_FIRST_TABLE] = first
 
     def take(self, batch: FileBatch) -> None:
-        if batch.parsed.rejected:
-            if self.rejects is None:
-                # What precedes a bad record is answered, wherever its batch happened to begin.
-                self._answer(batch.before_first_rejection())
-                raise batch.first_rejection()
-            self.rejects.write(batch)
+        try:
+            self.rejects.take(batch)
+        except InputError:
+            # What precedes a bad record is answered, wherever its batch happened to begin.
+            self._answer(batch.before_first_rejection())
+            raise
         self._answer(batch)
 
     def _qualify_ids(self, batch: Batch) -> None:
@@ -143,8 +150,9 @@ class _Loop:
         if verdicts and options.mode == "feed" and options.rank_field and not self.read_only:
             entries = list(chain.from_iterable(map(feed_entries, batch.parsed.ids, verdicts)))
             batch.parsed.ids, verdicts = [id for id, _ in entries], [each for _, each in entries]
-        self.output.write(batch, verdicts)
+        for output in self.outputs:
+            output.write(batch, verdicts)
         # Originals may outlast the run only once their records can be read from the output.
-        is_delivered = self.is_stream and self.output.is_readable_unfinished
+        is_delivered = self.is_stream and all(each.is_readable_unfinished for each in self.outputs)
         if not self.read_only and (is_delivered or not self.is_durable):
             self.engine.commit(self.notes)

@@ -3,18 +3,21 @@
 import os
 import re
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
 from typing import Any, Self
 
 import xxhash
 
+from stream_dedup.errors import SettingsError
 from stream_dedup.files.blocks import is_ready
 from stream_dedup.files.compression import codec_for_name
 from stream_dedup.files.errors import OutputError
+from stream_dedup.files.sources import Source
 from stream_dedup.locks import lock
+from stream_dedup.records.options import Options
 
 STDOUT = "-"
 
@@ -105,6 +108,37 @@ class Sink:
         self._file.truncate(0)
         if self._target.exists():
             partial.chmod(stat.S_IMODE(self._target.stat().st_mode) | stat.S_IWUSR)
+
+
+def refuse_overlap(
+    outputs: Iterable[tuple[str, str | None]], options: Options, sources: Iterable[Source]
+) -> None:
+    """Takes paths with their flags. None may be another, or be read, even through a link."""
+    taken = {_file(source.status): f"the input {source.name}" for source in sources}
+    if options.idf:
+        taken[_identity(str(options.idf))] = "the --idf table"
+    for flag, path in outputs:
+        if path == "":
+            raise SettingsError(f"{flag} needs a file name")
+        if path is None or (identity := _identity(path)) is None:
+            continue
+        if identity in taken:
+            raise SettingsError(f"{flag} {path} is also {taken[identity]}; write to another file")
+        taken[identity] = flag
+
+
+def _identity(path: str) -> object:
+    descriptor = descriptor_named(path)
+    with suppress(OSError):
+        return _file(Path(path).stat() if descriptor is None else os.fstat(descriptor))
+    if descriptor is not None:  # the next file to be opened, perhaps the state's, would get it
+        raise SettingsError(f"cannot write to file descriptor {descriptor}, which is closed")
+    return os.path.realpath(path)
+
+
+def _file(status: os.stat_result) -> object:
+    """None for a terminal, a pipe or /dev/null, which may well be named twice."""
+    return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None
 
 
 def partial_name(target: Path) -> str:

@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -21,8 +21,9 @@ from stream_dedup.files.formats.reader import (
 )
 from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.formats.table import no_formula, quoted, verdict_cells, verdict_members
-from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sink import Sink
+from stream_dedup.files.sources import Source
+from stream_dedup.records.decoding import Object
 from stream_dedup.records.events import feed_event, tag_each
 from stream_dedup.records.options import Options
 
@@ -38,8 +39,7 @@ def named_format(path: str) -> str | None:
     suffix = plain_suffix(path)
     if suffix in _UNWRITTEN_SUFFIXES:
         raise SettingsError(
-            f"--output {path}: cannot write {suffix}; "
-            "end the name in .jsonl, or the suffix of the inputs"
+            f"{path}: cannot write {suffix}; end the name in .jsonl, or the suffix of the inputs"
         )
     return SHARD_SUFFIXES.get(suffix)
 
@@ -47,8 +47,8 @@ def named_format(path: str) -> str | None:
 class OutputWriter:
     """Writes one file: in the `named` format, or without one in that of the inputs.
 
-    `inputs` is given if several may share the file. With `keeps_arrays`, a JSON array is written
-    as one, and not as JSON Lines.
+    `sources` share the file, so it gets their partition values. Without them it mirrors one input,
+    and a JSON array is written as one. With `is_for_drops` it has the duplicates alone, tagged.
     """
 
     def __init__(
@@ -57,43 +57,45 @@ class OutputWriter:
         options: Options,
         revisits: Revisits,
         named: str | None = None,
-        inputs: Inputs | None = None,
+        sources: Sequence[Source] = (),
         *,
-        keeps_arrays: bool = False,
+        is_for_drops: bool = False,
     ) -> None:
         self._sink = sink
-        self._options = options
-        self._mode = options.mode
+        self._mode = "tag" if is_for_drops else options.mode
+        self._members = verdict_members(options) if self._mode != "filter" else []
         self._revisits = revisits
         self._named = named
-        self._inputs = inputs
-        self._keeps_arrays = keeps_arrays
+        self._sources = sources
+        self._partitions = {source.name: source.partition for source in sources}
+        self._is_for_drops = is_for_drops
         self._form: Form | None = None
-        self._parquet: ParquetWriter | None = None
+        self.parquet: ParquetWriter | None = None
         self._has_records = False
         if self._mode == "feed":
             if named == "warc":
                 raise SettingsError(f"{sink.name}: a feed is JSON Lines, CSV or Parquet, not WARC")
-            columns = ["id", *verdict_members(options)]
-            header = (
-                f"{_SEPARATORS[named].join(columns)}\n".encode() if named in _SEPARATORS else b""
-            )
-            self._begin(Form(named or "jsonl", "a feed", header), None)
-
-    @property
-    def is_parquet(self) -> bool:
-        return self._parquet is not None
+            separator = _SEPARATORS.get(named or "")
+            header = f"{separator.join(['id', *self._members])}\n" if separator else ""
+            self._begin(Form(named or "jsonl", "a feed", header.encode()), None)
 
     def write(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
-        form = self._settle_form(batch.reader)
-        positions = kept(batch, verdicts) if self._mode == "filter" else batch.parsed.positions
-        if self._parquet:
-            self._parquet.write(batch, verdicts, positions)
+        added = self._partitions.get(batch.reader.source, {})
+        form, positions = self._settle_form(batch.reader, added), batch.parsed.positions
+        if self._mode == "filter":
+            positions, verdicts = kept(batch, verdicts), []
+        elif self._is_for_drops:
+            positions = [
+                at for at, each in zip(positions, verdicts, strict=True) if not each.passes
+            ]
+            verdicts = [each for each in verdicts if not each.passes]
+        if self.parquet:
+            self.parquet.write(batch, positions, added, verdicts)
         elif form.format == "warc":
             # One at a time, so that each is compressed alone and an index can point at it.
             for record in self._revisits.records(batch, positions):
                 self._sink.write(record, unfinished=batch.chunk.unfinished)
-        elif verdicts and (lines := self._lines(form, batch, verdicts, positions)):
+        elif batch.parsed.ids and (lines := self._lines(form, batch, positions, added, verdicts)):
             if form == JSON_ARRAY:
                 self._sink.write(b"," * self._has_records + b"\n" + b",\n".join(lines))
             else:
@@ -101,40 +103,41 @@ class OutputWriter:
             self._has_records = True
 
     def finish(self) -> None:
-        if self._parquet:
-            self._parquet.finish()
+        if self.parquet:
+            self.parquet.finish()
         elif self._form == JSON_ARRAY:
             self._sink.write(b"\n]\n")
         elif self._form is None and self._named == "parquet":
             raise InputError(f"{self._sink.name}: the inputs are empty, and Parquet needs columns")
 
     def _lines(
-        self, form: Form, batch: FileBatch, verdicts: Sequence[Verdict], positions: Sequence[int]
+        self,
+        form: Form,
+        batch: FileBatch,
+        positions: Sequence[int],
+        added: Object,
+        tags: Sequence[Verdict],
     ) -> list[bytes]:
         reader, ids = batch.reader, batch.parsed.ids
         if self._mode == "feed" and form.format == "jsonl":
-            return list(map(feed_event, ids, verdicts))
+            return list(map(feed_event, ids, tags))
         if self._mode == "feed":
-            members, pairs = verdict_members(self._options), zip(ids, verdicts, strict=True)
-            rows = ([no_formula(id), *verdict_cells(verdict, members)] for id, verdict in pairs)
+            pairs = zip(ids, tags, strict=True)
+            rows = ([no_formula(id), *verdict_cells(tag, self._members)] for id, tag in pairs)
             return [_SEPARATORS[form.format].join(map(quoted, row)).encode() for row in rows]
-        if form == JSON_LINES != self._own_form(reader):
-            documents = set(batch.parsed.positions)  # a WARC's other records have no JSON form
-            records = reader.as_json(batch, [at for at in positions if at in documents])
-            return tag_each(records, verdicts) if self._mode == "tag" else records
-        if self._mode == "tag":
-            return reader.tagged(batch, verdicts)
-        return reader.untouched(batch, positions)
+        if form not in (JSON_LINES, JSON_ARRAY) or (reader.is_json and not tags):
+            return reader.rows(batch, positions, added, tags)
+        if tags:
+            return tag_each(reader.as_json(batch, positions, added), tags)
+        documents = set(batch.parsed.positions)  # a WARC's other records have no JSON form
+        return reader.as_json(batch, [at for at in positions if at in documents], added)
 
-    def _own_form(self, reader: Reader) -> Form:
-        if self._keeps_arrays and reader.is_json_array:
-            return JSON_ARRAY
-        return reader.tag_form if self._mode == "tag" else reader.filter_form
-
-    def _settle_form(self, reader: Reader) -> Form:
+    def _settle_form(self, reader: Reader, added: Object) -> Form:
         if self._mode == "feed" and self._form:
             return self._form
-        form = self._own_form(reader)
+        form = reader.form(added, is_tagged=self._mode == "tag")
+        if reader.is_json_array and not self._sources:
+            form = JSON_ARRAY
         # Tabs in a .csv, or lines in a .jsonl, are what the input was called too.
         is_named_alike = plain_suffix(reader.source) == plain_suffix(self._sink.name)
         is_excused = is_named_alike and form.format in ("csv", "tsv", "lines")
@@ -142,16 +145,18 @@ class OutputWriter:
             if self._named != "jsonl":
                 possible = " or ".join(dict.fromkeys([form.format, "jsonl"]))
                 raise SettingsError(
-                    f"{self._sink.name}: in {self._mode} mode {reader.source} is written as "
-                    f"{possible}, not as {self._named}; change the output's suffix"
+                    f"{self._sink.name}: {'with verdicts' if self._members else 'in filter mode'}, "
+                    f"{reader.source} is written as {possible}, not as {self._named}; "
+                    "change the name's suffix"
                 )
             form = JSON_LINES
         if self._form is None:
             self._begin(form, reader)
-        elif form != self._form and not (self._parquet and self._parquet.accepts(reader)):
+        elif form != self._form and not (self.parquet and self.parquet.accepts(reader, added)):
+            advice = "use --mode feed, or --output FOLDER/ for a file each"
             raise InputError(
                 f"{reader.source} would be written as {form.name}, but the inputs before it as "
-                f"{self._form.name}; use --mode feed, or --output FOLDER/ for a file each"
+                f"{self._form.name}; {'give --dropped a .jsonl' if self._is_for_drops else advice}"
             )
         return form
 
@@ -166,7 +171,7 @@ class OutputWriter:
                 raise SettingsError(
                     "Parquet cannot be written to a terminal; give --output, or --mode feed"
                 )
-            self._parquet = ParquetWriter(self._sink, self._options, reader, self._inputs)
+            self.parquet = ParquetWriter(self._sink, self._members, reader, self._sources)
         elif form.header:
             self._sink.write(form.header)
 
@@ -179,24 +184,34 @@ def kept(batch: FileBatch, verdicts: Sequence[Verdict]) -> list[int]:
     return [at for at in range(len(batch.chunk.lines)) if at not in dropped]
 
 
-class RejectsWriter:
-    """JSON Lines, as schemas/rejected-record.schema.json describes."""
+class Rejects:
+    """Bad records, as schemas/rejected-record.schema.json describes. Without a file, an error."""
 
-    def __init__(self, sink: Sink) -> None:
-        self._sink = sink
+    def __init__(self, stack: ExitStack, path: str | None, *, is_atomic: bool = True) -> None:
+        self.count = 0
+        self._sink = stack.enter_context(Sink(path, is_atomic=is_atomic)) if path else None
         self._carried: bytes | None = None  # inside a record in pieces: what base64 left over
 
-    def write(self, batch: FileBatch) -> None:
+    def take(self, batch: FileBatch) -> None:
         chunk, file = batch.chunk, batch.reader.source
-        self._sink.write(
-            b"".join(
+        if rejected := batch.parsed.rejected:
+            if not self._sink:
+                raise batch.first_rejection()
+            self.count += 0 if chunk.unfinished else len(rejected)
+            entries = (
                 self._entry(file, chunk.lines[at], cause, chunk.raw[at], chunk.unfinished)
-                for at, cause in batch.parsed.rejected
+                for at, cause in rejected
             )
-        )
+            self._sink.write(b"".join(entries))
 
-    def write_one(self, file: str, line: int, cause: str, raw: bytes) -> None:
-        self._sink.write(self._entry(file, line, cause, raw, False))
+    def offer(self, file: str, line: int, cause: str, raw: bytes) -> None:
+        """For a bad record that stops nothing."""
+        if self._sink:
+            self._sink.write(self._entry(file, line, cause, raw, False))
+
+    def finish(self, *, sync: bool) -> None:
+        if self._sink:
+            self._sink.finish(sync=sync)
 
     def _entry(self, file: str, line: int, cause: str, raw: bytes, unfinished: bool) -> bytes:
         about, opening = {"file": file, "line": line, "error": cause}, b""

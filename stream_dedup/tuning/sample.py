@@ -14,7 +14,7 @@ from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sources import STDIN
-from stream_dedup.files.writers import RejectsWriter
+from stream_dedup.files.writers import Rejects
 from stream_dedup.records.columns import names
 from stream_dedup.records.fields import suggestion
 from stream_dedup.records.options import Options
@@ -44,8 +44,8 @@ class Sample:
 def read_sample(
     inputs: Inputs,
     limit: int,
+    rejects: Rejects,
     label_field: str | None = None,
-    rejects: RejectsWriter | None = None,
     on_progress: Callable[[int], None] = lambda records: None,
 ) -> Sample:
     """The first `limit` documents. A random choice would part most copies from their originals."""
@@ -56,11 +56,8 @@ def read_sample(
         if count < len(parsed.ids):
             sample.is_all = False
             parsed.rejected = [bad for bad in parsed.rejected if bad[0] < parsed.positions[count]]
-        if parsed.rejected:
-            if rejects is None:
-                raise batch.first_rejection()
-            rejects.write(batch)
-            sample.rejected += 0 if batch.chunk.unfinished else len(parsed.rejected)
+        rejects.take(batch)
+        sample.rejected = rejects.count
         if label_field is not None:
             sample.labels += [_label(batch, at, label_field) for at in parsed.positions[:count]]
             hint = hint or _hint(batch, label_field)

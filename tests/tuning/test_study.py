@@ -1,6 +1,7 @@
 import json
 import random
 import re
+from contextlib import ExitStack
 from itertools import compress
 from pathlib import Path
 from string import ascii_lowercase
@@ -10,6 +11,7 @@ import pytest
 from stream_dedup.dedup.presets import PRESETS
 from stream_dedup.files.errors import InputError
 from stream_dedup.files.inputs import Inputs
+from stream_dedup.files.writers import Rejects
 from stream_dedup.records.options import Options
 from stream_dedup.tuning import report
 from stream_dedup.tuning.sample import read_sample
@@ -26,7 +28,9 @@ def words(start, end):
 
 
 def sample_of(path, options=Options(), limit=10_000, **reading):  # noqa: B008
-    return read_sample(Inputs([str(path)], options, warn=pytest.fail), limit, **reading)
+    return read_sample(
+        Inputs([str(path)], options, warn=pytest.fail), limit, Rejects(ExitStack(), None), **reading
+    )
 
 
 @pytest.mark.parametrize(

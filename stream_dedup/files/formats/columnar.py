@@ -1,6 +1,6 @@
 """Reads Parquet and Arrow files in small batches."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -75,11 +75,15 @@ class ColumnarReader(Reader):
 
     def whole(self, batch: FileBatch, position: int) -> Object:
         [row] = _objects(arrow_table(batch).slice(position, 1))
-        return dict.fromkeys(self.schema.names) | row
+        return dict.fromkeys(self.stored_schema.names) | row
 
-    def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
+    def form(self, added: Object, *, is_tagged: bool) -> Form:
+        columns = ", ".join(f"{field.name}: {field.type}" for field in self.stored_schema)
+        return Form("parquet", f"Parquet of ({columns})")
+
+    def as_json(self, batch: FileBatch, positions: Sequence[int], added: Object) -> list[bytes]:
         objects = _objects(arrow_table(batch))
-        return [_encode({**self.added, **objects[at]}) for at in positions]
+        return [_encode(added | objects[at]) for at in positions]
 
     def _parquet_rows(self, file: IO[bytes]) -> Iterator[Any]:
         parquet = _open_parquet(file)
@@ -95,17 +99,12 @@ class ColumnarReader(Reader):
         return (part for each in batches for part in _slices(each, schema))
 
     def _adopt(self, schema: Any, write_settings: dict[str, Any]) -> None:
-        self.stored_schema, self.schema = schema, with_added(schema, self.added)
-        self.write_settings = write_settings
+        self.stored_schema, self.write_settings = schema, write_settings
         names = schema.names
         self._needed = self.parser.options.columns_among(names)
         for name in self._needed:
             if names.count(name) > 1:
                 raise UnreadableError(f"more than one column is named {name!r}")
-        columns = ", ".join(f"{field.name}: {field.type}" for field in self.schema)
-        # A list's type also prints a name for its elements, on which writers differ.
-        columns = columns.replace("<item: ", "<").replace("<element: ", "<")
-        self.tag_form = self.filter_form = Form("parquet", f"Parquet of ({columns})")
 
     def _pending(self, table: Any, number: int) -> PendingBatch:
         lines, rows = range(number, number + len(table)), _ArrowRows(table)
@@ -129,12 +128,6 @@ def stored_schema(path: str) -> Any:
         if start in (b"ARRO", b"\xff" * 4):
             return _open_arrow(file)[0]
     return None
-
-
-def with_added(schema: Any, names: Collection[str]) -> Any:
-    """With a column of strings for each of the names that it lacks."""
-    added = [(name, pa.string()) for name in names if name not in schema.names]
-    return pa.schema([*schema, *added], schema.metadata)
 
 
 def _open_parquet(file: IO[bytes]) -> Any:

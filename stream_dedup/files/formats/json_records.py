@@ -7,6 +7,7 @@ from contextlib import suppress
 import msgspec
 
 from stream_dedup.dedup.batch import Batch
+from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.files.blocks import Blocks, peek
 from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats._split import JsonSplitter, Splitter
@@ -30,14 +31,16 @@ class JsonLinesReader(ByteReader):
     def whole(self, batch: FileBatch, position: int) -> Object:
         return self.parser.whole(batch.chunk.records[position])
 
-    def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        return self._written(list(map(batch.chunk.records.__getitem__, positions)))
+    def as_json(self, batch: FileBatch, positions: Sequence[int], added: Object) -> list[bytes]:
+        return self._written(list(map(batch.chunk.records.__getitem__, positions)), added)
 
-    def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        return self._written(super().untouched(batch, positions))
+    def rows(
+        self, batch: FileBatch, positions: Sequence[int], added: Object, tags: Sequence[Verdict]
+    ) -> list[bytes]:
+        return self._written(super().rows(batch, positions, added, tags), added)
 
-    def _written(self, records: list[bytes]) -> list[bytes]:
-        for name, value in reversed(list(self.added.items())):
+    def _written(self, records: list[bytes], added: Object) -> list[bytes]:
+        for name, value in reversed(added.items()):
             key = msgspec.json.encode(name)
             opening = b"{" + key + b":" + msgspec.json.encode(value)
             for at, record in enumerate(records):
@@ -60,8 +63,9 @@ class JsonValuesReader(JsonLinesReader):
         if splitter.in_array:
             raise UnreadableError("the JSON array is truncated: it has no closing ]")
 
-    def _written(self, records: list[bytes]) -> list[bytes]:
-        return [b"".join(map(bytes.strip, each.splitlines())) for each in super()._written(records)]
+    def _written(self, records: list[bytes], added: Object) -> list[bytes]:
+        records = super()._written(records, added)
+        return [b"".join(map(bytes.strip, each.splitlines())) for each in records]
 
 
 def lists_at(blocks: Blocks, path: str, max_bytes: int) -> Blocks:

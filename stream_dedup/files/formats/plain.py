@@ -1,6 +1,6 @@
 """Inputs without fields: a text on each line, or a whole file that is one text or one page."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import chain
 
 from stream_dedup.dedup.batch import Batch
@@ -12,7 +12,6 @@ from stream_dedup.files.formats.reader import (
     JSON_LINES,
     ByteReader,
     Chunk,
-    FileBatch,
     Form,
     Objects,
     PendingBatch,
@@ -59,9 +58,6 @@ class TextFileReader(LinesReader):
 
     def place(self, line: int) -> str:
         return self.source
-
-    def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        return self.as_json(batch, positions)
 
 
 class PageFileReader(TextFileReader):

@@ -20,7 +20,6 @@ from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats._split import Splitter, any_blank_or_marked
 from stream_dedup.records.columns import scope_in_cell
 from stream_dedup.records.decoding import Object, too_large
-from stream_dedup.records.events import tag_each
 from stream_dedup.records.parser import Parser
 
 Objects = Sequence[Object | DocumentError | None]
@@ -103,22 +102,22 @@ class PendingBatch:
 
 
 class Reader:
-    """Reads one input, and says how its records are written in tag and in filter mode."""
+    """Reads one input, and says how its records are written in tag and in filter mode.
+
+    `added` has the fields to write with each record that lacks them.
+    """
 
     reads_pages = False  # if so it finds their encodings and their text itself
     is_one_document = False
     is_json = is_json_array = False
     may_be_wrapped = False  # one JSON object around a list of the records
-    tag_form = JSON_LINES
     filter_form = JSON_LINES
 
-    def __init__(self, source: str, parser: Parser, decoding: Decoding, added: Object) -> None:
-        """`added` has the fields to write with each record that lacks them."""
+    def __init__(self, source: str, parser: Parser, decoding: Decoding) -> None:
         self.source = source
         self.parser = parser
         self.decoding = decoding
         self.max_bytes = parser.options.max_record_bytes
-        self.added = added
 
     def place(self, line: int) -> str:
         return f"{self.source}:{line}"
@@ -128,16 +127,17 @@ class Reader:
         record = batch.objects[position] if batch.objects else None
         return record if isinstance(record, dict) else {}
 
-    def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
+    def form(self, added: Object, *, is_tagged: bool) -> Form:
+        return JSON_LINES if is_tagged else self.filter_form
+
+    def as_json(self, batch: FileBatch, positions: Sequence[int], added: Object) -> list[bytes]:
         """These records as JSON objects, each on one line."""
-        return [encode_object({**self.added, **self.whole(batch, at)}) for at in positions]
+        return [encode_object(added | self.whole(batch, at)) for at in positions]
 
-    def tagged(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> list[bytes]:
-        """The good records with their verdicts, in `tag_form`."""
-        return tag_each(self.as_json(batch, batch.parsed.positions), verdicts)
-
-    def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        """These records in `filter_form`."""
+    def rows(
+        self, batch: FileBatch, positions: Sequence[int], added: Object, tags: Sequence[Verdict]
+    ) -> list[bytes]:
+        """These records in their own form. Only a table is given `tags`, one for each."""
         return [batch.chunk.raw[at] for at in positions]
 
     def unparsed(

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, filterfalse, product
+from itertools import chain, filterfalse, product, repeat
 from typing import Literal, NamedTuple
 
 from stream_dedup.dedup.verdict import Verdict
@@ -140,49 +140,49 @@ class TableReader(Reader):
     def whole(self, batch: FileBatch, position: int) -> Object:
         return _as_object(self._fields, _cells(batch)[position])
 
-    def as_json(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        rows = (_as_object(self._names, _cells(batch)[at]) for at in positions)
-        return [encode_object(self.added | row) for row in rows]
+    def form(self, added: Object, *, is_tagged: bool) -> Form:
+        extra = [name for name in added if name not in self._names]
+        members = verdict_members(self.parser.options) if is_tagged else []
+        *title, header = self._head
+        columns = [*extra, *(f"dedup_{member}" for member in members)]
+        # Excel takes a file for UTF-8 only if it has the mark.
+        mark = codecs.BOM_UTF8 if self.decoding.has_mark else b""
+        return Form(
+            "tsv" if self._separator == "\t" else "csv",
+            f"a table of {self._separator.join([*self._names, *extra]).lower()!r}",
+            mark
+            + b"\n".join([*title, self._extended(header, self._width, columns, is_tagged), b""]),
+        )
 
-    def tagged(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> list[bytes]:
+    def as_json(self, batch: FileBatch, positions: Sequence[int], added: Object) -> list[bytes]:
+        rows = (_as_object(self._names, _cells(batch)[at]) for at in positions)
+        return [encode_object(added | row) for row in rows]
+
+    def rows(
+        self, batch: FileBatch, positions: Sequence[int], added: Object, tags: Sequence[Verdict]
+    ) -> list[bytes]:
         raw, cells, members = batch.chunk.raw, _cells(batch), verdict_members(self.parser.options)
+        extra = [value or "" for name, value in added.items() if name not in self._names]
+        if not (extra or tags):
+            return [raw[at] for at in positions]
+        tails = (extra + verdict_cells(tag, members) for tag in tags) if tags else repeat(extra)
         return [
-            self._extended(raw[at], len(cells[at]), self._added + verdict_cells(verdict, members))
-            for at, verdict in zip(batch.parsed.positions, verdicts, strict=True)
+            self._extended(raw[at], len(cells[at]), tail, bool(tags))
+            for at, tail in zip(positions, tails, strict=False)
         ]
 
-    def untouched(self, batch: FileBatch, positions: Sequence[int]) -> list[bytes]:
-        raw, cells = batch.chunk.raw, _cells(batch)
-        if not self._added:
-            return super().untouched(batch, positions)
-        return [self._extended(raw[at], len(cells[at]), self._added) for at in positions]
-
     def _adopt(self, header: Header, raw: list[bytes]) -> None:
-        options, separator, names = self.parser.options, header.separator, header.names
+        separator, names = header.separator, header.names
         if _BAD_BYTE.search(separator.join(names)):
             raise UnreadableError("the header is not UTF-8; name its encoding with --encoding")
         self._separator, self._names, self._width = separator, names, len(names)
-        self._fields = _as_named(names, options.field_paths)
+        self._fields = _as_named(names, self.parser.options.field_paths)
+        self._head = [*raw[: header.start], b"\n".join(raw[header.start : header.end])]
+        self._old_tags = {at for at, name in enumerate(names) if _VERDICT_COLUMN.fullmatch(name)}
         self._ways = {
             "auto": ["csv", "backslash", "none"],
             "backslash": ["backslash", "bare backslash"] if separator == "\t" else ["backslash"],
         }.get(self.quoting, [self.quoting])
-        added = {name: value or "" for name, value in self.added.items() if name not in names}
-        self._added = list(added.values())
-        self._replaced = {at for at, name in enumerate(names) if _VERDICT_COLUMN.fullmatch(name)}
-        columns = [f"dedup_{member}" for member in verdict_members(options)]
-        if options.mode != "tag":
-            self._replaced, columns = set(), []
-        row = self._extended(
-            b"\n".join(raw[header.start : header.end]), len(names), [*added, *columns]
-        )
-        # Excel takes a file for UTF-8 only if it has the mark.
-        mark = codecs.BOM_UTF8 if self.decoding.has_mark else b""
-        self.tag_form = self.filter_form = Form(
-            "tsv" if separator == "\t" else "csv",
-            f"a table of {separator.join([*names, *added]).lower()!r}",
-            mark + b"\n".join([*raw[: header.start], row, b""]),
-        )
 
     def _take_rows(
         self, raw: list[bytes], lines: list[str], number: int, is_last: bool
@@ -287,16 +287,15 @@ class TableReader(Reader):
             columns[name] = ["" if cell.strip() in marks else cell for cell in cells]
         return columns
 
-    def _extended(self, raw: bytes, count: int, added: Sequence[str]) -> bytes:
-        """A row of `count` cells at the header's width, with `added` for an earlier verdict."""
+    def _extended(self, raw: bytes, count: int, added: Sequence[str], is_tagged: bool) -> bytes:
+        """A row of `count` cells at the header's width, and `added`. A tag replaces an old one."""
         row, encoding = raw.rstrip(b"\r"), self.decoding.code_page or "utf-8"
         ending, separator = raw[len(row) :], self._separator.encode(encoding)
         row += separator * (self._width - count)
-        if self._replaced or count > self._width:
-            cells = _spelled_cells(row, separator, max(count, self._width), self.quoting)[
-                : self._width
-            ]
-            row = separator.join(cell for at, cell in enumerate(cells) if at not in self._replaced)
+        replaced = self._old_tags if is_tagged else ()
+        if replaced or count > self._width:
+            cells = _spelled_cells(row, separator, max(count, self._width), self.quoting)
+            row = separator.join(cells[at] for at in range(self._width) if at not in replaced)
         tail = self._separator.join(["", *map(self._spelled, added)])
         return row + tail.encode(encoding, "backslashreplace") + ending
 
