@@ -17,6 +17,7 @@ from stream_dedup.records.printable import printable
 _COMMANDS = {
     "run": "Filter files or standard input.",
     "worker": "Filter a Kafka topic.",
+    "restore": "Send records that a worker dropped through again.",
     "serve": "Deduplicate documents and search results over HTTP.",
     "compare": "Show how similar two texts are, and why.",
     "tune": "Report what each threshold would drop from a sample.",

@@ -1,26 +1,24 @@
 """The oldest records of some topics, as a sample for `tune`. It joins no group and only reads."""
 
-import asyncio
 import heapq
 import math
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from itertools import repeat
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 from aiokafka import TopicPartition
 
 from stream_dedup.dedup.batch import addressed
 from stream_dedup.dedup.clock import wall_clock
-from stream_dedup.errors import DocumentError, StreamDedupError
+from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document
 from stream_dedup.files.errors import InputError
 from stream_dedup.kafka.client import admin
 from stream_dedup.kafka.client._records import Record
-from stream_dedup.kafka.client.cluster import Cluster, retry_on_cluster
+from stream_dedup.kafka.client.cluster import Cluster, run_once
 from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
-from stream_dedup.kafka.client.retrying import describe
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.errors import TopicError
 from stream_dedup.records.columns import names
@@ -88,10 +86,7 @@ def sample_topics(
             raise InputError(f"--label-field: no record has a value in {label_field!r}")
         return sample
 
-    def give_up(error: Exception) -> NoReturn:
-        raise StreamDedupError(f"cannot read {', '.join(topics)}: {describe(error)}")
-
-    return asyncio.run(retry_on_cluster("sampling", client, read, give_up))
+    return run_once(f"read {', '.join(topics)}", client, read)
 
 
 async def _oldest_first(fetcher: Fetcher, parser: Parser) -> AsyncIterator[_Parsed | Reject]:

@@ -20,6 +20,10 @@ VERDICT_HEADERS = (
     "dedup-change",
 )
 """In the order of a Verdict's fields."""
+ERROR_HEADER, SOURCE_HEADER, ID_HEADER = "dedup-error", "dedup-source", "dedup-id"
+FORCE_HEADER = "dedup-force"
+OWN_HEADERS = frozenset([*VERDICT_HEADERS, ERROR_HEADER, SOURCE_HEADER, ID_HEADER, FORCE_HEADER])
+"""An input record's are stale once it has been judged."""
 
 _ORIGINAL_HEADER, _CLUSTER_HEADER = ("dedup-status", b"original"), "dedup-cluster"
 _encode = msgspec.json.Encoder().encode

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Container, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, NoReturn, Self, TypeVar
 
 from aiokafka import TopicPartition
 from aiokafka.protocol.coordination import FindCoordinatorRequest
@@ -16,7 +16,7 @@ from aiokafka.protocol.metadata import MetadataRequest
 from stream_dedup.errors import StreamDedupError
 from stream_dedup.kafka.client.codes import RETRIABLE, BrokerError, Code, check
 from stream_dedup.kafka.client.connections import Connections, NoAnswerError
-from stream_dedup.kafka.client.retrying import RetriableError, retry, retry_forever
+from stream_dedup.kafka.client.retrying import RetriableError, describe, retry, retry_forever
 from stream_dedup.kafka.client.settings import Address, ClientSettings, brokers_in
 
 T = TypeVar("T")
@@ -330,3 +330,12 @@ def _leaders_in(metadata: Any) -> dict[TopicPartition, Address]:
         for _, number, leader, *_ in partitions
         if leader in brokers
     }
+
+
+def run_once(activity: str, client: ClientSettings, work: Callable[[Cluster], Awaitable[T]]) -> T:
+    """For a command that somebody waits for. A failure is an error: "cannot ACTIVITY"."""
+
+    def give_up(error: Exception) -> NoReturn:
+        raise StreamDedupError(f"cannot {activity}: {describe(error)}")
+
+    return asyncio.run(retry_on_cluster(activity, client, work, give_up))
