@@ -44,6 +44,16 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
     metavar="TOPIC",
     help="The topic to write. It is created if it is missing.",
 )
+@click.option(
+    "--dropped",
+    metavar="TOPIC|none",
+    help="Where filter mode writes what it drops.  [default: NAME-dropped]",
+)
+@click.option(
+    "--reference",
+    metavar="TOPIC",
+    help="A topic to index before the inputs. None of it is written.",
+)
 @state_option("This worker's own folder for the index. If lost, it is rebuilt from Kafka.")
 @service_options
 @click.option(
@@ -64,7 +74,7 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
     default=1,
     show_default=True,
     metavar="N",
-    help="Parts of the index, split by --scope-field, that workers can hold separately.",
+    help="Parts of the index that workers hold separately, by --scope-field or else by content.",
 )
 @click.option(
     "--standbys",
@@ -112,6 +122,7 @@ def command(
     listen: str | None,
     name: str | None,
     inputs: tuple[str, ...],
+    dropped: str | None,
     jobs: int | None,
     schema_registry: str | None,
     **values: Any,
@@ -122,6 +133,7 @@ def command(
     from stream_dedup.hosting.host import host
     from stream_dedup.kafka.client.settings import ClientSettings, split_address
     from stream_dedup.kafka.logs import configure_logging
+    from stream_dedup.kafka.worker.reference import index_references
     from stream_dedup.kafka.worker.settings import WorkerSettings
     from stream_dedup.kafka.worker.state_folder import StateFolder
     from stream_dedup.kafka.worker.stats import WorkerStats
@@ -132,9 +144,13 @@ def command(
 
     configure_logging(log_format, log_level)
     address = split_address(listen, "--listen") if listen else None
+    name = name or f"{values['output']}-dedup"
+    if dropped is None and values["options"].mode == "filter":
+        dropped = f"{name}-dropped"
     settings = WorkerSettings(
         client=ClientSettings.load(broker, kafka_config, values["value_format"], schema_registry),
-        name=name or f"{values['output']}-dedup",
+        name=name,
+        dropped=None if dropped == "none" else dropped,
         inputs=tuple(dict.fromkeys(inputs)),
         **values,
     )
@@ -143,4 +159,4 @@ def command(
     jobs = jobs or (usable_cores() if settings.parser.options.html_field else 1)
     with Pool(settings.sketcher, jobs if jobs > 1 else 0) as pool:
         process = Process(settings, StateFolder(settings.state, settings.name), stats, pool)
-        host(partial(run_worker, process, upgrade_pipeline), address, routes)
+        host(partial(run_worker, process, [upgrade_pipeline, index_references]), address, routes)

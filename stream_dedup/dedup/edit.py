@@ -29,3 +29,5 @@ class Edit(msgspec.Struct, omit_defaults=True, gc=False):
     """Another index judges this version. Of its sketch, only the fingerprint is given."""
     from_log: bool = False
     """Its source is PARTITION:OFFSET, and a retry repeats all later records of the partition."""
+    if_known: bool = False
+    """Every index is given it, and only one that knows its id or its former id judges it."""

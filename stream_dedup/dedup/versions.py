@@ -151,7 +151,7 @@ class Versions:
         foreign = [
             _encoded(id)
             for id, edit in zip(part.ids, edits, strict=True)
-            if edit.elsewhere and id not in latest.by_id
+            if (edit.elsewhere or edit.if_known) and id not in latest.by_id
         ]
         unversioned = {entry.id for _, entry in index.find(foreign)} if foreign else set()
         times = self._matching.timeline(index, part.times, in_turn=True).times()
@@ -218,7 +218,7 @@ class Versions:
                     first = latest.from_source(id, arrival.source, edit.from_log)
                 if first and _is_retry(index, arrival, first):
                     return _Plan(id, Action.SKIP, nothing, verdict=first)
-                if edit.elsewhere and not first:  # it came while this index did not know the id
+                if (edit.elsewhere or edit.if_known) and not first:  # the id was unknown then
                     return _Plan(id, Action.SKIP, nothing, verdict=_UNJUDGED)
                 # It is judged again, so the versions after it must be too: none stays known.
                 is_repeated = edit.from_log
@@ -228,7 +228,9 @@ class Versions:
         if NO_POSITION < edit.position < truncation:
             return _Plan(id, Action.SKIP, nothing, verdict=_OUTDATED)
         current = previous if previous and previous.exists else None
-        if edit.elsewhere and not current and _encoded(id) not in unversioned:
+        moved = latest.in_window(edit.old_id, arrival.cutoff) if edit.old_id else None
+        is_foreign = (edit.elsewhere and not current) or (edit.if_known and not (previous or moved))
+        if is_foreign and _encoded(id) not in unversioned:
             return _Plan(id, Action.JUDGE, nothing, verdict=_UNJUDGED)
 
         details = Details(
@@ -238,7 +240,6 @@ class Versions:
         version = Version(not arrival.is_delete, arrival.scope, arrival.sketch, details)
         plan = _Plan(id, Action.JUDGE, arrival.sketch, version, latest.by_id.get(id), previous)
         plan.is_repeated = is_repeated
-        moved = latest.in_window(edit.old_id, arrival.cutoff) if edit.old_id else None
         if not version.exists:
             new_id = _encoded(edit.new_id) if edit.new_id else None
             # Kafka's tombstone follows the delete event, and must not undo this.

@@ -1,7 +1,9 @@
 """Generated documents whose verdicts are known, whatever the order they are read in."""
 
+import json
 import random
 from collections import defaultdict
+from itertools import chain
 
 from tests.kafka.driver import Message
 
@@ -43,6 +45,16 @@ class Corpus:
     def check_events(self, events):
         verdicts = {event["id"]: event["dedup"] for event in events}
         assert len(verdicts) == len(events), "a record came out twice"
+        self.check(verdicts)
+
+    def check_filtered(self, *topics):
+        """As `check`, of the records of the output and the dropped topic together."""
+        verdicts = {}
+        for record in chain(*topics):
+            id, headers = json.loads(record.value)["id"], dict(record.headers)
+            assert id not in verdicts, f"{id} came out twice"
+            original = headers.get("dedup-duplicate-of", b"").decode()
+            verdicts[id] = {"status": headers["dedup-status"].decode(), "duplicate_of": original}
         self.check(verdicts)
 
     def check(self, verdicts):

@@ -25,6 +25,7 @@ class Rig:
             f"{self.name}-{role}"
             for role in ("requests", "replies", "changelog", "pipeline", "rejects", "sketched")
         )
+        self.dropped = f"{self.name}-dropped"
         self.inputs = None
         """The topics to wait for, if not `input` alone."""
         self.workers = []
@@ -78,7 +79,7 @@ class Rig:
         """A commit's markers reach each partition a moment apart."""
         return all(
             self.kafka.bounds(topic) == self.kafka.bounds(topic, "read_committed")
-            for topic in (self.output, self.rejects)
+            for topic in {self.output, self.rejects, self.dropped} & {*self.kafka.topics()}
         )
 
     def run(self, *options, **settings):

@@ -23,7 +23,6 @@ ALERTS = Path(__file__).parents[2] / "ops" / "alerts.yml"
         (["--output", "in"], "--output is also the input"),
         (["--input", "out-dedup-rejects"], "this pipeline's own topic"),
         (["--name", "a b"], "--name gives the topic name"),
-        (["--shards", "2"], "--shards needs --scope-field"),
         (["--shards", "8", "--scope-field", "s", "--memory", "64MB"], "all 8 shards"),
         (["--value-format", "text", "--scope-field", "site"], "has no field 'site'"),
         (["--listen", "8080"], "--listen must be HOST:PORT"),

@@ -146,11 +146,11 @@ def start(rig, secured, tokens):
     _, folder, ports = secured
     rig.create_input(2)
 
-    def start(properties, password=PASSWORD):
+    def start(properties, *options, password=PASSWORD):
         filled = properties.format(folder=folder, password=password, tokens=tokens.url)
         rig.properties.write_text(QUICK + filled)
         port = ports["SASL_SSL" if "sasl" in properties else "SSL"]
-        return rig.start("--broker", f"127.0.0.1:{port}", "--log-level", "debug")
+        return rig.start("--broker", f"127.0.0.1:{port}", "--log-level", "debug", *options)
 
     return start
 
@@ -259,6 +259,15 @@ def test_a_missing_permission_is_named_before_any_record_comes(rig, start, kind,
     name = name.format(rig=rig)
     grant(rig, without=(kind, name, operation))
     assert f"denies this user access to {kind} {name}" in start(SCRAM).failure()
+
+
+def test_a_worker_that_may_not_create_the_dropped_topic_says_what_to_do(rig, start):
+    grant(rig)
+    options = "--mode", "filter", "--dropped"
+    failure = start(SCRAM, *options, "elsewhere").failure()
+    assert "in topic elsewhere, which this user cannot create" in failure
+    assert "Create it with 2 partitions" in failure and "give --dropped none" in failure
+    start(SCRAM, *options, "none").wait_until_ready()
 
 
 def test_without_leave_to_delete_records_it_goes_on_and_says_what_that_costs(rig, start):

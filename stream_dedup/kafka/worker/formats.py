@@ -27,7 +27,8 @@ class PipelineMetadata(msgspec.Struct):
 
     `topic_ids` has Kafka's own id for each internal topic, which changes if it is recreated.
     `inputs` has the same for each input whose first offsets have been set. `rule` is that of
-    the workers that ran last.
+    the workers that ran last. `references` has the end of each partition of a reference topic, and
+    an empty list once that has been indexed.
     """
 
     version: _NotNewer
@@ -36,6 +37,7 @@ class PipelineMetadata(msgspec.Struct):
     topic_ids: dict[str, str | None]
     inputs: dict[str, str | None] = {}
     rule: dict[str, Any] = {}
+    references: dict[str, list[int]] = {}
 
 
 class Request(msgspec.Struct, omit_defaults=True, gc=False):
@@ -65,6 +67,8 @@ class Request(msgspec.Struct, omit_defaults=True, gc=False):
     """The id and source of each record that the output refused after it had been judged."""
     upsert: bool = False
     edits: list[Edit] = []
+    former: dict[int, bytes] = {}
+    """For migrations/pages.py, by position."""
 
 
 class RequestRecord(msgspec.Struct, array_like=True, gc=False):

@@ -15,6 +15,7 @@ from stream_dedup.errors import DocumentError
 from stream_dedup.kafka.client._records import Record
 from stream_dedup.records.columns import LONGEST_NAME
 from stream_dedup.records.debezium import qualified
+from stream_dedup.records.events import FORCE_HEADER
 from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Headers, Parser
 from stream_dedup.records.pool import Pool
@@ -46,6 +47,8 @@ class InputRecord(msgspec.Struct, gc=False):
     """A tombstone has none."""
     edit: Edit | None = None
     """Only under upsert."""
+    route: int = 0
+    former: bytes = b""
 
 
 def input_records(partition: TopicPartition, records: list[Record]) -> list[InputRecord]:
@@ -63,8 +66,8 @@ def qualify_ids(records: list[InputRecord], first_input: str) -> None:
 class InputSketcher:
     """Parses and sketches input records, in the pool's child processes if it has any."""
 
-    def __init__(self, parser: Parser, pool: Pool) -> None:
-        self._parser, self._pool = parser, pool
+    def __init__(self, parser: Parser, pool: Pool, *, is_routed: bool) -> None:
+        self._parser, self._pool, self._is_routed = parser, pool, is_routed
         self._no_features = bytes(_sketcher(parser.options, pool.sketcher).settings.row_bytes)
 
     def sketch(self, records: list[InputRecord]) -> None:
@@ -83,6 +86,8 @@ class InputSketcher:
         parsed = self._pool.call(
             _parse_and_sketch,
             self._parser,
+            self._is_routed,
+            [at for at, each in enumerate(documents) if FORCE_HEADER in dict(each.record.headers)],
             [each.record.value or b"" for each in documents],
             [each.record.key for each in documents],
             [now if (at := each.record.timestamp) is None else at for each in documents],
@@ -108,6 +113,10 @@ class InputSketcher:
                 each.id, each.sketch = id, b""
             else:
                 each.id, each.scope, each.time, each.sketch = id, scope or "", moment, sketch
+        for position, route in zip(parsed.positions, parsed.routes or (), strict=False):
+            documents[position].route = route
+        for position, row in zip(parsed.positions, parsed.former or (), strict=False):
+            documents[position].former = row
         if len(documents) < len(records):
             for each in records:
                 if each.record.value is None and not each.cause:
@@ -133,6 +142,8 @@ def _sketcher(options: Options, started_with: Sketcher) -> Sketcher:
 def _parse_and_sketch(
     sketcher: Sketcher,
     parser: Parser,
+    is_routed: bool,
+    forced: Sequence[int],
     values: Sequence[bytes],
     keys: Sequence[bytes | None],
     timestamps: Sequence[int],
@@ -141,4 +152,6 @@ def _parse_and_sketch(
     topics: Sequence[str] | None,
 ) -> Batch:
     parsed = parser.parse(values, sources.__getitem__, keys, timestamps, headers, topics)
-    return prepare_or_reject(parsed, _sketcher(parser.options, sketcher))
+    if forced:
+        parsed.forced = list(map({*forced}.__contains__, parsed.positions))
+    return prepare_or_reject(parsed, _sketcher(parser.options, sketcher), is_routed)

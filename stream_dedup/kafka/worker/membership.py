@@ -57,14 +57,15 @@ class Membership:
     def __init__(
         self,
         settings: WorkerSettings,
+        phase: str,
         subscribe: Callable[[str], Subscription],
         on_revoked: Callable[[], Awaitable[None]],
     ) -> None:
         self._settings, self._subscribe, self._on_revoked = settings, subscribe, on_revoked
         self._worker = settings.worker_prefix + uuid.uuid4().hex[:16]
-        # The broker admits only members of one protocol, and so of one release and one rule.
+        # The broker admits only members of one protocol, and so of one release, phase and rule.
         rule = msgspec.json.encode(settings.options.remembered_rule()).decode()
-        self._group = Group(settings.name, f"{_PROTOCOL} {rule}")
+        self._group = Group(settings.name, f"{_PROTOCOL} {phase} {rule}")
         self._assignment: Assignment | None = None  # None during a rebalance
         self._latest: Assignment | None = None
         self._confirmed_at = -math.inf

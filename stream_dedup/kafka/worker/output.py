@@ -1,4 +1,4 @@
-"""What reaches the output and the rejects topic in each mode, and in which partition."""
+"""What reaches the output, the dropped topic and the rejects, and in which partition."""
 
 import re
 import time
@@ -12,7 +12,7 @@ from stream_dedup.hosting.stats import Match
 from stream_dedup.kafka.client._records import record_size
 from stream_dedup.kafka.client.batches import Outgoing
 from stream_dedup.kafka.client.producer import RecordBuffer
-from stream_dedup.kafka.client.topic import Headers
+from stream_dedup.kafka.client.topic import Headers, Topic
 from stream_dedup.kafka.worker.inputs import PART_RECORDS, InputRecord
 from stream_dedup.kafka.worker.settings import WorkerSettings
 from stream_dedup.kafka.worker.stats import OutputSummary
@@ -20,8 +20,7 @@ from stream_dedup.kafka.worker.topics import Topics
 from stream_dedup.records import events
 from stream_dedup.records.debezium import is_change
 
-REJECT_HEADERS = ("dedup-error", "dedup-source")
-_STALE_HEADERS = frozenset(events.VERDICT_HEADERS + REJECT_HEADERS)
+REJECT_HEADERS = events.ERROR_HEADER, events.SOURCE_HEADER
 _EMPTY = Verdict("empty")
 _CHANGE_MARK = re.compile(rb'"(op|__deleted)"')
 
@@ -52,9 +51,8 @@ class Output:
     def __init__(self, settings: WorkerSettings, topics: Topics) -> None:
         self._settings = settings
         self._verdict_bytes = events.most_added_bytes(upsert=settings.options.upsert)
-        self._topic, self._rejects = topics.output, topics.rejects
-        count = self._topic.partitions
-        self._aligned = {name for name, each in topics.inputs.items() if each.partitions == count}
+        self._topic, self._rejects, self._dropped = topics.output, topics.rejects, topics.dropped
+        self._input_partitions = {name: each.partitions for name, each in topics.inputs.items()}
 
     def check(self, records: list[InputRecord]) -> None:
         """Rejects records that the output would refuse, before they can suppress their copies."""
@@ -84,9 +82,9 @@ class Output:
         done = [each for each in records if not each.cause]
         self._fit_look_alikes(done, written)
         passing = [each for each in done if each.source not in dropped] if dropped else done
-        contents = self._contents(passing)
-        partitions = self._partitions(passing, contents.keys)
-        buffer.add_all(self._topic, partitions, zip(*contents, passing, strict=True))
+        self._add(buffer, self._topic, passing)
+        if self._dropped:
+            self._add(buffer, self._dropped, [each for each in done if each.source in dropped])
         for each in records if len(done) < len(records) else ():
             if each.cause:
                 buffer.add(self._rejects, 0, self._rejected(each, each.cause))
@@ -105,6 +103,18 @@ class Output:
             if (verdict := each.verdict) and not each.cause
         ]
 
+    def _add(self, buffer: RecordBuffer, topic: Topic, records: list[InputRecord]) -> None:
+        contents = self._contents(records)
+        if topic is self._dropped:  # `restore` needs these
+            for at, each in enumerate(records):
+                own = (
+                    (events.ID_HEADER, each.id.encode()),
+                    (events.SOURCE_HEADER, each.source.encode()),
+                )
+                contents.headers[at] = [*contents.headers[at], *own]
+        partitions = self._partitions(topic.partitions, records, contents.keys)
+        buffer.add_all(topic, partitions, zip(*contents, records, strict=True))
+
     def _accepts_all(self, records: list[InputRecord]) -> bool:
         """True if the largest size and the extreme timestamps pass, so that every record does."""
         size = max([each.record.size for each in records], default=0) + self._verdict_bytes
@@ -117,15 +127,14 @@ class Output:
             each.cause = cause
 
     def _fit_look_alikes(self, records: list[InputRecord], written: OutputSummary) -> None:
-        """Counts them. An original must be delivered, so `similar_to` goes if it is too long."""
-        kept = [each for each in records if each.verdict and each.verdict.difference]
+        """Counts them. An original must be delivered, so the other id goes if it is too long."""
+        kept = [e for e in records if (v := e.verdict) and v.similarity and v.status == "original"]
         for each, cause in zip(kept, self._refusals(kept, 0), strict=True):
-            assert each.verdict and each.verdict.difference
-            written.differences.append(each.verdict.difference)
+            verdict = each.verdict
+            assert verdict
+            written.differences += filter(None, [verdict.difference])
             if cause:
-                each.verdict = replace(
-                    each.verdict, similarity=None, similar_to=None, difference=None
-                )
+                each.verdict = Verdict("original", cluster=verdict.cluster, change=verdict.change)
 
     def _refusals(self, records: list[InputRecord], bytes_to_come: int) -> list[str | None]:
         """Why the output would refuse each, if it would."""
@@ -134,8 +143,10 @@ class Output:
             for timestamp, key, value, headers in zip(*self._contents(records), strict=True)
         ]
 
-    def _partitions(self, records: list[InputRecord], keys: list[bytes | None]) -> list[int]:
-        count, aligned = self._topic.partitions, self._aligned
+    def _partitions(
+        self, count: int, records: list[InputRecord], keys: list[bytes | None]
+    ) -> list[int]:
+        aligned = {name for name, each in self._input_partitions.items() if each == count}
         return [
             each.partition.partition % count
             if key is None or count == 1 or each.partition.topic in aligned
@@ -151,7 +162,7 @@ class Output:
         headers = _verdict_headers(records)
         for at, each in enumerate(records):
             if own := each.record.headers:
-                stale = _STALE_HEADERS if each.verdict else ()
+                stale = events.OWN_HEADERS if each.verdict else ()
                 headers[at] = [*(header for header in own if header[0] not in stale), *headers[at]]
         timestamps = [each.record.timestamp for each in records]
         keys = [each.record.key for each in records]
@@ -219,7 +230,17 @@ class FeedOutput(Output):
 
     def __init__(self, settings: WorkerSettings, topics: Topics) -> None:
         super().__init__(settings, topics)
-        self._aligned = set()
+        self._input_partitions = {}
+
+    def _add(self, buffer: RecordBuffer, topic: Topic, records: list[InputRecord]) -> None:
+        """A document that is replaced gets an event too."""
+        if self._settings.options.rank_field:
+            records = [
+                each if id == each.id else replace(each, id=id, verdict=verdict)
+                for each in records
+                for id, verdict in events.feed_entries(each.id, each.verdict or _EMPTY)
+            ]
+        super()._add(buffer, topic, records)
 
     def _accepts_all(self, records: list[InputRecord]) -> bool:
         ids = [each.id for each in records]

@@ -26,7 +26,7 @@ from stream_dedup.kafka.errors import PipelineError, TopicError
 from stream_dedup.kafka.worker.inputs import InputRecord, InputSketcher, input_records, qualify_ids
 from stream_dedup.kafka.worker.membership import Assignment
 from stream_dedup.kafka.worker.offset_guard import OffsetGuard
-from stream_dedup.kafka.worker.output import choose_output
+from stream_dedup.kafka.worker.output import Output, choose_output
 from stream_dedup.kafka.worker.pacing import Pacer, TransactionLimit
 from stream_dedup.kafka.worker.pipeline import Pipeline, lost_offsets
 from stream_dedup.kafka.worker.shard_client import PendingBatch
@@ -129,7 +129,8 @@ class Relay:
         return {at: self._fetcher.leader_epoch(at, offset) for at, offset in offsets.items()}
 
     def destinations(self) -> list[TopicPartition]:
-        return [TopicPartition(self._settings.output, 0), TopicPartition(self._settings.rejects, 0)]
+        topics = self._settings.output, self._settings.rejects, self._settings.dropped
+        return [TopicPartition(topic, 0) for topic in topics if topic]
 
     def started(self) -> None:
         """Reports what `seek` found, once the positions that it chose have been committed."""
@@ -168,6 +169,9 @@ class Relay:
         """The limit counts memory, of which small records take far more than their bytes."""
         return self.limit.bytes * self._mean_size // (self._mean_size + _OVERHEAD_BYTES)
 
+    def _output(self) -> Output:
+        return choose_output(self._settings, self.pipeline.topics)
+
     def _input_records(self, partition: TopicPartition, records: list[Record]) -> list[InputRecord]:
         return input_records(partition, records)
 
@@ -183,9 +187,10 @@ class Relay:
                 each.reject_without_payload = earlier.reject_without_payload
         self._mean_size = sum([each.record.size for each in records]) // len(records)
         self._input_sketcher.sketch(records)
-        if self._settings.options.debezium:
-            qualify_ids(records, first_input=next(iter(self.pipeline.metadata.inputs), ""))
-        choose_output(self._settings, self.pipeline.topics).check(records)
+        for at, some in by_partition.items():
+            if self._settings.options.debezium and self._settings.reads(at.topic):
+                qualify_ids(some, first_input=next(iter(self.pipeline.metadata.inputs), ""))
+        self._output().check(records)
         for partition, some in by_partition.items():
             pacer.add(partition, some)
 
@@ -216,7 +221,7 @@ class Relay:
             return buffer.pack(producer), written
 
         self._began = time.monotonic()
-        output = choose_output(self._settings, self.pipeline.topics)
+        output = self._output()
         return await asyncio.to_thread(build)
 
     def note_refusals(self, refusals: list[RefusedRecord]) -> None:

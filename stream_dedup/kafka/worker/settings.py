@@ -36,6 +36,9 @@ class WorkerSettings:
     inputs: tuple[str, ...]
     input_pattern: re.Pattern[str] | None
     output: str
+    dropped: str | None
+    """The topic for what filter mode drops."""
+    reference: str | None
     state: Path
     start: Start | None
     shards: int
@@ -63,12 +66,18 @@ class WorkerSettings:
         check_topic_name(self.changelog, "--name")
         if self.output in self.inputs:
             raise SettingsError("--output is also the input; name another topic")
-        if own := {*self.inputs, self.output} & self._own_topics:
+        if own := {*self.inputs, self.output, self.reference} & self._own_topics:
             raise SettingsError(f"{own.pop()} is this pipeline's own topic; choose another --name")
-        if self.shards > 1 and not self.options.scope_field:
-            raise SettingsError(
-                "--shards needs --scope-field: documents on different shards are never compared"
-            )
+        if self.dropped:
+            check_topic_name(self.dropped, "--dropped")
+            if self.options.mode != "filter":
+                raise SettingsError("--dropped needs --mode filter, since no other drops a record")
+            if self.dropped in (*self.internal_topics, self.rejects):
+                raise SettingsError(f"{self.dropped} has another use; give --dropped another topic")
+        if self.reference:
+            check_topic_name(self.reference, "--reference")
+            if self.reference in self.inputs:
+                raise SettingsError("--reference is also an input; name another topic")
         _ = self.parser  # it checks the fields against the value format
         sketch, rule, memory = self.sketcher.settings, self.options.rule, self.options.memory_bytes
         check_settings(sketch, rule, memory)
@@ -88,6 +97,10 @@ class WorkerSettings:
         return self.options.sketcher()
 
     @property
+    def shards_by_content(self) -> bool:
+        return self.shards > 1 and not self.options.scope_field
+
+    @property
     def tags_values(self) -> bool:
         return self.value_format == "json" and not self.headers_only
 
@@ -102,7 +115,7 @@ class WorkerSettings:
         return partition[1] if is_only_input else f"{partition[0]}:{partition[1]}"
 
     def reads(self, topic: str) -> bool:
-        is_own = topic == self.output or topic in self._own_topics
+        is_own = topic in (self.output, self.reference) or topic in self._own_topics
         matches = self.input_pattern and self.input_pattern.fullmatch(topic)
         return topic in self.inputs or bool(matches and not is_own)
 
@@ -116,7 +129,7 @@ class WorkerSettings:
 
     @property
     def _own_topics(self) -> set[str]:
-        return {*self.internal_topics, self.rejects, self.sketched}
+        return {*self.internal_topics, self.rejects, self.sketched, *filter(None, [self.dropped])}
 
     @property
     def how_to_reset(self) -> str:

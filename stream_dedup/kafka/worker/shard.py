@@ -217,7 +217,10 @@ def _batch(group: list[Request], layout: SketchSettings) -> Batch:
         for at, edit in enumerate(request.edits):
             edit.from_log, edit.elsewhere = True, at in request.elsewhere
     sketches = join_rows(layout, rows)
-    return Batch(joined("ids"), sketches, scopes, times, joined("sources"), joined("edits"))
+    batch = Batch(joined("ids"), sketches, scopes, times, joined("sources"), joined("edits"))
+    if any(request.former for request in group):
+        batch.former = [each.former.get(at, b"") for each in group for at in range(len(each.ids))]
+    return batch
 
 
 def _rows(request: Request, width: int) -> list[bytes]:

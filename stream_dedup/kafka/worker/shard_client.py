@@ -87,8 +87,11 @@ class ShardClient:
         """Tells the shards to forget these records, ahead of every batch submitted later."""
         messages = []
         for record in records:
-            if record.sketch:
-                request, shard = self._next_request([record]), self._shard_of(record)
+            home = self._shard_of(record)
+            for shard in (
+                (range(self._settings.shards) if home is None else [home]) if record.sketch else ()
+            ):
+                request = self._next_request([record])
                 request.withdrawn = [(record.id, record.source)]
                 messages.append(_PendingRequest(shard, request.sequence, [], _encode(request)))
         if messages:
@@ -151,7 +154,7 @@ class ShardClient:
         return messages
 
     def _split(
-        self, shard: int, records: list[InputRecord], homes: list[int]
+        self, shard: int, records: list[InputRecord], homes: list[int | None]
     ) -> Iterator[_PendingRequest]:
         """Encodes the records as one request, or as several if long ids make it too large.
 
@@ -164,12 +167,16 @@ class ShardClient:
         for at, record in enumerate(records):
             if not record.sketch:
                 request.deletes.add(at)
-            elif homes and homes[at] != shard:
+            elif homes and homes[at] not in (shard, None):
                 request.elsewhere[at] = record.sketch[:FINGERPRINT_BYTES]
             else:
                 request.sketches.append(record.sketch)
+                if record.former:
+                    request.former[at] = record.former
         if request.upsert:
             request.edits = [record.edit or Edit() for record in records]
+            for at, home in enumerate(homes):
+                request.edits[at].if_known = home is None
         if self._settings.options.scope_field:
             request.scopes = [record.scope for record in records]
         if len(content := _encode(request)) <= MESSAGE_BYTES or len(records) == 1:
@@ -185,8 +192,14 @@ class ShardClient:
         numbering, upsert = (self._epoch, self._sequence), self._settings.options.upsert
         return Request(self._pipeline.id, *numbering, partitions, upsert=upsert)
 
-    def _shard_of(self, record: InputRecord) -> int:
-        return xxh64_intdigest(record.scope.encode()) % self._settings.shards
+    def _shard_of(self, record: InputRecord) -> int | None:
+        """None if it lacks its text, so that only a shard that knows its id can judge it."""
+        if not self._settings.shards_by_content:
+            return xxh64_intdigest(record.scope.encode()) % self._settings.shards
+        edit = record.edit
+        if (edit and None in edit.fields) or not (record.sketch or (edit and edit.truncates)):
+            return None
+        return record.route % self._settings.shards
 
     async def _send(self, batch: PendingBatch, messages: list[_PendingRequest]) -> None:
         buffer, topic = RecordBuffer(), self._pipeline.topics.requests

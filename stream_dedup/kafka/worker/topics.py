@@ -7,6 +7,7 @@ from typing import NamedTuple
 from stream_dedup.kafka.client import admin
 from stream_dedup.kafka.client.admin import ForbiddenSettingError
 from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.codes import BrokerError, Code
 from stream_dedup.kafka.client.retrying import RetriableError
 from stream_dedup.kafka.client.topic import NO_TIME_LIMIT, Topic
 from stream_dedup.kafka.errors import PipelineError, TopicError
@@ -46,10 +47,11 @@ class Topics(NamedTuple):
     requests: Topic
     replies: Topic
     changelog: Topic
+    dropped: Topic | None = None
 
 
 def _names(settings: WorkerSettings) -> list[str]:
-    return [getattr(settings, role) for role in Topics._fields[1:]]
+    return [name for role in Topics._fields[1:] if (name := getattr(settings, role))]
 
 
 async def find_inputs(
@@ -115,11 +117,23 @@ async def create_topics(
     found = await admin.describe_expected(cluster, needed)
     if gone := [name for name in needed if name not in found]:
         raise PipelineError(f"internal topic {gone[0]} was deleted. {settings.how_to_reset}")
-    found = await admin.describe(cluster, [topic.name for topic in wanted])
     for topic in wanted:
-        if topic.name not in found:
-            await _create(cluster, topic, settings)
-            found |= await admin.describe_expected(cluster, [topic.name])
+        try:
+            if not (existing := await admin.describe(cluster, [topic.name])):
+                await _create(cluster, topic, settings)
+                existing = await admin.describe_expected(cluster, [topic.name])
+        except (TopicError, BrokerError) as error:
+            is_refusal = (
+                isinstance(error, TopicError) or error.code == Code.TOPIC_AUTHORIZATION_FAILED
+            )
+            if not (is_refusal and topic.name == settings.dropped):
+                raise
+            raise TopicError(
+                f"filter mode keeps what it drops in topic {topic.name}, which this user cannot "
+                f"create or use ({error}). Create it with {topic.partitions} partitions and the "
+                "input's retention and grant Write and DescribeConfigs, or give --dropped none"
+            ) from None
+        found |= existing
         if topic.name in settings.internal_topics:
             _check_internal(found[topic.name], topic, settings)
     return Topics(inputs, *(found[name] for name in _names(settings)))
@@ -190,6 +204,8 @@ def _wanted(settings: WorkerSettings, inputs: Collection[Topic]) -> list[Topic]:
     given = settings.topic_config
     harmless = {name: value for name, value in given.items() if name not in _PERMANENT | roomy}
     rejects |= {name: value for name, value in given.items() if name != "cleanup.policy"}
+    dropped = output | given | {"cleanup.policy": "delete"}
+    count = max(topic.partitions for topic in inputs)
     replicas = settings.replication_factor or max(topic.replicas for topic in inputs)
     # A topic that needs more replicas than it has takes no writes.
     in_sync = {k: str(min(int(v), replicas)) for k, v in most("min.insync.replicas").items()}
@@ -201,8 +217,10 @@ def _wanted(settings: WorkerSettings, inputs: Collection[Topic]) -> list[Topic]:
             (settings.replies, settings.shards, _TRANSIENT | roomy | harmless),
             (settings.changelog, settings.shards, changelog | harmless),
             (settings.rejects, 1, rejects),
-            (settings.output, max(topic.partitions for topic in inputs), output | given),
+            (settings.output, count, output | given),
+            (settings.dropped, count, dropped),
         )
+        if name
     ]
 
 

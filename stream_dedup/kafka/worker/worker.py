@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -34,7 +34,7 @@ from stream_dedup.kafka.worker.settings import WorkerSettings
 from stream_dedup.kafka.worker.shard_task import ShardTask
 from stream_dedup.kafka.worker.state_folder import StateFolder
 from stream_dedup.kafka.worker.stats import TaskStats, WorkerStats
-from stream_dedup.kafka.worker.topics import Topics, check_not_recreated, find_topics
+from stream_dedup.kafka.worker.topics import check_not_recreated, find_topics
 from stream_dedup.records.pool import Pool
 from stream_dedup.units import format_size
 
@@ -55,11 +55,14 @@ class Process(NamedTuple):
     pool: Pool
 
 
-async def run_worker(process: Process, migrate: Callable[[Process], Awaitable[None]]) -> None:
-    """Runs until it is cancelled, or raises a StreamDedupError. `migrate` runs before each join."""
+async def run_worker(
+    process: Process, steps: Sequence[Callable[[Process], Awaitable[None]]]
+) -> None:
+    """Runs until it is cancelled, or raises a StreamDedupError. The `steps` precede each join."""
 
     async def attempt() -> None:
-        await migrate(process)
+        for step in steps:
+            await step(process)
         await Worker.join(process)
 
     def wait_for_other_rule(error: Exception) -> None:
@@ -78,17 +81,25 @@ async def run_worker(process: Process, migrate: Callable[[Process], Awaitable[No
 class Worker:
     """Starts and stops tasks as the assignment changes, and restarts each one after an error."""
 
+    relay_type = Relay
+    phase = "inputs"
+    """Workers in different phases are never in the group together."""
+
     def __init__(self, process: Process, pipeline: Pipeline) -> None:
         self._pipeline, self._settings = pipeline, pipeline.settings
         self._folder, self._stats = process.folder, process.stats
-        self._input_sketcher = InputSketcher(pipeline.settings.parser, process.pool)
+        self._input_sketcher = InputSketcher(
+            self._settings.parser, process.pool, is_routed=self._settings.shards_by_content
+        )
         self._lost_broker = asyncio.Event()
         self._limit = TransactionLimit()  # one for all, since a quota counts all of our bytes
-        self._membership = Membership(pipeline.settings, self._subscription, self._stop_relay)
+        self._membership = Membership(
+            self._settings, self.phase, self._subscription, self._stop_relay
+        )
         self._guard = OffsetGuard(pipeline)
         self._group = asyncio.TaskGroup()
         self._assignment: Assignment | None = None
-        self._subscribed = _partition_counts(pipeline.topics)
+        self._subscribed = self._partition_counts()
         self._relaying: list[asyncio.Task[None]] = []
         self._inputs: dict[TopicPartition, TaskStats] = {}
         self._shards: dict[int, ShardTask] = {}
@@ -171,7 +182,7 @@ class Worker:
 
     async def _run_relay(self, assignment: Assignment) -> None:
         shared = self._pipeline, assignment, self._input_sketcher, self._limit, self._guard
-        relay = Relay(*shared, self._stats, self._inputs)
+        relay = self.relay_type(*shared, self._stats, self._inputs)
 
         async def attempt(cluster: Cluster) -> None:
             try:
@@ -268,8 +279,7 @@ class Worker:
         )
 
     def _watched(self) -> dict[TopicPartition, TaskStats]:
-        known = self._pipeline.topics.inputs
-        inputs = {at: own for at, own in self._inputs.items() if at.topic in known}
+        inputs = {at: own for at, own in self._inputs.items() if at.topic in self._subscribed}
         return inputs | {s.requests: s.stats for s in self._shards.values() if s.is_active}
 
     async def _maintain(self) -> None:
@@ -300,18 +310,17 @@ class Worker:
         if new := topics.inputs.keys() - known.keys():
             await initialise_inputs(cluster, pipeline, None)
             log.info("now also reading %s", ", ".join(sorted(new)))
-        if (counts := _partition_counts(topics)) != self._subscribed:
+        if (counts := self._partition_counts()) != self._subscribed:
             self._subscribed = counts
             self._membership.request_rebalance()
         for shard in list(self._shards.values()):
             await shard.trim(cluster)
+
+    def _partition_counts(self) -> dict[str, int]:
+        return {name: topic.partitions for name, topic in self._pipeline.topics.inputs.items()}
 
     def _note_failure(self, error: Exception) -> None:
         """If no broker answers, the worker is not ready until `_maintain` reaches one again."""
         if isinstance(error, NoBrokerError | LoginError):
             self._stats.connected = False
             self._lost_broker.set()
-
-
-def _partition_counts(topics: Topics) -> dict[str, int]:
-    return {name: topic.partitions for name, topic in topics.inputs.items()}
