@@ -26,6 +26,7 @@ def command(state: Path, as_json: bool) -> None:
     from stream_dedup.index.folder import find_states
     from stream_dedup.index.index import summarise
     from stream_dedup.kafka.worker.state_folder import standby_folders
+    from stream_dedup.kafka.worker.stats import skew
 
     summaries = {folder: summarise(folder) for folder in find_states(state)}
     report = _report(list(summaries.values()))
@@ -37,6 +38,8 @@ def command(state: Path, as_json: bool) -> None:
         for folder, summary in summaries.items()
         if folder != state
     }
+    if len(summaries) > 1:
+        report["skew"] = skew([each.originals for each in summaries.values()])
     click.echo(json.dumps(report, indent=2) if as_json else _as_text(report))
 
 
@@ -90,6 +93,7 @@ def _as_text(report: dict[str, Any]) -> str:
             (f"  in {name}", f"{of['originals']:,}" + " (standby)" * of["standby"])
             for name, of in report["shards"].items()
         ],
+        *([("largest shard", f"{report['skew']:.2f} times the mean")] if "skew" in report else []),
         *[(name, report[name] or "none") for name in ("oldest", "newest", "clock")],
         ("on disk", size),
     ]

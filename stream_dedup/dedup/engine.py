@@ -194,6 +194,15 @@ class Engine:
             self._apply(index, index.deleting([number for number, _ in found]))
         return {names[entry.id] for _, entry in found if entry.kind != Kind.TOMBSTONE}
 
+    def known(self, ids: Collection[str]) -> set[str]:
+        """Those of these distinct ids that have a version or an original."""
+        index, names = self._index(), [id.encode("utf-8", "surrogatepass") for id in ids]
+        found = index.find_latest([VERSION_PREFIX + name for name in names]) + index.find(names)
+        return {
+            each.id.removeprefix(VERSION_PREFIX).decode("utf-8", "surrogatepass")
+            for _, each in found
+        }
+
     def withdraw(self, ids: Sequence[str], sources: Sequence[str]) -> None:
         """Deletes the originals with these ids and sources, whose records could not be delivered.
 

@@ -15,9 +15,9 @@ def test_small_requests_are_judged_together_up_to_a_limit():
 
 def test_requests_from_before_and_after_a_scope_field_was_given_may_share_a_batch():
     settings = SketchSettings()
-    columns = {"ids": ["a"], "times": [0], "sketches": [bytes(settings.row_bytes)]}
+    columns = {"ids": ["a"], "times": [0], "sketches": {0: bytes(settings.row_bytes)}}
     group = [Request("p", **columns), Request("p", scopes=["s"], **columns)]
-    assert _batch(group, settings).scopes == [None, "s"]
+    assert _batch(group, [[0], [0]], settings, 0).scopes == [None, "s"]
 
 
 def test_a_withdrawal_comes_after_the_requests_before_it():

@@ -3,6 +3,7 @@
 Each format starts with its version. migrations/pipelines.py deals with the earlier ones.
 """
 
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
@@ -16,6 +17,8 @@ MESSAGE_BYTES = 900_000
 """The size limit of a request or a reply, which is under Kafka's default limit of 1 MB."""
 
 FINGERPRINT_BYTES = 8
+EVERY_SHARD, WHICHEVER_KNOWS = -1, -2
+"""The homes of a document that no one shard can judge. The second means: that knows its id."""
 
 VERSION: Literal[4] = 4
 T = TypeVar("T")
@@ -44,8 +47,8 @@ class Request(msgspec.Struct, omit_defaults=True, gc=False):
     """Documents for one shard to judge, in order. Its members are named, and a default is omitted.
 
     A relay numbers its requests by `sequence`, within its `epoch`. `partitions` are the input
-    partitions that the documents came from, as TOPIC:PARTITION. With upsert, every shard is sent
-    every document.
+    partitions that the documents came from, as TOPIC:PARTITION. With upsert, every shard is told
+    of every document, since it may hold an earlier version.
     """
 
     pipeline: str
@@ -53,16 +56,16 @@ class Request(msgspec.Struct, omit_defaults=True, gc=False):
     sequence: int = 0
     partitions: list[str] = []
     ids: list[str] = []
-    scopes: list[str] | None = None
+    scopes: Sequence[str | None] | None = None
     times: list[int | None] = []
     """A delete has none."""
     sources: list[str] = []
-    sketches: list[bytes] = []
-    """The rows of the documents that are in neither `deletes` nor `elsewhere`."""
-    deletes: set[int] = set()
-    """The positions of the documents that delete their ids."""
-    elsewhere: dict[int, bytes] = {}
-    """The fingerprints of the documents that another shard judges, by position."""
+    sketches: dict[int, bytes] = {}
+    """By position, the rows that this shard judges. A delete has none."""
+    homes: list[int] = []
+    """With upsert and several shards, the one that judges each document."""
+    fingerprints: list[bytes] = []
+    """With `homes`, all that the other shards need of each row."""
     withdrawn: list[tuple[str, str]] = []
     """The id and source of each record that the output refused after it had been judged."""
     upsert: bool = False
@@ -81,14 +84,15 @@ class RequestRecord(msgspec.Struct, array_like=True, gc=False):
 class Reply(msgspec.Struct, omit_defaults=True, gc=False):
     """A record of `<name>-replies`, as MessagePack. Its key is the request's epoch, in decimal.
 
-    It covers the request's documents from `first` on. Those without an entry in `others` are plain
-    originals, of which only the cluster is sent. Positions count from the request's start.
+    It covers the request's documents from `first` up to `end`. Of a plain original only the cluster
+    is sent, and of an id that is neither judged nor known here, nothing.
     """
 
     version: Literal[4]
     sequence: int
     first: int
-    clusters: list[str | None]
+    end: int
+    clusters: dict[int, str] = {}
     others: dict[int, Verdict] = {}
     """Another shard's document is `empty`."""
 

@@ -143,7 +143,7 @@ class WorkerSettings:
         return {
             "output": self.output,
             "mode": self.options.mode,
-            "shards": self.shards,
+            "shards": f"{self.shards} by content" if self.shards_by_content else self.shards,
             "value-format": self.value_format,
             **self.options.recorded(self.sketcher),
         }

@@ -1,9 +1,10 @@
 """One shard's index: it turns requests into replies and changelog records."""
 
-from collections.abc import Iterable, Iterator
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,11 @@ from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.producer import RecordBuffer
 from stream_dedup.kafka.client.topic import Headers
 from stream_dedup.kafka.worker.formats import (
+    EVERY_SHARD,
     MESSAGE_BYTES,
     PROGRESS_HEADER,
     VERSION,
+    WHICHEVER_KNOWS,
     Checkpoint,
     Progress,
     Reply,
@@ -50,6 +53,8 @@ class Shard:
         self.path = path
         self.checkpoint = Checkpoint(VERSION, pipeline.id)
         self.stats = Stats()
+        self.cpu_seconds = 0.0
+        """Of the thread that uses it."""
         self.trim_before = 0
         """No earlier changelog record holds a live original."""
         self._pipeline, self._settings, self._number = pipeline, pipeline.settings, number
@@ -92,9 +97,8 @@ class Shard:
         decoded = (decode(RequestRecord, record.value, place).request for record in records)
         requests = (each for each in decoded if isinstance(each, Request))  # not an old release's
         for group in _groups(each for each in requests if self._admits(each, epochs)):
-            verdicts = iter(self._answer(group))
-            for request in group:
-                for reply in _replies(request.sequence, 0, [*islice(verdicts, len(request.ids))]):
+            for request, verdicts in zip(group, self._answer(group), strict=True):
+                for reply in _replies(request.sequence, range(len(request.ids)), verdicts):
                     key = b"%d" % request.epoch
                     buffer.add(topics.replies, self._number, (None, key, reply, [], None))
 
@@ -129,10 +133,27 @@ class Shard:
         self._sequences |= dict.fromkeys(request.partitions, version)
         return True
 
-    def _answer(self, group: list[Request]) -> list[Verdict]:
+    def _answer(self, group: list[Request]) -> list[dict[int, Verdict]]:
+        """For each request, verdicts by position."""
         if withdrawn := group[0].withdrawn:
             self.engine.withdraw(*zip(*withdrawn, strict=True))
-        return self.engine.judge(_batch(group, self._settings.sketcher.settings))
+        positions: Sequence[Sequence[int]] = [range(len(request.ids)) for request in group]
+        if any(request.homes for request in group):
+            positions = self._concerns(group)
+        batch = _batch(group, positions, self._settings.sketcher.settings, self._number)
+        verdicts = iter(self.engine.judge(batch))
+        return [dict(zip(some, verdicts, strict=False)) for some in positions]
+
+    def _concerns(self, group: list[Request]) -> list[Sequence[int]]:
+        """Leaves out the other shards' documents, unless this one may know their ids."""
+        wanted = self.engine.known({id for request in group for id in request.ids})
+        for request in group:
+            wanted.update(
+                id
+                for id, home, edit in zip(request.ids, request.homes, request.edits, strict=True)
+                if home == self._number or home == EVERY_SHARD or edit.old_id
+            )
+        return [[at for at, id in enumerate(each.ids) if id in wanted] for each in group]
 
     def commit_index(self, changelog_end: int) -> None:
         """Commits the changes of `judge` to the index, once Kafka has committed the changelog."""
@@ -164,7 +185,7 @@ class Shard:
 
     def _refresh(self) -> None:
         self.resize(self._wanted_memory)
-        self.stats = self.engine.stats(with_disk=False)
+        self.stats, self.cpu_seconds = self.engine.stats(with_disk=False), time.thread_time()
         # The last expired trim point stays in the changelog, so that it is never empty.
         points, expired = self.checkpoint.trim_points, self.engine.first_live
         while len(points) > 1 and points[1][1] <= expired:
@@ -198,52 +219,49 @@ def _groups(requests: Iterable[Request]) -> Iterator[list[Request]]:
             yield group
             group, count = [], 0
         group.append(request)
-        count += len(request.ids)
+        count += len(request.sketches) or len(request.ids)
     if group:
         yield group
 
 
-def _batch(group: list[Request], layout: SketchSettings) -> Batch:
-    """The documents of these requests."""
-
-    def joined(name: str) -> list[Any]:
-        return [each for request in group for each in getattr(request, name) or ()]
-
-    rows = [row for request in group for row in _rows(request, layout.row_bytes)]
-    times = [UNDATED if time is None else time for time in joined("times")]
-    scopes: list[str | None] = []
-    for request in group:
-        scopes += request.scopes or [None] * len(request.ids)
-        for at, edit in enumerate(request.edits):
-            edit.from_log, edit.elsewhere = True, at in request.elsewhere
-    sketches = join_rows(layout, rows)
-    batch = Batch(joined("ids"), sketches, scopes, times, joined("sources"), joined("edits"))
+def _batch(
+    group: list[Request], positions: Sequence[Sequence[int]], layout: SketchSettings, shard: int
+) -> Batch:
+    """The documents at these positions. What a request leaves out of a row is zeros."""
+    columns: dict[str, list[Any]] = defaultdict(list)
+    for request, some in zip(group, positions, strict=True):
+        request.scopes = request.scopes or [None] * len(request.ids)
+        for name in "ids", "scopes", "times", "sources", "edits":
+            if column := getattr(request, name):
+                columns[name] += column if len(some) == len(column) else [column[at] for at in some]
+        for at in some if request.upsert else ():
+            edit, home = request.edits[at], request.homes[at] if request.homes else shard
+            edit.from_log, edit.if_known = True, home == WHICHEVER_KNOWS
+            edit.elsewhere = home >= 0 and home != shard
+            if at not in request.sketches:
+                known = request.fingerprints[at] if edit.elsewhere else b""
+                request.sketches[at] = known.ljust(layout.row_bytes, b"\0")
+        columns["rows"] += map(request.sketches.__getitem__, some)
+    batch = Batch(columns["ids"], join_rows(layout, columns["rows"]), sources=columns["sources"])
+    batch.times = [UNDATED if each is None else each for each in columns["times"]]
+    batch.scopes, batch.edits = columns["scopes"], columns["edits"]
     if any(request.former for request in group):
-        batch.former = [each.former.get(at, b"") for each in group for at in range(len(each.ids))]
+        pairs = zip(group, positions, strict=True)
+        batch.former = [each.former.get(at, b"") for each, some in pairs for at in some]
     return batch
 
 
-def _rows(request: Request, width: int) -> list[bytes]:
-    """A row for each document. What the request leaves out of one is zeros."""
-    partial, whole = dict.fromkeys(request.deletes, b"") | request.elsewhere, iter(request.sketches)
-    return [
-        partial[at].ljust(width, b"\0") if at in partial else next(whole)
-        for at in range(len(request.ids))
-    ]
-
-
-def _replies(sequence: int, first: int, verdicts: list[Verdict]) -> Iterator[bytes]:
+def _replies(sequence: int, covered: range, verdicts: dict[int, Verdict]) -> Iterator[bytes]:
     """Encodes the verdicts as one reply, or as several if long ids make it too large."""
-    others = {
-        position: verdict
-        for position, verdict in enumerate(verdicts, first)
-        if verdict != Verdict("original", None, None, verdict.cluster)
-    }
-    clusters = [None if at in others else v.cluster for at, v in enumerate(verdicts, first)]
-    content = _encode(Reply(VERSION, sequence, first, clusters, others))
-    if len(content) <= MESSAGE_BYTES:
+    reply = Reply(VERSION, sequence, covered.start, covered.stop)
+    for at, verdict in verdicts.items():
+        if at in covered:
+            if verdict.cluster and verdict.similarity is None and not verdict.change:
+                reply.clusters[at] = verdict.cluster
+            else:
+                reply.others[at] = verdict
+    if len(content := _encode(reply)) <= MESSAGE_BYTES:
         yield content
     else:
-        half = len(verdicts) // 2
-        yield from _replies(sequence, first, verdicts[:half])
-        yield from _replies(sequence, first + half, verdicts[half:])
+        yield from _replies(sequence, covered[: len(covered) // 2], verdicts)
+        yield from _replies(sequence, covered[len(covered) // 2 :], verdicts)

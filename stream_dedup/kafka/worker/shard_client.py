@@ -2,12 +2,13 @@
 
 import asyncio
 import time
-from collections import deque
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections import defaultdict, deque
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 import msgspec
+from msgspec.structs import replace
 from xxhash import xxh64_intdigest
 
 from stream_dedup.dedup.edit import Edit
@@ -18,9 +19,11 @@ from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
 from stream_dedup.kafka.client.producer import Producer, RecordBuffer
 from stream_dedup.kafka.client.retrying import RetriableError
 from stream_dedup.kafka.worker.formats import (
+    EVERY_SHARD,
     FINGERPRINT_BYTES,
     MESSAGE_BYTES,
     VERSION,
+    WHICHEVER_KNOWS,
     Reply,
     Request,
     RequestRecord,
@@ -32,6 +35,7 @@ from stream_dedup.kafka.worker.pipeline import Pipeline
 
 _TRANSACTIONS_IN_FLIGHT = 4
 _REPLY_FETCH_BYTES = 2**20
+_ORDINARY, _UNKNOWN = Edit(), Verdict("empty", change="new")
 
 
 @dataclass
@@ -86,11 +90,9 @@ class ShardClient:
     async def withdraw(self, records: Iterable[InputRecord]) -> None:
         """Tells the shards to forget these records, ahead of every batch submitted later."""
         messages = []
-        for record in records:
-            home = self._shard_of(record)
-            for shard in (
-                (range(self._settings.shards) if home is None else [home]) if record.sketch else ()
-            ):
+        for record in (each for each in records if each.sketch):
+            home = self._home(record)
+            for shard in range(self._settings.shards) if home < 0 else [home]:
                 request = self._next_request([record])
                 request.withdrawn = [(record.id, record.source)]
                 messages.append(_PendingRequest(shard, request.sequence, [], _encode(request)))
@@ -138,53 +140,53 @@ class ShardClient:
         self._has_room.set()
 
     def _messages(self, records: list[InputRecord]) -> list[_PendingRequest]:
-        sketched = [record for record in records if record.sketch is not None]
-        shards, upsert = self._settings.shards, self._settings.options.upsert
-        homes = [self._shard_of(record) for record in sketched] if shards > 1 else []
+        sketched, shards = (
+            [each for each in records if each.sketch is not None],
+            self._settings.shards,
+        )
+        groups: dict[Sequence[int], list[InputRecord]] = defaultdict(list)
+        if shards == 1 or self._settings.options.upsert:
+            groups[range(shards)] = sketched
+        else:
+            for each in sketched:
+                groups[self._home(each),].append(each)
         longest = max([len(record.sketch or b"") for record in sketched], default=0)
-        most = max(1, MESSAGE_BYTES // (longest + 200))
         messages: list[_PendingRequest] = []
-        for shard in range(shards):
-            own = sketched
-            if shards > 1 and not upsert:
-                own = [each for each, home in zip(sketched, homes, strict=True) if home == shard]
+        for told, own in groups.items():
+            most = max(1, MESSAGE_BYTES // (longest // len(told) + 200))
             for at in range(0, len(own), most):
-                part = slice(at, at + most)
-                messages += self._split(shard, own[part], homes[part] if upsert else [])
+                messages += self._split(told, own[at : at + most])
         return messages
 
-    def _split(
-        self, shard: int, records: list[InputRecord], homes: list[int | None]
-    ) -> Iterator[_PendingRequest]:
-        """Encodes the records as one request, or as several if long ids make it too large.
-
-        `homes` has the shard that judges each record, unless this one judges them all.
-        """
+    def _split(self, shards: Sequence[int], records: list[InputRecord]) -> list[_PendingRequest]:
+        """A request for each of the shards, or several if long ids make one too large."""
         request = self._next_request(records)
         request.ids = [record.id for record in records]
         request.times = [record.time for record in records]
         request.sources = [record.source for record in records]
-        for at, record in enumerate(records):
-            if not record.sketch:
-                request.deletes.add(at)
-            elif homes and homes[at] not in (shard, None):
-                request.elsewhere[at] = record.sketch[:FINGERPRINT_BYTES]
-            else:
-                request.sketches.append(record.sketch)
-                if record.former:
-                    request.former[at] = record.former
+        request.former = {at: record.former for at, record in enumerate(records) if record.former}
         if request.upsert:
-            request.edits = [record.edit or Edit() for record in records]
-            for at, home in enumerate(homes):
-                request.edits[at].if_known = home is None
+            request.edits = [record.edit or _ORDINARY for record in records]
         if self._settings.options.scope_field:
             request.scopes = [record.scope for record in records]
-        if len(content := _encode(request)) <= MESSAGE_BYTES or len(records) == 1:
-            yield _PendingRequest(shard, request.sequence, records, content)
-        else:
-            half = len(records) // 2
-            yield from self._split(shard, records[:half], homes[:half])
-            yield from self._split(shard, records[half:], homes[half:])
+        rows = {shards[0]: {at: each.sketch for at, each in enumerate(records) if each.sketch}}
+        if len(shards) > 1:
+            request.homes = list(map(self._home, records))
+            request.fingerprints = [(each.sketch or b"")[:FINGERPRINT_BYTES] for each in records]
+            every_row, rows = rows[shards[0]], {shard: {} for shard in shards}
+            for at, row in every_row.items():
+                for shard in shards if request.homes[at] < 0 else [request.homes[at]]:
+                    rows[shard][at] = row
+            for record, home in zip(records, request.homes, strict=True):
+                if home == WHICHEVER_KNOWS and record.record.value is not None:
+                    record.verdict = _UNKNOWN
+        contents = [_encode(replace(request, sketches=rows[shard])) for shard in shards]
+        if max(map(len, contents)) > MESSAGE_BYTES and (half := len(records) // 2):
+            return self._split(shards, records[:half]) + self._split(shards, records[half:])
+        return [
+            _PendingRequest(shard, request.sequence, records, content)
+            for shard, content in zip(shards, contents, strict=True)
+        ]
 
     def _next_request(self, records: list[InputRecord]) -> Request:
         self._sequence += 1
@@ -192,14 +194,14 @@ class ShardClient:
         numbering, upsert = (self._epoch, self._sequence), self._settings.options.upsert
         return Request(self._pipeline.id, *numbering, partitions, upsert=upsert)
 
-    def _shard_of(self, record: InputRecord) -> int | None:
-        """None if it lacks its text, so that only a shard that knows its id can judge it."""
-        if not self._settings.shards_by_content:
-            return xxh64_intdigest(record.scope.encode()) % self._settings.shards
-        edit = record.edit
-        if (edit and None in edit.fields) or not (record.sketch or (edit and edit.truncates)):
-            return None
-        return record.route % self._settings.shards
+    def _home(self, record: InputRecord) -> int:
+        settings, edit = self._settings, record.edit or _ORDINARY
+        if settings.shards_by_content and not edit.truncates:
+            has_text = record.sketch and None not in edit.fields
+            return record.route % settings.shards if has_text else WHICHEVER_KNOWS
+        if not record.sketch:
+            return EVERY_SHARD
+        return xxh64_intdigest(record.scope.encode()) % settings.shards
 
     async def _send(self, batch: PendingBatch, messages: list[_PendingRequest]) -> None:
         buffer, topic = RecordBuffer(), self._pipeline.topics.requests
@@ -225,14 +227,13 @@ class ShardClient:
         if place > expected:
             raise RetriableError(f"a request to shard {shard}, or its reply, has expired")
         self._last_reply_at[shard] = time.monotonic()
-        for record, cluster in zip(request.records[reply.first :], reply.clusters, strict=False):
-            if cluster:
-                record.verdict = Verdict("original", None, None, cluster)
+        for position, cluster in reply.clusters.items():
+            request.records[position].verdict = Verdict("original", None, None, cluster)
         for position, verdict in reply.others.items():
             record = request.records[position]
             if record.record.value is not None:
                 record.verdict = combined(record.verdict, verdict) if record.verdict else verdict
-        request.answered_count += len(reply.clusters)
+        request.answered_count = reply.end
         if request.answered_count == len(request.records):
             in_flight.popleft()
             batch.unanswered -= 1

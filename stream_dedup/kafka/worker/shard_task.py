@@ -237,7 +237,7 @@ class ShardTask:
         self._publish()
 
     def _publish(self) -> None:
-        self.stats.index = self._shard.stats
+        self.stats.index, self.stats.cpu_seconds = self._shard.stats, self._shard.cpu_seconds
         self._folder.note_position(self.number, self._shard.checkpoint.changelog)
 
     async def _check_folder(self) -> None:

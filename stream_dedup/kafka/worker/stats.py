@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -14,6 +15,11 @@ from stream_dedup.records.options import Options
 STAGES = ("sketch", "match")
 DELAY_BOUNDS = (0.05, 0.1, 0.2, 0.3, 0.5, 1, 2, 5, 10, 30, 60, 300, 1800, 7200, 86400)
 STALL_SECONDS = 10
+
+
+def skew(sizes: Sequence[int]) -> float:
+    """How many times the mean the largest shard holds."""
+    return round(max(sizes) * len(sizes) / sum(sizes), 3) if any(sizes) else 1.0
 
 
 @dataclass
@@ -36,6 +42,7 @@ class TaskStats:
     restore_lag: int = 0
     index: Stats | None = None
     disk_bytes: int = 0
+    cpu_seconds: float = 0
     advanced_at: float = field(default_factory=time.monotonic)
     """When it last committed or restored something, or was seen to have nothing to do."""
 
@@ -72,6 +79,11 @@ class WorkerStats(VerdictStats):
         self.count(written.statuses, written.matches, written.differences)
         if written.timestamps:
             self.delay.add(np.maximum(time.time() - np.array(written.timestamps) / 1000, 0))
+
+    def skew(self) -> float:
+        """Of the shards and standbys on this worker."""
+        copies = [*self.tasks.values(), *self.standbys.values()]
+        return skew([each.index.originals for each in copies if each.index])
 
     def stalled_seconds(self) -> float:
         """The longest time for which the relay or a shard has neither advanced nor been idle."""

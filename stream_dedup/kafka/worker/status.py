@@ -60,6 +60,7 @@ def _totals(stats: WorkerStats) -> Iterator[Metric]:
     yield metric("truncated_offsets_total", "Input lost by log truncation.", truncated)
     yield metric("rebuilds_total", "Indexes erased as stale or damaged.", stats.rebuilds)
     yield metric("throttled_seconds_total", "Time spent on quotas.", stats.throttled_seconds)
+    yield metric("shard_skew", "The fullest shard here over the mean.", stats.skew())
     yield histogram("delay_seconds", "Time from timestamp to commit.", stats.delay)
 
 
@@ -71,6 +72,8 @@ def _by_task(stats: WorkerStats) -> Iterator[Metric]:
     yield metric("restore_lag", "Changelog offsets to restore.", left, "shard")
     sizes = {number: task.disk_bytes for number, task in shards}
     yield metric("index_disk_bytes", "The index's size.", sizes, "shard")
+    used = {number: task.cpu_seconds for number, task in shards}
+    yield metric("index_cpu_seconds_total", "CPU time of judging and storing.", used, "shard")
     for name, meaning in INDEX_METRICS.items():
         member = name.removesuffix("_total")
         values = {number: getattr(task.index, member) for number, task in shards if task.index}
