@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from contextlib import suppress
 from itertools import chain
 
@@ -11,6 +12,8 @@ from stream_dedup.files.blocks import Blocks, has_line, peek
 from stream_dedup.files.errors import UnreadableError
 
 _WESTERN = "cp1252"
+_SIGNS = "‘’“”«»–—…•·¿¡€£©®™°§½µ\xa0\xad".encode(_WESTERN)  # these tell nothing of a language
+_LEAST_FOREIGN_BYTES = 3
 _CODE_PAGES = (
     *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("cp932", "cp949", "gb18030", "big5", "euc-jp", "koi8-r", "mac-roman"),
@@ -67,16 +70,30 @@ class Decoding:
 
 
 def _detect_code_page(sample: bytes) -> str | None:
-    """Windows-1252 if it is at least half as likely as any other. None if several others are."""
-    import chardet
+    """One that is likely for the text, and also for its words beyond ASCII. None if in doubt.
 
-    found = chardet.detect_all(sample, ignore_threshold=True, include_encodings=_CODE_PAGES)
-    least = found[0]["confidence"] / 2
-    names = [each["encoding"] for each in found if each["confidence"] >= least]
-    readings = {sample.decode(name, "replace"): name for name in reversed(names) if name}
+    English around a few foreign words would make any of them look Western.
+    """
+    words = dict.fromkeys(re.findall(rb"[\x40-\xff]{2,}", sample))
+    foreign = b" ".join(word for word in words if not word.translate(None, _SIGNS).isascii())
+    readings = _likely_readings(sample, sample)
+    if foreign:
+        readings = {
+            text: readings[text] for text in readings.keys() & _likely_readings(foreign, sample)
+        }
     if sample.decode(_WESTERN, "replace") in readings:
         return _WESTERN
-    return next(iter(readings.values())) if len(readings) == 1 else None
+    is_enough = sum(byte > 127 for byte in sample) >= _LEAST_FOREIGN_BYTES
+    return readings.popitem()[1] if len(readings) == 1 and is_enough else None
+
+
+def _likely_readings(evidence: bytes, sample: bytes) -> dict[str, str]:
+    """The sample's text in each code page that is at least half as likely as any other."""
+    import chardet
+
+    found = chardet.detect_all(evidence, ignore_threshold=True, include_encodings=_CODE_PAGES)
+    names = [each["encoding"] for each in found if each["confidence"] >= found[0]["confidence"] / 2]
+    return {sample.decode(name, "replace"): name for name in reversed(names) if name}
 
 
 def _recoded(record: bytes, code_page: str) -> bytes:

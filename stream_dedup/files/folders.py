@@ -16,6 +16,7 @@ from stream_dedup.files.formats.detect import (
 
 _NOTE = re.compile(
     r"(read_?me|licen[cs]e|copying|notice|citation|changelog)(\.(txt|md|rst|html))?"
+    r"|licen[cs]e-\w+|authors|(make|docker)file|(requirements|(check|md5|sha\d+)sums)(\.txt)?"
     r"|(dataset_(infos?|dict)|state|metadata|manifest|(data)?package)\.json"
     r"|cache-[0-9a-f]{16}.*\.arrow"  # Hugging Face keeps the results of `map` beside the data
     r"|_[^.]*",  # such as Spark's _SUCCESS
@@ -55,7 +56,12 @@ def list_folder(folder: Path, format: str, warn: Callable[[str], None]) -> dict[
         if suffix[path] in DOCUMENT_SUFFIXES
         and (has_markdown or suffix[path] not in MARKDOWN_SUFFIXES)
     }
-    skipped = [path for path in data if path not in chosen and path.stat().st_size]
+    # A note in JSON may be a record that only has such a name, so it is reported too.
+    unread = (path for path in files if path not in chosen and path.stat().st_size)
+    reported = [
+        path for path in unread if suffix[path] == ".json" or not _NOTE.fullmatch(path.name)
+    ]
+    skipped = [path for path in reported if not _NOTE.fullmatch(path.name)]
     if not chosen:
         raise InputError(
             f"{folder}: no .txt or .html files here, and no Markdown, JSON Lines, CSV, Parquet, "
@@ -66,7 +72,9 @@ def list_folder(folder: Path, format: str, warn: Callable[[str], None]) -> dict[
         doubtful = {*DOCUMENT_SUFFIXES, *FOREIGN_SUFFIXES, ""} - {*MARKDOWN_SUFFIXES}
         if len(skipped) > max(2, len(shards)):  # more than a few notes on the data
             doubtful |= {*MARKDOWN_SUFFIXES}
-        others = [path for path in skipped if suffix[path] in doubtful]
+        others = [
+            path for path in skipped if suffix[path] in doubtful or suffix[path][1:].isdigit()
+        ]
         if any(suffix[path] != ".json" for path in shards):
             others += [path for path in shards if path.suffix.lower() == ".json"]
         if others:
@@ -75,8 +83,8 @@ def list_folder(folder: Path, format: str, warn: Callable[[str], None]) -> dict[
                 f"{folder}: it holds data such as {shards[0].name}, and files "
                 f"of another kind ({_listed(others, folder)}); choose one kind with --format"
             )
-    if skipped:
-        warn(f"{folder}: skipped {len(skipped):,} of its files: {_listed(skipped, folder)}")
+    if reported:
+        warn(f"{folder}: skipped {len(reported):,} of its files: {_listed(reported, folder)}")
     return chosen
 
 

@@ -33,6 +33,7 @@ def contents(folder):
     [
         (["1.jsonl", "x/0.jsonl", "README.txt", "LICENSE.txt", "_temporary/2.jsonl"], [], [0, 1]),
         (["0.jsonl", "1.jsonl", "checksums.txt", "stats.json"], ["--format=jsonl"], [0, 1]),
+        (["0.jsonl", "LICENSE-DATA", "Makefile", "requirements.txt", "SHA256SUMS"], [], [0]),
         (["0.json", "dataset_info.json", "README.md", "_SUCCESS"], [], [0]),
         (["README.txt", "a.txt", "index.csv"], ["--format=text"], [0, 1]),
         (["a.txt", "a.json", "all.json"], ["--format=text"], [0]),
@@ -211,3 +212,13 @@ def test_a_grown_corpus_and_one_output_file(tmp_path, monkeypatch, inputs, statu
     result = invoke("run", *inputs, "--output=out.jsonl", *KEEP_NEW)
     assert (result.exit_code, message in result.stderr) == (status, True), result.stderr
     assert (tmp_path / "out.jsonl").read_bytes() == left
+
+
+def test_a_file_that_is_taken_for_a_note_is_named(tmp_path):
+    make(tmp_path / "in", {"0.json": A, "metadata.json": B, "README.md": b"On 0", "_SUCCESS": b""})
+    assert "skipped 1 of its files: metadata.json" in run(tmp_path, None, name="in").stderr
+
+
+def test_a_rotated_log_is_data(tmp_path):
+    make(tmp_path / "in", {"0.jsonl": A, "0.jsonl.1": B, "0.jsonl.md5": b"0"})
+    assert "(0.jsonl.1); choose one kind" in run(tmp_path, None, name="in").stderr

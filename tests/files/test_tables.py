@@ -180,3 +180,9 @@ def test_a_feed_is_a_table_if_its_name_says_so(tmp_path):
         "difference",
     ]
     assert [row[:3] for row in rows[1:]] == [["'=1", "original", ""], ["b", "duplicate", "'=1"]]
+
+
+def test_one_column_with_bare_commas_is_told_the_option(tmp_path):
+    assert "--format tsv" in run(tmp_path, b"text\nred, fox\n", name="in.csv").stderr
+    result = run(tmp_path, None, "--format=tsv", name="in.csv", output="o.jsonl")
+    assert result.records[0]["text"] == "red, fox"

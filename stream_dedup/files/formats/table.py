@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, filterfalse, product, repeat
+from itertools import chain, product, repeat
 from typing import Literal, NamedTuple
 
 from stream_dedup.dedup.verdict import Verdict
@@ -190,7 +190,6 @@ class TableReader(Reader):
         """Removes the complete rows from the lines. Empty rows and repeated headers are dropped."""
         rows: list[list[str]] = []
         numbers, records, errors, at = [], [], {}, 0
-        has_bad_bytes = any(map(_BAD_BYTE.search, filterfalse(str.isascii, lines)))
         while at < len(lines) and (found := self._row(lines, at, is_last)):
             cells, end, cause = found
             record = b"\n".join(raw[at:end])
@@ -198,7 +197,7 @@ class TableReader(Reader):
                 self._refuse_doubt(lines[at:end], cells, number + at)
             try:
                 check_size(len(record), self.max_bytes)
-                if has_bad_bytes:
+                if not record.isascii():
                     decode_text("".join(lines[at:end]).encode(errors="surrogateescape"))
             except DocumentError as error:
                 cause = error.cause
@@ -242,7 +241,8 @@ class TableReader(Reader):
             return *first, ""
         if first:
             cause = f"the row has {len(first[0])} cells and the header {self._width}"
-            return *first, f"{cause}; a cell with {self._separator!r} in it needs quotes"
+            cause += f"; a cell with {self._separator!r} in it needs quotes"
+            return *first, cause + ", or give --format tsv" * (self._width == 1)
         end = at + 1
         with suppress(csv.Error):
             _, end = _read_row(lines, at, self._separator, "loose")
@@ -300,6 +300,8 @@ class TableReader(Reader):
         return row + tail.encode(encoding, "backslashreplace") + ending
 
     def _spelled(self, cell: str) -> str:
+        if not cell:  # as most of a verdict's are
+            return cell
         if self.quoting == "none":
             return re.sub(f"[\r\n{re.escape(self._separator)}]", " ", cell)
         if self.quoting == "backslash":
