@@ -1,6 +1,8 @@
 """`stream-dedup worker`."""
 
 import re
+import resource
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -154,6 +156,10 @@ def command(
         inputs=tuple(dict.fromkeys(inputs)),
         **values,
     )
+    # Many shards need more files than the usual limit of 1,024. macOS may refuse.
+    with suppress(ValueError, OSError):
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     stats = WorkerStats()
     routes = worker_routes(stats, settings, hides_ids=not (address and is_loopback(address[0])))
     jobs = jobs or (usable_cores() if settings.parser.options.html_field else 1)

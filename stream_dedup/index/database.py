@@ -305,7 +305,7 @@ def _read_ahead(file: str) -> None:
 def _most_open_files(cache_bytes: int) -> int:
     """Opening a file costs more than a read. So more stay open, if several indexes have room."""
     share = _share_of_open_files()
-    return min(share, max(_OPEN_FILES, min(share // 8, cache_bytes // _OPEN_FILE_BYTES)))
+    return min(share, max(_OPEN_FILES, share // 8), cache_bytes // _OPEN_FILE_BYTES)
 
 
 def _share_of_open_files() -> int:

@@ -16,7 +16,7 @@ from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, C
 from ops.broker import Broker
 from tests.kafka.driver import Driver, wait_for
 
-OPTIONS = ("--shards", "3", "--scope-field", "site")
+OPTIONS = ("--shards", "3")
 
 
 def corrupt(state):

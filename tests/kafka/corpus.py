@@ -5,9 +5,12 @@ import random
 from collections import defaultdict
 from itertools import chain
 
+from stream_dedup import Sketcher
+from stream_dedup.dedup.batch import Batch, prepare
 from tests.kafka.driver import Message
 
 SITES = 8
+_SKETCHER = Sketcher()
 _LETTERS = str.maketrans("0123456789", "bcfghjklmp")  # a copy with another number would be kept
 
 
@@ -20,8 +23,15 @@ def document(name, seed, **fields):
     return {"id": name, "text": text(seed), **fields}
 
 
+def _route(document):
+    return prepare(Batch([""], documents=[document]), _SKETCHER, is_routed=True).routes[0]
+
+
 class Corpus:
-    """Families of near-copies. Exactly one of each must come out as the original."""
+    """Families of near-copies. Exactly one of each must come out as the original.
+
+    A family's members have one route, so that holds with shards by content too.
+    """
 
     def __init__(self, seed=0):
         self._random = random.Random(seed)
@@ -39,6 +49,8 @@ class Corpus:
         name = f"d{len(self.family_of)}"
         self.family_of[name] = family
         copy = f"{text(family, 100)} {name.translate(_LETTERS)}"
+        while _route(copy) != _route(text(family, 100)):  # a miss would make a second original
+            copy += "x"
         value = {"id": name, "site": f"s{family % SITES}", "text": copy}
         return Message(value, key=name.encode())
 

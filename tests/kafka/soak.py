@@ -1,4 +1,7 @@
-"""A long run of random faults under load, on three brokers of its own: `make soak`."""
+"""A long run of random faults under load, on three brokers of its own: `make soak`.
+
+Three workers have three shards by content, with standbys. They filter, or with --upsert they tag.
+"""
 
 import argparse
 import json
@@ -14,7 +17,7 @@ from tests.kafka.chaos import Brokers, Chaos
 from tests.kafka.corpus import Corpus, VersionedCorpus
 from tests.kafka.driver import Driver, wait_for
 from tests.kafka.load import flowing
-from tests.kafka.rig import Rig
+from tests.kafka.rig import Rig, header
 
 HARMS = {
     Chaos.kill: 10,
@@ -35,7 +38,7 @@ def soak(rig: Rig, brokers: Brokers, seed: int, faults: int, upsert: bool) -> No
     corpus = VersionedCorpus(seed) if upsert else Corpus(seed)
     dice, started = random.Random(seed), time.monotonic()
     rig.create_input(4)
-    chaos = Chaos(rig, seed, "abc", ["--upsert"] * upsert, brokers)
+    chaos = Chaos(rig, seed, "abc", ["--upsert"] if upsert else ["--mode", "filter"], brokers)
     with flowing(rig, corpus, per_turn=15):
         for number, harm in enumerate(dice.choices([*HARMS], HARMS.values(), k=faults), 1):
             chaos.await_progress()
@@ -44,9 +47,22 @@ def soak(rig: Rig, brokers: Brokers, seed: int, faults: int, upsert: bool) -> No
             chaos.strike(harm)
     wait_for(lambda: chaos.reload_stale_offsets() or rig.drained(), "the pipeline to drain")
     rig.settle(*chaos.workers.values())
-    check(corpus, [json.loads(each.value) for each in rig.kafka.read(rig.input)], rig.events())
+    inputs = [json.loads(each.value) for each in rig.kafka.read(rig.input)]
+    check(corpus, inputs, rig.events() if upsert else filtered(rig))
     assert not rig.rejected()
     assert not any("Traceback" in worker.log for worker in rig.workers)
+
+
+def filtered(rig: Rig) -> list[dict]:
+    """The output and then the dropped records, as tag mode would have written them."""
+    events = []
+    for topic, status in (rig.output, "original"), (rig.dropped, "duplicate"):
+        for record in rig.kafka.read(topic):
+            assert header(record, "dedup-status") == status
+            original = header(record, "dedup-duplicate-of") if status == "duplicate" else None
+            verdict = {"status": status, "duplicate_of": original}
+            events.append(json.loads(record.value) | {"dedup": verdict})
+    return events
 
 
 def check(corpus: Corpus, inputs: list[dict], events: list[dict]) -> None:

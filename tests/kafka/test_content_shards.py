@@ -1,5 +1,7 @@
 """Without a scope, a document's content chooses its shard."""
 
+import resource
+
 import pytest
 from click.testing import CliRunner
 
@@ -72,3 +74,13 @@ def test_a_shard_stores_nothing_for_an_id_that_it_has_never_held(rig):
         with Engine.open_as_stored(folder, 2**24) as engine:
             ends.append(engine._index().manifest.end)
     assert sorted(map(bool, ends)) == [False, False, False, True]
+
+
+def test_one_worker_runs_64_shards_although_it_starts_with_a_low_limit_of_open_files(rig):
+    def limit_files():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (512, 4096))
+
+    rig.create_input()
+    rig.produce([document(f"d{n}", n % 500) for n in range(1000)])
+    rig.run("--shards", "64", preexec_fn=limit_files)
+    assert [each["duplicate_of"] for each in rig.verdicts().values()][499:501] == [None, "d0"]

@@ -33,6 +33,7 @@ T = TypeVar("T")
 # When caught up, each waits for more to come: a transaction costs as much as hundreds of records.
 _RELAY_LINGER_SECONDS = 0.04
 _SHARD_LINGER_SECONDS = 0.02
+_SECONDS_PER_SHARD = 0.008  # so that the transactions of many cannot take all of a worker's time
 _FINISH_SECONDS = 5
 
 
@@ -130,7 +131,8 @@ async def run_shard(shard_task: ShardTask, cluster: Cluster) -> None:
             if records := await shard_task.read(fetcher):
                 started = time.monotonic()
                 await _finish(_commit_verdicts(shard_task, producer, records))
-                await _linger(fetcher, [requests], started + _SHARD_LINGER_SECONDS)
+                seconds = max(_SHARD_LINGER_SECONDS, _SECONDS_PER_SHARD * shard_task.shards_here)
+                await _linger(fetcher, [requests], started + seconds)
 
 
 async def _prove_not_fenced(shard_task: ShardTask, producer: TransactionalProducer) -> None:

@@ -83,6 +83,11 @@ class ShardTask:
         is_caught_up = age < (math.inf if self.is_active else _CAUGHT_UP_SECONDS)
         return Claim(is_caught_up, self.is_active, self._folder.position(self.number))
 
+    @property
+    def shards_here(self) -> int:
+        """How many this worker owns."""
+        return sum(stage == "match" for stage, _ in self._worker_stats.tasks)
+
     def set_role(self, *, is_active: bool) -> None:
         """Call it while neither role is running."""
         self._level_at = time.monotonic() if self.claim.is_caught_up else -math.inf

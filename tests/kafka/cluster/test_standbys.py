@@ -9,7 +9,7 @@ import sys
 from tests.kafka.corpus import Corpus
 from tests.kafka.load import flowing
 
-OPTIONS = ("--shards", "2", "--scope-field", "site", "--memory", "64MB")
+OPTIONS = ("--shards", "2", "--memory", "64MB")
 
 
 def shards(worker, metric="index_originals"):
