@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from examples.topic import consume, produce
+from examples.topic import produce, read
 from ops.broker import Broker, BrokerError
 
 
@@ -19,7 +19,7 @@ def through_worker(lines: list[bytes], address: str, state: Path) -> list[bytes]
     print(f"$ stream-dedup {shlex.join(arguments)}", flush=True)
     with subprocess.Popen([sys.executable, "-m", "stream_dedup", *arguments]) as worker:
         try:
-            return asyncio.run(consume(address, "news-tagged", len(lines)))
+            return [each.value for each in asyncio.run(read(address, "news-tagged", len(lines)))]
         finally:
             worker.terminate()
 

@@ -2,6 +2,7 @@
 
 python examples/topic.py BROKER produce TOPIC < FILE
 python examples/topic.py BROKER consume TOPIC COUNT
+python examples/topic.py BROKER headers TOPIC COUNT
 """
 
 import asyncio
@@ -10,7 +11,7 @@ import logging
 import signal
 import sys
 
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRecord
 
 
 async def produce(address: str, topic: str, lines: list[bytes]) -> None:
@@ -20,8 +21,8 @@ async def produce(address: str, topic: str, lines: list[bytes]) -> None:
             await producer.send_and_wait(topic, line, str(json.loads(line)["id"]).encode())
 
 
-async def consume(address: str, topic: str, count: int) -> list[bytes]:
-    """Waits for the first `count` values, for up to a minute."""
+async def read(address: str, topic: str, count: int) -> list[ConsumerRecord]:
+    """Waits for the first `count` records, for up to a minute."""
     async with (
         asyncio.timeout(60),
         AIOKafkaConsumer(
@@ -31,7 +32,7 @@ async def consume(address: str, topic: str, count: int) -> list[bytes]:
             auto_offset_reset="earliest",
         ) as consumer,
     ):
-        return [(await consumer.getone()).value for _ in range(count)]
+        return [await consumer.getone() for _ in range(count)]
 
 
 if __name__ == "__main__":
@@ -39,10 +40,11 @@ if __name__ == "__main__":
     match sys.argv[1:]:
         case [address, "produce", topic]:
             asyncio.run(produce(address, topic, sys.stdin.buffer.read().splitlines()))
-        case [address, "consume", topic, count]:
-            values = asyncio.run(consume(address, topic, int(count)))
+        case [address, "consume" | "headers" as shown, topic, count]:
+            records = asyncio.run(read(address, topic, int(count)))
             signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # end quietly before `head`
-            for value in values:
-                print(value.decode())
+            for record in records:
+                headers = (f"{name}={value.decode()}" for name, value in record.headers)
+                print(record.value.decode() if shown == "consume" else " ".join(headers))
         case _:
             sys.exit(__doc__)
