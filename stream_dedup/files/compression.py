@@ -11,6 +11,8 @@ from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
+from zlib_ng import zlib_ng
+
 from stream_dedup.files.blocks import BLOCK_BYTES, Blocks, peek, read_up_to
 from stream_dedup.files.errors import UnreadableError
 
@@ -23,6 +25,7 @@ _SLICE_BYTES = 2**17  # what follows a member's end is copied, and a WARC has a 
 _MOST_LAYERS = 3
 _DICTIONARY_FRAME = b"\x5d\x2a\x4d\x18"  # the skippable frame that may start a .warc.zst
 _MOST_DICTIONARY_BYTES = 2**25
+_DAMAGE: tuple[Any, ...] = zlib_ng.error, OSError, lzma.LZMAError, zstd.ZstdError
 _gzip_compressor = partial(zlib.compressobj, wbits=31)
 
 
@@ -50,7 +53,7 @@ class Codec(NamedTuple):
 
 
 CODECS = (
-    Codec("gzip", ".gz", rb"\x1f\x8b", partial(zlib.decompressobj, 31), _gzip_compressor),
+    Codec("gzip", ".gz", rb"\x1f\x8b", partial(zlib_ng.decompressobj, 31), _gzip_compressor),
     Codec("zstd", ".zst", rb"\x28\xb5\x2f\xfd|[P-_]\*M\x18", _zstd_decompressor, _ZstdFrames),
     Codec("bzip2", ".bz2", rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2Decompressor, bz2.BZ2Compressor),
     Codec("xz", ".xz", rb"\xfd7zXZ\x00", lzma.LZMADecompressor, lzma.LZMACompressor),
@@ -115,7 +118,7 @@ def decompressed(blocks: Blocks, codec: Codec) -> Blocks:
                     member = codec.decompressor()
                 try:
                     output = member.decompress(data, BLOCK_BYTES)
-                except (zlib.error, OSError, lzma.LZMAError, zstd.ZstdError) as error:
+                except _DAMAGE as error:
                     raise UnreadableError(f"the {codec.name} data is damaged ({error})") from None
                 ready += output
                 is_drained = len(output) < BLOCK_BYTES
