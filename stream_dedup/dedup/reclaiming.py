@@ -97,8 +97,13 @@ def _reclaim(index: Index, oldest: range) -> Update:
     replaced = replacements(index, (entry.id[1:] for _, entry in versions))
     for version, entry in versions:
         number, verdict = replaced.get(entry.id[1:], (0, None))
-        if verdict and number > (version.number or 0):
+        if (
+            verdict
+            and number > (version.number or 0)
+            and verdict.cluster == version.details.cluster
+        ):
             version.details.keep(verdict)
+            version.details.duplicate_in = verdict.cluster
     clusters = {version.details.duplicate_in for version, _ in versions}
 
     gone = _gone(index, {id for version, _ in versions if (id := version.details.other_id)})

@@ -116,9 +116,10 @@ class StoredVerdicts:
             if verdict:
                 id = entry.id.removeprefix(VERSION_PREFIX)
                 since, later = replaced.get(id, (0, verdict))
-                found[id] = _Stored(
-                    later if since > number else verdict, members.place(joined, number)
-                )
+                # Without upsert, the replaced original may be an earlier text of this id.
+                if since > number and later.cluster == verdict.cluster:
+                    verdict = later
+                found[id] = _Stored(verdict, members.place(joined, number))
         return found
 
 

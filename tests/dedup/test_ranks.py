@@ -66,17 +66,13 @@ def test_a_rank_must_be_a_number(rank):
 
 
 @pytest.mark.parametrize("rule", [Rule(upsert=True), Rule(by_id=True, keeps_verdicts=True)])
-def test_the_stored_verdict_of_a_replaced_document_is_duplicate(rule, monkeypatch):
-    for name, value in ("INTERVAL", 8), ("STEP", 16), ("KEPT", 16):
-        monkeypatch.setattr(f"stream_dedup.dedup.reclaiming.{name}", value)
+def test_the_stored_verdict_of_a_replaced_document_is_duplicate(rule, early_reclaiming):
     with open_engine(None, rule) as engine:
         judge(engine, "blog", BLOG, 1)
         wire = judge(engine, "wire", WIRE, 2)
         expected = [Verdict("duplicate", "wire", wire.similarity, wire.cluster), wire]
         assert engine.stored.verdicts([b"blog", b"wire"]) == expected
-        for number in range(100):
-            judge(engine, "busy", text(number + 2))
-        assert engine.first_live > 10
+        reclaim_all(engine)
         assert engine.stored.verdicts([b"blog", b"wire"]) == expected
 
         assert judge(engine, "blog", BLOG, 3).replaces == "wire"
@@ -106,3 +102,34 @@ def test_a_forced_record_is_an_original_with_its_own_copies():
         assert judge(engine, "b", WIRE, source="1", forced=True) == forced
         assert [judge(engine, "c", each).duplicate_of for each in (BLOG, WIRE)] == ["a", "b"]
         assert engine.stats().originals == 2
+
+
+@pytest.fixture
+def early_reclaiming(monkeypatch):
+    for name, value in ("INTERVAL", 8), ("STEP", 16), ("KEPT", 16):
+        monkeypatch.setattr(f"stream_dedup.dedup.reclaiming.{name}", value)
+
+
+def reclaim_all(engine):
+    for number in range(100):
+        judge(engine, "busy", text(number + 2))
+    assert engine.first_live > 10
+
+
+def test_an_id_that_has_another_text_by_now_keeps_its_verdict(early_reclaiming):
+    with open_engine(None, Rule(by_id=True, keeps_verdicts=True)) as engine:
+        judge(engine, "blog", BLOG, 1)
+        rewritten = judge(engine, "blog", text(500), 1)
+        assert judge(engine, "wire", WIRE, 2).replaces == "blog"
+        assert engine.stored.verdicts([b"blog"]) == [rewritten]
+        reclaim_all(engine)
+        assert engine.stored.verdicts([b"blog"]) == [rewritten]
+
+
+def test_a_replaced_document_keeps_its_cluster_alive_like_any_duplicate(early_reclaiming):
+    with open_engine(None, Rule(upsert=True)) as engine:
+        first = judge(engine, "blog", BLOG, 1)
+        judge(engine, "wire", WIRE, 2)
+        judge(engine, "wire", "")
+        reclaim_all(engine)
+        assert judge(engine, "copy", WIRE).cluster == first.cluster

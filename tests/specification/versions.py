@@ -181,6 +181,11 @@ class VersionSpecification(Specification):
 
     def store_again(self, entries: list[Entry]) -> None:
         versions = [each for each in entries if isinstance(each, Version) and each.exists]
+        for version in versions:  # one that has been outranked since is a duplicate now
+            for each in self.log[self.log.index(version) :]:
+                is_replaced = isinstance(each, Document) and each.is_replaced and not each.deleted
+                if is_replaced and each.id == version.id:
+                    version.duplicate_in = each.cluster
         self.log += [replace(each, stamp=self.clock, verdict=None) for each in versions]
         super().store_again(entries)
         clusters = {each.duplicate_in for each in versions}
