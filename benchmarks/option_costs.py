@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.measuring import best_seconds, cores, print_header, print_row, read_texts
 from stream_dedup import Deduplicator, Fields, Sketcher
-from stream_dedup.dedup.presets import PRESETS, with_preset
+from stream_dedup.dedup.options import PRESETS, with_preset
 from stream_dedup.features.text_options import FOLDS
 from stream_dedup.sketch.sketches import split_rows
 

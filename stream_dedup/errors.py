@@ -45,3 +45,20 @@ def missing_extra(extra: str, needed_by: str) -> SettingsError:
     # The `pip` on the path may belong to another environment.
     command = shlex.join([sys.executable, "-m", "pip", "install", f"stream-dedup[{extra}]"])
     return SettingsError(f"{needed_by} needs the {extra} extra: {command}")
+
+
+class InputError(StreamDedupError):
+    """An input cannot be read on, or holds a bad record that there is no place for."""
+
+
+class UnreadableError(InputError):
+    """Raised where the bytes' origin is not known. A caller puts the name before the message."""
+
+
+class OutputError(StreamDedupError):
+    """An output cannot be written."""
+
+
+def printable(text: str) -> str:
+    """Users' text for a message, with invisible characters spelled out, as in \\x1b."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

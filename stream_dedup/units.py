@@ -1,4 +1,4 @@
-"""Durations and sizes as people write them."""
+"""Durations, sizes and counts as people write them."""
 
 import re
 from datetime import timedelta
@@ -53,3 +53,7 @@ def parse_size(size: str | int, name: str) -> int:
 def format_size(count: float) -> str:
     unit = next((name for name, size in reversed(_BYTES.items()) if count >= size), "B")
     return f"{round(count / _BYTES[unit], 1):g}{unit}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -5,8 +5,7 @@ from pathlib import Path
 import click
 
 from stream_dedup.cli.options import state_option
-from stream_dedup.errors import StateError
-from stream_dedup.records.printable import printable
+from stream_dedup.errors import StateError, printable
 from stream_dedup.units import parse_size
 
 

@@ -10,7 +10,7 @@ import click
 
 from stream_dedup.cli.options import state_option
 from stream_dedup.dedup.options import FilterOptions
-from stream_dedup.records.printable import printable
+from stream_dedup.errors import printable
 from stream_dedup.units import format_size
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def command(state: Path, as_json: bool) -> None:
     """Show what a state folder holds."""
-    from stream_dedup.dedup.remembered import read_remembered
+    from stream_dedup.dedup.engine import read_remembered
     from stream_dedup.index.folder import find_states
     from stream_dedup.index.index import summarise
     from stream_dedup.kafka.worker.state_folder import standby_folders

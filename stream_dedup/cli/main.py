@@ -9,9 +9,8 @@ from typing import Any, NoReturn
 
 import click
 
-from stream_dedup.cli.config import make_configurable, options_by_key
-from stream_dedup.errors import SettingsError, StreamDedupError
-from stream_dedup.records.printable import printable
+from stream_dedup.cli.options import make_configurable, options_by_key
+from stream_dedup.errors import SettingsError, StreamDedupError, printable
 
 # Each is the attribute `command` of cli/NAME.py, imported only when it is used.
 _COMMANDS = {

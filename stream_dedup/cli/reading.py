@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stream_dedup.cli.options import Callback
-from stream_dedup.errors import SettingsError
+from stream_dedup.errors import SettingsError, printable
 from stream_dedup.records.options import Options
-from stream_dedup.records.printable import printable
 
 if TYPE_CHECKING:
     from stream_dedup.files.formats.table import Quoting

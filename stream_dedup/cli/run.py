@@ -9,8 +9,7 @@ import click
 
 from stream_dedup.cli.options import shared_options
 from stream_dedup.cli.reading import input_options, progress_bar
-from stream_dedup.errors import SettingsError
-from stream_dedup.records.printable import printable
+from stream_dedup.errors import SettingsError, printable
 
 if TYPE_CHECKING:
     from stream_dedup.files.inputs import Inputs

@@ -87,7 +87,7 @@ def command(
     else:
         refuse_typed([*SHARED, "preset", "jobs"], "cannot go with --feed, where a worker judges")
     # Imported late: Faust is slow to load, and other commands read this one's options.
-    from stream_dedup.hosting.door import is_loopback
+    from stream_dedup.hosting.host import is_loopback
     from stream_dedup.kafka.client.settings import ClientSettings, split_address
     from stream_dedup.kafka.logs import configure_logging
     from stream_dedup.kafka.worker.settings import check_topic_name

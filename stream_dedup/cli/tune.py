@@ -71,9 +71,8 @@ def command(
 
     from stream_dedup.files.sink import Sink, descriptor_named, refuse_overlap
     from stream_dedup.files.writers import Rejects
-    from stream_dedup.tuning.report import render_report
     from stream_dedup.tuning.sample import read_sample
-    from stream_dedup.tuning.study import Study
+    from stream_dedup.tuning.study import Study, render_report
 
     outputs, inputs = [("--report", report), ("--rejects", rejects)], None
     # A config file or the environment may name both kinds of source. The command line decides.
@@ -115,7 +114,7 @@ def _read_topics(
     options: Options,
     flags: dict[str, Any],
 ) -> "Sample":
-    from stream_dedup.files.errors import InputError
+    from stream_dedup.errors import InputError
     from stream_dedup.kafka.client.settings import ClientSettings
     from stream_dedup.kafka.logs import configure_logging
     from stream_dedup.kafka.registry.parser import choose_parser

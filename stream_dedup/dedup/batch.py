@@ -1,6 +1,7 @@
 """A batch of documents, as it goes from parsing to the engine, and the step that sketches it."""
 
 import struct
+import time
 import unicodedata
 from collections.abc import Sequence
 from itertools import repeat, starmap, zip_longest
@@ -11,7 +12,6 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from stream_dedup.dedup.edit import Edit
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document, Html, Page, with_address
 from stream_dedup.migrations.page_method_1 import former_rows
@@ -20,7 +20,40 @@ from stream_dedup.sketch.parts import Part
 from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.sketch.sketches import Sketches, join_rows, split_rows
 
+Position = tuple[int, int]
+"""An event's place in its table's history. Later events have greater ones."""
+
+NO_POSITION: Position = (0, 0)
+
 _PAGES = frozenset({Html, Page})
+
+UNDATED = 2**60
+"""Stands for the time of the last record that had one."""
+
+
+class Edit(msgspec.Struct, omit_defaults=True, gc=False):
+    """The default describes an ordinary version. It is part of the worker's request format."""
+
+    fields: tuple[int | None, ...] = ()
+    """A hash of each text field, if there are several or one is missing.
+
+    None stands for a field that is omitted because it is unchanged. The sketch is then ignored.
+    """
+    table: int = 0
+    """A hash of the table's name, or zero if it is unknown."""
+    position: Position = NO_POSITION
+    truncates: bool = False
+    table_name: str = ""
+    old_id: str | None = None
+    """For the create of a row whose key has changed: its former id, or "" if that is unknown."""
+    new_id: str | None = None
+    """For the delete of such a row."""
+    elsewhere: bool = False
+    """Another index judges this version. Of its sketch, only the fingerprint is given."""
+    from_log: bool = False
+    """Its source is PARTITION:OFFSET, and a retry repeats all later records of the partition."""
+    if_known: bool = False
+    """Every index is given it, and only one that knows its id or its former id judges it."""
 
 
 class Batch(msgspec.Struct, gc=False):
@@ -135,3 +168,7 @@ def addressed(batch: Batch, guards: Sequence[str]) -> Sequence[Document]:
         with_address(document, url or id or "", is_for_texts=is_for_texts)
         for document, url, id in zip(batch.documents, urls, batch.ids, strict=True)
     ]
+
+
+def wall_clock() -> int:
+    return time.time_ns() // 1_000_000

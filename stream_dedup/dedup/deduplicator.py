@@ -16,10 +16,8 @@ from typing import NoReturn, Self, TypeVar, cast
 from stream_dedup.declared import declarations
 from stream_dedup.dedup.batch import Batch, normal_scopes, prepare
 from stream_dedup.dedup.dataframes import plain_values
-from stream_dedup.dedup.engine import Engine
-from stream_dedup.dedup.options import FilterOptions
-from stream_dedup.dedup.presets import with_preset
-from stream_dedup.dedup.remembered import read_remembered
+from stream_dedup.dedup.engine import Engine, read_remembered
+from stream_dedup.dedup.options import FilterOptions, with_preset
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError, SettingsError, StateError
 from stream_dedup.features.document import Document, Fields, Page

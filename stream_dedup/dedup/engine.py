@@ -1,7 +1,8 @@
 """Sketches in, verdicts out, with commit and roll-back: the core of library, `run` and worker."""
 
+import os
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -10,25 +11,24 @@ from typing import Self
 import msgspec
 
 from stream_dedup.dedup import changelog, reclaiming
-from stream_dedup.dedup.batch import Batch
-from stream_dedup.dedup.clock import wall_clock
+from stream_dedup.dedup.batch import Batch, wall_clock
 from stream_dedup.dedup.matching import Matching, Step, hashes
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.dedup.stored_verdicts import StoredVerdicts
+from stream_dedup.dedup.stored_version import StoredVerdicts
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.dedup.versions import Versions
 from stream_dedup.errors import DiskFullError, SettingsError, StateError
 from stream_dedup.features.idf import IdfTable
 from stream_dedup.index._native import VERSION_PREFIX, Kind
-from stream_dedup.index.folder import Folder, Snapshot, folder_bytes
+from stream_dedup.index.folder import DATABASE, IDF, Folder, Snapshot, folder_bytes
 from stream_dedup.index.index import Index, Update, summarise
-from stream_dedup.index.manifest import FORMAT_VERSION
+from stream_dedup.index.manifest import FORMAT_VERSION, read_manifest
 from stream_dedup.index.sizing import Budget, choose_banding
-from stream_dedup.migrations.manifests import upgrade_manifest
+from stream_dedup.migrations.manifests import earlier_rule, upgrade_manifest
 from stream_dedup.migrations.pages import with_former_sketches
 from stream_dedup.migrations.states import upgrade_state
-from stream_dedup.recorded import Recorded
+from stream_dedup.recorded import Recorded, Remembered
 from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketcher import Sketcher
 
@@ -358,3 +358,18 @@ class Engine:
         if batch.times is None:
             return msgspec.structs.replace(batch, times=[wall_clock()] * count)
         return batch
+
+
+def read_remembered(state: Path | None) -> Remembered | None:
+    """None if there is no state there yet. It takes no lock, and raises StateError."""
+    if state is None or not os.path.isdir(state / DATABASE):  # noqa: PTH112 (it never raises)
+        return None
+    with ExitStack() as stack:
+        snapshot = Snapshot(state, None, FORMAT_VERSION)
+        stack.callback(snapshot.release)
+        rule = snapshot.label.rule
+        if not rule:
+            database = stack.enter_context(closing(snapshot.open_database(2**20, 2**25)))
+            rule = earlier_rule(read_manifest(database, snapshot.label.commits))
+    idf = state / IDF
+    return Remembered(snapshot.label.settings, rule, idf if idf.exists() else None)

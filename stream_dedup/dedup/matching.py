@@ -9,8 +9,7 @@ import msgspec
 from xxhash import xxh3_64_intdigest
 
 from stream_dedup.dedup import reclaiming
-from stream_dedup.dedup.batch import Batch
-from stream_dedup.dedup.clock import wall_clock
+from stream_dedup.dedup.batch import Batch, wall_clock
 from stream_dedup.dedup.rule import Rule, choose_margin
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.index._native import Action, Matcher, Original, Timeline

@@ -1,5 +1,6 @@
 """The options of the filter itself, which the library and the commands share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from stream_dedup.declared import between, declarations, flag_key, option
 from stream_dedup.dedup.rule import LOWEST_SHARE, LOWEST_THRESHOLD, Rule
+from stream_dedup.errors import SettingsError
 from stream_dedup.features.text_options import (
     FOLDS,
     GUARDS,
@@ -28,6 +30,56 @@ _ONLY_IN_SKETCHER = (
     *("seed", "scales", "tau", "alpha"),
     *("redundancy", "reduction", "block", "typical_weight"),
 )
+
+# Bundles of options for common kinds of text. docs/reference/presets.md explains each.
+# They are frozen: a state records what its preset stood for, and would refuse a changed one.
+PRESETS: Mapping[str, Mapping[str, Any]] = {
+    "news": {
+        "threshold": 0.8,
+        "contained": 0.9,
+        "shingle": 3,
+        "fold": ("entities",),
+        "require": ("figures",),
+    },
+    "records": {
+        "threshold": 0.5,
+        "shingle": 4,
+        "unit": "char",
+        "fold": ("accents", "entities"),
+        "require": ("figures",),
+    },
+    "ocr": {
+        "threshold": 0.25,
+        "shingle": 6,
+        "unit": "char",
+        "fold": ("accents",),
+        "require": ("page-heading",),
+    },
+    "code": {
+        "threshold": 0.8,
+        "shingle": 5,
+        "symbols": True,
+        "require": ("page-heading",),
+    },
+    "posts": {
+        "threshold": 0.7,
+        "shingle": 3,
+        "fold": ("accents", "entities", "links"),
+        "require": ("figures",),
+    },
+    "listings": {
+        "threshold": 0.9,
+        "shingle": 3,
+        "fold": ("entities",),
+        "require": ("heading",),
+    },
+    "logs": {
+        "threshold": 0.9,
+        "shingle": 3,
+        "fold": ("links", "numbers"),
+        "require": ("page-heading",),
+    },
+}
 
 
 @dataclass(frozen=True)
@@ -224,3 +276,11 @@ class FilterOptions:
             if declared.recorded and (value := getattr(self, name)) != declared.default:
                 settings[flag_key(name)] = ", ".join(value) if type(value) is tuple else value
         return settings
+
+
+def with_preset(name: str | None, **given: object) -> dict[str, Any]:
+    """The preset's options, if one is named, overridden by those given that are not None."""
+    if name is not None and name not in list(PRESETS):
+        raise SettingsError(f"preset must be one of {', '.join(PRESETS)}, not {name!r}")
+    overrides = {option: value for option, value in given.items() if value is not None}
+    return {**PRESETS[name], **overrides} if name else overrides

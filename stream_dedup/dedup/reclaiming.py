@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from stream_dedup.dedup.edit import NO_POSITION, Position
+from stream_dedup.dedup.batch import NO_POSITION, Position
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.stored_version import Version, read_version, replacements
 from stream_dedup.index._native import (

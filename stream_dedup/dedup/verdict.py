@@ -65,11 +65,11 @@ def replaced_by(id: str, verdict: Verdict) -> Verdict:
 
 
 CLUSTER_AT = 3
-"""Where `members` puts the cluster."""
+"""Where `stored_form` puts the cluster."""
 
 
-def members(verdict: Verdict) -> tuple[Any, ...]:
-    """The stored form. Members are in the order that releases added them, and may be cut short.
+def stored_form(verdict: Verdict) -> tuple[Any, ...]:
+    """Its members are in the order that releases added them, and may be cut short.
 
     The seventh is no longer used.
     """
@@ -81,6 +81,6 @@ def members(verdict: Verdict) -> tuple[Any, ...]:
 
 
 def verdict_from(members: Sequence[Any]) -> Verdict:
-    """The reverse of `members`."""
+    """The reverse of `stored_form`."""
     change = members[5] if len(members) > 5 else None
     return replace(Verdict(*members[:5], *members[7:]), change=change)

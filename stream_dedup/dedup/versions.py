@@ -14,8 +14,7 @@ import msgspec
 from xxhash import xxh32_intdigest
 
 from stream_dedup.dedup import reclaiming
-from stream_dedup.dedup.batch import Batch
-from stream_dedup.dedup.edit import NO_POSITION, Edit
+from stream_dedup.dedup.batch import NO_POSITION, Batch, Edit
 from stream_dedup.dedup.matching import Matching, Step, hashes
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.stored_version import RETRIED_VERSIONS, Details, Version, read_version

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 from zlib_ng import zlib_ng
 
+from stream_dedup.errors import UnreadableError
 from stream_dedup.files.blocks import BLOCK_BYTES, Blocks, peek, read_up_to
-from stream_dedup.files.errors import UnreadableError
 
 if sys.version_info >= (3, 14):
     from compression import zstd as zstd

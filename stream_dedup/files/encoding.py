@@ -6,10 +6,9 @@ import re
 from contextlib import suppress
 from itertools import chain
 
-from stream_dedup.errors import SettingsError
+from stream_dedup.errors import SettingsError, UnreadableError
 from stream_dedup.features.charset import is_mostly_utf8
 from stream_dedup.files.blocks import Blocks, has_line, peek
-from stream_dedup.files.errors import UnreadableError
 
 _WESTERN = "cp1252"
 _SIGNS = "‘’“”«»–—…•·¿¡€£©®™°§½µ\xa0\xad".encode(_WESTERN)  # these tell nothing of a language

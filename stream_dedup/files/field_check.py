@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import groupby
 
-from stream_dedup.errors import DocumentError
-from stream_dedup.files.errors import InputError
+from stream_dedup.errors import DocumentError, InputError
 from stream_dedup.files.formats.reader import FileBatch, Reader
 from stream_dedup.records.decoding import Object
 from stream_dedup.records.fields import excerpt, has_field, lookup, suggestion

@@ -12,8 +12,8 @@ from stream_dedup.features.idf import IdfTable
 from stream_dedup.files.compression import codec_for_name
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sink import Sink, refuse_overlap
-from stream_dedup.files.tally import counted
 from stream_dedup.files.writers import Rejects
+from stream_dedup.units import counted
 
 
 def write_table(

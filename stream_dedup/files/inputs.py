@@ -8,11 +8,10 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, TypeVar
 
-from stream_dedup.errors import SettingsError
+from stream_dedup.errors import InputError, SettingsError, UnreadableError
 from stream_dedup.files.blocks import Blocks, has_line, peek
 from stream_dedup.files.compression import codec_for_content, plain_suffix, unpacked
 from stream_dedup.files.encoding import Decoding, check_encoding
-from stream_dedup.files.errors import InputError, UnreadableError
 from stream_dedup.files.field_check import checked
 from stream_dedup.files.formats import detect
 from stream_dedup.files.formats.json_records import JsonLinesReader, JsonValuesReader, lists_at

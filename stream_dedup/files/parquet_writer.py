@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from stream_dedup.dedup.verdict import NUMERIC_MEMBERS, Verdict
-from stream_dedup.files.errors import OutputError
+from stream_dedup.errors import OutputError
 from stream_dedup.files.formats.columnar import (
     ColumnarReader,
     arrow_table,

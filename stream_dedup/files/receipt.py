@@ -12,8 +12,8 @@ import xxhash
 
 from stream_dedup.declared import declarations, flag_key
 from stream_dedup.dedup.engine import Engine
+from stream_dedup.errors import OutputError
 from stream_dedup.features.text_options import required
-from stream_dedup.files.errors import OutputError
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.outputs import FolderOutput, Output
 from stream_dedup.files.sources import Source, file_digest

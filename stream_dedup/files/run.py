@@ -1,35 +1,46 @@
 """The `run` loop: read ahead, parse and sketch on every core, judge and write in order."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
+from operator import attrgetter
 from pathlib import Path
+from queue import Empty, SimpleQueue
+from typing import TypeVar
 
 from stream_dedup.dedup.batch import Batch, prepare_or_reject
-from stream_dedup.dedup.engine import Engine
-from stream_dedup.dedup.remembered import read_remembered
-from stream_dedup.errors import SettingsError
-from stream_dedup.files.errors import InputError, OutputError
+from stream_dedup.dedup.engine import Engine, Stats, read_remembered
+from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.errors import InputError, OutputError, SettingsError
 from stream_dedup.files.field_check import checked
 from stream_dedup.files.formats.reader import FileBatch, Objects, PendingBatch
 from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.outputs import Output, choose_outputs
-from stream_dedup.files.parallel import map_in_order
 from stream_dedup.files.receipt import is_already_done, receipt_notes
 from stream_dedup.files.sink import is_replaceable
-from stream_dedup.files.tally import Tally
 from stream_dedup.files.writers import Rejects
 from stream_dedup.records.debezium import qualified
 from stream_dedup.records.events import feed_entries
+from stream_dedup.records.options import Options
 from stream_dedup.records.pool import Pool, usable_cores
 from stream_dedup.sketch.sketcher import Sketcher
+from stream_dedup.units import counted
 
 _FIRST_TABLE = "first table"
 _LEAST_BYTES_TO_FORK = 2**18
 _LEAST_BYTES_TO_SEND = 2**14  # of plain records, which are parsed in less time than sending takes
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_TASKS_A_THREAD = 4  # under way at once, so that one slow task does not leave the others idle
 
 
 def run(
@@ -106,6 +117,54 @@ def _parse_and_sketch(
     return prepare_or_reject(parsed, sketcher), objects
 
 
+class Tally:
+    """What a run has done so far, and its closing summary."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._differences: Counter[str] = Counter()
+        self._replacements = 0
+        self._started = time.monotonic()
+
+    def add(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
+        if not batch.chunk.unfinished:
+            rejected = len(batch.parsed.rejected)
+            self.counts.update(map(attrgetter("status"), verdicts))
+            self._differences.update(filter(None, map(attrgetter("difference"), verdicts)))
+            self._replacements += sum(map(bool, map(attrgetter("replaces"), verdicts)))
+            self.counts["rejected"] += rejected
+            self.counts["other"] += len(batch.chunk.lines) - len(verdicts) - rejected
+
+    def summary(self, stats: Stats, restored: int, options: Options, *, has_state: bool) -> str:
+        counts, seconds = self.counts, time.monotonic() - self._started
+        other = f", {counts['other']:,} not pages" if counts["other"] else ""
+        lines = [
+            f"{counted(counts.total(), 'record')}: {counted(counts['original'], 'original')}, "
+            f"{counted(counts['duplicate'], 'duplicate')}, {counts['empty']:,} empty, "
+            f"{counts['rejected']:,} rejected{other} "
+            f"({seconds:.1f} s, {counts.total() / seconds:,.0f} records/s)"
+        ]
+        remarks = (
+            (self._differences.total(), self._look_alikes(options, has_state)),
+            (self._replacements, "kept in place of a copy with a lower rank"),
+            (restored, "written though a duplicate, for a revisit record that refers to it"),
+            (stats.late_times, "so late that earlier copies may have been reclaimed"),
+            (stats.crowded, "in crowded buckets, so not compared with every candidate"),
+        )
+        lines += [f"{counted(count, 'record')} {remark}" for count, remark in remarks if count]
+        return "\n".join(lines)
+
+    def _look_alikes(self, options: Options, has_state: bool) -> str:
+        counts = ", ".join(f"{name}: {count:,}" for name, count in self._differences.most_common())
+        remark = f"kept though similar, for a difference ({counts})"
+        # An update passes even as a duplicate, and a state refuses to give up a named guard.
+        if options.upsert or (has_state and options.guards):
+            return remark
+        them = "it" if self._differences.total() == 1 else "them"
+        mode = "" if options.mode == "filter" else " in filter mode"
+        return f"{remark}; --require none would drop {them}{mode}"
+
+
 @dataclass
 class _Loop:
     """The part of a run that must see the batches in order."""
@@ -156,3 +215,43 @@ class _Loop:
         is_delivered = self.is_stream and all(each.is_readable_unfinished for each in self.outputs)
         if not self.read_only and (is_delivered or not self.is_durable):
             self.engine.commit(self.notes)
+
+
+def map_in_order(
+    work: Callable[[Task], Result], tasks: Iterable[Task], threads: int, *, may_block: bool
+) -> Generator[Result, None, None]:
+    """Works on several threads. A result is given as soon as it is ready, even if `tasks` blocks.
+
+    Unless it `may_block` for good, as a pipe may, it is not read once the generator is closed.
+    """
+    executor, room = ThreadPoolExecutor(threads), threading.Semaphore(_TASKS_A_THREAD * threads)
+    futures: SimpleQueue[Future[Result] | BaseException | None] = SimpleQueue()
+
+    def submit_all() -> None:
+        try:
+            for task in tasks:
+                room.acquire()
+                futures.put(executor.submit(work, task))  # which raises after the shutdown
+        except BaseException as error:
+            futures.put(error)
+        futures.put(None)
+
+    def take() -> Future[Result] | BaseException | None:
+        while True:
+            with suppress(Empty):  # a signal that comes just before a wait is seen only after it
+                return futures.get(timeout=0.5)
+
+    # A daemon, since nothing can wake a read of standard input.
+    reading = threading.Thread(target=submit_all, daemon=True)
+    reading.start()
+    try:
+        for future in iter(take, None):
+            if isinstance(future, BaseException):
+                raise future
+            yield future.result()
+            room.release()
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
+        room.release()
+        if not may_block:
+            reading.join()

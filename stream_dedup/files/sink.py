@@ -11,10 +11,9 @@ from typing import Any, Self
 
 import xxhash
 
-from stream_dedup.errors import SettingsError
+from stream_dedup.errors import OutputError, SettingsError
 from stream_dedup.files.blocks import is_ready
 from stream_dedup.files.compression import codec_for_name
-from stream_dedup.files.errors import OutputError
 from stream_dedup.files.sources import Source
 from stream_dedup.locks import lock
 from stream_dedup.records.options import Options

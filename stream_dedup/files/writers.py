@@ -7,9 +7,8 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.errors import SettingsError, missing_extra
+from stream_dedup.errors import InputError, SettingsError, missing_extra
 from stream_dedup.files.compression import plain_suffix
-from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats.detect import FOREIGN_SUFFIXES, SHARD_SUFFIXES
 from stream_dedup.files.formats.reader import (
     JSON_ARRAY,

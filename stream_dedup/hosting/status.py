@@ -8,7 +8,7 @@ from typing import Any
 
 from aiohttp import web
 
-from stream_dedup.hosting.stats import RECENT_SECONDS, VerdictStats
+from stream_dedup.hosting.metrics import RECENT_SECONDS, VerdictStats
 from stream_dedup.views import chart
 from stream_dedup.views.chart import SIMILARITY_STEPS, Axis, Chart, Point
 from stream_dedup.views.view import View

@@ -4,7 +4,7 @@ import json
 import logging
 from datetime import UTC, datetime
 
-from stream_dedup.records.printable import printable
+from stream_dedup.errors import printable
 
 
 class _Plain(logging.Formatter):

@@ -23,11 +23,10 @@ from xxhash import xxh3_64
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.deduplicator import LATEST_SECONDS, Deduplicator, Time
 from stream_dedup.dedup.engine import Engine
-from stream_dedup.dedup.verdict import Verdict, members, verdict_from
-from stream_dedup.errors import DocumentError
+from stream_dedup.dedup.verdict import Verdict, stored_form, verdict_from
+from stream_dedup.errors import DocumentError, printable
 from stream_dedup.features.document import Document
 from stream_dedup.kafka.client.retrying import retry
-from stream_dedup.records.printable import printable
 
 log = logging.getLogger("stream_dedup")
 
@@ -263,7 +262,7 @@ class _VerdictNote:
 
     It is a note in the index, committed with the record's own entry:
 
-        faust-1:TOPIC:PARTITION:SLOT    the digest and then `verdict.members`, as a JSON array
+        faust-1:TOPIC:PARTITION:SLOT    the digest and then `verdict.stored_form`, as a JSON array
 
     The slot is the offset modulo _REMEMBERED_OFFSETS, so new notes replace old ones. The digest
     covers offset, timestamp, key and value: it tells a record from others in its slot, and from
@@ -291,4 +290,4 @@ class _VerdictNote:
 
     def encode(self, verdict: Verdict) -> bytes:
         # Not msgspec, which refuses an id with half a surrogate pair.
-        return json.dumps([self._digest, *members(verdict)]).encode()
+        return json.dumps([self._digest, *stored_form(verdict)]).encode()

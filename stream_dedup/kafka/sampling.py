@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 from aiokafka import TopicPartition
 
-from stream_dedup.dedup.batch import addressed
-from stream_dedup.dedup.clock import wall_clock
-from stream_dedup.errors import DocumentError
+from stream_dedup.dedup.batch import addressed, wall_clock
+from stream_dedup.errors import DocumentError, InputError
 from stream_dedup.features.document import Document
-from stream_dedup.files.errors import InputError
 from stream_dedup.kafka.client import admin
 from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.cluster import Cluster, run_once

@@ -18,7 +18,7 @@ import msgspec
 from aiokafka import TopicPartition
 from aiokafka.coordinator.protocol import ConsumerProtocolMemberMetadata
 
-from stream_dedup.dedup.remembered import read_remembered
+from stream_dedup.dedup.engine import read_remembered
 from stream_dedup.errors import StateError
 from stream_dedup.index.folder import find_states
 from stream_dedup.kafka.client import admin

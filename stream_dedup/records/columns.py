@@ -8,7 +8,7 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
-from stream_dedup.dedup.clock import UNDATED
+from stream_dedup.dedup.batch import UNDATED
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document, Fields, Page, check_weights
 from stream_dedup.pages.in_texts import fields_of, main_text, read_pages

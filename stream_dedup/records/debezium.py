@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 from xxhash import xxh32_intdigest
 
-from stream_dedup.dedup.edit import Edit, Position
+from stream_dedup.dedup.batch import Edit, Position
 from stream_dedup.errors import DocumentError
 from stream_dedup.records.decoding import Object, embedded_json
 from stream_dedup.records.fields import lookup

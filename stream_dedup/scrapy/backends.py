@@ -4,6 +4,7 @@ Both block, raise StreamDedupError, and may be called by several threads at once
 """
 
 import json
+import re
 import time
 from typing import Any, Literal
 from urllib.parse import quote, urlsplit
@@ -27,6 +28,11 @@ _RETRY = urllib3.Retry(
     2, connect=False, read=False, allowed_methods=None, raise_on_status=False, retry_after_max=1
 )
 _PAUSE_SECONDS = 30  # after a time-out, so that a frozen service does not delay every page
+
+_TIME = re.compile(
+    r"""(<time\s[^<>]*?\bdatetime\s*=\s*["']?([^"'<>]+)[^<>]*>).{0,500}?(?=</time>)""",
+    re.IGNORECASE | re.DOTALL,
+)
 
 
 class ServiceError(StreamDedupError):
@@ -114,3 +120,46 @@ class _Remote:
 
 
 Backend = _Local | _Remote
+
+
+class Judge:
+    """Verdicts for one crawl, from a backend that holds earlier ones too. Threads may share it."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._urls: set[str] = set()
+        self._clusters: set[str] = set()
+
+    def verdict(self, url: str, kind: Kind, content: str, context: str) -> JsonVerdict:
+        """A page has also changed if its `context` has. Raises StreamDedupError."""
+        if kind == "html":
+            content = _TIME.sub(r"\1\2", content)  # its text may be "3 hours ago"
+        self._urls.add(url)
+        verdict = self._backend.add(url, kind, content)
+        change = verdict.get("change")
+        if earlier := self._predecessor(url, verdict):
+            self._backend.forget(earlier)
+            verdict = self._backend.add(url, kind, content)
+        self._clusters.add(verdict["cluster"])
+        if change is None or verdict["status"] == "empty":
+            return verdict
+
+        # A second record holds the context. A copy that becomes an original has changed too.
+        facts = f"{context} {verdict['status']} {verdict['cluster']}"
+        noted = self._backend.add(f"{url}#context", "features", {f"{url} {facts}": 1})["change"]
+        if change != "changed":
+            if earlier not in (None, url) and self._backend.has({f"{earlier} {facts}": 1}):
+                change = "unchanged"
+            elif noted != "new":
+                change = noted
+        return verdict | {"change": change}
+
+    def _predecessor(self, url: str, verdict: JsonVerdict) -> str | None:
+        """The page of an earlier crawl whose place this one takes."""
+        original: str | None = verdict["duplicate_of"]
+        is_unchanged = (verdict["status"], verdict.get("change")) == ("original", "unchanged")
+        if is_unchanged or original == url:
+            return url  # its own earlier version hides whether it resembles another page
+        # By the cluster too, since another process may have taken the place of this crawl's page.
+        is_of_this_crawl = original in self._urls or verdict["cluster"] in self._clusters
+        return None if is_of_this_crawl else original

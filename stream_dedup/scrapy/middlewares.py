@@ -16,11 +16,10 @@ from scrapy.spidermiddlewares.base import BaseSpiderMiddleware
 from scrapy.utils.asyncio import is_asyncio_available
 from twisted.internet.defer import Deferred
 
-from stream_dedup.records.printable import printable
-from stream_dedup.scrapy.backends import THREADS, JsonVerdict, Kind, open_backend
+from stream_dedup.errors import printable
+from stream_dedup.scrapy.backends import THREADS, JsonVerdict, Judge, Kind, open_backend
 from stream_dedup.scrapy.branches import LINK, Branches, Step
 from stream_dedup.scrapy.digests import carried_data, context_digest, item_digest
-from stream_dedup.scrapy.judging import Judge
 
 log = logging.getLogger("stream_dedup.scrapy")
 

@@ -11,7 +11,7 @@ import msgspec
 from aiohttp import web
 from msgspec.structs import replace
 
-from stream_dedup.dedup.stored_verdicts import StoredVerdicts
+from stream_dedup.dedup.stored_version import StoredVerdicts
 from stream_dedup.dedup.verdict import Member, Verdict
 from stream_dedup.records.events import feed_event
 from stream_dedup.serve.api import Api, Call, Refusal, View, parse

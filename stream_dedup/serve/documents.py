@@ -7,8 +7,7 @@ from typing import Annotated, Any, cast
 import msgspec
 from msgspec import UNSET, UnsetType
 
-from stream_dedup.dedup.batch import Batch, normal_scopes, prepare
-from stream_dedup.dedup.clock import wall_clock
+from stream_dedup.dedup.batch import Batch, normal_scopes, prepare, wall_clock
 from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.document import Document, Html
 from stream_dedup.pages.in_texts import read_pages

@@ -9,21 +9,28 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 from prometheus_client import Metric
 
 from stream_dedup.dedup.batch import Batch
-from stream_dedup.dedup.engine import Engine
+from stream_dedup.dedup.engine import Engine, read_remembered
 from stream_dedup.dedup.options import FilterOptions
-from stream_dedup.dedup.remembered import read_remembered
+from stream_dedup.dedup.stored_version import StoredVerdicts
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import StateError
 from stream_dedup.hosting import host
-from stream_dedup.hosting.door import is_loopback
-from stream_dedup.hosting.metrics import INDEX_METRICS, health_routes, metric, verdict_metrics
-from stream_dedup.hosting.stats import Match, VerdictStats
+from stream_dedup.hosting.host import is_loopback
+from stream_dedup.hosting.metrics import (
+    INDEX_METRICS,
+    Match,
+    VerdictStats,
+    health_routes,
+    metric,
+    verdict_metrics,
+)
 from stream_dedup.hosting.status import status_route
 from stream_dedup.index.folder import folder_bytes, holds_state
 from stream_dedup.kafka.worker.state_folder import is_of_a_worker
@@ -32,13 +39,15 @@ from stream_dedup.records.pool import ChildDiedError, Pool
 from stream_dedup.serve.api import Api, Call, Limits, Refusal
 from stream_dedup.serve.collapse import UNKNOWN_ID, CollapseViews, document_id, escaped, event
 from stream_dedup.serve.documents import read_batch, read_body
-from stream_dedup.serve.judge import Judge
 
 log = logging.getLogger(__name__)
 
 _INLINE_BYTES = 2**17  # of text, which holds up other requests for under 2 ms
 _CHUNK_BYTES = 2**18
 _DOCUMENT_BYTES = 2**11  # about what a document's sketch, verdict and row take together
+
+_Answer = TypeVar("_Answer")
+_KINDS = "add", "forget", "check", "read"
 
 
 @dataclass(frozen=True)
@@ -85,6 +94,110 @@ def serve_judging(
         host.host(run, listen, routes, bool(limits.token))
 
 
+class _Request(NamedTuple):
+    kind: str
+    content: Any
+    answer: asyncio.Future[Any]
+
+
+class Judge:
+    """Judges the requests of many clients with one index, in batches with one commit each.
+
+    For one event loop. The index is used in a thread, and requests that come meanwhile make
+    the next batch. Requests wait for `run`, and get a Refusal once that has ended.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self.index_stats = engine.stats(with_disk=False)
+        self.commits = 0
+        self._engine = engine
+        self._is_stopping = self._is_catching_up = False
+        self._waiting: list[_Request] = []
+        self._has_work = asyncio.Event()
+
+    def add(self, batch: Batch) -> asyncio.Future[list[Verdict]]:
+        """The verdicts, once they are committed."""
+        return self._submit("add", batch)
+
+    def forget(self, id: bytes) -> asyncio.Future[bool]:
+        """Whether the id was known."""
+        return self._submit("forget", id)
+
+    def check(self, batch: Batch) -> asyncio.Future[list[Verdict]]:
+        return self._submit("check", batch)
+
+    def read(self, query: Callable[[StoredVerdicts], _Answer]) -> asyncio.Future[_Answer]:
+        """What a short query finds among the committed verdicts."""
+        return self._submit("read", query)
+
+    def why_not_ready(self) -> str | None:
+        return "stopping" if self._is_stopping else None
+
+    async def run(self) -> None:
+        """Until it is cancelled, when it finishes the current batch, or until an error."""
+        loop, batch = asyncio.get_running_loop(), []
+        try:
+            with ThreadPoolExecutor(1, "judge") as thread:
+                while True:
+                    # The requests are concurrent, so any order among them is valid.
+                    batch = sorted(self._waiting, key=lambda each: _KINDS.index(each.kind))
+                    self._waiting = []
+                    self._has_work.clear()
+                    await _answer(batch, loop.run_in_executor(thread, self._process, batch))
+                    if not self._is_catching_up:
+                        await self._has_work.wait()
+        except asyncio.CancelledError:
+            self._engine.commit(sync=True)
+            raise
+        finally:
+            self._is_stopping = True
+            for request in batch + self._waiting:
+                if not request.answer.done():
+                    request.answer.set_exception(Refusal(503, "the service is stopping"))
+
+    def _submit(self, kind: str, content: object) -> asyncio.Future[Any]:
+        if self._is_stopping:
+            raise Refusal(503, "the service is stopping")
+        self._waiting.append(_Request(kind, content, asyncio.get_running_loop().create_future()))
+        self._has_work.set()
+        return self._waiting[-1].answer
+
+    def _process(self, batch: list[_Request]) -> list[object]:
+        """Takes the requests in the order of _KINDS, and answers in the same."""
+        adds, ids, checks, reads = ([r.content for r in batch if r.kind == each] for each in _KINDS)
+        engine = self._engine
+        answers: list[object] = [*_together(engine.judge, adds)]
+        if ids:
+            texts = [id.decode() for id in ids]
+            verdicts = engine.stored.verdicts(ids)  # a deleted document has only that
+            known = engine.forget(texts)
+            answers += [bool(v or id in known) for id, v in zip(texts, verdicts, strict=True)]
+        if adds or ids:
+            engine.commit()
+            self.commits += 1
+            self.index_stats = engine.stats(with_disk=False)
+        answers += _together(engine.check, checks)
+        if adds or not reads:  # a search should not wait for it
+            self._is_catching_up = engine.stored.catch_up(sum(len(each.ids) for each in adds))
+        return answers + [query(engine.stored) for query in reads]
+
+
+async def _answer(batch: list[_Request], processing: asyncio.Future[list[object]]) -> None:
+    """Cancelling it still waits for the batch, whose clients must learn what was committed."""
+    try:
+        await asyncio.shield(processing)
+    finally:
+        for request, answer in zip(batch, await processing, strict=True):
+            if not request.answer.cancelled():
+                request.answer.set_result(answer)
+
+
+def _together(judge: Callable[[Batch], list[Verdict]], batches: list[Batch]) -> list[list[Verdict]]:
+    """Each batch's verdicts, from one call."""
+    verdicts = iter(judge(Batch.join(batches)) if batches else ())
+    return [list(islice(verdicts, len(batch.ids))) for batch in batches]
+
+
 class _Views:
     def __init__(self, judge: Judge, pool: Pool, options: Options, state: Path) -> None:
         self.stats = VerdictStats()
@@ -101,11 +214,11 @@ class _Views:
         ]
         differences = [verdict.difference for verdict in verdicts if verdict.difference]
         self.stats.count(Counter([verdict.status for verdict in verdicts]), matches, differences)
-        return _answer(batch, verdicts, is_list)
+        return _as_json(batch, verdicts, is_list)
 
     async def check(self, call: Call) -> bytes:
         batch, is_list = await self._read(call, needs_id=False)
-        return _answer(batch, await self._judge.check(batch), is_list)
+        return _as_json(batch, await self._judge.check(batch), is_list)
 
     async def forget(self, call: Call) -> bytes:
         id = document_id(call.request)
@@ -158,6 +271,6 @@ class _Views:
             raise Refusal(503, str(error)) from None
 
 
-def _answer(batch: Batch, verdicts: list[Verdict], is_list: bool) -> bytes:
+def _as_json(batch: Batch, verdicts: list[Verdict], is_list: bool) -> bytes:
     events = b",".join(map(event, batch.ids, verdicts))
     return b'{"verdicts":[%b]}' % events if is_list else events

@@ -23,12 +23,12 @@ from stream_dedup.features.text_options import (
     content_guard,
     required,
 )
-from stream_dedup.features.weighted_set import WeightedSet
+from stream_dedup.features.weighted_set import SparseMatrix, WeightedSet, from_arrays, from_matrix
 from stream_dedup.migrations.sketches import sketcher_state
 from stream_dedup.pages import PAGE_METHOD
 from stream_dedup.pages.reader import PageReader
 from stream_dedup.recorded import differences
-from stream_dedup.sketch import hashed, reduction
+from stream_dedup.sketch import reduction
 from stream_dedup.sketch._kernel import Kernel
 from stream_dedup.sketch.parts import Difference
 from stream_dedup.sketch.settings import MOST_ITEMS, SketchSettings
@@ -156,7 +156,7 @@ class Sketcher:
 
     def sketch_hashed(
         self,
-        hashes: ArrayLike | hashed.SparseMatrix,
+        hashes: ArrayLike | SparseMatrix,
         weights: ArrayLike | None = None,
         offsets: ArrayLike | None = None,
     ) -> Sketches:
@@ -166,9 +166,9 @@ class Sketcher:
         column numbers included, and must be distinct; that is not checked.
         """
         if weights is None and offsets is None:
-            arrays = hashed.from_matrix(hashes)
+            arrays = from_matrix(hashes)
         else:
-            arrays = hashed.from_arrays(hashes, weights, offsets)
+            arrays = from_arrays(hashes, weights, offsets)
         return Sketches(self.settings, self._kernel.sketch_hashed(*arrays))
 
     def from_bytes(self, data: bytes) -> Sketch:

@@ -6,12 +6,11 @@ from collections.abc import Iterator
 import click
 
 from stream_dedup.features.document import Document, Page
-from stream_dedup.files.tally import counted
 from stream_dedup.records.options import Options
 from stream_dedup.tuning.diff import DIFFERENCES, Diff, count_words, shortened, verdict_diff
-from stream_dedup.tuning.sample import Sample
-from stream_dedup.tuning.sweep import run_once
-from stream_dedup.views.text import percent, similarity, visible
+from stream_dedup.tuning.sample import Sample, run_once
+from stream_dedup.units import counted
+from stream_dedup.views.view import percent, similarity, visible
 
 MOST_WORDS = 100_000
 _CONTEXT_WORDS = 12

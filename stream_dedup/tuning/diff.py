@@ -11,7 +11,6 @@ from rapidfuzz.distance import Levenshtein
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.features.document import LONGEST_SHINGLE, Document, Fields, Page
 from stream_dedup.features.text_options import PLAIN, TextOptions
-from stream_dedup.features.words import COLOUR_CODE, LINE_END_HYPHEN, LINK, MENTION, PAYLOAD, QUOTE
 from stream_dedup.sketch.sketcher import Sketcher
 
 DIFFERENCES = {
@@ -34,6 +33,26 @@ _USUAL_EDITS = 31  # with this hint, similar texts are aligned in linear time
 _TOKEN = re.compile(r"(?:L[LM]*+|WM*+)(?:[SM ]* |S*)")
 _ENTITY = re.compile(r"&(?:amp;)*#?\w{1,31};", re.ASCII)
 _DECIMAL_POINT = re.compile(r"(?<![^\W\d])\.(?=\d)")
+
+# What features/rewrite.h takes out of a text, as patterns, which tell where it stood.
+# A link ends at the first character that is not ASCII, since Chinese may follow without a space.
+LINK = re.compile(
+    r"(?:https?://|ftp://|(?<![a-z0-9])www\.)[-a-z0-9!#$%&'*+,./:;=?@_~]*", re.IGNORECASE | re.ASCII
+)
+# The payload of a `data:` address, after its media type.
+PAYLOAD = re.compile(
+    r"(data:(?=(?:application|audio|font|image|model|text|video)/|;)[-+./;=a-z0-9]{0,100},)"
+    r"([-a-z0-9!#$%&'*+,./:;=?@_~]*)",
+    re.IGNORECASE | re.ASCII,
+)
+QUOTE = re.compile(r"(?<![^\r\n])[ \t]*>[^\r\n]*")
+_NAME = "[a-zA-Z0-9_\xc0-\u052f]"  # the letters are Latin, Greek and Cyrillic
+MENTION = re.compile(
+    rf"(?<!{_NAME})(?:(?:[rR][tT]|[vV][iI][aA])[ \t:]+)?@{_NAME}+(?:[-.@]{_NAME}+)*"
+)
+COLOUR_CODE = re.compile(r"\x1b[\[(][0-?]*[a-zA-Z]")
+_LETTER = "[a-zA-Z\xc0-\u052f\u1e00-\u1fff\ufb00-\ufb06]"
+LINE_END_HYPHEN = re.compile(rf"(?<={_LETTER})[-\xad\u2010][ \t]*(?:\r\n?|\n)[ \t]*(?={_LETTER})")
 _IGNORED = {"links": LINK, "mentions": MENTION, "quotes": QUOTE}
 
 

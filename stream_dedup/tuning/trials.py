@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_dedup.dedup.presets import PRESETS
+from stream_dedup.dedup.options import PRESETS
 from stream_dedup.errors import SettingsError
 from stream_dedup.features.text_options import required
 from stream_dedup.records.options import Options
-from stream_dedup.tuning.sample import Sample
-from stream_dedup.tuning.sweep import Outcome, run_once, sweep, thresholds_for
+from stream_dedup.tuning.sample import Outcome, Sample, run_once, sweep, thresholds_for
 
 Selection = NDArray[np.bool_]
 

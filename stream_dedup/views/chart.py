@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from stream_dedup.dedup.rule import LOWEST_THRESHOLD
-from stream_dedup.files.tally import counted
+from stream_dedup.units import counted
 
 SIMILARITY_STEPS = tuple(step / 20 for step in range(round(LOWEST_THRESHOLD * 20), 21))
 _MOST_INTERVALS = 5

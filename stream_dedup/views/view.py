@@ -1,15 +1,21 @@
-"""Renders HTML that carries its own style and script, and is allowed nothing else."""
+"""Renders HTML that carries its own style and script, and is allowed nothing else.
+
+Users' text and figures are spelled for people. Rounding never turns "nearly" into "all" or "none".
+"""
 
 import base64
 import hashlib
+import re
 from importlib import resources
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from stream_dedup.files.tally import counted
-from stream_dedup.units import format_size
-from stream_dedup.views.text import percent, similarity, visible
+from stream_dedup.errors import printable
+from stream_dedup.units import counted, format_size
+
+# Controls, lone surrogates, and what overrides the direction of the text that follows.
+_UNRULY = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
 
 
 class View:
@@ -51,3 +57,20 @@ def _read(path: str) -> str:
 
 def _hash(source: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
+
+
+def visible(text: str) -> str:
+    """Like `printable`, but it keeps line breaks, tabs, and the joiners that some scripts need."""
+    return _UNRULY.sub(lambda match: printable(match[0]), text.replace("\r\n", "\n"))
+
+
+def percent(share: float) -> str:
+    if 0 < share < 0.001:
+        return "<0.1%"
+    return f"{min(share, 0.999) if share < 1 else share:.1%}"
+
+
+def similarity(value: float) -> str:
+    """Two decimals, and up to four if it has them."""
+    digits = f"{min(value, 0.9999) if value < 1 else value:.4f}"
+    return digits[:-2] + digits[-2:].rstrip("0")

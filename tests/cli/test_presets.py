@@ -5,9 +5,8 @@ import pytest
 from click.testing import CliRunner
 
 from stream_dedup import Deduplicator, SettingsError, Sketcher
-from stream_dedup.cli.config import make_configurable
-from stream_dedup.cli.options import shared_options
-from stream_dedup.dedup.presets import PRESETS
+from stream_dedup.cli.options import make_configurable, shared_options
+from stream_dedup.dedup.options import PRESETS
 from tests.files.running import ROOT, invoke, jsonl, run, story
 
 BUNDLES = {

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from stream_dedup import Sketcher
-from stream_dedup.dedup.edit import Edit
+from stream_dedup.dedup.batch import Edit
 from stream_dedup.dedup.rule import Rule
 from tests.dedup.streams import (
     SKETCHER,

@@ -3,8 +3,7 @@
 import pytest
 
 from stream_dedup import Deduplicator, DocumentError, Verdict
-from stream_dedup.dedup.batch import Batch, prepare
-from stream_dedup.dedup.edit import Edit
+from stream_dedup.dedup.batch import Batch, Edit, prepare
 from stream_dedup.dedup.rule import Rule
 from tests.dedup.streams import GUARDED, START, open_engine, text
 

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from stream_dedup import Verdict
 from stream_dedup.dedup.stored_version import Details
-from stream_dedup.dedup.verdict import members, verdict_from
+from stream_dedup.dedup.verdict import stored_form, verdict_from
 
 COPY = Verdict("duplicate", "a", 0.9, "c")
 KEPT = Verdict("original", None, 0.9, "c", None, "a", "numbers")
@@ -31,7 +31,10 @@ def test_json_has_four_members_and_the_others_only_if_they_are_set():
 
 @pytest.mark.parametrize("verdict", ALL)
 def test_a_verdict_is_read_as_it_was_stored(verdict):
-    assert verdict_from(msgspec.msgpack.decode(msgspec.msgpack.encode(members(verdict)))) == verdict
+    assert (
+        verdict_from(msgspec.msgpack.decode(msgspec.msgpack.encode(stored_form(verdict))))
+        == verdict
+    )
     assert pickle.loads(pickle.dumps(verdict)) == verdict
 
 

@@ -14,10 +14,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_dedup import Deduplicator
-from stream_dedup.dedup.batch import Batch
-from stream_dedup.dedup.edit import Edit
+from stream_dedup.dedup.batch import Batch, Edit
 from stream_dedup.dedup.rule import Rule
-from stream_dedup.dedup.verdict import combined, members
+from stream_dedup.dedup.verdict import combined, stored_form
 from stream_dedup.index.index import summarise
 from stream_dedup.sketch.sketches import join_rows, split_rows
 from tests.dedup.streams import SKETCHER, START, miniature, open_engine, text, words
@@ -121,7 +120,7 @@ def outcomes(verdicts):
     """With each cluster named by its first appearance."""
     names = {}
     return [
-        (*members(each)[:3], names.setdefault(each.cluster, len(names)), *members(each)[4:])
+        (*stored_form(each)[:3], names.setdefault(each.cluster, len(names)), *stored_form(each)[4:])
         for each in verdicts
     ]
 
@@ -180,7 +179,7 @@ def test_restarts_roll_backs_and_a_trimmed_changelog_change_no_verdict(seed, rul
             log += engine.changelog()
             engine.commit()
         engine.close()
-    assert list(map(members, found)) == list(map(members, expected))
+    assert list(map(stored_form, found)) == list(map(stored_form, expected))
 
 
 @settings(max_examples=6)
@@ -195,7 +194,7 @@ def test_a_retry_gets_its_first_verdict_and_changes_no_other(seed, from_log):
     ):
         first = dict(zip([each.source for each in events], through(a, events), strict=True))
         again = through(b, repeated)
-    assert list(map(members, again)) == [members(first[each.source]) for each in repeated]
+    assert list(map(stored_form, again)) == [stored_form(first[each.source]) for each in repeated]
 
 
 @settings(max_examples=6)
@@ -223,7 +222,7 @@ def test_two_shards_together_answer_retries_and_moves_as_one_index_does(seed):
     ):
         expected = through(whole, events)
         found = map(combined, through_shard(a, "a", events), through_shard(b, "b", events))
-        assert list(map(members, found)) == list(map(members, expected))
+        assert list(map(stored_form, found)) == list(map(stored_form, expected))
 
 
 def test_change_compares_with_the_previous_version_even_if_that_was_a_duplicate():

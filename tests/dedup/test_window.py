@@ -5,8 +5,7 @@ from unittest.mock import patch
 
 import pytest
 
-from stream_dedup.dedup.batch import Batch
-from stream_dedup.dedup.clock import UNDATED
+from stream_dedup.dedup.batch import UNDATED, Batch
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.index.index import summarise
 from tests.dedup.streams import (

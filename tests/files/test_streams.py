@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from stream_dedup.files.errors import OutputError
+from stream_dedup.errors import OutputError
 from stream_dedup.files.sink import Sink
 from tests.files.running import corpus, finish, json_lines, jsonl, outcome, run, start, story
 

@@ -16,8 +16,7 @@ import msgspec
 import pytest
 
 from stream_dedup import Sketcher
-from stream_dedup.dedup.batch import Batch
-from stream_dedup.dedup.edit import Edit
+from stream_dedup.dedup.batch import Batch, Edit
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.index.index import summarise
 from stream_dedup.index.manifest import FORMAT_VERSION

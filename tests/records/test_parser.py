@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_dedup import Sketcher
-from stream_dedup.dedup.clock import UNDATED
+from stream_dedup.dedup.batch import UNDATED
 from stream_dedup.errors import SettingsError
 from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Parser

@@ -21,7 +21,7 @@ from stream_dedup.serve.api import Refusal
 from stream_dedup.serve.collapse import CollapseViews
 from stream_dedup.serve.documents import Posted, read_batch
 from stream_dedup.serve.feed.store import FeedStore
-from stream_dedup.serve.judge import Judge
+from stream_dedup.serve.judging import Judge
 from tests.dedup.streams import miniature, rounds_of
 from tests.dedup.test_versions import reclaiming_early
 from tests.kafka.corpus import text
@@ -185,7 +185,7 @@ def test_reclaiming_keeps_verdicts_and_their_order_but_no_forgotten_id(tmp_path,
 
 
 def test_a_cluster_of_former_members_is_listed_in_short_steps(tmp_path, monkeypatch):
-    monkeypatch.setattr("stream_dedup.dedup.stored_verdicts._STEP", 8)
+    monkeypatch.setattr("stream_dedup.dedup.stored_version._STEP", 8)
     with judging(tmp_path, upsert=True) as (judge, add):
         [first, *_] = add(*((f"d{n}", 1, 0) for n in range(100)))
         assert len(judge.listed(first.cluster)) == 100

@@ -137,7 +137,7 @@ def test_the_best_copy_is_the_preferred_original_after_a_restart(tmp_path, flags
 
 @pytest.mark.parametrize("renew", [False, True])
 def test_a_size_is_the_number_of_members_while_they_come_go_and_expire(renew, monkeypatch):
-    monkeypatch.setattr("stream_dedup.dedup.stored_verdicts._STEP", 7)
+    monkeypatch.setattr("stream_dedup.dedup.stored_version._STEP", 7)
     monkeypatch.setattr("stream_dedup.index.liveness._FEW_NUMBERS", 20)
     rng, rule = random.Random(renew), Rule(window_ms=150, renew=renew, upsert=True)
     clusters, largest = set(), 0

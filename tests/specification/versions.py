@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import msgspec
 
 from stream_dedup.dedup import reclaiming
-from stream_dedup.dedup.edit import NO_POSITION, Edit, Position
+from stream_dedup.dedup.batch import NO_POSITION, Edit, Position
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.stored_version import RETRIED_VERSIONS
 from stream_dedup.dedup.verdict import Change, Verdict

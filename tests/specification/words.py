@@ -15,7 +15,7 @@ from stream_dedup.features.characters import (
     symbols,
 )
 from stream_dedup.features.text_options import PLAIN, TextOptions
-from stream_dedup.features.words import COLOUR_CODE, LINE_END_HYPHEN, LINK, MENTION, PAYLOAD, QUOTE
+from stream_dedup.tuning.diff import COLOUR_CODE, LINE_END_HYPHEN, LINK, MENTION, PAYLOAD, QUOTE
 
 UNSPACED_WINDOW = 4
 LONGEST_SORTED_MARKS = 30

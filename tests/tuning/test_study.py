@@ -8,15 +8,13 @@ from string import ascii_lowercase
 
 import pytest
 
-from stream_dedup.dedup.presets import PRESETS
-from stream_dedup.files.errors import InputError
+from stream_dedup.dedup.options import PRESETS
+from stream_dedup.errors import InputError
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.writers import Rejects
 from stream_dedup.records.options import Options
-from stream_dedup.tuning import report
-from stream_dedup.tuning.sample import read_sample
-from stream_dedup.tuning.study import Study, cautions
-from stream_dedup.tuning.sweep import sweep, thresholds_for
+from stream_dedup.tuning.sample import read_sample, sweep, thresholds_for
+from stream_dedup.tuning.study import Study, best_matches, cautions, ranges
 from stream_dedup.tuning.trials import Score, Trial, Truth, best, spelled
 from stream_dedup.views.chart import SIMILARITY_STEPS
 from tests.tuning.command import stream_dedup
@@ -69,9 +67,9 @@ def test_it_drops_and_names_the_very_records_that_run_does(tmp_path, threshold, 
 def test_a_close_pair_is_not_hidden_behind_a_distant_original(tmp_path):
     texts = [words(0, 200), words(70, 270), words(72, 272), words(72, 272), words(900, 999), ""]
     sample = sample_of(write(tmp_path / "in.jsonl", [{"id": 1, "text": text} for text in texts]))
-    matches = report.best_matches(list(sweep(sample, Options(require=()), [0.25, 0.8, 1])))
+    matches = best_matches(list(sweep(sample, Options(require=()), [0.25, 0.8, 1])))
     assert matches.originals.tolist() == [-1, 0, 1, 2, -1, -1]
-    counts = [len(each.places) for each in report.ranges(matches, SIMILARITY_STEPS)]
+    counts = [len(each.places) for each in ranges(matches, SIMILARITY_STEPS)]
     assert (sum(counts), counts[-2:]) == (3, [1, 1])
 
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_dedup.views.chart import count_axis, share_axis
-from stream_dedup.views.text import percent, similarity
+from stream_dedup.views.view import percent, similarity
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,8 @@ from typing import IO, Any
 
 import msgspec
 
-from stream_dedup.errors import missing_extra
+from stream_dedup.errors import UnreadableError, missing_extra
 from stream_dedup.files.blocks import BLOCK_BYTES
-from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats.reader import (
     Chunk,
     FileBatch,

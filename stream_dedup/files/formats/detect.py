@@ -4,8 +4,8 @@ import json
 import re
 from collections.abc import Collection
 
+from stream_dedup.errors import UnreadableError
 from stream_dedup.features.charset import starts_page
-from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats._split import JsonSplitter
 from stream_dedup.files.formats.table import SEPARATOR_LINE, SEPARATORS, find_header
 

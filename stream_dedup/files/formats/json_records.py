@@ -8,8 +8,8 @@ import msgspec
 
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.verdict import Verdict
+from stream_dedup.errors import UnreadableError
 from stream_dedup.files.blocks import Blocks, peek
-from stream_dedup.files.errors import UnreadableError
 from stream_dedup.files.formats._split import JsonSplitter, Splitter
 from stream_dedup.files.formats.reader import ByteReader, Chunk, FileBatch, Objects, PendingBatch
 from stream_dedup.records.decoding import Object, too_large

@@ -12,11 +12,10 @@ import msgspec
 
 from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.errors import DocumentError
+from stream_dedup.errors import DocumentError, InputError
 from stream_dedup.features.document import Page
 from stream_dedup.files.blocks import Blocks
 from stream_dedup.files.encoding import Decoding
-from stream_dedup.files.errors import InputError
 from stream_dedup.files.formats._split import Splitter, any_blank_or_marked
 from stream_dedup.records.columns import scope_in_cell
 from stream_dedup.records.decoding import Object, too_large

@@ -7,7 +7,7 @@ dropped as a duplicate, it is written after all, just before the revisit.
 import sqlite3
 from collections.abc import Iterator, Sequence
 
-from stream_dedup.files.errors import OutputError
+from stream_dedup.errors import OutputError
 from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.files.formats.warc import split_headers
 from stream_dedup.records.times import parse_time

@@ -11,9 +11,8 @@ from itertools import chain, product, repeat
 from typing import Literal, NamedTuple
 
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.errors import DocumentError
+from stream_dedup.errors import DocumentError, InputError, UnreadableError
 from stream_dedup.files.blocks import Blocks
-from stream_dedup.files.errors import InputError, UnreadableError
 from stream_dedup.files.formats.reader import (
     Chunk,
     FileBatch,

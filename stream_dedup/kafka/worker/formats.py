@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
 
-from stream_dedup.dedup.edit import Edit
+from stream_dedup.dedup.batch import Edit
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.kafka.errors import PipelineError
 

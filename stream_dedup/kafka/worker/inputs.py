@@ -8,8 +8,7 @@ from functools import lru_cache
 import msgspec
 from aiokafka import TopicPartition
 
-from stream_dedup.dedup.batch import Batch, prepare_or_reject
-from stream_dedup.dedup.edit import Edit
+from stream_dedup.dedup.batch import Batch, Edit, prepare_or_reject
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.kafka.client._records import Record

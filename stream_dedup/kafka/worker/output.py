@@ -8,7 +8,7 @@ from aiokafka.partitioner import murmur2
 from msgspec.structs import replace
 
 from stream_dedup.dedup.verdict import Verdict
-from stream_dedup.hosting.stats import Match
+from stream_dedup.hosting.metrics import Match
 from stream_dedup.kafka.client._records import record_size
 from stream_dedup.kafka.client.batches import Outgoing
 from stream_dedup.kafka.client.producer import RecordBuffer

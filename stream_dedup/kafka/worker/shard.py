@@ -10,8 +10,7 @@ from typing import Any
 
 import msgspec
 
-from stream_dedup.dedup.batch import Batch
-from stream_dedup.dedup.clock import UNDATED
+from stream_dedup.dedup.batch import UNDATED, Batch
 from stream_dedup.dedup.engine import Engine, Stats
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import StateError

@@ -11,7 +11,7 @@ import msgspec
 from msgspec.structs import replace
 from xxhash import xxh64_intdigest
 
-from stream_dedup.dedup.edit import Edit
+from stream_dedup.dedup.batch import Edit
 from stream_dedup.dedup.verdict import Verdict, combined
 from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.cluster import Cluster

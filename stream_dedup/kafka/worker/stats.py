@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from stream_dedup.dedup.engine import Stats
-from stream_dedup.hosting.stats import Histogram, Match, VerdictStats
+from stream_dedup.hosting.metrics import Histogram, Match, VerdictStats
 from stream_dedup.records.options import Options
 
 STAGES = ("sketch", "match")

@@ -21,8 +21,8 @@ from stream_dedup.dedup.verdict import (
     CLUSTER_AT,
     Member,
     Verdict,
-    members,
     replaced_by,
+    stored_form,
     verdict_from,
 )
 from stream_dedup.errors import DiskFullError
@@ -38,7 +38,7 @@ _WRITE_BUFFER_BYTES = 16 * 2**20
 
 class _Row(msgspec.Struct, array_like=True, gc=False):
     verdict: tuple[Any, ...]
-    """As `verdict.members` gives it."""
+    """As `verdict.stored_form` gives it."""
     place: bytes
 
 
@@ -139,7 +139,7 @@ class FeedStore:
                 growth[verdict.cluster] += 1
                 if verdict.replaces is not None:
                     changes[_REPLACER + verdict.replaces.encode()] = id
-            rows[id] = row = _Row(members(verdict), place) if verdict else None
+            rows[id] = row = _Row(stored_form(verdict), place) if verdict else None
             changes[_ROW + id] = _pack_row(row) if row else None
         for cluster, size in zip(growth, self.sizes([*growth]), strict=True):
             size += growth[cluster]
