@@ -1,6 +1,7 @@
 """A text that is a whole web page is read as one, since its markup would make pages alike."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 from stream_dedup.errors import DocumentError, SettingsError
@@ -22,12 +23,22 @@ def read_pages(values: Sequence[Any], reader: PageReader, is_code: bool) -> Sequ
         raise DocumentError(f"the text is a whole web page: {error}") from None
 
 
-def main_text(value: str | Page | None) -> str | None:
-    return value.text if isinstance(value, Page) else value
+def fields_of(values: Sequence[Any], weights: Sequence[float]) -> Fields:
+    """With pages among the values it is a page: the last one, after the others' main texts.
 
-
-def fields_of(values: Sequence[str | Page | None], weights: Sequence[float]) -> Fields:
-    """If a page's content is unknown, equal texts beside it do not make a copy."""
-    parts = list(zip(map(main_text, values), weights, strict=True))
-    unknown = [each for each in values if type(each) is Page and (each.digest or not each.blocks)]
-    return unknown[0].after(parts) if unknown else Fields(parts)
+    The guards see all of every page. If one's content is unknown, equal texts do not make a copy.
+    """
+    places = [at for at, each in enumerate(values) if type(each) is Page]
+    if not places:
+        return Fields(zip(values, weights, strict=True))
+    last = max(places, key=lambda at: (bool(values[at].digest) or not values[at].blocks, at))
+    page: Page = copy(values[last])
+    pages = [values[at] for at in places]
+    vars(page).update(
+        parts=tuple((text, weight * weights[last]) for text, weight in page.blocks),
+        heading="\n".join(each.heading for each in pages if each.heading),
+        own_texts=tuple(text for each in pages for text in each.own_texts),
+        images=tuple(name for each in pages for name in each.images),
+    )
+    others = [pair for at, pair in enumerate(zip(values, weights, strict=True)) if at != last]
+    return page.after([(v.text if type(v) is Page else v, weight) for v, weight in others])

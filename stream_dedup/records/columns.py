@@ -11,7 +11,7 @@ from typing import Any
 from stream_dedup.dedup.batch import UNDATED
 from stream_dedup.errors import DocumentError
 from stream_dedup.features.document import Document, Fields, Page, check_weights
-from stream_dedup.pages.in_texts import fields_of, main_text, read_pages
+from stream_dedup.pages.in_texts import fields_of, read_pages
 from stream_dedup.records.decoding import Number, Object, kind_of
 from stream_dedup.records.fields import as_text, column, excerpt
 from stream_dedup.records.options import Options
@@ -40,11 +40,9 @@ def documents(records: Sequence[Object], options: Options) -> Sequence[Document]
 
 
 def _joined(values: tuple[Any, ...], weights: list[float], options: Options) -> Fields:
-    if not options.html_field:
-        return fields_of(values, weights)
-    *texts, page = values
-    parts = [(main_text(text), weight) for text, weight in zip(texts, weights, strict=False)]
-    return page.after(parts) if page else Page((), "", fields=parts)
+    if options.html_field and Page not in map(type, values):
+        return Page((), "", fields=zip(values[:-1], weights, strict=False))
+    return fields_of(values, weights)
 
 
 def names(records: Sequence[Object], path: str) -> list[str]:
