@@ -21,7 +21,7 @@ Decorator = Callable[[Callback], Callback]
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _NONE = "none"  # undoes what the environment, a config file, a preset or a state would set
-_choice = functools.partial(click.Choice, case_sensitive=False)
+choice = functools.partial(click.Choice, case_sensitive=False)
 
 
 def _names(_: click.Context, flag: click.Parameter, names: tuple[str, ...]) -> object:
@@ -44,9 +44,9 @@ def _flag(name: str, declared: Declaration) -> Decorator:
         parsing["is_flag"] = True
         flag += f"/--no-{flag[2:]}" if declared.negatable else ""
     elif declared.choices and declared.negatable:
-        parsing |= {"type": _choice([*declared.choices, _NONE]), "callback": _names}
+        parsing |= {"type": choice([*declared.choices, _NONE]), "callback": _names}
     elif declared.choices:
-        parsing["type"] = _choice(declared.choices)
+        parsing["type"] = choice(declared.choices)
     elif float in get_args(kind) and declared.negatable:
         parsing["type"] = _share
     elif Path in get_args(kind):
@@ -63,7 +63,7 @@ def _flag(name: str, declared: Declaration) -> Decorator:
 
 _preset_flag = click.option(
     "--preset",
-    type=_choice([*PRESETS, _NONE]),
+    type=choice([*PRESETS, _NONE]),
     help="A bundle of the options below, for one kind of text. Other options override it.",
 )
 SHARED = declarations(Options)
@@ -123,14 +123,14 @@ service_options = _together(
     cluster_options,
     click.option(
         "--log-format",
-        type=_choice(["plain", "json"]),
+        type=choice(["plain", "json"]),
         default="plain",
         show_default=True,
         help="The form of log lines, which go to standard error.",
     ),
     click.option(
         "--log-level",
-        type=_choice(["debug", "info", "warning"]),
+        type=choice(["debug", "info", "warning"]),
         default="info",
         show_default=True,
         help="debug adds the Kafka client's own warnings.",
@@ -139,7 +139,7 @@ service_options = _together(
 value_options = _together(
     click.option(
         "--value-format",
-        type=_choice(["json", "text", "html", "registry"]),
+        type=choice(["json", "text", "html", "registry"]),
         default="json",
         show_default=True,
         help="text, html: the whole value is the document. "

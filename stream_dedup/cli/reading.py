@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from stream_dedup.cli.options import Callback
+from stream_dedup.cli.options import Callback, choice
 from stream_dedup.errors import SettingsError, printable
 from stream_dedup.records.options import Options
 
@@ -29,7 +29,7 @@ def format_options(callback: Callback) -> Callback:
     click.option("--encoding", metavar="NAME", help="The inputs' encoding, if not UTF-8.")(callback)
     return click.option(
         "--format",
-        type=click.Choice(FORMATS),
+        type=choice(FORMATS),
         default="auto",
         show_default=True,
         help="lines: a text on each line. text, html: each file is one document.",
@@ -43,7 +43,7 @@ def input_flags(callback: Callback) -> Callback:
     )(callback)
     click.option(
         "--quoting",
-        type=click.Choice(["auto", "csv", "none", "backslash"]),
+        type=choice(["auto", "csv", "none", "backslash"]),
         default="auto",
         show_default=True,
         help="How CSV and TSV cells are quoted. csv: a quote inside quotes is doubled. none: "

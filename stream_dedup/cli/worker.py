@@ -9,7 +9,13 @@ from typing import Any
 
 import click
 
-from stream_dedup.cli.options import service_options, shared_options, state_option, value_options
+from stream_dedup.cli.options import (
+    choice,
+    service_options,
+    shared_options,
+    state_option,
+    value_options,
+)
 
 
 def _pattern(_: click.Context, __: click.Parameter, text: str | None) -> re.Pattern[str] | None:
@@ -67,7 +73,7 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
 )
 @click.option(
     "--start",
-    type=click.Choice(["earliest", "latest"]),
+    type=choice(["earliest", "latest"]),
     help="Where to begin without committed offsets.  [default: earliest, for a new pipeline]",
 )
 @click.option(

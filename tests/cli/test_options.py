@@ -116,5 +116,6 @@ def test_the_library_opens_a_state_that_run_built_from_two_fields(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_may_be_saved_on_windows_with_a_choice_in_capitals(tmp_path, encoding):
-    (tmp_path / "c.toml").write_text('text-field = "body"\r\nmode = "Filter"\r\n', encoding)
+    lines = 'text-field = "body"', 'mode = "Filter"', 'format = "JSONL"', 'quoting = "None"', ""
+    (tmp_path / "c.toml").write_text("\r\n".join(lines), encoding)
     assert len(run(tmp_path, TWINS, "--config", tmp_path / "c.toml").records) == 1
