@@ -27,7 +27,6 @@ class Declaration:
     choices: Sequence[str]
     check: Check | None
     sketcher: bool
-    recorded: bool
     negatable: bool
 
 
@@ -39,7 +38,6 @@ def option(
     choices: Sequence[str] = (),
     check: Check | None = None,
     sketcher: bool = False,
-    recorded: bool = False,
     negatable: bool = False,
 ) -> T:
     """A dataclass field that is also a flag. A `bool` is a switch, and a `tuple` may repeat.
@@ -48,13 +46,9 @@ def option(
         choices: the values that the flag accepts. A `Literal` type has its own.
         check: validates any value but None.
         sketcher: it is a keyword of `Sketcher`, which validates and records it.
-        recorded: it changes the sketches in another way. A state or a pipeline records any value
-            but the default, and refuses to open with a different one.
         negatable: `--no-NAME` or the value `none` undoes what a preset, a file or a state has set.
     """
-    declared = Declaration(
-        None, default, help, metavar, choices, check, sketcher, recorded, negatable
-    )
+    declared = Declaration(None, default, help, metavar, choices, check, sketcher, negatable)
     return field(default=default, metadata={"option": declared})
 
 

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import click
 
-from stream_dedup.cli.options import make_configurable, options_by_key
+from stream_dedup.cli.options import make_configurable
 from stream_dedup.errors import SettingsError, StreamDedupError, printable
 
 # Each is the attribute `command` of cli/NAME.py, imported only when it is used.
@@ -38,7 +38,7 @@ class _Commands(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         command = _load(cmd_name)
-        make_configurable(command, _COMMANDS, _all_keys)
+        make_configurable(command, _COMMANDS, _load)
         return command
 
     def resolve_command(
@@ -79,10 +79,6 @@ def _refuse_repeated_fields(command: click.Command, arguments: list[str]) -> Non
 def _load(name: str) -> click.Command:
     command: click.Command = importlib.import_module(f"{__package__}.{name}").command
     return command
-
-
-def _all_keys() -> list[str]:
-    return [key for name in _COMMANDS for key in options_by_key(_load(name))]
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -4,7 +4,7 @@ import difflib
 import functools
 import json
 import tomllib
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
@@ -153,7 +153,7 @@ value_options = _together(
 )
 
 
-def options_by_key(command: click.Command) -> dict[str, click.Option]:
+def _by_key(command: click.Command) -> dict[str, click.Option]:
     """A command's options under their config keys, which are their flags without the dashes."""
     return {
         max(option.opts, key=len).lstrip("-"): option
@@ -163,12 +163,12 @@ def options_by_key(command: click.Command) -> dict[str, click.Option]:
 
 
 def make_configurable(
-    command: click.Command, commands: Collection[str], all_keys: Callable[[], Iterable[str]]
+    command: click.Command, commands: Collection[str], load_command: Callable[[str], click.Command]
 ) -> None:
-    """`all_keys` gives the keys of every command, since one file may serve several."""
+    """One file may serve several `commands`, so a key of any of them is no error."""
     if any(option.name == "config" for option in command.params):
         return
-    options = options_by_key(command)
+    options = _by_key(command)
     for key, option in options.items():
         option.envvar = "STREAM_DEDUP_" + key.upper().replace("-", "_")
 
@@ -183,7 +183,7 @@ def make_configurable(
                 key = spelled.replace("_", "-")
                 if key in options:
                     defaults[str(options[key].name)] = _as_typed(path, key, value, options[key])
-                elif is_own or key not in all_keys():
+                elif is_own or not any(key in _by_key(load_command(each)) for each in commands):
                     close = difflib.get_close_matches(key.lower(), options, n=1)
                     advice = f"did you mean {close[0]!r}?" if close else "see --help"
                     raise SettingsError(f"{path}: unknown key {spelled!r}; {advice}")

@@ -19,7 +19,6 @@ from stream_dedup.dedup.stored_version import StoredVerdicts
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.dedup.versions import Versions
 from stream_dedup.errors import DiskFullError, SettingsError, StateError
-from stream_dedup.features.idf import IdfTable
 from stream_dedup.index._native import VERSION_PREFIX, Kind
 from stream_dedup.index.folder import DATABASE, IDF, Folder, Snapshot, folder_bytes
 from stream_dedup.index.index import Index, Update, summarise
@@ -72,7 +71,7 @@ class Engine:
         journal: bool = False,
         read_only: bool = False,
     ) -> None:
-        check_settings(settings, rule, memory)
+        choose_banding(settings, rule.search_threshold)  # so that it raises before a folder is made
         self._settings, self._rule, self._budget = settings, rule, Budget(memory)
         self._matching = Matching(settings, rule)
         self._journal: list[Update] | None = [] if journal else None
@@ -125,7 +124,11 @@ class Engine:
         if state and not read_only:
             try:
                 # A shard needs no copy of the table, since a worker is always given it.
-                engine._remember(options, None if journal else sketcher._idf)
+                if sketcher._idf is not None and not journal:
+                    engine._folder.keep_idf(sketcher._idf.save)
+                if (rule := options.remembered_rule()) != engine._folder.label.rule:
+                    engine.commit(sync=True)  # the label may count only synced commits
+                    engine._folder.keep_rule(rule)
             except BaseException:
                 engine.close()
                 raise
@@ -306,13 +309,6 @@ class Engine:
                     index.close()
         finally:
             self._folder.release()
-
-    def _remember(self, options: FilterOptions, idf: IdfTable | None) -> None:
-        if idf is not None:
-            self._folder.keep_idf(idf.save)
-        if (rule := options.remembered_rule()) != self._folder.label.rule:
-            self._index().commit({}, sync=True)  # the label may count only synced commits
-            self._folder.keep_rule(rule)
 
     def _index(self) -> Index:
         if self._opened is None:

@@ -272,9 +272,6 @@ class FilterOptions:
         settings: dict[str, Any] = sketcher.describe()
         if self.page_method > 1:
             settings["page-method"] = self.page_method
-        for name, declared in declarations(self).items():
-            if declared.recorded and (value := getattr(self, name)) != declared.default:
-                settings[flag_key(name)] = ", ".join(value) if type(value) is tuple else value
         return settings
 
 
