@@ -8,8 +8,8 @@ from itertools import groupby
 
 from stream_dedup.errors import DocumentError, InputError
 from stream_dedup.files.formats.reader import FileBatch, Reader
+from stream_dedup.records.columns import excerpt, has_field, lookup, suggestion
 from stream_dedup.records.decoding import Object
-from stream_dedup.records.fields import excerpt, has_field, lookup, suggestion
 from stream_dedup.records.options import Options
 
 _RECORDS_CHECKED = 1000

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from stream_dedup.errors import SettingsError
 from stream_dedup.features.document import Document
 from stream_dedup.features.idf import IdfTable
-from stream_dedup.files.compression import codec_for_name
+from stream_dedup.files.blocks import codec_for_name
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sink import Sink, refuse_overlap
 from stream_dedup.files.writers import Rejects

@@ -9,14 +9,27 @@ from tempfile import TemporaryFile
 from typing import IO, TypeVar
 
 from stream_dedup.errors import InputError, SettingsError, UnreadableError
-from stream_dedup.files.blocks import Blocks, has_line, peek
-from stream_dedup.files.compression import codec_for_content, plain_suffix, unpacked
+from stream_dedup.files.blocks import (
+    Blocks,
+    codec_for_content,
+    has_line,
+    peek,
+    plain_suffix,
+    unpacked,
+)
 from stream_dedup.files.encoding import Decoding, check_encoding
 from stream_dedup.files.field_check import checked
 from stream_dedup.files.formats import detect
 from stream_dedup.files.formats.json_records import JsonLinesReader, JsonValuesReader, lists_at
-from stream_dedup.files.formats.plain import LinesReader, PageFileReader, TextFileReader
-from stream_dedup.files.formats.reader import ByteReader, FileBatch, PendingBatch, Reader
+from stream_dedup.files.formats.reader import (
+    ByteReader,
+    FileBatch,
+    LinesReader,
+    PageFileReader,
+    PendingBatch,
+    Reader,
+    TextFileReader,
+)
 from stream_dedup.files.formats.table import Quoting, TableReader
 from stream_dedup.files.formats.warc import WarcReader, wacz_blocks
 from stream_dedup.files.sources import Source, find_sources

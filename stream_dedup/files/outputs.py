@@ -12,7 +12,7 @@ from pathlib import Path
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import OutputError, SettingsError
-from stream_dedup.files.compression import codec_for_name, plain_suffix
+from stream_dedup.files.blocks import codec_for_name, plain_suffix
 from stream_dedup.files.formats.detect import DOCUMENT_SUFFIXES, FOREIGN_SUFFIXES, SHARD_SUFFIXES
 from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.files.formats.revisits import Revisits

@@ -12,8 +12,7 @@ from typing import Any, Self
 import xxhash
 
 from stream_dedup.errors import OutputError, SettingsError
-from stream_dedup.files.blocks import is_ready
-from stream_dedup.files.compression import codec_for_name
+from stream_dedup.files.blocks import codec_for_name, is_ready
 from stream_dedup.files.sources import Source
 from stream_dedup.locks import lock
 from stream_dedup.records.options import Options

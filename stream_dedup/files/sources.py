@@ -12,8 +12,7 @@ from urllib.parse import unquote
 import xxhash
 
 from stream_dedup.errors import InputError
-from stream_dedup.files.blocks import BLOCK_BYTES, Blocks, is_ready
-from stream_dedup.files.compression import plain_suffix
+from stream_dedup.files.blocks import BLOCK_BYTES, Blocks, is_ready, plain_suffix
 from stream_dedup.files.formats.detect import (
     DOCUMENT_SUFFIXES,
     FOREIGN_SUFFIXES,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import InputError, SettingsError, missing_extra
-from stream_dedup.files.compression import plain_suffix
+from stream_dedup.files.blocks import plain_suffix
 from stream_dedup.files.formats.detect import FOREIGN_SUFFIXES, SHARD_SUFFIXES
 from stream_dedup.files.formats.reader import (
     JSON_ARRAY,

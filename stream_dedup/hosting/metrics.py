@@ -1,9 +1,10 @@
-"""Counts of verdicts that a worker and `serve` both keep, and /healthz, /readyz and /metrics."""
+"""What a worker and `serve` both show of themselves: counts, health, metrics and a status page."""
 
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -19,6 +20,9 @@ from prometheus_client.core import (
 )
 
 from stream_dedup.sketch.parts import DIFFERENCES
+from stream_dedup.views import chart
+from stream_dedup.views.chart import SIMILARITY_STEPS, Axis, Chart, Point
+from stream_dedup.views.view import View
 
 STATUSES = ("original", "duplicate", "empty", "tombstone", "rejected")
 SIMILARITY_BOUNDS = (*(percent / 100 for percent in range(30, 100, 5)), 0.9999, 1.0)
@@ -34,6 +38,8 @@ INDEX_METRICS = {
     "crowded_total": "Records for which a full bucket was skipped.",
 }
 """Each is a member of an index's `Stats`, apart from its suffix."""
+
+_RATE_SECONDS = 10
 
 
 class Match(NamedTuple):
@@ -136,3 +142,65 @@ def verdict_metrics(stats: VerdictStats) -> Iterator[Metric]:
     yield histogram("similarity", "Similarity of each duplicate.", stats.similarity)
     meaning = "Originals that reached the threshold, and that a guard kept."
     yield metric("look_alikes_total", meaning, stats.look_alikes, "difference")
+
+
+def status_route(
+    template: str, stats: VerdictStats, values: Callable[[], dict[str, Any]], *, hides_ids: bool
+) -> web.RouteDef:
+    """The template extends status.html, for which `values` has `name`, `problem` and `options`."""
+    view = View(template, "hosting/status", fetches_itself=True)
+    headers = {
+        "Content-Security-Policy": f"{view.policy}; frame-ancestors 'none'",
+        "Cache-Control": "no-store",
+        "X-Content-Type-Options": "nosniff",
+    }
+
+    async def status(_: web.Request) -> web.Response:
+        now, own = time.time(), values()
+        threshold = own["options"].threshold
+        rates = recent_rates(stats, now)
+        counts = [stats.by_twentieth[round(20 * step)] for step in SIMILARITY_STEPS]
+        text = view.render(
+            stats=stats,
+            hides_ids=hides_ids,
+            uptime=timedelta(seconds=max(0, int(now - stats.started))),
+            rate=sum(rates[0].values()),
+            rate_seconds=_RATE_SECONDS,
+            rate_chart=_rate_chart(rates),
+            histogram=chart.similarity_histogram("Similarity to the original", counts, threshold),
+            clock=lambda seconds: f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S}",
+            **own,
+        )
+        return web.Response(text=text, content_type="text/html", headers=headers)
+
+    return web.get("/", status)
+
+
+def recent_rates(stats: VerdictStats, now: float) -> list[dict[str, float]]:
+    """Records a second by status, in each period since the start, the latest first.
+
+    The present second is left out, since it is not over.
+    """
+    seconds = min(max(1, int(now) - int(stats.started)), RECENT_SECONDS)
+    periods = {start: Counter[str]() for start in range(0, seconds, _RATE_SECONDS)}
+    for second, statuses in stats.by_second:
+        if 0 <= (age := int(now) - 1 - second) < seconds:
+            periods[age - age % _RATE_SECONDS].update(statuses)
+    return [
+        {status: count / min(_RATE_SECONDS, seconds - start) for status, count in counts.items()}
+        for start, counts in periods.items()
+    ]
+
+
+def _rate_chart(rates: list[dict[str, float]]) -> Chart:
+    series = {
+        "All records": [sum(period.values()) for period in rates],
+        "Duplicates": [period.get("duplicate", 0) for period in rates],
+    }
+    lines = {}
+    for name, values in series.items():
+        ages = zip(range(0, RECENT_SECONDS, _RATE_SECONDS), values, strict=False)
+        lines[name] = [Point(-age, at, f"{name}, {age} s ago: {at:,.1f}/s") for age, at in ages]
+    ticks = {-float(age): str(age // 60 or "now") for age in range(0, RECENT_SECONDS + 1, 60)}
+    x = Axis("Minutes ago", -RECENT_SECONDS, 0, ticks)
+    return Chart(x, chart.count_axis("Records a second", max(series["All records"])), lines)

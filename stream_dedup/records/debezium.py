@@ -14,8 +14,8 @@ from xxhash import xxh32_intdigest
 
 from stream_dedup.dedup.batch import Edit, Position
 from stream_dedup.errors import DocumentError
+from stream_dedup.records.columns import lookup
 from stream_dedup.records.decoding import Object, embedded_json
-from stream_dedup.records.fields import lookup
 from stream_dedup.records.options import KAFKA_KEY, Options
 
 UNAVAILABLE = "__debezium_unavailable_value"

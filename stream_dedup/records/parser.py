@@ -11,9 +11,9 @@ from stream_dedup.errors import DocumentError, SettingsError
 from stream_dedup.features.charset import require_extractor
 from stream_dedup.features.document import Html
 from stream_dedup.records import columns
+from stream_dedup.records.columns import as_text, lookup, paths_in, suggestion
 from stream_dedup.records.debezium import EDIT, ChangeReader
 from stream_dedup.records.decoding import JsonDecoder, Object, check_size, decode_text
-from stream_dedup.records.fields import as_text, lookup, paths_in, suggestion
 from stream_dedup.records.options import (
     KAFKA_FIELD_NAMES,
     KAFKA_HEADER,

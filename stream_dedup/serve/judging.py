@@ -29,9 +29,9 @@ from stream_dedup.hosting.metrics import (
     VerdictStats,
     health_routes,
     metric,
+    status_route,
     verdict_metrics,
 )
-from stream_dedup.hosting.status import status_route
 from stream_dedup.index.folder import folder_bytes, holds_state
 from stream_dedup.kafka.worker.state_folder import is_of_a_worker
 from stream_dedup.records.options import Options

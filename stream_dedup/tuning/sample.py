@@ -15,13 +15,12 @@ from stream_dedup.dedup.engine import Engine, check_settings
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError, InputError, SettingsError
 from stream_dedup.features.document import Document
-from stream_dedup.files.compression import plain_suffix
+from stream_dedup.files.blocks import plain_suffix
 from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sources import STDIN
 from stream_dedup.files.writers import Rejects
-from stream_dedup.records.columns import names
-from stream_dedup.records.fields import suggestion
+from stream_dedup.records.columns import names, suggestion
 from stream_dedup.records.options import Options
 from stream_dedup.views.chart import SIMILARITY_STEPS
 

@@ -8,7 +8,7 @@ import brotli
 import pytest
 from warcio import ArchiveIterator, StatusAndHeaders, WARCWriter
 
-from stream_dedup.files.compression import zstd
+from stream_dedup.files.blocks import zstd
 from tests.files.running import finish, json_lines, jsonl, run, story
 from tests.pages.layouts import article
 

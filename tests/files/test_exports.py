@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from pyarrow import feather
 
-from stream_dedup.files.compression import zstd
+from stream_dedup.files.blocks import zstd
 from tests.files.running import finish, invoke, json_lines, jsonl, run, story
 from tests.files.test_crawls import FIRST
 from tests.files.test_folders import A, B, contents, make

@@ -10,7 +10,7 @@ import zipfile
 
 import pytest
 
-from stream_dedup.files.compression import zstd
+from stream_dedup.files.blocks import zstd
 from tests.files.running import invoke, json_lines, jsonl, run, story
 
 FIRST = f'Le café “près” de l\'hôtel, [{{"fermé\\"}} {story(1)}'

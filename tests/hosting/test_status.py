@@ -6,8 +6,7 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect
 
-from stream_dedup.hosting.metrics import Match
-from stream_dedup.hosting.status import recent_rates
+from stream_dedup.hosting.metrics import Match, recent_rates
 from stream_dedup.kafka.worker.stats import TaskStats, WorkerStats
 from stream_dedup.kafka.worker.status import worker_routes
 from stream_dedup.records.options import Options

@@ -18,8 +18,14 @@ from stream_dedup.dedup.batch import UNDATED, Batch
 from stream_dedup.errors import DocumentError, UnreadableError
 from stream_dedup.features.charset import decode_page, require_extractor, starts_page
 from stream_dedup.features.document import Html
-from stream_dedup.files.blocks import BLOCK_BYTES, HEAD_BYTES, Blocks
-from stream_dedup.files.compression import codec_for_content, plain_suffix, unpacked
+from stream_dedup.files.blocks import (
+    BLOCK_BYTES,
+    HEAD_BYTES,
+    Blocks,
+    codec_for_content,
+    plain_suffix,
+    unpacked,
+)
 from stream_dedup.files.formats.detect import CONTROL_BYTE
 from stream_dedup.files.formats.reader import ByteReader, Chunk, Form, Objects, PendingBatch
 from stream_dedup.records.decoding import Object, check_size, too_large

@@ -10,9 +10,9 @@ from stream_dedup.hosting.metrics import (
     health_routes,
     histogram,
     metric,
+    status_route,
     verdict_metrics,
 )
-from stream_dedup.hosting.status import status_route
 from stream_dedup.kafka.worker.settings import WorkerSettings
 from stream_dedup.kafka.worker.stats import STAGES, TaskStats, WorkerStats
 
