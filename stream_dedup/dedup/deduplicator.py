@@ -144,7 +144,7 @@ class Deduplicator:
 
         Each argument may be a column of pandas, Polars or Arrow. NaN and null are as None.
         """
-        batch = self._prepare(ids, documents, scopes, times, sources, ranks)
+        batch = self._prepare(ids, documents, scopes, times, ranks, sources)
         return self._change(lambda engine: (engine.judge(batch), {}))
 
     def check(
@@ -167,7 +167,7 @@ class Deduplicator:
         ranks: Iterable[float | None] | None = None,
     ) -> list[Verdict]:
         """The same verdicts as from `check`: the documents are not compared with each other."""
-        return self._check(self._prepare(None, documents, scopes, times, ranks=ranks))
+        return self._check(self._prepare(None, documents, scopes, times, ranks))
 
     def forget(self, id: str | int) -> bool:
         """The originals with this id, in any scope, never match again. Says if there were any."""
@@ -220,8 +220,8 @@ class Deduplicator:
         documents: Iterable[Document],
         scopes: Iterable[str | None] | None,
         times: Iterable[Time] | None,
+        ranks: Iterable[float | None] | None,
         sources: Iterable[str | None] | None = None,
-        ranks: Iterable[float | None] | None = None,
     ) -> Batch:
         """Checks the caller's columns, and sketches the documents. Needs no lock."""
         given = list(_many(documents, "documents"))

@@ -48,6 +48,7 @@ class _Entry(NamedTuple):
     document: Document
     scope: str | None
     time: Time
+    rank: float | None = None
 
 
 async def deduplicate(
@@ -58,10 +59,11 @@ async def deduplicate(
     id: Callable[[T], str | int] | None = None,
     scope: Callable[[T], str | None] | None = None,
     time: Callable[[T], Time] | None = None,
+    rank: Callable[[T], float | None] | None = None,
 ) -> AsyncIterator[tuple[T, Verdict]]:
     """Yields each value of an agent's stream with its verdict, in order.
 
-    The four functions pick the arguments of `Deduplicator.add` from a value. They run in a thread,
+    The five functions pick the arguments of `Deduplicator.add` from a value. They run in a thread,
     maybe ahead of the agent, so they must depend on the value alone. By default the id is
     TOPIC:PARTITION:OFFSET and the time is the record's timestamp. A tombstone is `empty`. So is a
     value that cannot be judged, whose cause is logged.
@@ -73,7 +75,7 @@ async def deduplicate(
 
     Delivery is Faust's: at least once. The index is this process's: other workers do not share it.
     """
-    judge = _Judge(deduplicator, document, id, scope, time)
+    judge = _Judge(deduplicator, document, id, scope, time, rank)
     judged: dict[Message, Verdict] = {}
     watch = _CrashWatch(stream, judge)
     watch.start()
@@ -176,6 +178,7 @@ class _Judge:
     id: Callable[[Any], str | int] | None
     scope: Callable[[Any], str | None] | None
     time: Callable[[Any], Time] | None
+    rank: Callable[[Any], float | None] | None
 
     def verdicts(self, deliveries: Sequence[_Delivery]) -> list[Verdict]:
         """Raises only if the index fails, and then remembers nothing."""
@@ -228,6 +231,7 @@ class _Judge:
                 self.document(value),
                 self.scope(value) if self.scope else None,
                 self.time(value) if self.time else _timestamp(message),
+                self.rank(value) if self.rank else None,
             )
         except Exception as error:
             return _unjudged(message, f"{type(error).__name__}: {error}")

@@ -93,6 +93,16 @@ def test_scope_and_time_may_come_from_the_value(dedup):
     assert judge(dedup, pages, None, functions) == ["original", "original", "d0", "original"]
 
 
+def test_a_better_copy_replaces_its_original_and_says_so_again_when_it_is_redelivered(dedup):
+    pages = [document(id, 1, trust=trust) for id, trust in (("a", None), ("b", 2), ("c", 1))]
+
+    async def run():
+        pairs = deduplicate(stream_of(pages), dedup, rank=itemgetter("trust"), **BY_FIELDS)
+        return [(verdict.duplicate_of, verdict.replaces) for _, verdict in await take(3, pairs)]
+
+    assert asyncio.run(run()) == asyncio.run(run()) == [(None, None), (None, "a"), ("b", None)]
+
+
 def test_a_bad_value_passes_as_empty_and_is_logged(dedup, caplog):
     bad = [{"id": "no text"}, {"id": "x", "text": 5}, document(None, 2), "\x1b", None]
     verdicts = judge(dedup, [document("a", 1), *bad, document("b", 2), document("c", 1)])
