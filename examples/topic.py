@@ -26,12 +26,14 @@ async def read(address: str, topic: str, count: int) -> list[ConsumerRecord]:
     async with (
         asyncio.timeout(60),
         AIOKafkaConsumer(
-            topic,
             bootstrap_servers=address,
             isolation_level="read_committed",  # else records of aborted transactions show too
             auto_offset_reset="earliest",
         ) as consumer,
     ):
+        while topic not in await consumer.topics():  # to subscribe sooner could create it
+            await asyncio.sleep(0.2)
+        consumer.subscribe([topic])
         return [await consumer.getone() for _ in range(count)]
 
 

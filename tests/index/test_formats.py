@@ -16,7 +16,7 @@ import msgspec
 import pytest
 
 from stream_dedup import Sketcher
-from stream_dedup.dedup.batch import Batch, Edit
+from stream_dedup.dedup.batch import Batch, Edit, prepare
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.index.index import summarise
 from stream_dedup.index.manifest import FORMAT_VERSION
@@ -206,6 +206,29 @@ def test_versions_and_headings_open_and_replay(version, is_rebuilt, tmp_path):
         assert upsert(engine, "h", 4, position=(4, 0)).status == "empty"
 
 
+def ranked(engine, id, rank):
+    batch = Batch([id], None, None, [START], [id], documents=["The ferry leaves."], ranks=[rank])
+    [verdict] = engine.judge(prepare(batch, GUARDED))
+    return verdict.duplicate_of, verdict.replaces
+
+
+@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
+def test_ranks_and_replaced_originals_open(version, tmp_path):
+    unpack(version, tmp_path, "ranks")
+    with open_engine(tmp_path, RULE) as engine:
+        ranks = {"blog": 1, "wire": 3, "paper": 2, "agency": 4}
+        found = [ranked(engine, id, rank) for id, rank in ranks.items()]
+    assert found == [(None, None), (None, "blog"), ("wire", None), (None, "wire")]
+
+
+def write_rank_samples(state):
+    with open_engine(state, RULE) as engine:
+        ranked(engine, "blog", 1)
+        ranked(engine, "wire", 3)
+        engine.commit()
+    pack(state, "ranks")
+
+
 def write_version_samples(state):
     """A truncation, a passing duplicate, an orphan, a tombstone and an inherited cluster."""
     with open_engine(state, UPSERT, HEADINGS, journal=True) as engine:
@@ -253,4 +276,5 @@ if __name__ == "__main__":
     folder = tempfile.mkdtemp()
     write_samples(Path(folder, "state"))
     write_version_samples(Path(folder, "versions"))
+    write_rank_samples(Path(folder, "ranks"))
     shutil.rmtree(folder)

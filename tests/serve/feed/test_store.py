@@ -111,3 +111,14 @@ def test_a_replaced_document_is_a_duplicate_in_any_order_of_events(tmp_path, eve
         copy = Verdict("duplicate", "blog", 0.9, "5b")
         store.write([Event(b"blog", again, b"4"), Event(b"wire", copy, b"5")])
         assert store.verdicts([b"blog", b"wire"]) == [again, copy]
+
+
+def test_a_folder_of_release_0_4_opens_whole(tmp_path):
+    """It was written from BLOG and WIRE."""
+    with tarfile.open(Path(__file__).with_name("state-3.tar.gz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    with FeedStore(tmp_path, "pages") as store:
+        assert store.checkpoint == FeedCheckpoint("0f", {2: 7}, 1.5, {2: 3})
+        found = [member[1:] for member in store.members("5b", b"", 10)[0]]
+        assert found == [(b"blog", REPLACED.verdict), (b"wire", WIRE.verdict)]
+        assert store.sizes(["5b"]) == [2]
