@@ -8,6 +8,7 @@ KAFKA_VERSION in the environment chooses another release, such as 3.9.1.
 import argparse
 import base64
 import os
+import secrets
 import shutil
 import signal
 import socket
@@ -87,8 +88,11 @@ def missing_tools() -> list[str]:
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """Below the ports that the system gives to connections, one of which could take it first."""
+    while True:
+        port = 10_000 + secrets.randbelow(22_000)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 def new_cluster_id() -> str:
