@@ -147,7 +147,9 @@ class Judge:
         # A second record holds the context. A copy that becomes an original has changed too.
         facts = f"{context} {verdict['status']} {verdict['cluster']}"
         noted = self._backend.add(f"{url}#context", "features", {f"{url} {facts}": 1})["change"]
-        if change != "changed":
+        # A page that nobody had stays new, even if another crawler has noted its context first.
+        is_first = (change, verdict["status"], earlier) == ("new", "original", None)
+        if change != "changed" and not is_first:
             if earlier not in (None, url) and self._backend.has({f"{earlier} {facts}": 1}):
                 change = "unchanged"
             elif noted != "new":

@@ -21,7 +21,7 @@ from examples.crawl.website import ARTICLES, Website
 from stream_dedup import Deduplicator, Html
 from stream_dedup.errors import SettingsError
 from stream_dedup.scrapy import Addon
-from stream_dedup.scrapy.backends import ServiceError, open_backend
+from stream_dedup.scrapy.backends import Judge, ServiceError, open_backend
 from stream_dedup.scrapy.middlewares import DropMiddleware, JudgeMiddleware
 from tests.kafka.corpus import text
 from tests.look_alikes import FIRST, SECOND, assert_kept
@@ -137,6 +137,21 @@ def link(path, **options):
 
 
 STORY, ITEM = page("Story", text(1)), {"a": 1}
+
+
+def test_of_two_crawlers_that_race_for_a_new_page_one_is_told_that_it_is_new(tmp_path):
+    visit, changes = ("http://a.example/a", "html", STORY, "links"), []
+    with closing(open_backend(Settings({"STREAM_DEDUP_STATE": tmp_path}))) as shared:
+
+        class Overtaken:
+            def add(self, id, kind, content):
+                verdict = shared.add(id, kind, content)
+                if not changes:
+                    changes.append(Judge(shared).verdict(*visit)["change"])
+                return verdict
+
+        changes.append(Judge(Overtaken()).verdict(*visit)["change"])
+    assert changes == ["unchanged", "new"]
 
 
 def test_only_an_item_that_a_copy_repeats_is_dropped(tmp_path):
