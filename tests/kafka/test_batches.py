@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from stream_dedup.kafka.client import batches
 from stream_dedup.kafka.client._records import decode_records, record_size
-from stream_dedup.kafka.client.batches import decompress, is_compressed, pack, unpack
+from stream_dedup.kafka.client.batches import decompress, is_compressed, new_encoder, pack, unpack
 from stream_dedup.kafka.client.topic import Topic
 
 CONTENTS = st.none() | st.binary(max_size=70) | st.sampled_from([b"x" * 8200, b"y" * 1_100_000])
@@ -38,13 +38,18 @@ def by_aiokafka(records, codec=0):
 @given(RECORDS, CODECS)
 def test_aiokafka_reads_what_we_write_and_no_batch_is_too_large(records, codec):
     topic, found = Topic("t", 1, {"max.message.bytes": "9000"}), []
-    for batch in pack(topic, [(*record, None) for record in records], codec):
+    encoder = new_encoder(topic)
+    for number, record in enumerate(records):
+        encoder.add((*record, number))
+    for batch in pack(topic, encoder, codec):
+        own = [records[number] for number in batch.tags]
+        assert [(*record[:3], list(record[3])) for record in batch.records()] == own
         data = b"".join(batch.framed((5, 6, 7)))
-        assert len(data) <= max(topic.max_bytes, record_size(*batch.records[0][1:4]))
+        assert len(data) <= max(topic.max_bytes, record_size(*own[0][1:]))
         decoded = MemoryRecords(data).next_batch()
         assert decoded.validate_crc() and decoded.is_transactional
         assert (decoded.producer_id, decoded.producer_epoch, decoded.base_sequence) == (5, 6, 7)
-        assert decoded.max_timestamp == max(record[0] for record in batch.records)
+        assert decoded.max_timestamp == max(record[0] for record in own)
         found += map(members, decoded)
     assert found == records
 

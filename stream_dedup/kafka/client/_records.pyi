@@ -38,13 +38,10 @@ def decode_records(
 ) -> list[Record]:
     """Returns the records from offset `start` on. Raises ValueError if they are corrupt."""
 
-def encode_records(
-    records: list[tuple[int | None, bytes | None, bytes | None, _Headers, Any]],
-    start: int,
-    most_bytes: int,
-    now: int,
-) -> tuple[bytes, int, int, int]:
-    """Encodes the record at `start`, and as many of the following ones as fit.
+class Encoder:
+    """Encodes records as they come, in runs of at most `most_bytes` or of one record."""
 
-    Returns their bytes, the position after the last, and their first and greatest timestamps.
-    """
+    def __init__(self, most_bytes: int, now: int) -> None: ...
+    def add(self, record: tuple[int | None, bytes | None, bytes | None, _Headers, Any]) -> None: ...
+    def finish(self) -> list[tuple[bytes, list[Any], tuple[int, int], int]]:
+        """Each run's bytes, tags, first and greatest timestamps, and first `record_size`."""

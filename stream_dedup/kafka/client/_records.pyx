@@ -7,7 +7,7 @@ its value and its headers. Every number is a zigzag varint, and a length of -1 s
 import msgspec
 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize, PyBytes_GET_SIZE
-from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cpython.mem cimport PyMem_Free, PyMem_Realloc
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DecodeUTF8
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memmove
@@ -138,32 +138,49 @@ cdef inline int64_t read_number(Input* data) except? -2:
 # Writing
 # -------
 
-def encode_records(list records not None, Py_ssize_t start, Py_ssize_t most_bytes, int64_t now):
-    cdef Py_ssize_t end = start, size, room = max(most_bytes, 1)
-    cdef int64_t timestamp, first_timestamp = 0, last_timestamp = 0
-    cdef uint8_t* begin = NULL
-    cdef uint8_t* out = NULL
-    try:
-        while end < len(records):
-            given, key, value, headers, _ = <tuple?> records[end]
-            size = record_size(key, value, headers)
-            timestamp = now if given is None else given
-            if timestamp < 0:
-                raise ValueError("a timestamp cannot be negative")
-            if end == start:
-                room, first_timestamp = max(room, size), timestamp
-                begin = out = <uint8_t*> PyMem_Malloc(room)
-                if begin == NULL:
-                    raise MemoryError
-            elif out - begin + size > most_bytes:
-                break
-            out = write_record(out, timestamp - first_timestamp, end - start, key, value, headers)
-            last_timestamp = max(last_timestamp, timestamp)
-            end += 1
-        content = PyBytes_FromStringAndSize(<char*> begin, out - begin)
-    finally:
-        PyMem_Free(begin)
-    return content, end, first_timestamp, last_timestamp
+cdef class Encoder:
+    cdef Py_ssize_t _most_bytes, _size, _capacity, _first_size
+    cdef int64_t _now, _first_time, _last_time
+    cdef uint8_t* _content
+    cdef list _tags, _runs
+
+    def __cinit__(self, Py_ssize_t most_bytes, int64_t now):
+        self._most_bytes, self._now, self._tags, self._runs = most_bytes, now, [], []
+
+    def __dealloc__(self):
+        PyMem_Free(self._content)
+
+    def add(self, tuple record not None):
+        given, key, value, headers, tag = record
+        cdef Py_ssize_t size = record_size(key, value, headers)
+        cdef int64_t timestamp = self._now if given is None else given
+        if timestamp < 0:
+            raise ValueError("a timestamp cannot be negative")
+        if self._size + size > self._most_bytes:
+            self.finish()
+        if not self._tags:
+            self._first_size, self._first_time, self._last_time = size, timestamp, timestamp
+        cdef uint8_t* end = write_record(
+            self._room_for(size), timestamp - self._first_time, len(self._tags), key, value, headers
+        )
+        self._size, self._last_time = end - self._content, max(self._last_time, timestamp)
+        self._tags.append(tag)
+
+    cpdef list finish(self):
+        if self._tags:
+            content, times = self._content[: self._size], (self._first_time, self._last_time)
+            self._runs.append((content, self._tags, times, self._first_size))
+            self._tags, self._size = [], 0
+        return self._runs
+
+    cdef uint8_t* _room_for(self, Py_ssize_t size) except NULL:
+        cdef Py_ssize_t capacity = max(self._size + size, min(4 * self._capacity, self._most_bytes))
+        if self._size + size > self._capacity:
+            larger = <uint8_t*> PyMem_Realloc(self._content, capacity)
+            if larger == NULL:
+                raise MemoryError
+            self._content, self._capacity = larger, capacity
+        return self._content + self._size
 
 
 cdef uint8_t* write_record(

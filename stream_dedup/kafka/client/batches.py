@@ -19,13 +19,7 @@ import google_crc32c
 from aiokafka import codec, errors
 from aiokafka.record.memory_records import MemoryRecords
 
-from stream_dedup.kafka.client._records import (
-    Record,
-    decode_records,
-    encode_records,
-    new_record,
-    record_size,
-)
+from stream_dedup.kafka.client._records import Encoder, Record, decode_records, new_record
 from stream_dedup.kafka.client.topic import Headers, Topic, compressible_room
 from stream_dedup.units import format_size
 
@@ -70,14 +64,23 @@ class OutgoingBatch(NamedTuple):
     """Encoded and compressed records, without the header that depends on the producer."""
 
     topic: Topic
-    records: list[Outgoing]
+    tags: list[Any]
     content: bytes
     codec_id: int
     timestamps: tuple[int, int]
 
+    def records(self) -> list[Outgoing]:
+        """Decodes them again, since they are needed only if the broker refuses the batch."""
+        plain = decompress(self.codec_id, self.content, self.topic.max_bytes) or b""
+        found = decode_records(plain, len(self.tags), 0, self.timestamps[0], False, 0)
+        return [
+            (each.timestamp, each.key, each.value, each.headers, tag)
+            for each, tag in zip(found, self.tags, strict=True)
+        ]
+
     def framed(self, producer: tuple[int, int, int] | None) -> list[bytes]:
         """Returns the whole batch in pieces. `producer` is an id, epoch and sequence number."""
-        count, attributes = len(self.records), self.codec_id | (_TRANSACTIONAL if producer else 0)
+        count, attributes = len(self.tags), self.codec_id | (_TRANSACTIONAL if producer else 0)
         header = _HEADER.pack(
             attributes, count - 1, *self.timestamps, *producer or (-1,) * 3, count
         )
@@ -86,16 +89,16 @@ class OutgoingBatch(NamedTuple):
         return [_FRAME.pack(0, length, -1, _FORMAT, checksum), header, self.content]
 
 
-def pack(topic: Topic, records: list[Outgoing], codec_id: int) -> Iterator[OutgoingBatch]:
-    """Encodes the records in batches that fit the topic's size limit."""
-    # Compression can make a batch larger, so a record that only just fits goes without.
-    room, start, now = compressible_room(topic.max_bytes), 0, time.time_ns() // 10**6
-    while start < len(records):
-        chosen = codec_id if codec_id and record_size(*records[start][1:4]) <= room else 0
-        content, end, first, last = encode_records(records, start, min(room, _BATCH_BYTES), now)
-        compressed = bytes(_COMPRESS[chosen](content))
-        yield OutgoingBatch(topic, records[start:end], compressed, chosen, (first, last))
-        start = end
+def new_encoder(topic: Topic) -> Encoder:
+    """Its runs fit the topic's size limit."""
+    return Encoder(min(compressible_room(topic.max_bytes), _BATCH_BYTES), time.time_ns() // 10**6)
+
+
+def pack(topic: Topic, encoder: Encoder, codec_id: int) -> Iterator[OutgoingBatch]:
+    for content, tags, timestamps, first_size in encoder.finish():
+        # Compression can make a batch larger, so a record that only just fits goes without.
+        chosen = codec_id if first_size <= compressible_room(topic.max_bytes) else 0
+        yield OutgoingBatch(topic, tags, bytes(_COMPRESS[chosen](content)), chosen, timestamps)
 
 
 def is_compressed(data: bytes) -> bool:

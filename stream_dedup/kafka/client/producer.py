@@ -15,7 +15,8 @@ from aiokafka.protocol.transaction import (
     InitProducerIdRequest,
 )
 
-from stream_dedup.kafka.client.batches import Outgoing, OutgoingBatch, pack
+from stream_dedup.kafka.client._records import Encoder
+from stream_dedup.kafka.client.batches import Outgoing, OutgoingBatch, new_encoder, pack
 from stream_dedup.kafka.client.cluster import GROUP, TRANSACTION, Answers, Cluster, by_topic
 from stream_dedup.kafka.client.codes import BrokerError, Code, check, code_name
 from stream_dedup.kafka.client.protocol import NO_TAGS, Produce, TxnOffsetCommit, tagged
@@ -69,24 +70,32 @@ class Sent:
 
 
 class RecordBuffer:
-    """Records to send, by partition. It may be filled and packed in any thread."""
+    """Records to send, by partition. It may be filled and packed in any thread.
+
+    Each is encoded at once, while it is in the CPU's cache, and only its tag is kept.
+    """
 
     def __init__(self) -> None:
-        self._records: dict[tuple[Topic, int], list[Outgoing]] = defaultdict(list)
+        self._encoders: dict[tuple[Topic, int], Encoder] = {}
 
     def add(self, topic: Topic, partition: int, record: Outgoing) -> None:
-        self._records[topic, partition].append(record)
+        self._encoder(topic, partition).add(record)
 
     def add_all(self, topic: Topic, partitions: list[int], records: Iterable[Outgoing]) -> None:
-        lists = {partition: self._records[topic, partition] for partition in set(partitions)}
+        adders = {partition: self._encoder(topic, partition).add for partition in set(partitions)}
         for partition, record in zip(partitions, records, strict=True):
-            lists[partition].append(record)
+            adders[partition](record)
 
     def pack(self, producer: "Producer") -> "Packed":
         return {
-            TopicPartition(topic.name, partition): deque(producer.batches(topic, records))
-            for (topic, partition), records in self._records.items()
+            TopicPartition(topic.name, partition): deque(pack(topic, encoder, producer.codec_id))
+            for (topic, partition), encoder in self._encoders.items()
         }
+
+    def _encoder(self, topic: Topic, partition: int) -> Encoder:
+        if (topic, partition) not in self._encoders:
+            self._encoders[topic, partition] = new_encoder(topic)
+        return self._encoders[topic, partition]
 
 
 Packed = dict[TopicPartition, deque[OutgoingBatch]]
@@ -99,10 +108,13 @@ class Producer:
 
     def __init__(self, cluster: Cluster, channel: str = "produce") -> None:
         self._cluster, self._channel = cluster, channel
-        self._codec = CODECS.index(cluster.client.compression)
+        self.codec_id = CODECS.index(cluster.client.compression)
 
     def batches(self, topic: Topic, records: list[Outgoing]) -> Iterable[OutgoingBatch]:
-        return pack(topic, records, self._codec)
+        encoder = new_encoder(topic)
+        for record in records:
+            encoder.add(record)
+        return pack(topic, encoder, self.codec_id)
 
     async def send(self, packed: Packed) -> Sent:
         """Writes the batches in order. A refused batch is halved to find the records at fault."""
@@ -110,15 +122,16 @@ class Producer:
         while queues:
             batches = {partition: queue.popleft() for partition, queue in queues.items()}
             for partition, (code, offset, *_) in (await self._produce(batches)).items():
-                topic, records, *_ = batches[partition]
+                topic, tags, *_ = batches[partition]
                 if not code:
-                    sent.ends[partition] = offset + len(records)
-                    self._delivered(partition, len(records))
-                elif len(records) == 1:
+                    sent.ends[partition] = offset + len(tags)
+                    self._delivered(partition, len(tags))
+                elif len(tags) == 1:
                     reason = f"{_REFUSALS[code]} ({code_name(code)})"
                     cause = f"topic {topic.name} refused a record: {reason}"
-                    sent.refusals.append(RefusedRecord(records[0][-1], topic.name, cause))
+                    sent.refusals.append(RefusedRecord(tags[0], topic.name, cause))
                 else:
+                    records = batches[partition].records()
                     halves = records[: len(records) // 2], records[len(records) // 2 :]
                     again = [batch for half in halves for batch in self.batches(topic, half)]
                     queues[partition].extendleft(reversed(again))
