@@ -37,6 +37,17 @@ def test_an_error_after_each_step(rig):
     assert worker.metric("transaction_retries_total") >= len(EVERY_STEP)
 
 
+def test_what_was_read_ahead_of_an_error_is_read_again(rig):
+    corpus, steps = Corpus(), ["relay:read", "relay:4", "relay:5", "relay:6", "relay:7", "relay:8"]
+    rig.create_input(2)
+    rig.produce(corpus.take(5000))
+    worker = rig.start(launcher=["tests.kafka.failing", "raise", ",".join(steps)])
+    worker.wait_for_log("failing after", times=len(steps))
+    rig.settle(worker)
+    corpus.check(rig.verdicts())
+    worker.stop()
+
+
 def test_a_batch_that_the_broker_refuses_goes_in_pieces(rig):
     """The worker has not seen the lower limit yet, so its batches are too large."""
     rig.create_input()

@@ -13,6 +13,7 @@ comes again from the same source is an original again.
 import asyncio
 import time
 from collections.abc import Collection, Coroutine
+from contextlib import aclosing
 from typing import Any, TypeVar
 
 from aiokafka import TopicPartition
@@ -49,6 +50,7 @@ async def run_relay(relay: Relay, cluster: Cluster, partitions: list[TopicPartit
         async with (
             open_fetcher(cluster, partitions) as fetcher,
             open_shard_client(cluster, relay.pipeline, relay.limit) as shard_client,
+            aclosing(relay),
         ):
             await relay.seek(cluster, fetcher, offsets)
             # 3. Take an epoch, and then prove that the partitions are still this worker's. So a

@@ -82,16 +82,17 @@ class InputSketcher:
         now = round(time.time() * 1000)
         documents = [each for each in records if each.record.value is not None and not each.cause]
         reads_headers = self._parser.reads_headers
+        raw = [each.record for each in documents]
         parsed = self._pool.call(
             _parse_and_sketch,
             self._parser,
             self._is_routed,
-            [at for at, each in enumerate(documents) if FORCE_HEADER in dict(each.record.headers)],
-            [each.record.value or b"" for each in documents],
-            [each.record.key for each in documents],
-            [now if (at := each.record.timestamp) is None else at for each in documents],
+            [at for at, each in enumerate(raw) if each.headers and _is_forced(each)],
+            [each.value or b"" for each in raw],
+            [each.key for each in raw],
+            [now if (at := each.timestamp) is None else at for each in raw],
             [each.source for each in documents],
-            [each.record.headers for each in documents] if reads_headers else None,
+            [each.headers for each in raw] if reads_headers else None,
             [each.partition.topic for each in documents] if reads_headers else None,
         )
         assert parsed.sketches is not None
@@ -130,6 +131,10 @@ class InputSketcher:
         else:
             tombstone.id = id
             tombstone.sketch = b"" if upsert and 0 < len(id) <= LONGEST_NAME else None
+
+
+def _is_forced(record: Record) -> bool:
+    return FORCE_HEADER in dict(record.headers)
 
 
 @lru_cache(1)

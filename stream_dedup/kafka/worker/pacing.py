@@ -77,10 +77,15 @@ class TransactionLimit:
         self.bytes = _FIRST
         self._grow_after = self._next_line = -math.inf
 
+    @property
+    def request_bytes(self) -> int:
+        """A shard's share. With more it would take all that a relay has in flight, and stall it."""
+        return self.bytes // 2
+
     def used(self, size: int, began: float) -> None:
         """Records a transaction that was just committed. `began` is from `time.monotonic`."""
         now = time.monotonic()
-        if size >= self.bytes // 2 and now >= self._grow_after:
+        if size >= self.bytes // 3 and now >= self._grow_after:
             growth = 2 if now - began < _LONG_SECONDS else 1
             most = _MOST if now - began < _QUICK_SECONDS else _MOST_IF_SLOW
             self.bytes = min(growth * self.bytes, most)

@@ -7,6 +7,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from aiokafka import TopicPartition
 
@@ -21,7 +22,7 @@ from stream_dedup.kafka.client.producer import (
     RefusedRecord,
     TransactionalProducer,
 )
-from stream_dedup.kafka.client.retrying import RetriableError
+from stream_dedup.kafka.client.retrying import RetriableError, stop
 from stream_dedup.kafka.errors import PipelineError, TopicError
 from stream_dedup.kafka.worker.inputs import InputRecord, InputSketcher, input_records, qualify_ids
 from stream_dedup.kafka.worker.membership import Assignment
@@ -66,6 +67,7 @@ class Relay:
         self._mean_size = 1000  # of the records last fetched, and at first a guess
         self._began = 0.0  # when the latest transaction did
         self._silent_until = 0.0
+        self._reading_ahead: asyncio.Task[Any] | None = None
 
     async def fence_departed(self, cluster: Cluster, partitions: list[TopicPartition]) -> None:
         """Aborts the open transactions of the partitions' earlier owners, if those have left.
@@ -153,6 +155,19 @@ class Relay:
                 )
 
     async def read(self, fetcher: Fetcher) -> Iterator[PendingBatch]:
+        """The next batches. Of a backlog, those after them are read while these are submitted."""
+        batches = await (self._reading_ahead or self._read(fetcher))
+        is_behind = any(map(fetcher.lag, fetcher.positions))
+        self._reading_ahead = asyncio.create_task(self._read(fetcher)) if is_behind else None
+        return batches
+
+    async def aclose(self) -> None:
+        """Discards what was read ahead. Call it before the fetcher is closed."""
+        reading, self._reading_ahead = self._reading_ahead, None
+        if reading:
+            await stop(reading)
+
+    async def _read(self, fetcher: Fetcher) -> Iterator[PendingBatch]:
         """Fetches the partitions that have no records held, and returns what the pacer releases."""
         pacer = self._pacer
         wanted, most = fetcher.positions.keys() - pacer.held.keys(), self._fetch_bytes()

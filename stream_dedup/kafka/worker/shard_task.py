@@ -155,7 +155,7 @@ class ShardTask:
     async def read(self, fetcher: Fetcher) -> list[Record]:
         self.stats.state = "running"
         await self._check_folder()
-        if not (records := (await fetcher.read(self._limit.bytes)).get(self.requests, [])):
+        if not (records := (await fetcher.read(self._limit.request_bytes)).get(self.requests, [])):
             self.failures = 0
         return records
 
