@@ -127,7 +127,8 @@ class Engine:
                 if sketcher._idf is not None and not journal:
                     engine._folder.keep_idf(sketcher._idf.save)
                 if (rule := options.remembered_rule()) != engine._folder.label.rule:
-                    engine.commit(sync=True)  # the label may count only synced commits
+                    # The label may count only synced commits.
+                    engine._index().commit({}, sync=True)
                     engine._folder.keep_rule(rule)
             except BaseException:
                 engine.close()
