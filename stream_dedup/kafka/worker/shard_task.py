@@ -157,6 +157,8 @@ class ShardTask:
         await self._check_folder()
         if not (records := (await fetcher.read(self._limit.request_bytes)).get(self.requests, [])):
             self.failures = 0
+        if fetcher.lag(self.requests):  # more come while these are judged
+            await fetcher.prefetch(self._limit.request_bytes, [self.requests])
         return records
 
     async def judge(self, records: list[Record], producer: Producer) -> Packed:
