@@ -1,7 +1,8 @@
 """Sends dropped records to their input partitions again, with the header that lets them pass."""
 
+import re
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import AsyncIterator, Collection
 from typing import NamedTuple
 
 from aiokafka import TopicPartition
@@ -9,11 +10,13 @@ from aiokafka import TopicPartition
 from stream_dedup.kafka.client import admin
 from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.cluster import Cluster
-from stream_dedup.kafka.client.fetcher import open_fetcher, read_to_end
+from stream_dedup.kafka.client.fetcher import open_fetcher
 from stream_dedup.kafka.client.producer import RecordBuffer, open_producer
 from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import TopicError
 from stream_dedup.records.events import FORCE_HEADER, ID_HEADER, OWN_HEADERS, SOURCE_HEADER
+
+_SOURCE = re.compile(rb"[\w.-]+:[0-9]{1,9}:[0-9]{1,19}")
 
 
 class Dropped(NamedTuple):
@@ -30,7 +33,7 @@ async def restore(
     """Each dropped record with one of the ids, and whether it had been restored before.
 
     All are sent in one transaction. A restored record's header names its source, and that is how a
-    later call knows it.
+    later call knows it. Raises TopicError, and sends none, if one would replace a newer value.
     """
     dropped = await _find(cluster, await _described(cluster, dropped_topic), set(ids))
     by_partition: dict[TopicPartition, dict[int, Dropped]] = defaultdict(dict)
@@ -42,9 +45,18 @@ async def restore(
         buffer, restored = RecordBuffer(), set[bytes | None]()
         for at, by_offset in by_partition.items():
             destination = await _described(cluster, at.topic)
-            restored |= await _forced_from(cluster, at, min(by_offset))
-            for _, (_, source, record) in sorted(by_offset.items()):
+            latest = {each.record.key: 0 for each in by_offset.values()}
+            async for record in _read_from(cluster, at, min(by_offset)):
+                restored.update(value for name, value in record.headers if name == FORCE_HEADER)
+                if destination.compacted and record.key in latest:
+                    latest[record.key] = record.offset
+            for number, (id, source, record) in sorted(by_offset.items()):
                 if source.encode() not in restored:
+                    if latest[record.key] > number:
+                        raise TopicError(
+                            f"nothing was restored: {at.topic} is compacted, so {id!r} "
+                            f"from {source} would replace the newer value at offset {latest[record.key]}"
+                        )
                     headers = [each for each in record.headers if each[0] not in OWN_HEADERS]
                     headers.append((FORCE_HEADER, source.encode()))
                     outgoing = record.timestamp, record.key, record.value, headers, None
@@ -65,26 +77,19 @@ async def _described(cluster: Cluster, name: str) -> Topic:
 async def _find(cluster: Cluster, topic: Topic, ids: set[str]) -> list[Dropped]:
     found = []
     for at in topic.every_partition:
-        async with open_fetcher(cluster, [at]) as fetcher:
-            end = fetcher.ends[at]  # a busy topic's end might never be reached
-            async for records in read_to_end(fetcher, at):
-                for record in records:
-                    headers = {name: value or b"" for name, value in record.headers}
-                    id = headers.get(ID_HEADER, b"").decode(errors="replace")
-                    if id in ids and SOURCE_HEADER in headers:
-                        found.append(Dropped(id, headers[SOURCE_HEADER].decode(), record))
-                if fetcher.positions[at] >= end:
-                    break
+        async for record in _read_from(cluster, at, 0):
+            headers = {name: value or b"" for name, value in record.headers}
+            id = headers.get(ID_HEADER, b"").decode(errors="replace")
+            if id in ids and _SOURCE.fullmatch(source := headers.get(SOURCE_HEADER, b"")):
+                found.append(Dropped(id, source.decode(), record))
     return found
 
 
-async def _forced_from(cluster: Cluster, at: TopicPartition, offset: int) -> set[bytes | None]:
-    """The values of the header from this offset on. It waits for transactions that are open."""
+async def _read_from(cluster: Cluster, at: TopicPartition, offset: int) -> AsyncIterator[Record]:
+    """Up to the end that the partition has now. It waits for transactions that are open."""
     [end] = (await admin.end_offsets(cluster, [at], stable=False)).values()
-    found: set[bytes | None] = set()
     async with open_fetcher(cluster, [at]) as fetcher:
         fetcher.positions[at] = max(offset, fetcher.firsts[at])
         while fetcher.positions[at] < end:
-            records = (await fetcher.read(2**22)).get(at, ())
-            found.update(v for each in records for name, v in each.headers if name == FORCE_HEADER)
-    return found
+            for record in (await fetcher.read(2**22)).get(at, ()):
+                yield record

@@ -51,6 +51,26 @@ def test_a_dropped_record_is_kept_untouched_and_restored_once(rig):
     assert ids(rig.kafka.read(rig.dropped)) == ["b é", "c"]
 
 
+def test_restore_leaves_a_keys_newer_value_in_a_compacted_input(rig):
+    rig.create_input(1, {"cleanup.policy": "compact"})
+    keyed = [("a", 1, b"1"), ("b", 1, b"2"), ("c", 1, b"3"), ("newer", 2, b"2")]
+    rig.produce([Message(document(id, family), key) for id, family, key in keyed])
+    rig.run(*FILTER, "--allow-compacted")
+    refused = restore(rig, "c", "b")
+    assert (refused.exit_code, "the newer value at offset 3" in refused.stderr) == (1, True)
+    assert ids(rig.kafka.read(rig.input)) == ["a", "b", "c", "newer"]
+    assert [restore(rig, "c").exit_code for _ in range(2)] == [0, 0]
+    assert ids(rig.kafka.read(rig.input)) == ["a", "b", "c", "newer", "c"]
+
+
+@pytest.mark.parametrize("source", [b"in:0", b"in:x:1", b"\xff:0:1", None])
+def test_restore_passes_over_a_record_that_no_worker_dropped(rig, source):
+    rig.kafka.create(rig.dropped, 1)
+    foreign = Message(document("b", 1), headers=[("dedup-id", b"b"), ("dedup-source", source)])
+    rig.kafka.produce(rig.dropped, [foreign])
+    assert "has no record of 'b'" in restore(rig, "b").stderr
+
+
 def test_any_producer_may_force_a_record_and_none_turns_the_topic_off(rig):
     rig.create_input()
     forced = Message(document("c", 1), headers=[("dedup-force", None)])
