@@ -52,10 +52,10 @@ async def restore(
                     latest[record.key] = record.offset
             for number, (id, source, record) in sorted(by_offset.items()):
                 if source.encode() not in restored:
-                    if latest[record.key] > number:
+                    if (newer := latest[record.key]) > number:
                         raise TopicError(
                             f"nothing was restored: {at.topic} is compacted, so {id!r} "
-                            f"from {source} would replace the newer value at offset {latest[record.key]}"
+                            f"from {source} would replace the newer value at offset {newer}"
                         )
                     headers = [each for each in record.headers if each[0] not in OWN_HEADERS]
                     headers.append((FORCE_HEADER, source.encode()))
