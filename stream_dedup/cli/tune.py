@@ -42,7 +42,7 @@ _TOPIC_FLAGS = ("broker", "kafka_config", "value_format", "schema_registry")
     help="The sample is the first N records.",
 )
 @click.option("--rejects", metavar="FILE", help="Write bad records to this file and continue.")
-@shared_options(without={"mode", "rank_field"})
+@shared_options(without={"mode"})
 @input_flags
 @click.option(
     "--topic",
