@@ -14,8 +14,9 @@ apt_install = { \
 
 install: $(VENV)/.installed
 
+# A process more than CI has cores, since the Kafka tests spend much of their time waiting.
 test: $(VENV)/.installed $(VENV)/.extra-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
 lint: $(VENV)/.installed $(VENV)/.extra-test $(VENV)/.extra-lint
 	$(BIN)/ruff check .
