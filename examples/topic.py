@@ -18,7 +18,8 @@ async def produce(address: str, topic: str, lines: list[bytes]) -> None:
     """Each line is a JSON record, and its id is the key."""
     async with AIOKafkaProducer(bootstrap_servers=address) as producer:
         for line in lines:
-            await producer.send_and_wait(topic, line, str(json.loads(line)["id"]).encode())
+            id = json.loads(line).get("id")
+            await producer.send_and_wait(topic, line, None if id is None else str(id).encode())
 
 
 async def read(address: str, topic: str, count: int) -> list[ConsumerRecord]:
