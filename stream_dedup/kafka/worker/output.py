@@ -22,6 +22,7 @@ from stream_dedup.records.debezium import is_change
 
 REJECT_HEADERS = events.ERROR_HEADER, events.SOURCE_HEADER
 _EMPTY = Verdict("empty")
+_ENVELOPE_START = re.compile(rb'[^"]*"(schema|payload)"')
 _CHANGE_MARK = re.compile(rb'"(op|__deleted)"')
 
 
@@ -206,7 +207,7 @@ class TagOutput(Output):
 
     def _has_schema(self, value: bytes) -> bool:
         """Kafka Connect refuses its schema envelope if that has any other member."""
-        if b'"payload"' not in value or b'"schema"' not in value:
+        if not _ENVELOPE_START.match(value):
             return False
         return self._settings.parser.whole(value).keys() == {"schema", "payload"}
 
