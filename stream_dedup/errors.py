@@ -43,8 +43,8 @@ class DiskFullError(StateError):
 
 def missing_extra(extra: str, needed_by: str) -> SettingsError:
     # The `pip` on the path may belong to another environment.
-    command = shlex.join([sys.executable, "-m", "pip", "install", f"stream-dedup[{extra}]"])
-    return SettingsError(f"{needed_by} needs the {extra} extra: {command}")
+    command = shlex.join([sys.executable, "-m", "pip", "install", f".[{extra}]"])
+    return SettingsError(f"{needed_by} needs the {extra} extra; in a clone, run: {command}")
 
 
 class InputError(StreamDedupError):

@@ -247,6 +247,6 @@ def test_without_the_extra_pages_say_how_to_get_it_and_text_still_works():
     setup = "import sys; sys.modules['resiliparse'] = None"
     refused = finish("run", stdin_bytes=FIRST, setup=setup)
     assert refused.status == 2
-    assert "pip install 'stream-dedup[crawl]'" in refused.stderr
+    assert "pip install '.[crawl]'" in refused.stderr
     wet = record("conversion", "a", story(1).encode(), "text/plain")
     assert finish("run", stdin_bytes=wet, setup=setup).outcomes == ["original"]

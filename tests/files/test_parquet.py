@@ -186,7 +186,7 @@ def test_without_the_extra_it_says_how_to_get_it():
     setup = "import sys; sys.modules['pyarrow'] = None"
     refused = finish("run", stdin_bytes=parquet(TABLE), setup=setup)
     assert refused.status == 2
-    assert f"{shlex.quote(sys.executable)} -m pip install 'stream-dedup[parquet]'" in refused.stderr
+    assert f"{shlex.quote(sys.executable)} -m pip install '.[parquet]'" in refused.stderr
 
 
 def test_containment_gets_a_member_and_a_column(tmp_path):

@@ -194,5 +194,5 @@ def test_an_id_that_was_unknown_works_once_it_is_registered(writers, registry):
 
 def test_without_the_extra_it_says_how_to_install_it(monkeypatch):
     monkeypatch.setattr(registry_parser, "find_spec", lambda name: None)
-    with pytest.raises(SettingsError, match=r"pip install 'stream-dedup\[registry\]'"):
+    with pytest.raises(SettingsError, match=r"pip install '\.\[registry\]'"):
         parser_for("http://127.0.0.1:1")
