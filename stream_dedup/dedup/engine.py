@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -125,7 +125,7 @@ class Engine:
             try:
                 # A shard needs no copy of the table, since a worker is always given it.
                 if sketcher._idf is not None and not journal:
-                    engine._folder.keep_idf(sketcher._idf.save)
+                    engine._folder.keep_idf(sketcher._idf)
                 if (rule := options.remembered_rule()) != engine._folder.label.rule:
                     # The label may count only synced commits.
                     engine._index().commit({}, sync=True)
@@ -309,7 +309,7 @@ class Engine:
                 with suppress(DiskFullError):
                     index.close()
         finally:
-            self._folder.release()
+            self._folder.close()
 
     def _index(self) -> Index:
         if self._opened is None:
@@ -361,12 +361,9 @@ def read_remembered(state: Path | None) -> Remembered | None:
     """None if there is no state there yet. It takes no lock, and raises StateError."""
     if state is None or not os.path.isdir(state / DATABASE):  # noqa: PTH112 (it never raises)
         return None
-    with ExitStack() as stack:
-        snapshot = Snapshot(state, None, FORMAT_VERSION)
-        stack.callback(snapshot.release)
-        rule = snapshot.label.rule
-        if not rule:
-            database = stack.enter_context(closing(snapshot.open_database(2**20, 2**25)))
-            rule = earlier_rule(read_manifest(database, snapshot.label.commits))
+    with closing(Snapshot(state, None, FORMAT_VERSION)) as snapshot:
+        if not (rule := snapshot.label.rule):
+            with closing(snapshot.open_database(2**20, 2**25)) as database:
+                rule = earlier_rule(read_manifest(database, snapshot.label.commits))
     idf = state / IDF
     return Remembered(snapshot.label.settings, rule, idf if idf.exists() else None)

@@ -328,10 +328,8 @@ def _is_retry(index: Index, arrival: _Arrival, first: Version) -> bool:
         return False
     if arrival.is_delete or None in arrival.edit.fields:
         return True
-    return (arrival.scope, arrival.sketch[_FINGERPRINT]) == (
-        first.scope,
-        first.sketch[_FINGERPRINT],
-    )
+    is_same_text = arrival.sketch[_FINGERPRINT] == first.sketch[_FINGERPRINT]
+    return is_same_text and arrival.scope == first.scope
 
 
 def _has_same_fields(fields: tuple[int | None, ...], earlier: Version | None) -> bool:

@@ -136,7 +136,10 @@ class IdfTable:
         raise SettingsError(f"the IDF table {path} is damaged or cut short")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        Path(path).write_bytes(self._contents() + bytes.fromhex(self.digest))
+        Path(path).write_bytes(bytes(self))
+
+    def __bytes__(self) -> bytes:
+        return self._contents() + bytes.fromhex(self.digest)
 
     def __len__(self) -> int:
         return len(self.hashes)

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import asdict
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from stream_dedup.errors import SettingsError
 from stream_dedup.features.document import Document
@@ -40,9 +38,7 @@ def write_table(
         table = IdfTable.build(
             documents(set_aside), shingle=options.shingle, **asdict(options.text)
         )
-        saved = Path(stack.enter_context(TemporaryDirectory())) / "table"
-        table.save(saved)
-        sink.write(saved.read_bytes())
+        sink.write(bytes(table))
         set_aside.finish(sync=True)
         sink.finish(sync=True)
     return (

@@ -14,12 +14,7 @@ import pyarrow.parquet as pq
 
 from stream_dedup.dedup.verdict import NUMERIC_MEMBERS, Verdict
 from stream_dedup.errors import OutputError
-from stream_dedup.files.formats.columnar import (
-    ColumnarReader,
-    arrow_table,
-    joined,
-    stored_schema,
-)
+from stream_dedup.files.formats.columnar import ColumnarReader, arrow_table, joined, stored_schema
 from stream_dedup.files.formats.reader import FileBatch, Reader
 from stream_dedup.files.sink import Sink
 from stream_dedup.files.sources import Source
@@ -47,10 +42,8 @@ class ParquetWriter:
         self._schema, settings = pa.schema([("id", pa.string()), *self._verdict]), {}
         self._columns: Any = None
         if isinstance(reader, ColumnarReader):
-            self._columns, settings = (
-                _common_schema(reader.stored_schema, sources),
-                reader.write_settings,
-            )
+            self._columns = _common_schema(reader.stored_schema, sources)
+            settings = reader.write_settings
             fields = list(self._columns)
             if members:
                 fields = [each for each in fields if each.name != "dedup"]

@@ -5,10 +5,10 @@ import shutil
 import tempfile
 import time
 import weakref
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsBytes
 
 import msgspec
 
@@ -44,9 +44,9 @@ class _AnyFormat(msgspec.Struct):
 
 
 class Folder:
-    """A state folder, locked until `release`, and created in format `version` if it is new.
+    """A state folder, locked until `close`, and created in format `version` if it is new.
 
-    Without a path it is temporary, and `release` removes it.
+    Without a path it is temporary, and `close` removes it.
     """
 
     _lock: int | None
@@ -70,7 +70,7 @@ class Folder:
                 self.label = read_label(path, version)
                 _check_settings(path, self.label.settings, settings, adopted)
         except BaseException:
-            self.release()
+            self.close()
             raise
 
     def _hold(self) -> None:
@@ -85,7 +85,7 @@ class Folder:
     def is_held(self) -> bool:
         return self._finalizer.alive
 
-    def release(self) -> None:
+    def close(self) -> None:
         """It also happens when the last reference to the folder goes."""
         self._finalizer()
 
@@ -128,22 +128,20 @@ class Folder:
         self.write_label()
         self._sync()
 
-    def keep_idf(self, save: Callable[[Path], None]) -> None:
-        unfinished = self.path / f"{IDF}.new"
-        with explained(self.path):
-            if not (self.path / IDF).exists():
-                save(unfinished)
-                with unfinished.open("rb") as file:
-                    os.fsync(file.fileno())
-                unfinished.rename(self.path / IDF)
+    def keep_idf(self, table: SupportsBytes) -> None:
+        if not (self.path / IDF).exists():
+            self._write_file(IDF, bytes(table))
 
     def write_label(self) -> None:
+        self._write_file(LABEL, msgspec.json.format(msgspec.json.encode(self.label)) + b"\n")
+
+    def _write_file(self, name: str, content: bytes) -> None:
         with explained(self.path):
-            with (self.path / _NEW_LABEL).open("wb") as file:
-                file.write(msgspec.json.format(msgspec.json.encode(self.label)) + b"\n")
+            with (unfinished := self.path / f"{name}.new").open("wb") as file:
+                file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            (self.path / _NEW_LABEL).rename(self.path / LABEL)
+            unfinished.rename(self.path / name)
 
     def _sync(self) -> None:
         if self._lock is not None:

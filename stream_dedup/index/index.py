@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import astuple, dataclass
 from itertools import chain
 from pathlib import Path
@@ -338,10 +338,8 @@ class Summary:
 
 def summarise(path: Path) -> Summary:
     """Takes no lock, and loads no segment."""
-    with ExitStack() as stack:
-        snapshot = Snapshot(path, None, FORMAT_VERSION)
-        stack.callback(snapshot.release)
-        database = stack.enter_context(closing(snapshot.open_database(2**20, 2**25)))
+    snapshot = Snapshot(path, None, FORMAT_VERSION)
+    with closing(snapshot), closing(snapshot.open_database(2**20, 2**25)) as database:
         manifest = read_manifest(database, snapshot.label.commits)
         store, deleted = Store(database, manifest), Deletions(database, manifest).numbers()
 

@@ -174,10 +174,8 @@ class SealedSegment:
         stored["word"] = keys | offsets & 2**_LOW_BITS - 1
         if self._layout is _WIDE_ENTRY:
             stored["high"] = offsets >> _LOW_BITS
-        blocks, data = (
-            range(part * info.part_blocks, (part + 1) * info.part_blocks),
-            stored.tobytes(),
-        )
+        blocks = range(part * info.part_blocks, (part + 1) * info.part_blocks)
+        data = stored.tobytes()
         firsts = np.array([_first_key(block, info.blocks) for block in blocks], np.uint64)
         starts = (keys.searchsorted(firsts) * stored.itemsize).tolist()
         for block, (start, end) in zip(blocks, pairwise([*starts, len(data)]), strict=True):

@@ -204,9 +204,8 @@ class Segments:
         self._share_out_bloom_memory(unfold=True)
 
     def memory_bytes(self) -> int:
-        return sum(each.memory_bytes for each in self._in_memory()) + sum(
-            each.memory_bytes for each in self._on_disk()
-        )
+        in_memory = sum(each.memory_bytes for each in self._in_memory())
+        return in_memory + sum(each.memory_bytes for each in self._on_disk())
 
     def _in_memory(self) -> list[OpenSegment]:
         return [self._open, self._sealing[0]] if self._sealing else [self._open]

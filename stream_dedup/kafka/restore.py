@@ -35,7 +35,8 @@ async def restore(
     All are sent in one transaction. A restored record's header names its source, and that is how a
     later call knows it. Raises TopicError, and sends none, if one would replace a newer value.
     """
-    dropped = await _find(cluster, await _described(cluster, dropped_topic), set(ids))
+    kept_in = await admin.require(cluster, dropped_topic, "check --name and --dropped")
+    dropped = await _find(cluster, kept_in, set(ids))
     by_partition: dict[TopicPartition, dict[int, Dropped]] = defaultdict(dict)
     for each in dropped:
         topic, partition, offset = each.source.split(":")
@@ -44,7 +45,7 @@ async def restore(
     async with open_producer(cluster, f"{name}-restore") as producer:
         buffer, restored = RecordBuffer(), set[bytes | None]()
         for at, by_offset in by_partition.items():
-            destination = await _described(cluster, at.topic)
+            destination = await admin.require(cluster, at.topic, "it was the records' input")
             latest = {each.record.key: 0 for each in by_offset.values()}
             async for record in _read_from(cluster, at, min(by_offset)):
                 restored.update(value for name, value in record.headers if name == FORCE_HEADER)
@@ -66,12 +67,6 @@ async def restore(
             await producer.commit()
             await producer.start()  # it returns once the commit shows
     return [(each, each.source.encode() in restored) for each in dropped]
-
-
-async def _described(cluster: Cluster, name: str) -> Topic:
-    if not (topic := (await admin.describe_expected(cluster, [name])).get(name)):
-        raise TopicError(f"topic {name} does not exist; check --name and --dropped")
-    return topic
 
 
 async def _find(cluster: Cluster, topic: Topic, ids: set[str]) -> list[Dropped]:

@@ -18,7 +18,6 @@ from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.cluster import Cluster, run_once
 from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
 from stream_dedup.kafka.client.settings import ClientSettings
-from stream_dedup.kafka.errors import TopicError
 from stream_dedup.records.columns import names
 from stream_dedup.records.options import KAFKA_HEADER, KAFKA_KEY
 from stream_dedup.records.parser import Parser
@@ -56,10 +55,8 @@ def sample_topics(
     """Samples the committed records. It skips bad ones as a worker does, up to `limit`."""
 
     async def read(cluster: Cluster) -> Sample:
-        found = await admin.describe_expected(cluster, topics)
-        if missing := [name for name in topics if name not in found]:
-            raise TopicError(f"topic {missing[0]} does not exist")
-        partitions = [each for name in topics for each in found[name].every_partition]
+        found = [await admin.require(cluster, name, "check --topic") for name in topics]
+        partitions = [each for topic in found for each in topic.every_partition]
         async with open_fetcher(cluster, partitions) as fetcher:
             return await collect(_oldest_first(fetcher, parser))
 

@@ -95,6 +95,13 @@ async def describe_expected(cluster: Cluster, names: Collection[str]) -> dict[st
     return topics
 
 
+async def require(cluster: Cluster, name: str, advice: str) -> Topic:
+    """Raises TopicError, with the advice, if the topic does not exist."""
+    if not (topic := (await describe_expected(cluster, [name])).get(name)):
+        raise TopicError(f"topic {name} does not exist; {advice}")
+    return topic
+
+
 async def topic_id(cluster: Cluster, name: str) -> str | None:
     """Returns the id that Kafka gave the topic, or None if the cluster has no topic ids."""
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from importlib.util import find_spec
-from itertools import repeat
 from typing import Any
 from uuid import UUID
 from weakref import WeakValueDictionary
@@ -12,7 +11,7 @@ from stream_dedup.errors import DocumentError, missing_extra
 from stream_dedup.kafka.client.registry import Registry
 from stream_dedup.records.decoding import Object, check_size, kind_of
 from stream_dedup.records.options import Options
-from stream_dedup.records.parser import Headers, Parser, ValueFormat
+from stream_dedup.records.parser import Headers, Parser, ValueFormat, each_good
 
 # The length of a prefix by its first byte: a zero comes before an id, and a one before a GUID.
 _PREFIX_BYTES = {b"\0": 5, b"\1": 17}
@@ -66,17 +65,12 @@ class RegistryParser(Parser):
         self, values: Sequence[bytes], headers: Sequence[Headers] = (), topics: Sequence[str] = ()
     ) -> Sequence[Object | DocumentError]:
         self._unusable = {}
-        records: list[Object | DocumentError] = []
-        for value, own, topic in zip(
-            values, headers or repeat(()), topics or repeat(""), strict=False
-        ):
-            try:
-                records.append(
-                    _as_object(self._read(value, "value", own, topic, self._json.decode))
-                )
-            except DocumentError as error:
-                records.append(error)
-        return records
+
+        def read(value: bytes, at: int) -> Object:
+            own, topic = headers[at] if headers else (), topics[at] if topics else ""
+            return _as_object(self._read(value, "value", own, topic, self._json.decode))
+
+        return each_good(read, values)
 
     def _read(self, data: bytes, part: str, headers: Headers, topic: str, as_json: _Decode) -> Any:
         """Decodes a key or a value, as `part` says. Raises DocumentError."""

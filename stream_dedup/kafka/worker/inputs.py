@@ -1,6 +1,5 @@
 """Input records, and how they are parsed and sketched before the relay submits them."""
 
-import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -8,7 +7,7 @@ from functools import lru_cache
 import msgspec
 from aiokafka import TopicPartition
 
-from stream_dedup.dedup.batch import Batch, Edit, prepare_or_reject
+from stream_dedup.dedup.batch import Batch, Edit, prepare_or_reject, wall_clock
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import DocumentError
 from stream_dedup.kafka.client._records import Record
@@ -79,7 +78,7 @@ class InputSketcher:
             list((threads.map if children else map)(self._sketch_part, parts))
 
     def _sketch_part(self, records: list[InputRecord]) -> None:
-        now = round(time.time() * 1000)
+        now = wall_clock()
         documents = [each for each in records if each.record.value is not None and not each.cause]
         reads_headers = self._parser.reads_headers
         raw = [each.record for each in documents]

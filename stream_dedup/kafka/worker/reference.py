@@ -48,8 +48,7 @@ async def _register(settings: WorkerSettings, cluster: Cluster) -> References:
     """Fixes the end of a new reference. Returns those that are not indexed yet."""
     name, metadata = settings.reference, await find_metadata(cluster, settings)
     if name and not (metadata and name in metadata.references):
-        if not (topic := (await admin.describe_expected(cluster, [name])).get(name)):
-            raise TopicError(f"topic {name} does not exist; create it, or fix --reference")
+        topic = await admin.require(cluster, name, "create it, or fix --reference")
         # Before the inputs' first offsets, so that no record can be read from both.
         ends = await admin.end_offsets(cluster, topic.every_partition)
         await load_pipeline(settings, cluster)

@@ -140,10 +140,8 @@ class ShardClient:
         self._has_room.set()
 
     def _messages(self, records: list[InputRecord]) -> list[_PendingRequest]:
-        sketched, shards = (
-            [each for each in records if each.sketch is not None],
-            self._settings.shards,
-        )
+        sketched = [each for each in records if each.sketch is not None]
+        shards = self._settings.shards
         groups: dict[Sequence[int], list[InputRecord]] = defaultdict(list)
         if shards == 1 or self._settings.options.upsert:
             groups[range(shards)] = sketched

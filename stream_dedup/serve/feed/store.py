@@ -73,7 +73,7 @@ class FeedStore:
         self._path = state / "feed"  # a folder of its own, so that nothing takes it for an index
         with ExitStack() as opened:
             folder = Folder(self._path, {"feed": feed}, FORMAT_VERSION, RETIRED_SETTINGS)
-            opened.callback(folder.release)
+            opened.callback(folder.close)
             self._database = Database(
                 folder.path / DATABASE,
                 cache_bytes=_CACHE_BYTES,

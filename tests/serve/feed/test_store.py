@@ -24,7 +24,7 @@ def test_format_1_stays_readable(tmp_path):
     }
     database.write(DEFAULT, rows.items())
     database.close()
-    folder.release()
+    folder.close()
     with FeedStore(tmp_path, "pages") as store:
         assert store.checkpoint == FeedCheckpoint("0f", {2: 7}, 1.5)
         assert store.verdicts([b"copy", b"b"]) == [Verdict("duplicate", "a", 0.75, "5b"), None]
