@@ -61,6 +61,6 @@ def test_it_reads_registry_formats_from_several_topics(rig, tune, writers):
 
 
 def test_a_missing_topic_is_named_and_not_created(rig, tune):
-    assert tune().stderr == f"Error: topic {rig.input} does not exist\n"
+    assert tune().stderr == f"Error: topic {rig.input} does not exist; check --topic\n"
     assert rig.input not in rig.kafka.topics()
     assert "INPUT is for files" in tune("notes.jsonl").stderr
