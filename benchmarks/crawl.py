@@ -20,7 +20,8 @@ from benchmarks.running import feed, stream_dedup, write_records
 
 def check_articles(folder: Path, scratch: Path) -> bool:
     pages = read_pages(folder)
-    closest = max(event["similarity"] or 0 for event in feed(folder, "--threshold=0.25"))
+    events = feed(folder, "--format=html", "--threshold=0.25")
+    closest = max(event["similarity"] or 0 for event in events)
     print(f"The closest pair of {len(pages)} articles: {closest or 'under 0.25'}")
     print_header("fetched again with other", "dropped", "only named", "median similarity")
     wrong = 0
