@@ -34,7 +34,8 @@ def whole_pages(folder: Path, scratch: Path) -> None:
         table = build_table(sample, 3, scratch) if sample else None
         sets = map(Sketcher(idf=table).weighted_set, texts)
         pairs = [first.similarity(second) for first, second in combinations(sets, 2)]
-        copies = feed(scratch / "both", *(["--idf", table] if table else []))[len(texts) :]
+        options = ["--require=none", *(["--idf", table] if table else [])]
+        copies = feed(scratch / "both", *options)[len(texts) :]
         found = sum(event["duplicate_of"] == str(n) for n, event in enumerate(copies))
         print_row(name, f"{max(pairs):.2f}", sum(pair > 0.5 for pair in pairs), found)
 
@@ -54,7 +55,7 @@ def labelled(paths: list[Path], scratch: Path) -> None:
         texts, clusters = read_texts(path), read_texts(path, "cluster")
         for shingle in 1, 3:
             for table in None, build_table(texts, shingle, scratch):
-                sketcher = Sketcher(shingle=shingle, idf=table)
+                sketcher = Sketcher(shingle=shingle, idf=table, require=())
                 scores = (f"{f1(texts, clusters, sketcher, t):.3f}" for t in THRESHOLDS)
                 print_row(path.name.partition(".")[0], shingle, "yes" if table else "no", *scores)
 
