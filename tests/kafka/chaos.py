@@ -163,7 +163,7 @@ class Chaos:
 
     def kill_broker(self, _):
         self._any_broker().stop(signal.SIGKILL)
-        self._heal_after_kill()
+        self._heal_soon()
 
     def stop_broker(self, _):
         self._any_broker().stop()
@@ -176,22 +176,19 @@ class Chaos:
     def kill_broker_and_worker(self, state):
         self._any_broker().stop(signal.SIGKILL)
         self.kill(state)
-        self._heal_after_kill()
+        # As the manual says. Nobody is left to complete a commit that this broker might split.
+        time.sleep(SINGLE_NODE["broker.session.timeout.ms"] / 1000)
+        self._heal_soon()
 
     def kill_every_broker(self, _):
         for broker in self._brokers:
             broker.send_signal(signal.SIGKILL)
         for broker in self._brokers:
             broker.stop(signal.SIGKILL)
-        self._heal_after_kill()
+        self._heal_soon()
 
     def _any_broker(self):
         return self._random.choice(list(self._brokers))
-
-    def _heal_after_kill(self):
-        """As the manual says: a broker that is back within its session can split a transaction."""
-        time.sleep(SINGLE_NODE["broker.session.timeout.ms"] / 1000)
-        self._heal_soon(1)
 
     def _heal_soon(self, most_seconds=3):
         time.sleep(self._random.uniform(0, most_seconds))

@@ -56,7 +56,7 @@ async def send(producer, topic, *values):
 @pytest.mark.kafka
 @pytest.mark.parametrize("delayed", [END_TXN, TXN_OFFSET_COMMIT])
 def test_a_delayed_request_does_not_act_on_a_later_transaction(kafka, delayed):
-    """Resent at the same epoch, an EndTxn would commit "c", and the offset would go back to 1."""
+    """In the same epoch, the EndTxn would commit "c", and the offset would go back to 1."""
     kafka.create(topic := unique())
     partition, name = TopicPartition(topic, 0), unique()
 
@@ -81,7 +81,8 @@ def test_a_delayed_request_does_not_act_on_a_later_transaction(kafka, delayed):
 
     assert asyncio.run(run())[partition].offset == 2
     wait_for(lambda: kafka.bounds(topic) == kafka.bounds(topic, "read_committed"))
-    assert [record.value for record in kafka.read(topic)] == [b"b"]
+    committed = [b"a", b"b"] if delayed == END_TXN else [b"b"]
+    assert [record.value for record in kafka.read(topic)] == committed
 
 
 @pytest.fixture(scope="module")

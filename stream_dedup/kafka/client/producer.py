@@ -5,6 +5,7 @@ from collections import defaultdict, deque
 from collections.abc import AsyncIterator, Awaitable, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from aiokafka import TopicPartition
@@ -17,8 +18,16 @@ from aiokafka.protocol.transaction import (
 
 from stream_dedup.kafka.client._records import Encoder
 from stream_dedup.kafka.client.batches import Outgoing, OutgoingBatch, new_encoder, pack
-from stream_dedup.kafka.client.cluster import GROUP, TRANSACTION, Answers, Cluster, by_topic
+from stream_dedup.kafka.client.cluster import (
+    GROUP,
+    TRANSACTION,
+    Answers,
+    Cluster,
+    UnknownOutcomeError,
+    by_topic,
+)
 from stream_dedup.kafka.client.codes import BrokerError, Code, check, code_name
+from stream_dedup.kafka.client.connections import NoBrokerError
 from stream_dedup.kafka.client.protocol import NO_TAGS, Produce, TxnOffsetCommit, tagged
 from stream_dedup.kafka.client.settings import CODECS
 from stream_dedup.kafka.client.topic import Headers, Topic
@@ -174,9 +183,9 @@ class Producer:
 class TransactionalProducer(Producer):
     """What it sends between two commits counts once, or not at all. Discard it after an error.
 
-    EndTxn and TxnOffsetCommit are never sent again after getting no answer. The first copy could
-    still arrive, and would then act on a later transaction of the same epoch (KIP-890). They raise
-    UnknownOutcomeError instead, and the next `start` moves to a new epoch. That is also what ends
+    An epoch ends with an EndTxn or a TxnOffsetCommit that gets no answer. That request could still
+    arrive, and would then act on a later transaction of the same epoch (KIP-890). So it raises
+    UnknownOutcomeError, and the next `start` moves to a new epoch. That is also what ends
     the transaction after a write that failed or was cancelled. An abort could overtake the write,
     which a broker before Kafka 3.6 would then leave hanging.
     """
@@ -253,16 +262,27 @@ class TransactionalProducer(Producer):
             raise
 
     async def commit(self) -> None:
-        await self._end(commit=True)
+        """If it gets no answer, it still completes the commit before it raises.
+
+        A coordinator that was killed may come back and commit some partitions, although its
+        successor never heard of that. The next `start` would then abort the others.
+        """
+        try:
+            if self.is_open:
+                await self._end(commit=True, may_repeat=False)
+        except UnknownOutcomeError:
+            again = partial(self._end, commit=True, may_repeat=True)
+            await self._cluster.retry(again, outlasting=NoBrokerError)
+            raise
 
     async def abort(self) -> None:
-        await self._end(commit=False)
-
-    async def _end(self, *, commit: bool) -> None:
         if self.is_open:
-            self.is_open = False  # if this fails, only the next `start` can know how it ended
-            request = EndTxnRequest(self.transactional_id, *self._identity, commit)
-            await self._send_control(request, may_repeat=False)
+            await self._end(commit=False, may_repeat=False)
+
+    async def _end(self, *, commit: bool, may_repeat: bool) -> None:
+        self.is_open = False  # if this fails, only the next `start` can know how it ended
+        request = EndTxnRequest(self.transactional_id, *self._identity, commit)
+        await self._send_control(request, may_repeat=may_repeat)
 
     async def _send_control(self, request: Any, about: str = "", *, may_repeat: bool = True) -> Any:
         def accept(response: Any) -> Any:

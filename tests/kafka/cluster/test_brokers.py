@@ -6,7 +6,7 @@ import signal
 import pytest
 from aiokafka import TopicPartition
 
-from stream_dedup.kafka.client.cluster import Cluster, CoordinatorMovedError
+from stream_dedup.kafka.client.cluster import Cluster, CoordinatorMovedError, UnknownOutcomeError
 from stream_dedup.kafka.client.producer import RecordBuffer, open_producer
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.client.topic import Topic
@@ -60,6 +60,42 @@ def test_a_coordinator_is_killed_within_a_commit(rig, brokers):
         brokers.heal()
     rig.settle(worker)
     corpus.check(rig.verdicts())
+
+
+def test_a_commit_that_only_its_killed_coordinator_knew_is_not_split(rig, brokers):
+    """Back within its session, that broker commits the partitions of the others, as if it led.
+
+    Its successor knows of no commit, so an abort would undo the rest of the transaction.
+    """
+    rig.kafka.create(rig.output, 3)
+    brokers.elect_preferred()
+    coordinator = brokers.coordinator(rig.name, "transaction")
+    others = [broker for broker in brokers if broker is not coordinator]
+
+    async def kill_during(commit):
+        for broker in others:
+            broker.send_signal(signal.SIGSTOP)
+        await asyncio.sleep(0.7)  # until their last fetches have been answered
+        committing = asyncio.create_task(commit)
+        await asyncio.sleep(0.2)
+        coordinator.stop(signal.SIGKILL)
+        await asyncio.to_thread(brokers.heal)
+        with pytest.raises(UnknownOutcomeError):
+            await committing
+
+    async def run():
+        with Cluster(ClientSettings.load(rig.kafka.address)) as cluster:
+            async with open_producer(cluster, rig.name) as producer:
+                buffer = RecordBuffer()
+                for number in range(3):
+                    buffer.add(Topic(rig.output, 3, {}), number, (None, None, b"{}", [], None))
+                await producer.send(buffer.pack(producer))
+                await kill_during(producer.commit())
+                await producer.start()
+
+    asyncio.run(run())
+    wait_for(lambda: rig.kafka.bounds(rig.output) == rig.kafka.bounds(rig.output, "read_committed"))
+    assert [record.partition for record in rig.records()] == [0, 1, 2]
 
 
 def test_the_whole_cluster_is_killed_under_load(rig, brokers):
