@@ -53,7 +53,7 @@ async def restore(
                     latest[record.key] = record.offset
             for number, (id, source, record) in sorted(by_offset.items()):
                 if source.encode() not in restored:
-                    if (newer := latest[record.key]) > number:
+                    if (newer := latest[record.key]) > number and newer not in by_offset:
                         raise TopicError(
                             f"nothing was restored: {at.topic} is compacted, so {id!r} "
                             f"from {source} would replace the newer value at offset {newer}"

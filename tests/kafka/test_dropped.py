@@ -53,14 +53,14 @@ def test_a_dropped_record_is_kept_untouched_and_restored_once(rig):
 
 def test_restore_leaves_a_keys_newer_value_in_a_compacted_input(rig):
     rig.create_input(1, {"cleanup.policy": "compact"})
-    keyed = [("a", 1, b"1"), ("b", 1, b"2"), ("c", 1, b"3"), ("newer", 2, b"2")]
+    keyed = [("a", 1, b"1"), ("b", 1, b"2"), ("c", 1, b"3"), ("c", 1, b"3"), ("newer", 2, b"2")]
     rig.produce([Message(document(id, family), key) for id, family, key in keyed])
     rig.run(*FILTER, "--allow-compacted")
     refused = restore(rig, "c", "b")
-    assert (refused.exit_code, "the newer value at offset 3" in refused.stderr) == (1, True)
-    assert ids(rig.kafka.read(rig.input)) == ["a", "b", "c", "newer"]
+    assert (refused.exit_code, "the newer value at offset 4" in refused.stderr) == (1, True)
+    assert ids(rig.kafka.read(rig.input)) == ["a", "b", "c", "c", "newer"]
     assert [restore(rig, "c").exit_code for _ in range(2)] == [0, 0]
-    assert ids(rig.kafka.read(rig.input)) == ["a", "b", "c", "newer", "c"]
+    assert ids(rig.kafka.read(rig.input)) == ["a", "b", "c", "c", "newer", "c", "c"]
 
 
 @pytest.mark.parametrize("source", [b"in:0", b"in:x:1", b"\xff:0:1", None])
