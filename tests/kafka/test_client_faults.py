@@ -85,6 +85,36 @@ def test_a_delayed_request_does_not_act_on_a_later_transaction(kafka, delayed):
     assert [record.value for record in kafka.read(topic)] == committed
 
 
+@pytest.mark.kafka
+def test_a_cancelled_commit_is_completed_unless_another_producer_took_over(kafka):
+    kafka.create(topic := unique())
+    name, ours = unique(), ClientSettings.load(kafka.address)
+
+    async def transact(client, value, proxy=None):
+        with Cluster(client) as cluster:
+            async with open_producer(cluster, name) as producer:
+                await send(producer, topic, value)
+                if proxy:
+                    proxy.stall_next(END_TXN)
+                    committing = asyncio.create_task(producer.commit())
+                    await proxy.is_holding.wait()
+                    await stop(committing)
+                else:
+                    await producer.commit()
+
+    async def run():
+        async with proxied(kafka.address) as proxy:
+            await transact(ours, b"completed", proxy)
+            proxy.is_holding.clear()
+            await transact(ours, b"fenced", proxy)
+            await transact(ClientSettings.load(kafka.address), b"theirs")
+            await transact(ours, b"ours")
+
+    asyncio.run(run())
+    wait_for(lambda: kafka.bounds(topic) == kafka.bounds(topic, "read_committed"))
+    assert [record.value for record in kafka.read(topic)] == [b"completed", b"theirs", b"ours"]
+
+
 @pytest.fixture(scope="module")
 def unverifying(tmp_path_factory):
     """As before Kafka 3.6, this broker takes a write to a transaction that has ended."""

@@ -77,17 +77,15 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         self._connections.close()
 
-    async def retry(
-        self, attempt: Callable[[], Awaitable[T]], outlasting: type[Exception] = NoAnswerError
-    ) -> T:
-        """Repeats `attempt` after a retriable code or `outlasting`, for `request.timeout.ms`."""
+    async def retry(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        """Repeats `attempt` after retriable errors. After `request.timeout.ms` it raises them."""
         give_up = time.monotonic() + self.client.deadline
 
         def reroute(error: Exception) -> None:
             code = None
             if isinstance(error, BrokerError):
                 code, error.broker = error.code, error.broker or str(self._any_broker or "")
-            may_pass = code in RETRIABLE or isinstance(error, outlasting)
+            may_pass = code in RETRIABLE or isinstance(error, NoAnswerError)
             if not may_pass or time.monotonic() > give_up:
                 raise error
             if code not in _TRANSACTION_IS_ENDING:

@@ -5,7 +5,6 @@ from collections import defaultdict, deque
 from collections.abc import AsyncIterator, Awaitable, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from aiokafka import TopicPartition
@@ -18,16 +17,8 @@ from aiokafka.protocol.transaction import (
 
 from stream_dedup.kafka.client._records import Encoder
 from stream_dedup.kafka.client.batches import Outgoing, OutgoingBatch, new_encoder, pack
-from stream_dedup.kafka.client.cluster import (
-    GROUP,
-    TRANSACTION,
-    Answers,
-    Cluster,
-    UnknownOutcomeError,
-    by_topic,
-)
-from stream_dedup.kafka.client.codes import BrokerError, Code, check, code_name
-from stream_dedup.kafka.client.connections import NoBrokerError
+from stream_dedup.kafka.client.cluster import GROUP, TRANSACTION, Answers, Cluster, by_topic
+from stream_dedup.kafka.client.codes import RETRIABLE, BrokerError, Code, check, code_name
 from stream_dedup.kafka.client.protocol import NO_TAGS, Produce, TxnOffsetCommit, tagged
 from stream_dedup.kafka.client.settings import CODECS
 from stream_dedup.kafka.client.topic import Headers, Topic
@@ -199,11 +190,23 @@ class TransactionalProducer(Producer):
         """Whether a transaction may have begun, and is this producer's to end."""
         self._identity = -1, -1  # the producer's id and epoch
         self._sequences: dict[TopicPartition, int] = defaultdict(int)
+        self._unconfirmed = cluster.client.known.unconfirmed_commits
 
     async def start(self) -> None:
-        """Fences every earlier producer with this id, and settles the transaction it left open."""
+        """Fences every earlier producer with this id, and settles the transaction it left open.
+
+        A commit that this process began is completed, and not aborted. Its coordinator may have
+        been killed, and come back to commit some partitions without its successor's knowledge.
+        """
+        if identity := self._unconfirmed.get(name := self.transactional_id):
+            try:
+                await self._send_control(EndTxnRequest(name, *identity, True))
+            except BrokerError as error:
+                if error.code in RETRIABLE:  # any other says that it has ended already
+                    raise
+            self._unconfirmed.pop(name, None)
         timeout = self._cluster.client.transaction_timeout_ms
-        response = await self._send_control(InitProducerIdRequest(self.transactional_id, timeout))
+        response = await self._send_control(InitProducerIdRequest(name, timeout))
         self._identity = response.producer_id, response.producer_epoch
 
     async def include(self, partitions: Collection[TopicPartition]) -> None:
@@ -262,27 +265,19 @@ class TransactionalProducer(Producer):
             raise
 
     async def commit(self) -> None:
-        """If it gets no answer, it still completes the commit before it raises.
-
-        A coordinator that was killed may come back and commit some partitions, although its
-        successor never heard of that. The next `start` would then abort the others.
-        """
-        try:
-            if self.is_open:
-                await self._end(commit=True, may_repeat=False)
-        except UnknownOutcomeError:
-            again = partial(self._end, commit=True, may_repeat=True)
-            await self._cluster.retry(again, outlasting=NoBrokerError)
-            raise
+        if self.is_open:
+            self._unconfirmed[self.transactional_id] = self._identity
+            await self._end(commit=True)
+            self._unconfirmed.pop(self.transactional_id, None)
 
     async def abort(self) -> None:
         if self.is_open:
-            await self._end(commit=False, may_repeat=False)
+            await self._end(commit=False)
 
-    async def _end(self, *, commit: bool, may_repeat: bool) -> None:
+    async def _end(self, *, commit: bool) -> None:
         self.is_open = False  # if this fails, only the next `start` can know how it ended
         request = EndTxnRequest(self.transactional_id, *self._identity, commit)
-        await self._send_control(request, may_repeat=may_repeat)
+        await self._send_control(request, may_repeat=False)
 
     async def _send_control(self, request: Any, about: str = "", *, may_repeat: bool = True) -> Any:
         def accept(response: Any) -> Any:

@@ -7,7 +7,7 @@ import pytest
 from aiokafka import TopicPartition
 
 from stream_dedup.kafka.client.cluster import Cluster, CoordinatorMovedError, UnknownOutcomeError
-from stream_dedup.kafka.client.producer import RecordBuffer, open_producer
+from stream_dedup.kafka.client.producer import RecordBuffer, TransactionalProducer, open_producer
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.client.topic import Topic
 from tests.kafka.chaos import OPTIONS
@@ -84,14 +84,16 @@ def test_a_commit_that_only_its_killed_coordinator_knew_is_not_split(rig, broker
             await committing
 
     async def run():
-        with Cluster(ClientSettings.load(rig.kafka.address)) as cluster:
+        client = ClientSettings.load(rig.kafka.address)
+        with Cluster(client) as cluster:
             async with open_producer(cluster, rig.name) as producer:
                 buffer = RecordBuffer()
                 for number in range(3):
                     buffer.add(Topic(rig.output, 3, {}), number, (None, None, b"{}", [], None))
                 await producer.send(buffer.pack(producer))
                 await kill_during(producer.commit())
-                await producer.start()
+        with Cluster(client) as cluster:
+            await TransactionalProducer(cluster, rig.name).start()
 
     asyncio.run(run())
     wait_for(lambda: rig.kafka.bounds(rig.output) == rig.kafka.bounds(rig.output, "read_committed"))
