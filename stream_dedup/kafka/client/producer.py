@@ -202,7 +202,7 @@ class TransactionalProducer(Producer):
             try:
                 await self._send_control(EndTxnRequest(name, *identity, True))
             except BrokerError as error:
-                if error.code in RETRIABLE:  # any other says that it has ended already
+                if error.code in RETRIABLE:  # after any other, it cannot be completed
                     raise
             self._unconfirmed.pop(name, None)
         timeout = self._cluster.client.transaction_timeout_ms

@@ -40,10 +40,10 @@ _FINISH_SECONDS = 5
 
 async def run_relay(relay: Relay, cluster: Cluster, partitions: list[TopicPartition]) -> None:
     """Runs until an error. It returns if it has to start again because a record was refused."""
-    if not partitions:  # there are more workers than partitions
-        await asyncio.Event().wait()
     # 1. Start this worker's producer, and fence those of the partitions' departed owners.
     async with open_producer(cluster, relay.transactional_id) as producer:
+        if not partitions:  # there are more workers than partitions
+            await asyncio.Event().wait()
         await relay.fence_departed(cluster, partitions)
         # 2. Only then learn what was committed, and seek there.
         offsets = await relay.committed_offsets(cluster, partitions)
