@@ -75,6 +75,19 @@ def test_the_broker_is_late_and_then_killed(tmp_path):
         running.stop()
 
 
+def test_a_failed_heartbeat_shows_in_readiness(tmp_path):
+    require_java()
+    broker = Broker(tmp_path / "broker")
+    with broker, Driver(broker.address) as kafka, Rig(kafka, tmp_path / "rig") as rig:
+        rig.create_input()
+        rig.properties.write_text(rig.properties.read_text() + "\nmetadata.max.age.ms=900000\n")
+        worker = rig.start(launcher=["tests.kafka.only_in_the_group"])
+        worker.wait_for_log("assigned")
+        broker.stop(signal.SIGKILL)
+        worker.wait_for_log(f"group {rig.name}: no broker at {broker.address}")
+        assert worker.get("/readyz") == (503, "waiting for the broker\n")
+
+
 def test_a_frozen_workers_late_request_does_not_put_an_old_version_back(rig):
     rig.create_input()
     rig.produce([document("page", 1)])

@@ -89,11 +89,17 @@ class Membership:
         """Makes this worker join again, with a new subscription."""
         self._wants_rebalance.set()
 
-    async def run(self) -> None:
+    async def run(self, on_failure: Callable[[Exception], None]) -> None:
         """Raises OtherRuleError if the group has members that this worker cannot work beside."""
+
+        def report(error: Exception) -> None:
+            if isinstance(error, BrokerError) and error.code == Code.INCONSISTENT_GROUP_PROTOCOL:
+                raise OtherRuleError(str(error))
+            on_failure(error)
+
         name, client = self._settings.name, self._settings.client
         try:
-            await retry_on_cluster(f"group {name}", client, self._stay_joined, _raise_if_refused)
+            await retry_on_cluster(f"group {name}", client, self._stay_joined, report)
         finally:
             await self._on_revoked()
             await self._group.leave(client)
@@ -146,8 +152,3 @@ class Membership:
             assignment = ConsumerProtocolMemberAssignment(0, partitions, msgspec.json.encode(tasks))
             encoded[member] = assignment.encode()
         return encoded
-
-
-def _raise_if_refused(error: Exception) -> None:
-    if isinstance(error, BrokerError) and error.code == Code.INCONSISTENT_GROUP_PROTOCOL:
-        raise OtherRuleError(str(error))

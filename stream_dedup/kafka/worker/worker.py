@@ -131,7 +131,7 @@ class Worker:
         monitor = LagMonitor(self._settings, self._stats, self._watched, self._guard)
         try:
             async with self._group:
-                self._group.create_task(self._membership.run())
+                self._group.create_task(self._membership.run(self._note_failure))
                 self._group.create_task(self._maintain())
                 self._group.create_task(self._on_cluster("measuring lag", monitor.run))
                 while True:
