@@ -13,7 +13,7 @@ from aiokafka.protocol.coordination import FindCoordinatorRequest
 from confluent_kafka import ElectionType, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
-from ops.broker import SINGLE_NODE, Broker
+from ops.broker import Broker
 from tests.kafka.driver import Driver, wait_for
 
 OPTIONS = ("--shards", "3")
@@ -176,8 +176,6 @@ class Chaos:
     def kill_broker_and_worker(self, state):
         self._any_broker().stop(signal.SIGKILL)
         self.kill(state)
-        # As the manual says. Nobody is left to complete a commit that this broker might split.
-        time.sleep(SINGLE_NODE["broker.session.timeout.ms"] / 1000)
         self._heal_soon()
 
     def kill_every_broker(self, _):
