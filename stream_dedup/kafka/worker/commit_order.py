@@ -42,7 +42,7 @@ async def run_relay(relay: Relay, cluster: Cluster, partitions: list[TopicPartit
     """Runs until an error. It returns if it has to start again because a record was refused."""
     # 1. Start this worker's producer, and fence those of the partitions' departed owners.
     async with open_producer(cluster, relay.transactional_id) as producer:
-        if not partitions:  # there are more workers than partitions
+        if not partitions:  # a spare worker, which still had to complete its last commit
             await asyncio.Event().wait()
         await relay.fence_departed(cluster, partitions)
         # 2. Only then learn what was committed, and seek there.
