@@ -4,7 +4,8 @@
 
 HOW is kill, raise or freeze, which come once, or "keep raising".
 The roles are relay and shard, and their steps are numbered in
-stream_dedup/kafka/worker/commit_order.py. "relay:read" is within step 4, before asking.
+stream_dedup/kafka/worker/commit_order.py. "relay:read" is within step 4, before asking, and
+"relay:seal" within step 8.
 """
 
 import asyncio
@@ -31,8 +32,8 @@ def fail_after(owner, name, step, when=lambda *_: True):
     """`step` is one like "relay:2", or a number for each role."""
     original = getattr(owner, name)
 
-    async def wrapped(*arguments):
-        result = await original(*arguments)
+    async def wrapped(*arguments, **keywords):
+        result = await original(*arguments, **keywords)
         point = step if isinstance(step, str) else f"{role.get()}:{step.get(role.get())}"
         if point in pending and when(*arguments):
             if how == "keep raising":
@@ -84,4 +85,10 @@ fail_after(ShardTask, "commit_index", {"shard": 7})
 fail_after(TransactionalProducer, "send", {"relay": 6, "shard": 4})
 fail_after(TransactionalProducer, "send_offsets", {"relay": 7, "shard": 5})
 fail_after(TransactionalProducer, "commit", {"relay": 8, "shard": 6})
+fail_after(
+    TransactionalProducer,
+    "_add_partitions",
+    {"relay": "seal"},
+    lambda producer, partitions: partitions == [producer._seal.partition],
+)
 main()

@@ -16,7 +16,7 @@ from stream_dedup.kafka.client import admin, batches, connections
 from stream_dedup.kafka.client.cluster import Cluster, UnknownOutcomeError
 from stream_dedup.kafka.client.codes import RETRIABLE, BrokerError, Code
 from stream_dedup.kafka.client.fetcher import open_fetcher
-from stream_dedup.kafka.client.producer import Producer, RecordBuffer, open_producer
+from stream_dedup.kafka.client.producer import Producer, RecordBuffer, Seal, open_producer
 from stream_dedup.kafka.client.retrying import RetriableError, retry_forever, stop
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.client.topic import Topic
@@ -25,6 +25,7 @@ from tests.kafka.broker import require_java
 from tests.kafka.certificates import make_certificates
 from tests.kafka.driver import Driver, unique, wait_for
 from tests.kafka.proxy import (
+    ADD_PARTITIONS_TO_TXN,
     END_TXN,
     INIT_PRODUCER_ID,
     OFFSET_FETCH,
@@ -57,8 +58,9 @@ async def send(producer, topic, *values):
 @pytest.mark.parametrize("delayed", [END_TXN, TXN_OFFSET_COMMIT])
 def test_a_delayed_request_does_not_act_on_a_later_transaction(kafka, delayed):
     """In the same epoch, the EndTxn would commit "c", and the offset would go back to 1."""
-    kafka.create(topic := unique())
+    kafka.create(topic := unique(), 2)
     partition, name = TopicPartition(topic, 0), unique()
+    seal = Seal(TopicPartition(topic, 1), lambda: None)
 
     async def transact(producer, value, offset):
         await send(producer, topic, value)
@@ -69,10 +71,10 @@ def test_a_delayed_request_does_not_act_on_a_later_transaction(kafka, delayed):
             with Cluster(ClientSettings.load(kafka.address)) as cluster:
                 proxy.hold_next(delayed)
                 with pytest.raises(UnknownOutcomeError, match=f"broker {kafka.address}: it closed"):
-                    async with open_producer(cluster, name) as producer:
+                    async with open_producer(cluster, name, seal) as producer:
                         await transact(producer, b"a", 1)
                         await producer.commit()
-                async with open_producer(cluster, name) as producer:
+                async with open_producer(cluster, name, seal) as producer:
                     await transact(producer, b"b", 2)
                     await producer.commit()
                     await transact(producer, b"c", 3)
@@ -86,33 +88,39 @@ def test_a_delayed_request_does_not_act_on_a_later_transaction(kafka, delayed):
 
 
 @pytest.mark.kafka
-def test_a_cancelled_commit_is_completed_unless_another_producer_took_over(kafka):
-    kafka.create(topic := unique())
-    name, ours = unique(), ClientSettings.load(kafka.address)
+def test_a_successor_with_a_lease_commits_only_what_was_sealed(kafka):
+    kafka.create(topic := unique(), 2)
+    name, seal = unique(), Seal(TopicPartition(topic, 1), lambda: None)
 
-    async def transact(client, value, proxy=None):
-        with Cluster(client) as cluster:
-            async with open_producer(cluster, name) as producer:
+    def lapsed():
+        raise RetriableError("lapsed")
+
+    expired = Seal(seal.partition, lapsed)
+
+    async def abandon(value, proxy, request, seal=seal):
+        with Cluster(ClientSettings.load(kafka.address)) as cluster:
+            async with open_producer(cluster, name, seal) as producer:
                 await send(producer, topic, value)
-                if proxy:
-                    proxy.stall_next(END_TXN)
-                    committing = asyncio.create_task(producer.commit())
-                    await proxy.is_holding.wait()
-                    await stop(committing)
-                else:
-                    await producer.commit()
+                proxy.is_holding.clear()
+                proxy.stall_next(request)
+                committing = asyncio.create_task(producer.commit())
+                await proxy.is_holding.wait()
+                await stop(committing)
 
     async def run():
         async with proxied(kafka.address) as proxy:
-            await transact(ours, b"completed", proxy)
-            proxy.is_holding.clear()
-            await transact(ours, b"fenced", proxy)
-            await transact(ClientSettings.load(kafka.address), b"theirs")
-            await transact(ours, b"ours")
+            await abandon(b"sealed", proxy, END_TXN)
+            with pytest.raises(RetriableError, match="lapsed"):
+                await abandon(b"never sent", proxy, END_TXN, expired)
+            await abandon(b"not sealed", proxy, ADD_PARTITIONS_TO_TXN)
+            with Cluster(ClientSettings.load(kafka.address)) as cluster:
+                async with open_producer(cluster, name, expired) as last:
+                    with pytest.raises(RetriableError, match="lapsed"):
+                        await send(last, topic, b"never sent")
 
     asyncio.run(run())
     wait_for(lambda: kafka.bounds(topic) == kafka.bounds(topic, "read_committed"))
-    assert [record.value for record in kafka.read(topic)] == [b"completed", b"theirs", b"ours"]
+    assert [record.value for record in kafka.read(topic)] == [b"sealed"]
 
 
 @pytest.fixture(scope="module")

@@ -11,6 +11,7 @@ from tests.kafka.load import flowing
 pytestmark = pytest.mark.kafka
 
 EVERY_STEP = [f"shard:{step}" for step in range(1, 8)] + [f"relay:{step}" for step in range(1, 9)]
+EVERY_STEP.insert(-1, "relay:seal")
 
 
 def test_a_crash_after_each_step(rig):

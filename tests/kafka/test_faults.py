@@ -6,8 +6,12 @@ import time
 
 import msgspec
 import pytest
+from aiokafka import TopicPartition
 
 from ops.broker import Broker
+from stream_dedup.kafka.client.cluster import run_once
+from stream_dedup.kafka.client.producer import open_producer
+from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.worker.formats import RequestRecord
 from tests.kafka.broker import require_java
 from tests.kafka.chaos import Chaos, finish_transactions
@@ -157,6 +161,35 @@ def test_a_dead_workers_open_transaction_is_ended_by_its_successor(rig):
     rig.produce(corpus.take(100))
     rig.start(launcher=["tests.kafka.failing", "kill", "relay:7"]).process.wait(PATIENCE)
     rig.run(state="b")
+    corpus.check(rig.verdicts())
+
+
+def test_a_dead_workers_sealed_transaction_is_committed_by_its_successor(rig):
+    corpus = Corpus()
+    rig.create_input()
+    rig.properties.write_text("session.timeout.ms=1500\ntransaction.timeout.ms=900000\n")
+    rig.produce(corpus.take(100))
+    rig.start(launcher=["tests.kafka.failing", "kill", "relay:seal"]).process.wait(PATIENCE)
+    rig.run(state="b")
+    corpus.check(rig.verdicts())
+    # The first offset is the marker of its empty transaction. After an abort, more would precede.
+    assert rig.records()[0].offset == 1
+
+
+def test_a_shard_judges_again_what_a_split_transaction_left_out_of_its_changelog(rig):
+    corpus = Corpus()
+    rig.create_input()
+    rig.produce(corpus.take(100))
+    rig.start(launcher=["tests.kafka.failing", "kill", "shard:4"]).process.wait(PATIENCE)
+    [(_, end)] = rig.kafka.bounds(rig.requests)
+
+    async def commit_only_the_offset(cluster):
+        async with open_producer(cluster, f"{rig.name}-match-0") as producer:
+            await producer.send_offsets({TopicPartition(rig.requests, 0): end}, rig.name)
+            await producer.commit()
+
+    run_once("commit", ClientSettings.load(rig.kafka.address), commit_only_the_offset)
+    rig.run()
     corpus.check(rig.verdicts())
 
 

@@ -2,9 +2,10 @@
 
 import asyncio
 from collections import defaultdict, deque
-from collections.abc import AsyncIterator, Awaitable, Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from aiokafka import TopicPartition
@@ -19,10 +20,16 @@ from stream_dedup.kafka.client._records import Encoder
 from stream_dedup.kafka.client.batches import Outgoing, OutgoingBatch, new_encoder, pack
 from stream_dedup.kafka.client.cluster import GROUP, TRANSACTION, Answers, Cluster, by_topic
 from stream_dedup.kafka.client.codes import RETRIABLE, BrokerError, Code, check, code_name
-from stream_dedup.kafka.client.protocol import NO_TAGS, Produce, TxnOffsetCommit, tagged
+from stream_dedup.kafka.client.protocol import (
+    NO_TAGS,
+    DescribeTransactions,
+    Produce,
+    TxnOffsetCommit,
+    tagged,
+)
 from stream_dedup.kafka.client.settings import CODECS
 from stream_dedup.kafka.client.topic import Headers, Topic
-from stream_dedup.kafka.errors import TopicError
+from stream_dedup.kafka.errors import TopicError, UnsupportedRequestError
 
 T = TypeVar("T")
 
@@ -45,6 +52,21 @@ class Member(NamedTuple):
 
     generation: int = -1
     id: str = ""
+
+
+class Seal(NamedTuple):
+    """Lets a successor commit a transaction whose producer may already have asked for that.
+
+    An abort could split it. A coordinator of Kafka 4.4 that is killed, and is back within its
+    session, commits some partitions by a decision that no other broker has heard of. So a complete
+    transaction includes `partition`, which it never writes, and the coordinator replicates that.
+
+    `require_lease` raises unless the producer is surely still in its group. Without it, a producer
+    could begin its next transaction just before its successor's EndTxn arrives.
+    """
+
+    partition: TopicPartition
+    require_lease: Callable[[], None]
 
 
 class RefusedRecord(NamedTuple):
@@ -174,44 +196,62 @@ class Producer:
 class TransactionalProducer(Producer):
     """What it sends between two commits counts once, or not at all. Discard it after an error.
 
-    An epoch ends with an EndTxn or a TxnOffsetCommit that gets no answer. That request could still
-    arrive, and would then act on a later transaction of the same epoch (KIP-890). So it raises
-    UnknownOutcomeError, and the next `start` moves to a new epoch. That is also what ends
+    An epoch ends with a seal, an EndTxn or a TxnOffsetCommit that gets no answer. That request
+    could still arrive, and would then act on a later transaction of the same epoch (KIP-890). So it
+    raises UnknownOutcomeError, and the next `start` moves to a new epoch. That is also what ends
     the transaction after a write that failed or was cancelled. An abort could overtake the write,
     which a broker before Kafka 3.6 would then leave hanging.
     """
 
     transactional_id: str
 
-    def __init__(self, cluster: Cluster, transactional_id: str) -> None:
+    def __init__(self, cluster: Cluster, transactional_id: str, seal: Seal | None = None) -> None:
         super().__init__(cluster, "transactions")
-        self.transactional_id = transactional_id
+        self.transactional_id, self._seal = transactional_id, seal
         self.is_open = False
         """Whether a transaction may have begun, and is this producer's to end."""
         self._identity = -1, -1  # the producer's id and epoch
         self._sequences: dict[TopicPartition, int] = defaultdict(int)
-        self._unconfirmed = cluster.client.known.unconfirmed_commits
+        self._ask_coordinator = partial(cluster.send_to_coordinator, TRANSACTION, transactional_id)
 
     async def start(self) -> None:
-        """Fences every earlier producer with this id, and settles the transaction it left open.
-
-        A commit that this process began is completed, and not aborted. Its coordinator may have
-        been killed, and come back to commit some partitions without its successor's knowledge.
-        """
-        if identity := self._unconfirmed.get(name := self.transactional_id):
-            try:
-                await self._send_control(EndTxnRequest(name, *identity, True))
-            except BrokerError as error:
-                if error.code in RETRIABLE:  # after any other, it cannot be completed
-                    raise
-            self._unconfirmed.pop(name, None)
+        """Fences the earlier producers of this id. What they left open is aborted unless sealed."""
+        if self._seal:
+            with suppress(UnsupportedRequestError):
+                await self._commit_if_sealed(self._seal)
         timeout = self._cluster.client.transaction_timeout_ms
-        response = await self._send_control(InitProducerIdRequest(name, timeout))
+        response = await self._send_control(InitProducerIdRequest(self.transactional_id, timeout))
         self._identity = response.producer_id, response.producer_epoch
+
+    async def _commit_if_sealed(self, seal: Seal) -> None:
+        def accept(response: Any) -> tuple[int, int] | None:
+            [(code, name, state, _, _, producer, epoch, topics, _)] = response.transactions
+            if state == "PrepareCommit":  # which its successor may not know of
+                code = Code.CONCURRENT_TRANSACTIONS
+            if code != Code.TRANSACTIONAL_ID_NOT_FOUND:
+                check(code, name)
+            included = [(topic, number) for topic, numbers, _ in topics for number in numbers]
+            return (producer, epoch) if state == "Ongoing" and seal.partition in included else None
+
+        name = self.transactional_id
+        if identity := await self._ask_coordinator(DescribeTransactions([name]), accept):
+            seal.require_lease()
+            try:
+                await self._send_control(EndTxnRequest(name, *identity, True), may_repeat=False)
+            except BrokerError as error:
+                if error.code in RETRIABLE:  # after any other, it has been ended meanwhile
+                    raise
 
     async def include(self, partitions: Collection[TopicPartition]) -> None:
         """Adds partitions to the transaction. The broker checks the permission to write here."""
+        if self._seal and not self.is_open:
+            self._seal.require_lease()
+        self.is_open = True
+        await self._add_partitions(partitions, may_repeat=True)
 
+    async def _add_partitions(
+        self, partitions: Collection[TopicPartition], *, may_repeat: bool
+    ) -> None:
         def accept(response: Any) -> None:
             codes = [(code, topic) for topic, rows in response.errors for _, code in rows]
             # When one partition fails, the others get OPERATION_NOT_ATTEMPTED.
@@ -220,10 +260,9 @@ class TransactionalProducer(Producer):
                 denied = code == Code.TRANSACTIONAL_ID_AUTHORIZATION_FAILED
                 check(code, self.transactional_id if denied else topic)
 
-        self.is_open = True
         topics = by_topic((each, each.partition) for each in partitions)
         request = AddPartitionsToTxnRequest(self.transactional_id, *self._identity, topics)
-        await self._cluster.send_to_coordinator(TRANSACTION, self.transactional_id, request, accept)
+        await self._ask_coordinator(request, accept, may_repeat=may_repeat)
 
     async def send(self, packed: Packed) -> Sent:
         if not packed:
@@ -264,20 +303,16 @@ class TransactionalProducer(Producer):
             self.is_open = True  # every copy of the request was answered
             raise
 
+    async def end(self, *, commit: bool) -> None:
+        if self.is_open:
+            self.is_open = False  # if this fails, only the next `start` can know how it ended
+            if commit and self._seal:
+                await self._add_partitions([self._seal.partition], may_repeat=False)
+            request = EndTxnRequest(self.transactional_id, *self._identity, commit)
+            await self._send_control(request, may_repeat=False)
+
     async def commit(self) -> None:
-        if self.is_open:
-            self._unconfirmed[self.transactional_id] = self._identity
-            await self._end(commit=True)
-            self._unconfirmed.pop(self.transactional_id, None)
-
-    async def abort(self) -> None:
-        if self.is_open:
-            await self._end(commit=False)
-
-    async def _end(self, *, commit: bool) -> None:
-        self.is_open = False  # if this fails, only the next `start` can know how it ended
-        request = EndTxnRequest(self.transactional_id, *self._identity, commit)
-        await self._send_control(request, may_repeat=False)
+        await self.end(commit=True)
 
     async def _send_control(self, request: Any, about: str = "", *, may_repeat: bool = True) -> Any:
         def accept(response: Any) -> Any:
@@ -285,9 +320,7 @@ class TransactionalProducer(Producer):
             check(response.error_code, about if about and not denied else self.transactional_id)
             return response
 
-        return await self._cluster.send_to_coordinator(
-            TRANSACTION, self.transactional_id, request, accept, may_repeat=may_repeat
-        )
+        return await self._ask_coordinator(request, accept, may_repeat=may_repeat)
 
     async def _await_write(self, write: Awaitable[T]) -> T:
         """Raises CoordinatorMovedError if the write is slow and the coordinator moves meanwhile.
@@ -312,10 +345,10 @@ class TransactionalProducer(Producer):
 
 @asynccontextmanager
 async def open_producer(
-    cluster: Cluster, transactional_id: str
+    cluster: Cluster, transactional_id: str, seal: Seal | None = None
 ) -> AsyncIterator[TransactionalProducer]:
     """Yields a started producer, and aborts its transaction on the way out if it `is_open`."""
-    producer = TransactionalProducer(cluster, transactional_id)
+    producer = TransactionalProducer(cluster, transactional_id, seal)
     await producer.start()
     try:
         yield producer
@@ -323,4 +356,4 @@ async def open_producer(
         # Readers wait behind an open transaction. If this fails, the next `start` ends it.
         with suppress(Exception):
             async with asyncio.timeout(_ABORT_SECONDS):
-                await producer.abort()
+                await producer.end(commit=False)

@@ -96,6 +96,11 @@ def _plain_topics(partition: Any) -> tuple[str, Any]:
     return "topics", Array(("name", String("utf-8")), ("partitions", Array(partition)))
 
 
+_TRANSACTION = (
+    *(("id", _TEXT), ("state", _TEXT), ("timeout_ms", Int32), ("start_time", Int64)),
+    *(("producer_id", Int64), ("producer_epoch", Int16), _topics(CompactArray(Int32))),
+)
+
 # Kafka 2.3. It asks where a leader epoch ends in the present leader's log (KIP-320).
 OffsetForLeaderEpoch = define_request(
     "OffsetForLeaderEpoch",
@@ -131,6 +136,15 @@ TxnOffsetCommit = define_request(
         _topics(CompactArray(*_OFFSET, _TAGS)),
     ],
     [_THROTTLE, _topics(CompactArray(_PARTITION, _ERROR, _TAGS))],
+)
+
+# Kafka 3.0. It gives a transaction's state, and the partitions that it has included.
+DescribeTransactions = define_request(
+    "DescribeTransactions",
+    65,
+    0,
+    [("transactional_ids", CompactArray(_TEXT))],
+    [_THROTTLE, ("transactions", CompactArray(_ERROR, *_TRANSACTION, _TAGS))],
 )
 
 # Kafka 2.8. It gives a topic's id, which tells it from an earlier topic of the same name.

@@ -39,8 +39,6 @@ class KnownCluster:
     has_logged_in: bool = False
     refused_since: float | None = None
     """When logins began to be refused, from `time.monotonic`."""
-    unconfirmed_commits: dict[str, tuple[int, int]] = field(default_factory=dict)
-    """By transactional id, the producer's id and epoch."""
 
     def learn(self, metadata: Any) -> None:
         if metadata.cluster_id != self.cluster_id:

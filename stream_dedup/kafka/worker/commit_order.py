@@ -41,7 +41,7 @@ _FINISH_SECONDS = 5
 async def run_relay(relay: Relay, cluster: Cluster, partitions: list[TopicPartition]) -> None:
     """Runs until an error. It returns if it has to start again because a record was refused."""
     # 1. Start this worker's producer, and fence those of the partitions' departed owners.
-    async with open_producer(cluster, relay.transactional_id) as producer:
+    async with open_producer(cluster, relay.transactional_id, relay.seal) as producer:
         if not partitions:  # a spare worker, which still had to complete its last commit
             await asyncio.Event().wait()
         await relay.fence_departed(cluster, partitions)
@@ -103,7 +103,7 @@ async def _commit_output(
     # 7. Send the offsets. The group refuses them if it has given the partitions to another.
     offsets = {at: offset for each in batches for at, offset in each.offsets.items()}
     await _send_offsets(relay, producer, offsets)
-    # 8. Commit.
+    # 8. Seal the transaction, so that a successor would not abort it, and commit.
     await producer.commit()
     relay.committed(batches, offsets, written)
     return True

@@ -22,6 +22,7 @@ from stream_dedup.kafka.client.cluster import Cluster, retry_on_cluster
 from stream_dedup.kafka.client.codes import BrokerError, Code
 from stream_dedup.kafka.client.group import Group
 from stream_dedup.kafka.client.producer import Member
+from stream_dedup.kafka.client.retrying import RetriableError
 from stream_dedup.kafka.errors import OtherRuleError
 from stream_dedup.kafka.worker.assignor import Subscription, Tasks, assign
 from stream_dedup.kafka.worker.settings import WorkerSettings
@@ -40,6 +41,8 @@ class Assignment:
     worker: str
     tasks: Tasks
     departed: frozenset[str]
+    require_lease: Callable[[], None]
+    """Raises RetriableError if the group may have expelled the worker."""
 
     @property
     def inputs(self) -> list[TopicPartition]:
@@ -68,15 +71,18 @@ class Membership:
         self._group = Group(settings.name, f"{_PROTOCOL} {phase} {rule}")
         self._assignment: Assignment | None = None  # None during a rebalance
         self._latest: Assignment | None = None
-        self._confirmed_at = -math.inf
+        self._lease_ends = -math.inf
         self._changed = asyncio.Condition()
         self._wants_rebalance = asyncio.Event()
 
     @property
     def current(self) -> Assignment | None:
         """The assignment, unless the group is rebalancing or this member may have been expelled."""
-        age = time.monotonic() - self._confirmed_at
-        return self._assignment if age < self._settings.client.session_timeout_ms / 1000 else None
+        return self._assignment if time.monotonic() < self._lease_ends else None
+
+    def _require_lease(self) -> None:
+        if time.monotonic() >= self._lease_ends:
+            raise RetriableError("no heartbeat was answered for session.timeout.ms")
 
     async def assignment(self, wanted: Callable[[Assignment], bool]) -> Assignment:
         """Waits until the current assignment is as wanted."""
@@ -106,13 +112,15 @@ class Membership:
 
     async def _stay_joined(self, cluster: Cluster) -> None:
         while True:
-            sent_at = time.monotonic()
-            is_settled = self._assignment and not self._wants_rebalance.is_set()
-            if not (is_settled and await self._group.heartbeat(cluster)):
+            if self._wants_rebalance.is_set() or not self._assignment:
                 await self._join()
-                sent_at = time.monotonic()
+            # Only a heartbeat renews the lease, since the answer to a join may have waited long.
+            sent_at = time.monotonic()
+            if not await self._group.heartbeat(cluster):
+                self._assignment = None
+                continue
             async with self._changed:
-                self._confirmed_at = sent_at
+                self._lease_ends = sent_at + cluster.client.session_timeout_ms / 1000
                 self._changed.notify_all()
             with suppress(TimeoutError):
                 async with asyncio.timeout(cluster.client.heartbeat_interval_ms / 1000):
@@ -135,8 +143,8 @@ class Membership:
         user_data = ConsumerProtocolMemberAssignment.decode(content).user_data
         tasks = msgspec.json.decode(user_data, type=Tasks)
         departed = (self._latest.tasks if self._latest else tasks).workers - tasks.workers
-        self._latest = Assignment(self._group.member, self._worker, tasks, departed)
-        self._assignment = self._latest
+        latest = Assignment(self._group.member, self._worker, tasks, departed, self._require_lease)
+        self._assignment = self._latest = latest
 
     def _assign(self, members: Mapping[str, bytes]) -> dict[str, bytes]:
         subscriptions = {

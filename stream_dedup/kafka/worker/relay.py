@@ -20,6 +20,7 @@ from stream_dedup.kafka.client.producer import (
     Packed,
     Producer,
     RefusedRecord,
+    Seal,
     TransactionalProducer,
 )
 from stream_dedup.kafka.client.retrying import RetriableError, stop
@@ -59,6 +60,7 @@ class Relay:
         self.pipeline, self.limit = pipeline, limit
         self.group, self.member = pipeline.settings.name, assignment.member
         self.transactional_id = assignment.worker
+        self.seal = Seal(TopicPartition(pipeline.settings.replies, 0), assignment.require_lease)
         self.refused: dict[str, InputRecord] = {}
         """By source, the records that the broker has refused and that are yet to be rejected."""
         self._settings, self._assignment = pipeline.settings, assignment
@@ -70,10 +72,9 @@ class Relay:
         self._reading_ahead: asyncio.Task[Any] | None = None
 
     async def fence_departed(self, cluster: Cluster, partitions: list[TopicPartition]) -> None:
-        """Aborts the open transactions of the partitions' earlier owners, if those have left.
+        """Ends the open transactions of the partitions' earlier owners, if those have left.
 
-        The group would refuse their commits anyway. But until such a transaction times out,
-        readers of the output wait behind it, and so does step 2.
+        Until such a one times out, readers of the output wait behind it, and so does step 2.
         """
         offsets = await admin.committed(cluster, self.group, partitions, stable=False)
         owners, tasks = {each.metadata for each in offsets.values()}, self._assignment.tasks
@@ -81,7 +82,7 @@ class Relay:
             owners |= self._assignment.departed
         for owner in owners - tasks.workers:
             if owner.startswith(self._settings.worker_prefix):
-                await TransactionalProducer(cluster, owner).start()
+                await TransactionalProducer(cluster, owner, self.seal).start()
 
     async def committed_offsets(
         self, cluster: Cluster, partitions: list[TopicPartition]

@@ -111,9 +111,9 @@ class ShardTask:
             requests_end = (await admin.end_offsets(cluster, [self.requests]))[self.requests]
             # An offset without metadata was set by hand. Trimming always leaves a changelog record.
             is_behind = any(each.metadata and each.offset > offset for each in committed)
-            if not (
-                is_behind or offset > requests_end or (first and not shard.checkpoint.changelog)
-            ):
+            # What a split transaction left out of the changelog is judged again, if it can be.
+            is_lost = is_behind and offset < fetcher.firsts[self.requests]
+            if not (is_lost or offset > requests_end or (first and not shard.checkpoint.changelog)):
                 # Requests that have expired meanwhile will be made again.
                 fetcher.positions[self.requests] = max(offset, fetcher.firsts[self.requests])
                 return

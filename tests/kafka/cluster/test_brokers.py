@@ -7,7 +7,12 @@ import pytest
 from aiokafka import TopicPartition
 
 from stream_dedup.kafka.client.cluster import Cluster, CoordinatorMovedError, UnknownOutcomeError
-from stream_dedup.kafka.client.producer import RecordBuffer, TransactionalProducer, open_producer
+from stream_dedup.kafka.client.producer import (
+    RecordBuffer,
+    Seal,
+    TransactionalProducer,
+    open_producer,
+)
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.client.topic import Topic
 from tests.kafka.chaos import OPTIONS
@@ -68,6 +73,8 @@ def test_a_commit_that_only_its_killed_coordinator_knew_is_not_split(rig, broker
     Its successor knows of no commit, so an abort would undo the rest of the transaction.
     """
     rig.kafka.create(rig.output, 3)
+    rig.kafka.create(rig.replies)
+    seal = Seal(TopicPartition(rig.replies, 0), lambda: None)
     brokers.elect_preferred()
     coordinator = brokers.coordinator(rig.name, "transaction")
     others = [broker for broker in brokers if broker is not coordinator]
@@ -84,16 +91,17 @@ def test_a_commit_that_only_its_killed_coordinator_knew_is_not_split(rig, broker
             await committing
 
     async def run():
-        client = ClientSettings.load(rig.kafka.address)
-        with Cluster(client) as cluster:
-            async with open_producer(cluster, rig.name) as producer:
+        with Cluster(ClientSettings.load(rig.kafka.address)) as cluster:
+            async with open_producer(cluster, rig.name, seal) as producer:
                 buffer = RecordBuffer()
                 for number in range(3):
                     buffer.add(Topic(rig.output, 3, {}), number, (None, None, b"{}", [], None))
                 await producer.send(buffer.pack(producer))
-                await kill_during(producer.commit())
-        with Cluster(client) as cluster:
-            await TransactionalProducer(cluster, rig.name).start()
+                end_transaction = producer._send_control
+                producer._send_control = lambda *a, **k: kill_during(end_transaction(*a, **k))
+                await producer.commit()
+        with Cluster(ClientSettings.load(rig.kafka.address)) as cluster:
+            await TransactionalProducer(cluster, rig.name, seal).start()
 
     asyncio.run(run())
     wait_for(lambda: rig.kafka.bounds(rig.output) == rig.kafka.bounds(rig.output, "read_committed"))
