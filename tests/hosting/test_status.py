@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from stream_dedup.hosting.metrics import Match, recent_rates
+from stream_dedup.kafka.client.settings import KnownCluster
 from stream_dedup.kafka.worker.stats import TaskStats, WorkerStats
 from stream_dedup.kafka.worker.status import worker_routes
 from stream_dedup.records.options import Options
@@ -27,7 +28,9 @@ def test_rates_count_whole_seconds_since_the_start():
 
 @pytest.mark.browser
 def test_a_worker_in_trouble_says_so():
-    stats = WorkerStats(connected=True, assigned=True, skipped_offsets=1200)
+    stats = WorkerStats(
+        cluster=KnownCluster(is_reachable=True), assigned=True, skipped_offsets=1200
+    )
     stats.tasks["match", 1] = TaskStats("restoring", lag=30, restore_lag=4500)
     stats.tasks["sketch", 0] = TaskStats("running", lag=2000)
     stats.count(Counter(), [Match("private", "b", each, 0) for each in (0.6, 0.79, 0.8, 0.81)])

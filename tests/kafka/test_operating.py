@@ -10,6 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 from stream_dedup.cli.main import cli
+from stream_dedup.kafka.client.settings import KnownCluster
 from stream_dedup.kafka.worker.stats import TaskStats, WorkerStats
 from tests.kafka.corpus import document
 from tests.kafka.driver import Message
@@ -38,7 +39,7 @@ def test_wrong_usage_is_refused_before_connecting(options, message, tmp_path, mo
 
 
 def test_a_worker_is_not_ready_while_it_restores():
-    stats = WorkerStats(connected=True, assigned=True)
+    stats = WorkerStats(cluster=KnownCluster(is_reachable=True), assigned=True)
     stats.tasks = {("sketch", 0): TaskStats("running"), ("match", 2): TaskStats("restoring")}
     assert stats.why_not_ready() == "match task 2 is restoring"
 

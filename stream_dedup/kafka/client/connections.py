@@ -1,6 +1,7 @@
 """Connections to single brokers, and what their failures mean."""
 
 import asyncio
+import logging
 import ssl
 import time
 from collections import defaultdict
@@ -16,6 +17,8 @@ from stream_dedup.kafka.client.http import ServiceError
 from stream_dedup.kafka.client.retrying import RetriableError
 from stream_dedup.kafka.client.settings import Address, ClientSettings
 from stream_dedup.kafka.errors import AccessError, UnsupportedRequestError
+
+log = logging.getLogger(__name__)
 
 _LOGIN_GRACE_SECONDS = 300
 _STAGGER_SECONDS = 0.25
@@ -122,6 +125,7 @@ class Connections:
             if not isinstance(error, NoAnswerError):
                 raise error
             problems.append(f"{broker} ({error.problem})")
+        self._known.is_reachable = False
         raise NoBrokerError(f"no broker at {', '.join(problems)}")
 
     def drop(self, broker: Address, channel: str) -> None:
@@ -150,7 +154,10 @@ class Connections:
                 except (OSError, errors.KafkaError) as error:
                     raise self._diagnose(broker, error) from None
                 self._open[broker, channel] = connection
-                self._known.has_logged_in, self._known.refused_since = True, None
+                known = self._known
+                if known.has_logged_in and not known.is_reachable:
+                    log.info("the cluster answers again")
+                known.has_logged_in, known.is_reachable, known.refused_since = True, True, None
             return connection
 
     def _diagnose(self, broker: Address, error: Exception) -> Exception:
@@ -165,7 +172,7 @@ class Connections:
             return NoAnswerError(broker, self._problem(error), was_sent=False)
         # Brokers also refuse logins while they are overloaded, or their user store is down.
         known = self._known
-        known.refused_since = known.refused_since or time.monotonic()
+        known.refused_since, known.is_reachable = known.refused_since or time.monotonic(), False
         if known.has_logged_in and time.monotonic() < known.refused_since + _LOGIN_GRACE_SECONDS:
             return LoginError(refusal)
         return AccessError(f"{refusal}; check --kafka-config")

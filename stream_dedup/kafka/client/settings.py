@@ -37,6 +37,8 @@ class KnownCluster:
     brokers: dict[int, Address] = field(default_factory=dict)
     """Every broker ever listed, by node id, since any of them may be the next to return."""
     has_logged_in: bool = False
+    is_reachable: bool = False
+    """False from when no broker answers, or a login is refused, until a connection opens."""
     refused_since: float | None = None
     """When logins began to be refused, from `time.monotonic`."""
 

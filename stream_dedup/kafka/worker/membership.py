@@ -95,13 +95,12 @@ class Membership:
         """Makes this worker join again, with a new subscription."""
         self._wants_rebalance.set()
 
-    async def run(self, on_failure: Callable[[Exception], None]) -> None:
+    async def run(self) -> None:
         """Raises OtherRuleError if the group has members that this worker cannot work beside."""
 
         def report(error: Exception) -> None:
             if isinstance(error, BrokerError) and error.code == Code.INCONSISTENT_GROUP_PROTOCOL:
                 raise OtherRuleError(str(error))
-            on_failure(error)
 
         name, client = self._settings.name, self._settings.client
         try:

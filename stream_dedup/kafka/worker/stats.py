@@ -10,6 +10,7 @@ import numpy as np
 
 from stream_dedup.dedup.engine import Stats
 from stream_dedup.hosting.metrics import Histogram, Match, VerdictStats
+from stream_dedup.kafka.client.settings import KnownCluster
 from stream_dedup.records.options import Options
 
 STAGES = ("sketch", "match")
@@ -61,7 +62,7 @@ class WorkerStats(VerdictStats):
 
     options: Options | None = None
     """Those in force, once the pipeline has been read."""
-    connected: bool = False
+    cluster: KnownCluster = field(default_factory=KnownCluster)
     assigned: bool = False
     tasks: dict[tuple[str, int | str], TaskStats] = field(default_factory=dict)
     standbys: dict[int, TaskStats] = field(default_factory=dict)
@@ -91,7 +92,7 @@ class WorkerStats(VerdictStats):
         return time.monotonic() - min([self.relay_advanced_at, *shards])
 
     def why_not_ready(self) -> str | None:
-        if not self.connected:
+        if not self.cluster.is_reachable:
             return "waiting for the broker"
         if not self.assigned:
             return "joining the group"

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -91,7 +90,6 @@ class Worker:
         self._input_sketcher = InputSketcher(
             self._settings.parser, process.pool, is_routed=self._settings.shards_by_content
         )
-        self._lost_broker = asyncio.Event()
         self._limit = TransactionLimit()  # one for all, since a quota counts all of our bytes
         self._membership = Membership(
             self._settings, self.phase, self._subscription, self._stop_relay
@@ -113,7 +111,7 @@ class Worker:
         loading = partial(load_pipeline, settings)
         pipeline = await retry_on_cluster("starting", settings.client, loading)
         folder.adopt(pipeline.id)
-        stats.connected, stats.options = True, pipeline.settings.options
+        stats.cluster, stats.options = settings.client.known, pipeline.settings.options
         log.info(
             "filtering %s into %s in %s mode, as pipeline %s",
             *(settings.input_label, settings.output, settings.options.mode, settings.name),
@@ -131,7 +129,7 @@ class Worker:
         monitor = LagMonitor(self._settings, self._stats, self._watched, self._guard)
         try:
             async with self._group:
-                self._group.create_task(self._membership.run(self._note_failure))
+                self._group.create_task(self._membership.run())
                 self._group.create_task(self._maintain())
                 self._group.create_task(self._on_cluster("measuring lag", monitor.run))
                 while True:
@@ -141,7 +139,7 @@ class Worker:
             await asyncio.gather(*(shard.close() for shard in self._shards.values()))
 
     async def _on_cluster(self, activity: str, work: Callable[[Cluster], Awaitable[None]]) -> None:
-        await retry_on_cluster(activity, self._settings.client, work, self._note_failure)
+        await retry_on_cluster(activity, self._settings.client, work)
 
     async def _adopt(self, assignment: Assignment) -> None:
         """The relay restarts in each generation. A shard that keeps its role is not disturbed."""
@@ -231,7 +229,6 @@ class Worker:
 
         def count(error: Exception) -> None:
             self._stats.retries[stage] += 1
-            self._note_failure(error)
             if isinstance(error, RequestTimeoutError) or (
                 isinstance(error, BrokerError) and error.code in _TRANSACTION_TIMED_OUT
             ):
@@ -284,9 +281,7 @@ class Worker:
 
     async def _maintain(self) -> None:
         while True:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(self._settings.client.metadata_max_age_ms / 1000):
-                    await self._lost_broker.wait()
+            await asyncio.sleep(self._settings.client.metadata_max_age_ms / 1000)
             self._folder.ensure_present()
             self._folder.save_positions()
             for shard in list(self._shards.values()):
@@ -296,10 +291,6 @@ class Worker:
                     del self._given_up_until[number]
                     self._membership.request_rebalance()
             await self._on_cluster("checking the cluster", self._refresh_topics)
-            if not self._stats.connected:
-                log.info("the cluster answers again")
-            self._stats.connected = True
-            self._lost_broker.clear()
 
     async def _refresh_topics(self, cluster: Cluster) -> None:
         pipeline, settings = self._pipeline, self._settings
@@ -318,9 +309,3 @@ class Worker:
 
     def _partition_counts(self) -> dict[str, int]:
         return {name: topic.partitions for name, topic in self._pipeline.topics.inputs.items()}
-
-    def _note_failure(self, error: Exception) -> None:
-        """If no broker answers, the worker is not ready until `_maintain` reaches one again."""
-        if isinstance(error, NoBrokerError | LoginError):
-            self._stats.connected = False
-            self._lost_broker.set()
