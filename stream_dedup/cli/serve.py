@@ -86,7 +86,7 @@ def command(
         refuse_typed(["broker", "kafka_config"], "needs --feed")
     else:
         refuse_typed([*SHARED, "preset", "jobs"], "cannot go with --feed, where a worker judges")
-    # Imported late: Faust is slow to load, and other commands read this one's options.
+    # Imported late: these are slow to load, and other commands read this one's options.
     from stream_dedup.hosting.host import is_loopback
     from stream_dedup.kafka.client.settings import ClientSettings, split_address
     from stream_dedup.kafka.logs import configure_logging

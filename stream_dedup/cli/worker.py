@@ -136,7 +136,7 @@ def command(
     **values: Any,
 ) -> None:
     """Filter a Kafka topic into another, exactly once. Stop it with SIGTERM or Ctrl-C."""
-    # Imported late: Faust is slow to load, and other commands read this one's options.
+    # Imported late: these are slow to load, and other commands read this one's options.
     from stream_dedup.hosting.host import host, is_loopback
     from stream_dedup.kafka.client.settings import ClientSettings, split_address
     from stream_dedup.kafka.logs import configure_logging

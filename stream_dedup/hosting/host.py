@@ -1,7 +1,4 @@
-"""Runs a service under Faust, which supplies signals, supervision and the web server.
-
-Faust's own consumer and producer stay off: the service moves records itself, in batches.
-"""
+"""Runs a service until a signal stops it, with its web server."""
 
 import asyncio
 import ctypes
@@ -12,24 +9,19 @@ import resource
 import signal
 import socket
 from asyncio import Transport
-from collections.abc import Callable, Coroutine, Iterable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
+from contextlib import asynccontextmanager, nullcontext, suppress
 from ipaddress import ip_address
 from typing import Any
 
-import faust
-import mode
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
-from aiohttp.web import AbstractRouteDef, Application, AppRunner, RequestPayloadError
-from faust.web.base import BlueprintManager
 
 from stream_dedup.errors import StreamDedupError
 from stream_dedup.records.columns import LONGEST_NAME
 
 log = logging.getLogger(__name__)
-_FAUST_LOG = logging.getLogger("faust")  # else a subclass would chatter in our log
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # as in malloc.h
 _LINE_BYTES = 12 * LONGEST_NAME + 100  # a request line with any id in it, percent-encoded
 
@@ -42,7 +34,7 @@ _MOST_CONNECTIONS = 10_000
 def host(
     main: Main,
     listen: tuple[str, int] | None = None,
-    routes: Iterable[AbstractRouteDef] = (),
+    routes: Iterable[web.RouteDef] = (),
     has_token: bool = False,
 ) -> None:
     """Runs `main` until it ends, or until SIGTERM or SIGINT cancels it. Raises what it raises.
@@ -53,7 +45,14 @@ def host(
     gc.freeze()
     gc.set_threshold(200_000)
     _keep_freed_memory()
-    asyncio.run(_host(main, listen, routes, has_token))
+    for number in (signal.SIGUSR1, signal.SIGUSR2):  # as log rotation may send
+        signal.signal(number, signal.SIG_IGN)
+
+    async def serve() -> None:
+        async with _listening(listen, routes, has_token) if listen else nullcontext():
+            await _until_stopped(main)
+
+    asyncio.run(serve())
 
 
 def _keep_freed_memory() -> None:
@@ -64,30 +63,47 @@ def _keep_freed_memory() -> None:
         mallopt(_M_TOP_PAD, 2**24)
 
 
-async def _host(
-    main: Main, listen: tuple[str, int] | None, routes: Iterable[AbstractRouteDef], has_token: bool
-) -> None:
-    app = _App("stream-dedup", web_enabled=bool(listen), web_in_thread=False)
-    if listen:
-        app.conf.web_bind, app.conf.web_port = listen
-        web: Any = app.web
-        web.blueprints = BlueprintManager()  # by default /table, /router and an index page
-        web.web_app.add_routes(routes)
-        web._runner = _Runner(web.web_app, Door(listen[0], has_token=has_token))
-    worker = _FaustWorker(app, quiet=True, override_logging=False, daemon=False)
+async def _until_stopped(main: Main) -> None:
+    running = asyncio.create_task(main())
+
+    def stop(number: signal.Signals) -> None:
+        log.info("stopping on %s", number.name)
+        if not running.cancelling():  # a second signal must not cut the clean-up short
+            running.cancel()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop, number)
+    with suppress(asyncio.CancelledError):
+        await running
+
+
+@asynccontextmanager
+async def _listening(
+    address: tuple[str, int], routes: Iterable[web.RouteDef], has_token: bool
+) -> AsyncIterator[None]:
+    door = Door(address[0], has_token=has_token)
+    app = web.Application(middlewares=[door.middleware])
+    app.add_routes(routes)
+    logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
+    logging.getLogger("aiohttp.server").setLevel(logging.ERROR)
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        keepalive_timeout=IDLE_SECONDS,
+        max_line_size=_LINE_BYTES,
+        shutdown_timeout=2,  # by default it waits a minute for a half-sent request
+    )
+    await runner.setup()
+    door.watch(runner.server)
     try:
-        await worker.start()
+        await web.TCPSite(runner, *address).start()
     except OSError as error:
-        await worker.stop()
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise StreamDedupError(f"cannot listen on the --listen address: {reason}") from None
-    if not worker.should_stop:
-        service = _Service(main)
-        await app.add_runtime_dependency(service)
-        await asyncio.wait([service.running])
-        await worker.stop_once()
-        if not service.running.cancelled():
-            service.running.result()
+    try:
+        yield
+    finally:
+        await runner.cleanup()
 
 
 class Door:
@@ -163,77 +179,10 @@ class Door:
         return name in self._names
 
 
-class _Runner(AppRunner):
-    def __init__(self, app: Application, door: Door) -> None:
-        app.middlewares.append(door.middleware)
-        logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
-        logging.getLogger("aiohttp.server").setLevel(logging.ERROR)
-        self._door = door
-        super().__init__(
-            app,
-            access_log=None,
-            keepalive_timeout=IDLE_SECONDS,
-            max_line_size=_LINE_BYTES,
-            shutdown_timeout=2,  # by default it waits a minute for a half-sent request
-        )
-
-    async def setup(self) -> None:
-        await super().setup()
-        self._door.watch(self.server)
-
-
 def _is_our_fault(record: logging.LogRecord) -> bool:
     """aiohttp would also log a malformed request, and quote the header with the token."""
     error = record.exc_info and record.exc_info[1]
-    return not isinstance(error, HttpProcessingError | RequestPayloadError)
-
-
-class _Service(mode.Service):
-    """Keeps the outcome of `main`, where mode would log a traceback and exit."""
-
-    logger = _FAUST_LOG
-
-    def __init__(self, main: Main) -> None:
-        super().__init__()
-        self.running = asyncio.create_task(main())
-
-    async def on_stop(self) -> None:
-        self.running.cancel()
-        await asyncio.wait([self.running])
-
-
-class _App(faust.App):
-    logger = _FAUST_LOG
-
-    class BootStrategy(faust.app.BootStrategy):
-        enable_kafka = False
-        enable_sensors = False
-
-    async def on_first_start(self) -> None:
-        """Faust would make folders for its tables in the working directory."""
-
-    async def on_start(self) -> None:
-        self.finalize()  # and no more: Faust would build its consumer here
-
-
-class _FaustWorker(faust.Worker):
-    def __init__(self, app: faust.App, **settings: Any) -> None:
-        super().__init__(app, **settings)
-        self.spinner = None  # it prints cursor escapes on stdout
-
-    def install_signal_handlers(self) -> None:
-        """Faust would also open a debugger on SIGUSR2, freezing the process."""
-        for number in (signal.SIGINT, signal.SIGTERM):
-            self.loop.add_signal_handler(number, self._on_stop_signal, number)
-        for number in (signal.SIGUSR1, signal.SIGUSR2):
-            signal.signal(number, signal.SIG_IGN)
-
-    def _on_stop_signal(self, number: signal.Signals) -> None:
-        log.info("stopping on %s", number.name)
-        self._schedule_shutdown(number)
-
-    async def stop_once(self) -> None:
-        await (self._signal_stop_future or self.stop())
+    return not isinstance(error, HttpProcessingError | web.RequestPayloadError)
 
 
 def is_loopback(name: str) -> bool:

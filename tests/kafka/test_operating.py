@@ -82,7 +82,7 @@ def test_without_the_flag_nothing_listens_and_the_log_stays_json(rig):
     worker = rig.start("--log-format", "json", "--time-field", "at", listen=False)
     worker.wait_for_log("rejected 1 to topic")
     assert listening_ports(worker.process.pid) == []
-    worker.signal(signal.SIGUSR2)  # Faust would open a debugger
+    worker.signal(signal.SIGUSR2)
     worker.signal(signal.SIGINT)
     assert worker.process.wait() == 0
     events = [json.loads(line) for line in worker.log.splitlines()]
