@@ -1,43 +1,27 @@
 """`stream-dedup compare`."""
 
 import sys
+from typing import Any
 
 import click
 
-from stream_dedup.cli.options import shared_options
+from stream_dedup.cli.options import flag, shared_options
 from stream_dedup.cli.reading import format_options, warn
 from stream_dedup.errors import SettingsError
 from stream_dedup.records.options import Options
 
-_UNUSED = {
-    "mode",
-    "window",
-    "renew",
-    "memory",
-    "id_field",
-    "time_field",
-    "time_format",
-    "scope_field",
-    "rank_field",
-}
+_ONLY_IN_STREAMS = {"mode", "window", "renew", "memory", "time_format"}
+_UNUSED_FIELDS = {"id_field", "time_field", "scope_field", "rank_field"}
 
 
 @click.command("compare")
 @click.argument("a")
 @click.argument("b")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-@click.option("--literal", is_flag=True, help="A and B are texts, even if they look like files.")
+@flag("--json", "Print one JSON object.")
+@flag("--literal", "A and B are texts, even if they look like files.")
 @format_options
-@shared_options(without=_UNUSED)
-def command(
-    a: str,
-    b: str,
-    as_json: bool,
-    literal: bool,
-    format: str,
-    encoding: str | None,
-    options: Options,
-) -> None:
+@shared_options(without=_ONLY_IN_STREAMS | _UNUSED_FIELDS)
+def command(a: str, b: str, json: bool, literal: bool, options: Options, **reading: Any) -> None:
     """Show how similar two texts are, and why.
 
     A and B are each a text, a file, or - for standard input. A file is a text, a web page or one
@@ -49,12 +33,12 @@ def command(
     if a == b == "-" and not literal:
         raise SettingsError("only one of A and B can be standard input")
     first, second = (
-        read_document(argument, options, format=format, encoding=encoding, warn=warn)
+        read_document(argument, options, **reading, warn=warn)
         if not literal and is_file(argument)
         else argument
         for argument in (a, b)
     )
     comparison = Comparison(first, second, options)
-    shown = comparison.as_json() if as_json else comparison.as_text()
+    shown = comparison.as_json() if json else comparison.as_text()
     # Not every terminal has every character.
     click.echo(shown.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding))

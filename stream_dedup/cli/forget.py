@@ -4,14 +4,14 @@ from pathlib import Path
 
 import click
 
-from stream_dedup.cli.options import state_option
+from stream_dedup.cli.options import flag, state_option
 from stream_dedup.errors import StateError, printable
 from stream_dedup.units import parse_size
 
 
 @click.command("forget")
 @state_option("The state folder of `run`, `serve` or the library. It must not be in use.")
-@click.option("--memory", metavar="SIZE", default="1GB", help="The index's memory budget.")
+@flag("--memory SIZE", "The index's memory budget.", default="1GB")
 @click.argument("ids", metavar="ID...", nargs=-1, required=True)
 def command(state: Path, memory: str, ids: tuple[str, ...]) -> None:
     """Make sure that the originals with these ids never match again."""

@@ -21,7 +21,27 @@ Decorator = Callable[[Callback], Callback]
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _NONE = "none"  # undoes what the environment, a config file, a preset or a state would set
-choice = functools.partial(click.Choice, case_sensitive=False)
+_choice = functools.partial(click.Choice, case_sensitive=False)
+
+
+def flag(declaration: str, help: str, **settings: Any) -> Decorator:
+    """A command's own option, declared as in its help: "--state DIR", or a switch's name alone."""
+    name, _, metavar = declaration.partition(" ")
+    settings |= {"metavar": metavar} if metavar else {"is_flag": True}
+    return click.option(name, help=help, show_default="default" in settings, **settings)
+
+
+def count_flag(name: str, help: str, lowest: int = 1, **settings: Any) -> Decorator:
+    return flag(f"{name} N", help, type=click.IntRange(lowest), **settings)
+
+
+def choice_flag(name: str, choices: str, help: str, default: str | None) -> Decorator:
+    kind = _choice(choices.split())
+    return click.option(name, type=kind, default=default, show_default=True, help=help)
+
+
+def together(*flags: Decorator) -> Decorator:
+    return lambda callback: functools.reduce(lambda done, add: add(done), flags[::-1], callback)
 
 
 def _names(_: click.Context, flag: click.Parameter, names: tuple[str, ...]) -> object:
@@ -36,23 +56,23 @@ def _share(spelling: str) -> float | None:
     return None if spelling == _NONE else click.FLOAT(spelling)
 
 
-def _flag(name: str, declared: Declaration) -> Decorator:
-    flag, kind = Options.spelled(name), declared.type
+def _shared_flag(name: str, declared: Declaration) -> Decorator:
+    spelled, kind = Options.spelled(name), declared.type
     repeats = any(get_origin(each) is tuple for each in (kind, *get_args(kind)))
     parsing: dict[str, Any] = {"multiple": repeats}
     if kind is bool:
         parsing["is_flag"] = True
-        flag += f"/--no-{flag[2:]}" if declared.negatable else ""
+        spelled += f"/--no-{spelled[2:]}" if declared.negatable else ""
     elif declared.choices and declared.negatable:
-        parsing |= {"type": choice([*declared.choices, _NONE]), "callback": _names}
+        parsing |= {"type": _choice([*declared.choices, _NONE]), "callback": _names}
     elif declared.choices:
-        parsing["type"] = choice(declared.choices)
+        parsing["type"] = _choice(declared.choices)
     elif float in get_args(kind) and declared.negatable:
         parsing["type"] = _share
     elif Path in get_args(kind):
         parsing["type"] = FILE
     return click.option(
-        flag,
+        spelled,
         default=declared.default,
         show_default=bool(declared.default),
         metavar=declared.metavar,
@@ -63,7 +83,7 @@ def _flag(name: str, declared: Declaration) -> Decorator:
 
 _preset_flag = click.option(
     "--preset",
-    type=choice([*PRESETS, _NONE]),
+    type=_choice([*PRESETS, _NONE]),
     help="A bundle of the options below, for one kind of text. Other options override it.",
 )
 SHARED = declarations(Options)
@@ -88,7 +108,7 @@ def shared_options(*, without: Collection[str] = (), upsert: bool = False) -> De
             return callback(*arguments, options=Options.given(**preset | given), **values)
 
         for name in reversed(names):
-            _flag(name, SHARED[name])(with_options)
+            _shared_flag(name, SHARED[name])(with_options)
         return _preset_flag(with_options)
 
     return decorate
@@ -102,54 +122,29 @@ def refuse_typed(names: Collection[str], problem: str) -> None:
     """Only on the command line, since other commands share the environment and a config file."""
     for name in names:
         if is_typed(name) and click.get_current_context().params[name] != ():
-            flag = "INPUT" if name == "paths" else Options.spelled(name)
-            raise SettingsError(f"{flag} {problem}")
+            spelled = "INPUT" if name == "paths" else Options.spelled(name)
+            raise SettingsError(f"{spelled} {problem}")
 
 
-def state_option(help: str) -> Decorator:
-    kind = click.Path(path_type=Path)
-    return click.option("--state", required=True, type=kind, metavar="DIR", help=help)
-
-
-def _together(*flags: Decorator) -> Decorator:
-    return lambda callback: functools.reduce(lambda done, add: add(done), flags[::-1], callback)
-
-
-cluster_options = _together(
-    click.option("--broker", metavar="HOST:PORT", help="A Kafka broker, or several with commas."),
-    click.option("--kafka-config", type=FILE, help="A client.properties file, as for TLS or SASL."),
+state_option = functools.partial(flag, "--state DIR", required=True, type=Path)
+cluster_options = together(
+    flag("--broker HOST:PORT", "A Kafka broker, or several with commas."),
+    flag("--kafka-config FILE", "A client.properties file, as for TLS or SASL.", type=FILE),
 )
-service_options = _together(
+service_options = together(
     cluster_options,
-    click.option(
-        "--log-format",
-        type=choice(["plain", "json"]),
-        default="plain",
-        show_default=True,
-        help="The form of log lines, which go to standard error.",
-    ),
-    click.option(
-        "--log-level",
-        type=choice(["debug", "info", "warning"]),
-        default="info",
-        show_default=True,
-        help="debug adds the Kafka client's own warnings.",
-    ),
+    choice_flag("--log-format", "plain json", "The form of the log, on standard error.", "plain"),
+    choice_flag("--log-level", "debug info warning", "debug adds the client's warnings.", "info"),
 )
-value_options = _together(
-    click.option(
+value_options = together(
+    choice_flag(
         "--value-format",
-        type=choice(["json", "text", "html", "registry"]),
-        default="json",
-        show_default=True,
-        help="text, html: the whole value is the document. "
+        "json text html registry",
+        "text, html: the whole value is the document. "
         "registry: Avro, Protobuf or JSON Schema, in Confluent's framing.",
+        "json",
     ),
-    click.option(
-        "--schema-registry",
-        metavar="URL",
-        help="For --value-format registry. Its credentials go in --kafka-config.",
-    ),
+    flag("--schema-registry URL", "For --value-format registry. Its login is in --kafka-config."),
 )
 
 
@@ -189,17 +184,9 @@ def make_configurable(
                     raise SettingsError(f"{path}: unknown key {spelled!r}; {advice}")
         context.default_map = defaults
 
-    command.params.append(
-        click.Option(
-            ["--config"],
-            type=FILE,
-            envvar="STREAM_DEDUP_CONFIG",
-            is_eager=True,
-            expose_value=False,
-            callback=load,
-            help="A TOML file of options. Each may also be STREAM_DEDUP_<NAME> in the environment.",
-        )
-    )
+    help = "A TOML file of options. Each may also be STREAM_DEDUP_<NAME> in the environment."
+    first = {"is_eager": True, "expose_value": False, "envvar": "STREAM_DEDUP_CONFIG"}
+    flag("--config FILE", help, type=FILE, callback=load, **first)(command)
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """What the commands that read files share: their arguments, warnings and progress bar."""
 
-import functools
 import os
 import signal
 import sys
@@ -10,72 +9,41 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from stream_dedup.cli.options import Callback, choice
+from stream_dedup.cli.options import choice_flag, flag, together
 from stream_dedup.errors import SettingsError, printable
 from stream_dedup.records.options import Options
 
 if TYPE_CHECKING:
-    from stream_dedup.files.formats.table import Quoting
     from stream_dedup.files.inputs import Inputs
 
-FORMATS = (
-    *("auto", "jsonl", "json", "csv", "tsv", "parquet", "arrow"),
-    *("lines", "text", "html", "warc", "wacz"),
+INPUT_FLAGS = "paths", "format", "encoding", "quoting", "records"
+
+format_options = together(
+    choice_flag(
+        "--format",
+        "auto jsonl json csv tsv parquet arrow lines text html warc wacz",
+        "lines: a text on each line. text, html: each file is one document.",
+        "auto",
+    ),
+    flag("--encoding NAME", "The inputs' encoding, if not UTF-8."),
+)
+input_options = together(
+    click.argument("paths", metavar="[INPUT]...", nargs=-1),
+    format_options,
+    choice_flag(
+        "--quoting",
+        "auto csv none backslash",
+        "How CSV and TSV cells are quoted. csv: a quote inside quotes is doubled. none: "
+        "quotes are ordinary text. backslash: escapes, as Spark and PostgreSQL write them.",
+        "auto",
+    ),
+    flag("--records PATH", "The records are the list at this path of a JSON file."),
+    flag("--rejects FILE", "Write bad records to this file and continue."),
 )
 
 
-def format_options(callback: Callback) -> Callback:
-    """Adds --format and --encoding."""
-    click.option("--encoding", metavar="NAME", help="The inputs' encoding, if not UTF-8.")(callback)
-    return click.option(
-        "--format",
-        type=choice(FORMATS),
-        default="auto",
-        show_default=True,
-        help="lines: a text on each line. text, html: each file is one document.",
-    )(callback)
-
-
-def input_flags(callback: Callback) -> Callback:
-    """Adds INPUT... and the flags for reading them: the arguments of `open_inputs`."""
-    click.option(
-        "--records", metavar="PATH", help="The records are the list at this path of a JSON file."
-    )(callback)
-    click.option(
-        "--quoting",
-        type=choice(["auto", "csv", "none", "backslash"]),
-        default="auto",
-        show_default=True,
-        help="How CSV and TSV cells are quoted. csv: a quote inside quotes is doubled. none: "
-        "quotes are ordinary text. backslash: escapes, as Spark and PostgreSQL write them.",
-    )(callback)
-    return click.argument("paths", metavar="[INPUT]...", nargs=-1)(format_options(callback))
-
-
-def input_options(callback: Callback) -> Callback:
-    """Adds `input_flags`, and passes `inputs` in place of them and of `options`.
-
-    It goes below `shared_options`.
-    """
-
-    @input_flags
-    @functools.wraps(callback)
-    def with_inputs(**values: Any) -> Any:
-        taken = map(values.pop, ("options", "paths", "format", "encoding", "quoting", "records"))
-        inputs = open_inputs(*taken)
-        return callback(inputs=inputs, **values)
-
-    return with_inputs
-
-
-def open_inputs(
-    options: Options,
-    paths: tuple[str, ...],
-    format: str,
-    encoding: str | None,
-    quoting: "Quoting",
-    records: str | None,
-) -> "Inputs":
+def open_inputs(options: Options, paths: tuple[str, ...], **reading: Any) -> "Inputs":
+    """Takes the values of INPUT_FLAGS."""
     # Before NumPy loads: nothing here needs the threads that its BLAS would start and spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from stream_dedup.files.inputs import Inputs
@@ -86,15 +54,7 @@ def open_inputs(
         if path.startswith("kafka:"):
             raise SettingsError(f"{path} is for `worker`; records in files have no such field")
     unwind_on_sigterm()
-    return Inputs(
-        paths,
-        options,
-        format=format,
-        encoding=encoding,
-        quoting=quoting,
-        records=records,
-        warn=warn,
-    )
+    return Inputs(paths, options, **reading, warn=warn)
 
 
 def unwind_on_sigterm() -> None:

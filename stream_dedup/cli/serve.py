@@ -3,12 +3,15 @@
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import click
 
 from stream_dedup.cli.options import (
     FILE,
     SHARED,
+    count_flag,
+    flag,
     refuse_typed,
     service_options,
     shared_options,
@@ -24,50 +27,25 @@ _RECORD_OPTIONS = SHARED.keys() - declarations(FilterOptions).keys() - {"max_dep
 
 
 @click.command("serve")
-@click.option(
-    "--feed", metavar="TOPIC", help="Read verdicts from this topic, written by worker --mode feed."
-)
+@flag("--feed TOPIC", "Read verdicts from this topic, written by worker --mode feed.")
 @state_option("The folder that stores the index, or with --feed this replica's copy of the feed.")
-@click.option("--listen", required=True, metavar="HOST:PORT", help="The address to listen on.")
+@flag("--listen HOST:PORT", "The address to listen on.", required=True)
 @service_options
-@click.option(
-    "--token",
-    metavar="TOKEN",
-    help="Require this bearer token under /v1. Other users can see a command line, "
+@flag(
+    "--token TOKEN",
+    "Require this bearer token under /v1. Other users can see a command line, "
     "so prefer STREAM_DEDUP_TOKEN or --token-file.",
 )
-@click.option("--token-file", type=FILE, help="Read the token from this file.")
-@click.option(
-    "--allow-anonymous",
-    is_flag=True,
-    help="Listen beyond loopback without a token, so that anyone who can connect may use it.",
-)
-@click.option(
-    "--max-ids",
-    type=click.IntRange(min=1),
-    default=1000,
-    show_default=True,
-    metavar="N",
-    help="A request with more ids or documents is refused.",
-)
-@click.option(
-    "--max-body-size",
-    metavar="SIZE",
-    help="A larger request is refused.  [default: 16MB, or 1MB with --feed]",
-)
-@click.option(
-    "--jobs",
-    metavar="N",
-    type=click.IntRange(min=1),
-    help="Cores that parse pages and sketch large batches.  [default: all]",
-)
+@flag("--token-file FILE", "Read the token from this file.", type=FILE)
+@flag("--allow-anonymous", "Listen beyond loopback without a token, so that anyone may use it.")
+@count_flag("--max-ids", "A request with more ids or documents is refused.", default=1000)
+@flag("--max-body-size SIZE", "A larger request is refused.  [default: 16MB, or 1MB with --feed]")
+@count_flag("--jobs", "Cores that parse pages and sketch large batches.  [default: all]")
 @shared_options(upsert=True, without=_RECORD_OPTIONS)
 def command(
     feed: str | None,
     state: Path,
     listen: str,
-    broker: str | None,
-    kafka_config: Path | None,
     log_format: str,
     log_level: str,
     token: str | None,
@@ -77,13 +55,14 @@ def command(
     max_body_size: str | None,
     jobs: int | None,
     options: Options,
+    **cluster: Any,
 ) -> None:
     """Deduplicate documents and search results over HTTP. Stop it with SIGTERM or Ctrl-C.
 
     With --feed it judges nothing itself, and answers from the verdicts of a Kafka worker.
     """
     if feed is None:
-        refuse_typed(["broker", "kafka_config"], "needs --feed")
+        refuse_typed(cluster, "needs --feed")
     else:
         refuse_typed([*SHARED, "preset", "jobs"], "cannot go with --feed, where a worker judges")
     # Imported late: these are slow to load, and other commands read this one's options.
@@ -110,7 +89,7 @@ def command(
         serve_judging(state, address, limits, options, jobs or usable_cores())
     else:
         check_topic_name(feed, "--feed")
-        serve_feed(state, address, limits, ClientSettings.load(broker, kafka_config), feed)
+        serve_feed(state, address, limits, ClientSettings.load(**cluster), feed)
 
 
 def _choose_token(token: str | None, file: Path | None) -> str | None:

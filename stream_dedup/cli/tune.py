@@ -8,49 +8,37 @@ import click
 
 from stream_dedup.cli.options import (
     cluster_options,
+    count_flag,
+    flag,
     is_typed,
     refuse_typed,
     shared_options,
     value_options,
 )
-from stream_dedup.cli.reading import input_flags, open_inputs, progress_bar, unwind_on_sigterm, warn
+from stream_dedup.cli.reading import (
+    INPUT_FLAGS,
+    input_options,
+    open_inputs,
+    progress_bar,
+    unwind_on_sigterm,
+    warn,
+)
 from stream_dedup.records.options import Options
 
 if TYPE_CHECKING:
     from stream_dedup.files.writers import Rejects
     from stream_dedup.tuning.sample import Sample
 
-# In the order of the arguments of `open_inputs`, and of `ClientSettings.load`.
-_FILE_FLAGS = ("paths", "format", "encoding", "quoting", "records")
-_TOPIC_FLAGS = ("broker", "kafka_config", "value_format", "schema_registry")
+_TOPIC_FLAGS = "broker", "kafka_config", "value_format", "schema_registry"
 
 
 @click.command("tune")
-@click.option("--report", metavar="FILE", required=True, help="Where the HTML report goes.")
-@click.option(
-    "--label-field",
-    metavar="PATH",
-    help="Records with the same value in this field are true copies. "
-    "tune then searches for the options that score best.",
-)
-@click.option(
-    "--limit",
-    type=click.IntRange(min=1),
-    default=50_000,
-    show_default=True,
-    metavar="N",
-    help="The sample is the first N records.",
-)
-@click.option("--rejects", metavar="FILE", help="Write bad records to this file and continue.")
+@flag("--report FILE", "Where the HTML report goes.", required=True)
+@flag("--label-field PATH", "Search for the best options, given that one label means copies.")
+@count_flag("--limit", "The sample is the first N records.", default=50_000)
 @shared_options(without={"mode"})
-@input_flags
-@click.option(
-    "--topic",
-    "topics",
-    multiple=True,
-    metavar="TOPIC",
-    help="Sample this Kafka topic's oldest records, in place of files. May repeat.",
-)
+@input_options
+@flag("--topic TOPIC", "Sample this Kafka topic in place of files. May repeat.", multiple=True)
 @cluster_options
 @value_options
 def command(
@@ -59,7 +47,7 @@ def command(
     label_field: str | None,
     limit: int,
     rejects: str | None,
-    topics: tuple[str, ...],
+    topic: tuple[str, ...],
     **flags: Any,
 ) -> None:
     """Report what each threshold would drop from a sample, and which look-alikes are kept.
@@ -76,14 +64,14 @@ def command(
 
     outputs, inputs = [("--report", report), ("--rejects", rejects)], None
     # A config file or the environment may name both kinds of source. The command line decides.
-    if topics and (is_typed("topics") or not flags["paths"]):
-        refuse_typed(_FILE_FLAGS, "is for files, and cannot go with --topic")
+    if topic and (is_typed("topic") or not flags["paths"]):
+        refuse_typed(INPUT_FLAGS, "is for files, and cannot go with --topic")
         config = flags["kafka_config"] and str(flags["kafka_config"])
         refuse_overlap([("--kafka-config", config), *outputs], options, [])
-        sources = list(dict.fromkeys(topics))
+        sources = list(dict.fromkeys(topic))
     else:
         refuse_typed(_TOPIC_FLAGS, "needs --topic")
-        inputs = open_inputs(options, *(flags[name] for name in _FILE_FLAGS))
+        inputs = open_inputs(options, **{name: flags[name] for name in INPUT_FLAGS})
         refuse_overlap(outputs, options, inputs.sources)
         sources = [source.name for source in inputs.sources]
     with ExitStack() as stack:

@@ -10,12 +10,16 @@ from typing import Any
 import click
 
 from stream_dedup.cli.options import (
-    choice,
+    choice_flag,
+    count_flag,
+    flag,
     service_options,
     shared_options,
     state_option,
     value_options,
 )
+
+_REPLICAS = click.IntRange(1, 2**15 - 1)
 
 
 def _pattern(_: click.Context, __: click.Parameter, text: str | None) -> re.Pattern[str] | None:
@@ -33,94 +37,33 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
 
 
 @click.command("worker")
-@click.option(
-    "--input",
-    "inputs",
-    multiple=True,
-    metavar="TOPIC",
-    help="A topic to read. May repeat: all go through one index.",
-)
-@click.option(
-    "--input-pattern",
-    metavar="REGEX",
-    callback=_pattern,
-    help="Read every topic whose whole name matches, new ones too.",
-)
-@click.option(
-    "--output",
-    required=True,
-    metavar="TOPIC",
-    help="The topic to write. It is created if it is missing.",
-)
-@click.option(
-    "--dropped",
-    metavar="TOPIC|none",
-    help="Where filter mode writes what it drops.  [default: NAME-dropped]",
-)
-@click.option(
-    "--reference",
-    metavar="TOPIC",
-    help="A topic to index before the inputs. None of it is written.",
-)
+@flag("--input TOPIC", "A topic to read. May repeat: all go through one index.", multiple=True)
+@flag("--input-pattern REGEX", "Read every topic whose whole name matches.", callback=_pattern)
+@flag("--output TOPIC", "The topic to write. It is created if it is missing.", required=True)
+@flag("--dropped TOPIC|none", "Where filter mode writes what it drops.  [default: NAME-dropped]")
+@flag("--reference TOPIC", "A topic to index before the inputs. None of it is written.")
 @state_option("This worker's own folder for the index. If lost, it is rebuilt from Kafka.")
 @service_options
-@click.option(
-    "--name",
-    metavar="NAME",
-    help="Workers with the same name share the work. It is their consumer group, "
-    "and the prefix of their internal topics.  "
-    "[default: OUTPUT-dedup]",
+@flag(
+    "--name NAME",
+    "Workers with the same name share the work. It is their consumer group, "
+    "and the prefix of their internal topics.  [default: OUTPUT-dedup]",
 )
-@click.option(
+@choice_flag(
     "--start",
-    type=choice(["earliest", "latest"]),
-    help="Where to begin without committed offsets.  [default: earliest, for a new pipeline]",
+    "earliest latest",
+    "Where to begin without committed offsets.  [default: earliest, for a new pipeline]",
+    None,
 )
-@click.option(
-    "--shards",
-    type=click.IntRange(min=1),
-    default=1,
-    show_default=True,
-    metavar="N",
-    help="Parts of the index that workers hold separately, by --scope-field or else by content.",
-)
-@click.option(
-    "--standbys",
-    type=click.IntRange(min=0),
-    default=1,
-    show_default=True,
-    metavar="N",
-    help="Warm copies of each shard on other workers, ready to take over.",
-)
+@count_flag("--shards", "Parts of the index, by --scope-field or else by content.", default=1)
+@count_flag("--standbys", "Warm copies of each shard on other workers.", lowest=0, default=1)
 @value_options
-@click.option(
-    "--headers-only",
-    is_flag=True,
-    help="In tag mode, put the verdict only in headers, and leave a JSON value unchanged.",
-)
-@click.option(
-    "--jobs",
-    metavar="N",
-    type=click.IntRange(min=1),
-    help="Cores to parse on.  [default: all for web pages, else 1]",
-)
-@click.option(
-    "--topic-config",
-    multiple=True,
-    metavar="KEY=VALUE",
-    callback=_settings,
-    help="A setting for the topics that the worker creates. May repeat.",
-)
-@click.option(
-    "--replication-factor",
-    type=click.IntRange(1, 2**15 - 1),
-    metavar="N",
-    help="Replicas of each topic that the worker creates.  [default: the input's]",
-)
-@click.option("--allow-compacted", is_flag=True, help="Let filter mode read a compacted topic.")
-@click.option(
-    "--listen", metavar="HOST:PORT", help="Serve the status page, health and metrics here."
-)
+@flag("--headers-only", "In tag mode, put the verdict only in headers, and not in a JSON value.")
+@count_flag("--jobs", "Cores to parse on.  [default: all for web pages, else 1]")
+@flag("--topic-config KEY=VALUE", "For new topics. May repeat.", multiple=True, callback=_settings)
+@flag("--replication-factor N", "For new topics.  [default: the input's]", type=_REPLICAS)
+@flag("--allow-compacted", "Let filter mode read a compacted topic.")
+@flag("--listen HOST:PORT", "Serve the status page, health and metrics here.")
 @shared_options(upsert=True)
 def command(
     broker: str | None,
@@ -129,7 +72,7 @@ def command(
     log_level: str,
     listen: str | None,
     name: str | None,
-    inputs: tuple[str, ...],
+    input: tuple[str, ...],
     dropped: str | None,
     jobs: int | None,
     schema_registry: str | None,
@@ -158,7 +101,7 @@ def command(
         client=ClientSettings.load(broker, kafka_config, values["value_format"], schema_registry),
         name=name,
         dropped=None if dropped == "none" else dropped,
-        inputs=tuple(dict.fromkeys(inputs)),
+        inputs=tuple(dict.fromkeys(input)),
         **values,
     )
     # Many shards need more files than the usual limit of 1,024. macOS may refuse.

@@ -45,13 +45,12 @@ _TASKS_A_THREAD = 4  # under way at once, so that one slow task does not leave t
 
 def run(
     inputs: Inputs,
-    *,
     output: str,
     dropped: str | None,
     rejects: str | None,
     state: Path | None,
-    read_only: bool = False,
-    jobs: int | None = None,
+    read_only: bool,
+    jobs: int | None,
     on_progress: Callable[[int], None],
 ) -> str:
     """Returns the summary. Over files it counts whole or not at all; on a stream, by batch."""

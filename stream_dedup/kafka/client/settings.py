@@ -68,16 +68,16 @@ class ClientSettings:
     def load(
         cls,
         broker: str | None,
-        path: Path | None = None,
+        kafka_config: Path | None = None,
         value_format: str = "json",
-        registry_url: str | None = None,
+        schema_registry: str | None = None,
     ) -> Self:
-        """Reads the file. `broker` and `registry_url` are comma-separated, and override it."""
-        if registry_url and value_format != "registry":
+        """Reads the file. `broker` and `schema_registry` are comma-separated, and override it."""
+        if schema_registry and value_format != "registry":
             raise SettingsError("--schema-registry needs --value-format registry")
-        properties = Properties(path)
+        properties = Properties(kafka_config)
         listed = properties.take("bootstrap.servers", "metadata.broker.list")
-        origin = "--broker" if broker else f"{path}: bootstrap.servers"
+        origin = "--broker" if broker else f"{kafka_config}: bootstrap.servers"
         if not (broker := broker or listed):
             raise SettingsError("give --broker HOST:PORT, or bootstrap.servers in --kafka-config")
         addresses = (re.sub(r"^\w+://", "", part.strip()) for part in broker.split(","))
@@ -89,7 +89,7 @@ class ClientSettings:
                 for_registry = properties.take_all("ssl.") | for_registry
             values = {name.removeprefix(PREFIX): value for name, value in for_registry.items()}
             own = properties.part(values, "for the schema registry")
-            registry = Registry(registry_url, own, security)
+            registry = Registry(schema_registry, own, security)
             own.refuse_left("ssl.", "basic.", "bearer.")
             ignored = [PREFIX + name for name in own.left()]
         refuse_what_is_left(properties, security["security_protocol"])
@@ -112,7 +112,9 @@ class ClientSettings:
         if settings.heartbeat_interval_ms >= session:
             raise properties.error("heartbeat.interval.ms must be less than session.timeout.ms")
         if ignored := sorted(ignored + properties.left()):
-            log.warning("%s: these settings have no effect here: %s", path, ", ".join(ignored))
+            log.warning(
+                "%s: these settings have no effect here: %s", kafka_config, ", ".join(ignored)
+            )
         return settings
 
     @property
