@@ -12,7 +12,11 @@ from stream_dedup.files.blocks import Blocks, has_line, peek
 
 _WESTERN = "cp1252"
 _SIGNS = "‘’“”«»–—…•·¿¡€£©®™°§½µ\xa0\xad".encode(_WESTERN)  # these tell nothing of a language
+# What other alphabets look like in Windows-1252: Icelandic letters, rare signs, a capital or a sign
+# inside a word, and a run of accents.
+_UNWESTERN = re.compile(r"[ðþýÐÞÝƒˆ˜ŸŽ¤¦¨¬¯¸¾¹³‚‡‹›\ufffd]|[a-z][À-Þ]|\w[¡-§±µ¶º¼½¿€†‰]\w|[À-ÿ]{4}")
 _LEAST_FOREIGN_BYTES = 3
+_AMPLE_WORDS = 20
 _CODE_PAGES = (
     *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("cp932", "cp949", "gb18030", "big5", "euc-jp", "koi8-r", "mac-roman"),
@@ -69,21 +73,21 @@ class Decoding:
 
 
 def _detect_code_page(sample: bytes) -> str | None:
-    """One that is likely for the text, and also for its words beyond ASCII. None if in doubt.
+    """One that is likely for the words beyond ASCII, which English must not outweigh, or None.
 
-    English around a few foreign words would make any of them look Western.
+    Western text is by far the commonest, so what could be that needs many words to count as other.
     """
     words = dict.fromkeys(re.findall(rb"[\x40-\xff]{2,}", sample))
-    foreign = b" ".join(word for word in words if not word.translate(None, _SIGNS).isascii())
-    readings = _likely_readings(sample, sample)
-    if foreign:
-        readings = {
-            text: readings[text] for text in readings.keys() & _likely_readings(foreign, sample)
-        }
-    if sample.decode(_WESTERN, "replace") in readings:
+    foreign = [word for word in words if not word.translate(None, _SIGNS).isascii()]
+    readings = _likely_readings(b" ".join(foreign) or sample, sample)
+    western = sample.decode(_WESTERN, "replace")
+    if len(foreign) < _AMPLE_WORDS and not _UNWESTERN.search(western):
+        return _WESTERN if western in readings or not foreign else None
+    if len(foreign) >= _AMPLE_WORDS and western in readings:
         return _WESTERN
+    likely = [readings[text] for text in readings.keys() & _likely_readings(sample, sample)]
     is_enough = sum(byte > 127 for byte in sample) >= _LEAST_FOREIGN_BYTES
-    return readings.popitem()[1] if len(readings) == 1 and is_enough else None
+    return likely[0] if len(likely) == 1 and is_enough else None
 
 
 def _likely_readings(evidence: bytes, sample: bytes) -> dict[str, str]:

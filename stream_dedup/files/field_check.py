@@ -4,7 +4,9 @@ import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from itertools import groupby
+from itertools import groupby, product
+
+from rapidfuzz.distance import OSA
 
 from stream_dedup.errors import DocumentError, InputError
 from stream_dedup.files.formats.reader import FileBatch, Reader
@@ -98,6 +100,12 @@ class _Survey:
             if path not in seen
         }
         if self.has_text:
+            # Without one of its fields, a unique document could be dropped.
+            for path, other in product(absent.keys() & self._texts, seen.keys() - self._wanted):
+                if OSA.distance(path.casefold(), other.strip().casefold()) <= 1:
+                    raise InputError(
+                        f"{source}: no field {path!r} in {records}; did you mean {other!r}?"
+                    )
             # Records need no id, so the default's absence is news only if it looks like a slip.
             if not suggestion(Options.id_field, seen):
                 absent.pop(Options.id_field, None)

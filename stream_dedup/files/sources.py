@@ -15,7 +15,6 @@ from stream_dedup.errors import InputError
 from stream_dedup.files.blocks import BLOCK_BYTES, Blocks, is_ready, plain_suffix
 from stream_dedup.files.formats.detect import (
     DOCUMENT_SUFFIXES,
-    FOREIGN_SUFFIXES,
     MARKDOWN_SUFFIXES,
     SHARD_SUFFIXES,
 )
@@ -29,6 +28,11 @@ _NOTE = re.compile(
     r"|cache-[0-9a-f]{16}.*\.arrow"  # Hugging Face keeps the results of `map` beside the data
     r"|_[^.]*",  # such as Spark's _SUCCESS
     re.IGNORECASE,
+)
+# Pictures, programs, settings, checksums and indexes. Any other file beside data may be data too.
+_NO_DATA = re.compile(
+    r"\.(png|jpe?g|gif|svg|pdf|rst|bib|py|ipynb|sh|r|ya?ml|toml|cfg|ini|lock"
+    r"|crc|md5|sha\d+|asc|sig|cdxj?|idx)"
 )
 _PARTITION = re.compile(r"(\w[\w .%-]*)=(.*)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -178,12 +182,9 @@ def list_folder(folder: Path, format: str, warn: Callable[[str], None]) -> dict[
             "convert other files, name them one by one, or give --format"
         )
     if shards and format == "auto":
-        doubtful = {*DOCUMENT_SUFFIXES, *FOREIGN_SUFFIXES, ""} - {*MARKDOWN_SUFFIXES}
-        if len(skipped) > max(2, len(shards)):  # more than a few notes on the data
-            doubtful |= {*MARKDOWN_SUFFIXES}
-        others = [
-            path for path in skipped if suffix[path] in doubtful or suffix[path][1:].isdigit()
-        ]
+        others = [path for path in skipped if not _NO_DATA.fullmatch(suffix[path])]
+        if len(skipped) <= max(2, len(shards)):  # a few notes on the data
+            others = [path for path in others if suffix[path] not in MARKDOWN_SUFFIXES]
         if any(suffix[path] != ".json" for path in shards):
             others += [path for path in shards if path.suffix.lower() == ".json"]
         if others:

@@ -48,7 +48,9 @@ def test_which_files_a_folder_stands_for(tmp_path, names, options, taken):
     assert read_from == [f"{tmp_path}/in/{names[at]}" for at in taken]
 
 
-@pytest.mark.parametrize("other", ["1.json", "a.txt", "a.html", "1.avro", "1.xlsx", "part-1"])
+@pytest.mark.parametrize(
+    "other", ["1.json", "a.txt", "a.html", "1.avro", "1.xlsx", "part-1", "1.dat", "0.jsonl.old"]
+)
 def test_what_may_be_data_is_not_skipped_unasked(tmp_path, other):
     make(tmp_path / "in", {"0.jsonl": A, other: B})
     result = run(tmp_path, None, name="in")

@@ -252,6 +252,8 @@ def test_any_input_becomes_json_lines_if_the_name_says_so(tmp_path, content, opt
         *[(word, "cp1250") for word in ["Dvořák", "Łódź", "południe", "Győr"]],
         *[("Москва", "cp1251"), ("Αθήνα", "cp1253"), ("İstanbul", "cp1254"), ("Rīga", "cp1257")],
         *[("東京", "cp932"), ("北京", "gb18030"), ("서울", "cp949"), ("Müller", "mac-roman")],
+        *[("Jeżeli", "cp1250"), ("određena", "cp1250"), ("bağlı", "cp1254"), ("Takım", "cp1254")],
+        *[("pašalinti", "cp1257"), ("信箱", "big5"), ("GERÄT", "mac-roman"), ("à", "mac-roman")],
     ],
 )
 def test_one_foreign_word_in_english_is_read_rightly_or_refused(tmp_path, word, encoding):
@@ -266,3 +268,13 @@ def test_one_foreign_word_in_english_is_read_rightly_or_refused(tmp_path, word, 
 def test_a_western_word_of_one_letter_is_not_taken_for_another_script(tmp_path):
     text = "Il traghetto è partito, ma non è arrivato, e non è più possibile sapere dove è andato."
     assert run(tmp_path, f'{{"text": "{text}"}}\n'.encode("cp1252")).records[0]["text"] == text
+
+
+@pytest.mark.parametrize("words", [["Slavonië", "privésleutel", "België"], ["sé", "è", "Chocò"]])
+def test_western_words_are_never_taken_for_another_code_page(tmp_path, words):
+    text = " ".join(f"The ferry leaves at noon from {word}, weather permitting." for word in words)
+    result = run(tmp_path, f'{{"text": "{text}"}}\n'.encode("cp1252"))
+    if result.status:
+        assert "--encoding names another" in result.stderr
+    else:
+        assert result.records[0]["text"] == text

@@ -116,6 +116,13 @@ def test_other_absent_fields_get_a_warning(tmp_path):
     assert "Warning" not in run(tmp_path, jsonl([{"text": "owl"}])).stderr
 
 
+def test_a_misspelled_text_field_is_refused_even_beside_another(tmp_path):
+    content = jsonl([{"title": title, "body": story(1)} for title in ("Owls", "Foxes")])
+    result = run(tmp_path, content, "--text-field", "titel", "--text-field", "body")
+    assert (result.status, result.output) == (1, None)
+    assert "no field 'titel' in the first 2 records; did you mean 'title'?" in result.stderr
+
+
 def test_odd_times_affect_only_their_own_records(tmp_path):
     days = ["2025-03-09", "2999-01-01", "2025-01-01", "2025-01-02", "2025-03-10"]
     records = [{"id": day, "text": story(1), "at": day} for day in days]
