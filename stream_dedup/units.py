@@ -1,21 +1,28 @@
-"""Durations, sizes and counts as people write them."""
+"""Times, durations, sizes and counts as people write them."""
 
 import re
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 from stream_dedup.errors import SettingsError
 
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MILLISECOND = timedelta(milliseconds=1)
 _MILLISECONDS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
 _BYTES = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30, "TB": 2**40}
 _QUANTITY = re.compile(r"\s*([0-9]{1,18}(?:\.[0-9]+)?)\s*([a-zA-Z]*)\s*")
 _LONGEST_WINDOW_MS = 2**60  # leaves room for sums of times in 64 bits
 
 
+def epoch_milliseconds(moment: datetime) -> int:
+    """Without a zone it is UTC."""
+    return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - EPOCH) // _MILLISECOND
+
+
 def parse_window(window: str | timedelta) -> int | None:
     """Milliseconds, or None for `forever`."""
     milliseconds = 0
     if isinstance(window, timedelta):
-        milliseconds = window // timedelta(milliseconds=1)
+        milliseconds = window // _MILLISECOND
     elif isinstance(window, str):
         if window.strip().lower() == "forever":
             return None

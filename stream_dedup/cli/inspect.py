@@ -1,17 +1,17 @@
 """`stream-dedup inspect`: what a state folder holds."""
 
-import json
 from collections import Counter
 from datetime import UTC, datetime, timedelta
+from json import dumps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from stream_dedup.cli.options import state_option
+from stream_dedup.cli.options import flag, state_option
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.errors import printable
-from stream_dedup.units import format_size
+from stream_dedup.units import EPOCH, format_size
 
 if TYPE_CHECKING:
     from stream_dedup.index.index import Summary
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 @click.command("inspect")
 @state_option("The state folder of `run`, a worker or the library. It may be in use.")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def command(state: Path, as_json: bool) -> None:
+@flag("--json", "Print one JSON object.")
+def command(state: Path, json: bool) -> None:
     """Show what a state folder holds."""
     from stream_dedup.dedup.engine import read_remembered
     from stream_dedup.index.folder import find_states
@@ -40,7 +40,7 @@ def command(state: Path, as_json: bool) -> None:
     }
     if len(summaries) > 1:
         report["skew"] = skew([each.originals for each in summaries.values()])
-    click.echo(json.dumps(report, indent=2) if as_json else _as_text(report))
+    click.echo(dumps(report, indent=2) if json else _as_text(report))
 
 
 def _report(summaries: "list[Summary]") -> dict[str, Any]:
@@ -67,7 +67,7 @@ def _iso(milliseconds: int | None) -> str | None:
     if milliseconds is None:
         return None
     try:
-        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=milliseconds)
+        moment = EPOCH + timedelta(milliseconds=milliseconds)
     except OverflowError:
         moment = datetime.min.replace(tzinfo=UTC)
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")

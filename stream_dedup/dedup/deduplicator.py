@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from numbers import Integral, Real
 from os import PathLike
@@ -24,11 +24,11 @@ from stream_dedup.features.document import Document, Fields, Page
 from stream_dedup.features.text_options import Names
 from stream_dedup.pages.in_texts import fields_of, read_pages
 from stream_dedup.sketch.sketcher import Sketcher
+from stream_dedup.units import epoch_milliseconds
 
 Time = datetime | float
 """A datetime (UTC if it has no zone), or seconds since the epoch."""
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 LATEST_SECONDS = 1e11  # the year 5138; more is surely a time in milliseconds
 _PROCESS_ADVICE = (
     "add documents in the process that opened it, and let the others return them, or let each "
@@ -300,8 +300,7 @@ def _rank(rank: object, position: int) -> float | None:
 
 def _milliseconds(time: object, position: int) -> int:
     if isinstance(time, datetime):
-        aware = time if time.tzinfo else time.replace(tzinfo=UTC)
-        return (aware - _EPOCH) // timedelta(milliseconds=1)
+        return epoch_milliseconds(time)
     if isinstance(time, Real) and abs(cast(float, time)) < LATEST_SECONDS:
         return round(float(time) * 1000)
     raise DocumentError(

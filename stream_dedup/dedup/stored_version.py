@@ -158,7 +158,7 @@ class StoredVerdicts:
                 break
             census.originals = self._live(census.originals)
             renewed = self._members_at(cluster, census.originals) if census.originals else []
-            found.append(self._index.count_live(census.versions) + len(renewed))
+            found.append(self._index.deletions.count_undeleted(census.versions) + len(renewed))
         return found
 
     @property
@@ -189,8 +189,8 @@ class StoredVerdicts:
         return not members.unlisted(self._index)
 
     def _live(self, keys: list[Key]) -> list[Key]:
-        live = set(self._index.undeleted([key.number for key in keys]))
-        return [key for key in keys if key.number in live]
+        live = set(self._index.deletions.undeleted(key.number for key in keys))
+        return [key for key in keys if key.number in live and key.number < self._index.manifest.end]
 
     def _members_at(self, cluster: str, keys: list[Key]) -> list[Member]:
         """Those of the live keys that lead to an id's latest verdict."""

@@ -84,7 +84,7 @@ class Index:
         manifest.sketch_bytes = settings.row_bytes
         self.store = Store(database, manifest)
         self.renewals = Renewals(database)
-        self._deletions = Deletions(database, manifest)
+        self.deletions = Deletions(database, manifest)
 
         # Segments of other bands are of no use, so they are built again from the store. Until the
         # commit below, the old ones are what counts.
@@ -110,7 +110,7 @@ class Index:
             self.keys, self.prefilter, sketches._buffer, sketches._parts, scopes, first_live
         )
         if self.manifest.deleted:
-            search.pass_over(self._deletions.bitmap, self._deletions.first)
+            search.pass_over(self.deletions.bitmap, self.deletions.first)
         self._segments.search(search)
         return search
 
@@ -119,15 +119,7 @@ class Index:
 
         If an id is known to have none below its `lowest`, its deleted entries there cost nothing.
         """
-        return sorted(self._deletions.undeleted(self._segments.find_ids(ids, lowest).tolist()))
-
-    def undeleted(self, numbers: list[int]) -> list[int]:
-        """Those that are live, without reading them."""
-        return self._deletions.undeleted(n for n in numbers if n < self.manifest.end)
-
-    def count_live(self, numbers: Sequence[int]) -> int:
-        """As many as `undeleted` gives, in a few milliseconds for an array of a million."""
-        return self._deletions.count_undeleted(numbers)
+        return sorted(self.deletions.undeleted(self._segments.find_ids(ids, lowest).tolist()))
 
     def find(self, ids: list[bytes]) -> list[tuple[int, Original]]:
         """The live entries that have these ids, each with its number, ascending."""
@@ -155,7 +147,7 @@ class Index:
     def scan_live(self, numbers: Sequence[int]) -> Iterator[tuple[int, Original]]:
         """The live entries among these ascending numbers, each with its number."""
         for start in range(0, len(numbers), _SCAN_STEP):
-            if live := self._deletions.undeleted(numbers[start : start + _SCAN_STEP]):
+            if live := self.deletions.undeleted(numbers[start : start + _SCAN_STEP]):
                 yield from zip(live, self.store.get(live), strict=True)
 
     def read(self, numbers: list[int]) -> list[Original]:
@@ -181,7 +173,7 @@ class Index:
             self.renewals.set(update.renewals)
         if update.deletions:
             self._uncount(sorted(set(update.deletions)))
-            self._deletions.add(update.deletions)
+            self.deletions.add(update.deletions)
         if update.upserts:
             manifest.upserts = update.upserts
         manifest.clock = update.clock
@@ -197,7 +189,7 @@ class Index:
         self._tidy_up()
         self.manifest.commits += 1
         self.store.prepare_commit()
-        changes = self.renewals.commit_changes() + self._deletions.commit_changes()
+        changes = self.renewals.commit_changes() + self.deletions.commit_changes()
         for name, value in notes.items():
             changes.append((_note_key(name), value))
         manifest = self.manifest.as_change()
@@ -241,7 +233,7 @@ class Index:
 
     def memory_bytes(self) -> int:
         prefilter = min(self.prefilter.slots.nbytes, self.manifest.end * PREFILTER_SLOT_BYTES)
-        own = self._segments.memory_bytes() + prefilter + self._deletions.bitmap.nbytes
+        own = self._segments.memory_bytes() + prefilter + self.deletions.bitmap.nbytes
         return own + self.database.memory_bytes()
 
     def close(self) -> None:
@@ -265,7 +257,7 @@ class Index:
         manifest, before = self.manifest, self.manifest.first_live
         self._uncount(range(before, min(first_live, manifest.end)))
         manifest.first_live = min(first_live, manifest.end)
-        self._deletions.expire(before, manifest.first_live)
+        self.deletions.expire(before, manifest.first_live)
         self._has_expired_spans |= self.store.expire()
         self._segments.expire()
 
@@ -303,7 +295,7 @@ class Index:
         self._committed_families = database.families
         if self._has_expired_spans:
             self.renewals.discard_before(manifest.spans[0].first)
-            self._deletions.discard_before(manifest.spans[0].first)
+            self.deletions.discard_before(manifest.spans[0].first)
             self._has_expired_spans = False
             if manifest.upserts.count:
                 # Old manifests hold entries too, and those of forgotten ids must leave the disk.

@@ -11,9 +11,8 @@ from datetime import UTC, date, datetime, time, timedelta, timezone
 from functools import lru_cache
 
 from stream_dedup.errors import SettingsError
+from stream_dedup.units import epoch_milliseconds
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MILLISECOND = timedelta(milliseconds=1)
 _YEAR_5138 = 10**11  # in seconds; as milliseconds it is 1973
 _DAY_MILLISECONDS = 86_400_000
 # For each named format: the milliseconds in its unit, and its value at the start of 1970.
@@ -106,14 +105,14 @@ def parse_time(value: object, format: str | None = None) -> int | None:
         return _from_text(str(value).upper()) if abs(value) < _YEAR_5138 * 10**9 else None
     if isinstance(value, date):
         moment = value if isinstance(value, datetime) else datetime.combine(value, time())
-        return _milliseconds(moment)
+        return epoch_milliseconds(moment)
     return None
 
 
 def _from_format(text: str, format: str) -> int | None:
     with suppress(ValueError, OverflowError):
         if format not in _COUNTS:
-            return _milliseconds(datetime.strptime(text, format))
+            return epoch_milliseconds(datetime.strptime(text, format))
         # A comma is a decimal mark, unless it could separate thousands.
         if not re.fullmatch(r"-?[0-9]{1,3},[0-9]{3}", text):
             text = text.replace(",", ".")
@@ -132,9 +131,9 @@ def _from_text(text: str) -> int | None:
         return _from_number(float(text) if number[1] or number[2] else int(text))
     try:
         if _RFC_3339.fullmatch(text):  # the usual case, and ten times as fast
-            return _milliseconds(datetime.fromisoformat(text))
+            return epoch_milliseconds(datetime.fromisoformat(text))
         if parts := _SPELLING.fullmatch(text):
-            return _milliseconds(_moment(parts.groupdict("")))
+            return epoch_milliseconds(_moment(parts.groupdict("")))
     except (ValueError, OverflowError):
         pass
     return None
@@ -180,7 +179,3 @@ def _offset(parts: dict[str, str]) -> timedelta:
     if offset and parts["label"] and name in ("UTC", "GMT"):
         raise ValueError("the offset contradicts the zone")
     return -offset if parts["sign"] == "-" else offset
-
-
-def _milliseconds(moment: datetime) -> int:
-    return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH) // _MILLISECOND

@@ -333,7 +333,7 @@ def test_an_update_does_not_look_at_the_ids_replaced_originals():
     with open_engine(None, FOREVER) as engine:
         for n in range(50):
             engine.judge(Batch(["a"], SKETCHER.sketch_many([text(n, 10)])))
-        deletions = engine._index()._deletions
+        deletions = engine._index().deletions
         with patch.object(deletions, "undeleted", wraps=deletions.undeleted) as undeleted:
             engine.judge(Batch(["a"], SKETCHER.sketch_many([STORY])))
     assert max(len(call.args[0]) for call in undeleted.call_args_list) < 5

@@ -1,17 +1,16 @@
 """What Avro's and Protobuf's values become, so that field paths find what they would in JSON."""
 
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 from stream_dedup.errors import DocumentError
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+from stream_dedup.units import EPOCH
 
 
 def moment(microseconds: int) -> str | None:
     """RFC 3339. None beyond the year 9999: such a "never" must not fail the rest of the record."""
     with suppress(OverflowError):
-        return (_EPOCH + timedelta(microseconds=microseconds)).isoformat()
+        return (EPOCH + timedelta(microseconds=microseconds)).isoformat()
     return None
 
 

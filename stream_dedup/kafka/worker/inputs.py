@@ -1,8 +1,8 @@
 """Input records, and how they are parsed and sketched before the relay submits them."""
 
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
+from typing import Any
 
 import msgspec
 from aiokafka import TopicPartition
@@ -15,7 +15,7 @@ from stream_dedup.records.columns import LONGEST_NAME
 from stream_dedup.records.debezium import qualified
 from stream_dedup.records.events import FORCE_HEADER
 from stream_dedup.records.options import Options
-from stream_dedup.records.parser import Headers, Parser
+from stream_dedup.records.parser import Parser
 from stream_dedup.records.pool import Pool
 from stream_dedup.sketch.sketcher import Sketcher
 from stream_dedup.sketch.sketches import split_rows
@@ -82,18 +82,16 @@ class InputSketcher:
         documents = [each for each in records if each.record.value is not None and not each.cause]
         reads_headers = self._parser.reads_headers
         raw = [each.record for each in documents]
-        parsed = self._pool.call(
-            _parse_and_sketch,
-            self._parser,
-            self._is_routed,
-            [at for at, each in enumerate(raw) if each.headers and _is_forced(each)],
+        columns = (
             [each.value or b"" for each in raw],
+            [each.source for each in documents].__getitem__,
             [each.key for each in raw],
             [now if (at := each.timestamp) is None else at for each in raw],
-            [each.source for each in documents],
             [each.headers for each in raw] if reads_headers else None,
             [each.partition.topic for each in documents] if reads_headers else None,
         )
+        forced = {at for at, r in enumerate(raw) if r.headers and FORCE_HEADER in dict(r.headers)}
+        parsed = self._pool.call(_parse_and_sketch, self._parser, columns, forced, self._is_routed)
         assert parsed.sketches is not None
         for position, cause in parsed.rejected:
             documents[position].cause = cause
@@ -132,10 +130,6 @@ class InputSketcher:
             tombstone.sketch = b"" if upsert and 0 < len(id) <= LONGEST_NAME else None
 
 
-def _is_forced(record: Record) -> bool:
-    return FORCE_HEADER in dict(record.headers)
-
-
 @lru_cache(1)
 def _sketcher(options: Options, started_with: Sketcher) -> Sketcher:
     """The pool was forked before the options that come from the pipeline were known."""
@@ -143,18 +137,9 @@ def _sketcher(options: Options, started_with: Sketcher) -> Sketcher:
 
 
 def _parse_and_sketch(
-    sketcher: Sketcher,
-    parser: Parser,
-    is_routed: bool,
-    forced: Sequence[int],
-    values: Sequence[bytes],
-    keys: Sequence[bytes | None],
-    timestamps: Sequence[int],
-    sources: Sequence[str],
-    headers: Sequence[Headers] | None,
-    topics: Sequence[str] | None,
+    sketcher: Sketcher, parser: Parser, columns: tuple[Any, ...], forced: set[int], is_routed: bool
 ) -> Batch:
-    parsed = parser.parse(values, sources.__getitem__, keys, timestamps, headers, topics)
+    parsed = parser.parse(*columns)
     if forced:
-        parsed.forced = list(map({*forced}.__contains__, parsed.positions))
+        parsed.forced = [position in forced for position in parsed.positions]
     return prepare_or_reject(parsed, _sketcher(parser.options, sketcher), is_routed)
