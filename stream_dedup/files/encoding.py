@@ -12,10 +12,16 @@ from stream_dedup.files.blocks import Blocks, has_line, peek
 
 _WESTERN = "cp1252"
 _SIGNS = "‘’“”«»–—…•·¿¡€£©®™°§½µ\xa0\xad".encode(_WESTERN)  # these tell nothing of a language
+# Most of these are the same in every Latin code page. chardet takes naïve and Brontë for Baltic.
+_COMMON = _SIGNS + "²³¼¾±×÷ÄÖÜÉäöüéóßëï".encode(_WESTERN)
 # What other alphabets look like in Windows-1252: Icelandic letters, rare signs, a capital or a sign
-# inside a word, and a run of accents.
-_UNWESTERN = re.compile(r"[ðþýÐÞÝƒˆ˜ŸŽ¤¦¨¬¯¸¾¹³‚‡‹›\ufffd]|[a-z][À-Þ]|\w[¡-§±µ¶º¼½¿€†‰]\w|[À-ÿ]{4}")
+# inside a word, and a run of accents. That leaves out 10µg, m³, and a capital after JSON's \n.
+_UNWESTERN = re.compile(
+    r"[ðþýÐÞÝƒˆ˜ŸŽ¤¦¨¬¯¸¹‚‡‹›\ufffd]|(?<!\\)[a-z][À-Þ]|[¡-ÿ]{4}"
+    r"|[A-Za-zÀ-ÿ][¡-§±µ¶º¼½¿€†‰][A-Za-zÀ-ÿ]|[³¾][A-Za-zÀ-ÿ]|[A-Za-ln-zÀ-ÿ][³¾]"
+)
 _LEAST_FOREIGN_BYTES = 3
+_SEVERAL_WORDS = 8
 _AMPLE_WORDS = 20
 _CODE_PAGES = (
     *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
@@ -81,10 +87,11 @@ def _detect_code_page(sample: bytes) -> str | None:
     foreign = [word for word in words if not word.translate(None, _SIGNS).isascii()]
     readings = _likely_readings(b" ".join(foreign) or sample, sample)
     western = sample.decode(_WESTERN, "replace")
-    if len(foreign) < _AMPLE_WORDS and not _UNWESTERN.search(western):
-        return _WESTERN if western in readings or not foreign else None
-    if len(foreign) >= _AMPLE_WORDS and western in readings:
+    looks_western = not _UNWESTERN.search(western)
+    if western in readings and (looks_western or len(foreign) >= _SEVERAL_WORDS):
         return _WESTERN
+    if looks_western and len(foreign) < _AMPLE_WORDS:
+        return _WESTERN if b"".join(foreign).translate(None, _COMMON).isascii() else None
     likely = [readings[text] for text in readings.keys() & _likely_readings(sample, sample)]
     is_enough = sum(byte > 127 for byte in sample) >= _LEAST_FOREIGN_BYTES
     return likely[0] if len(likely) == 1 and is_enough else None

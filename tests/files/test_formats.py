@@ -249,6 +249,8 @@ def test_any_input_becomes_json_lines_if_the_name_says_so(tmp_path, content, opt
     ("word", "encoding"),
     [
         *[(word, "cp1252") for word in ["café", "it’s", "£5", "“año”", "São", "Müller", "naïve"]],
+        *[(word, "cp1252") for word in ["10µg", "5±2", "40 m³", "¾ cup", "1½lb", "US€5", "Brontë"]],
+        *[(word, "cp1250") for word in ["młody", "był", "ľad"]],
         *[(word, "cp1250") for word in ["Dvořák", "Łódź", "południe", "Győr"]],
         *[("Москва", "cp1251"), ("Αθήνα", "cp1253"), ("İstanbul", "cp1254"), ("Rīga", "cp1257")],
         *[("東京", "cp932"), ("北京", "gb18030"), ("서울", "cp949"), ("Müller", "mac-roman")],
@@ -259,15 +261,23 @@ def test_any_input_becomes_json_lines_if_the_name_says_so(tmp_path, content, opt
 def test_one_foreign_word_in_english_is_read_rightly_or_refused(tmp_path, word, encoding):
     text = f"The ferry leaves at noon from {word}, weather permitting, and returns."
     result = run(tmp_path, f'{{"text": "{text}"}}\n'.encode(encoding))
-    if result.status and (encoding != "cp1252" or word == "naïve"):
+    if result.status and encoding != "cp1252":
         assert "--encoding names another" in result.stderr
     else:
         assert result.records[0]["text"] == text
 
 
-def test_a_western_word_of_one_letter_is_not_taken_for_another_script(tmp_path):
-    text = "Il traghetto è partito, ma non è arrivato, e non è più possibile sapere dove è andato."
-    assert run(tmp_path, f'{{"text": "{text}"}}\n'.encode("cp1252")).records[0]["text"] == text
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Il traghetto è partito, ma non è arrivato, e non è più possibile sapere dove è andato.",
+        "Is exercise good for health?\nÅkerlund, Esbjörnsson, Björkdahl",
+        "We ship to Kénitra, Paraíso, Žiri, Vendée, Ariège, Bahía, Copán and Jönköping.",
+    ],
+)
+def test_ordinary_western_text_is_read(tmp_path, text):
+    content = jsonl([{"text": text}]).decode().encode("cp1252")
+    assert run(tmp_path, content).records[0]["text"] == text
 
 
 @pytest.mark.parametrize("words", [["Slavonië", "privésleutel", "België"], ["sé", "è", "Chocò"]])
