@@ -20,6 +20,7 @@ Callback = Callable[..., Any]
 Decorator = Callable[[Callback], Callback]
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_PATH = click.Path(path_type=Path)
 _NONE = "none"  # undoes what the environment, a config file, a preset or a state would set
 _choice = functools.partial(click.Choice, case_sensitive=False)
 
@@ -126,7 +127,7 @@ def refuse_typed(names: Collection[str], problem: str) -> None:
             raise SettingsError(f"{spelled} {problem}")
 
 
-state_option = functools.partial(flag, "--state DIR", required=True, type=Path)
+state_option = functools.partial(flag, "--state DIR", required=True, type=_PATH)
 cluster_options = together(
     flag("--broker HOST:PORT", "A Kafka broker, or several with commas."),
     flag("--kafka-config FILE", "A client.properties file, as for TLS or SASL.", type=FILE),

@@ -34,7 +34,7 @@ _TOPIC_FLAGS = "broker", "kafka_config", "value_format", "schema_registry"
 
 @click.command("tune")
 @flag("--report FILE", "Where the HTML report goes.", required=True)
-@flag("--label-field PATH", "Search for the best options, given that one label means copies.")
+@flag("--label-field PATH", "True copies agree in this field. Search for the best options.")
 @count_flag("--limit", "The sample is the first N records.", default=50_000)
 @shared_options(without={"mode"})
 @input_options

@@ -19,8 +19,6 @@ from stream_dedup.cli.options import (
     value_options,
 )
 
-_REPLICAS = click.IntRange(1, 2**15 - 1)
-
 
 def _pattern(_: click.Context, __: click.Parameter, text: str | None) -> re.Pattern[str] | None:
     try:
@@ -60,8 +58,17 @@ def _settings(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> 
 @value_options
 @flag("--headers-only", "In tag mode, put the verdict only in headers, and not in a JSON value.")
 @count_flag("--jobs", "Cores to parse on.  [default: all for web pages, else 1]")
-@flag("--topic-config KEY=VALUE", "For new topics. May repeat.", multiple=True, callback=_settings)
-@flag("--replication-factor N", "For new topics.  [default: the input's]", type=_REPLICAS)
+@flag(
+    "--topic-config KEY=VALUE",
+    "A setting for the topics that the worker creates. May repeat.",
+    multiple=True,
+    callback=_settings,
+)
+@flag(
+    "--replication-factor N",
+    "Replicas of each topic that the worker creates.  [default: the input's]",
+    type=click.IntRange(1, 2**15 - 1),
+)
 @flag("--allow-compacted", "Let filter mode read a compacted topic.")
 @flag("--listen HOST:PORT", "Serve the status page, health and metrics here.")
 @shared_options(upsert=True)

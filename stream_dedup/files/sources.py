@@ -26,13 +26,13 @@ _NOTE = re.compile(
     r"|licen[cs]e-\w+|authors|(make|docker)file|(requirements|(check|md5|sha\d+)sums)(\.txt)?"
     r"|(dataset_(infos?|dict)|state|metadata|manifest|(data)?package)\.json"
     r"|cache-[0-9a-f]{16}.*\.arrow"  # Hugging Face keeps the results of `map` beside the data
-    r"|_[^.]*",  # such as Spark's _SUCCESS
+    r"|thumbs\.db|_[^.]*",  # such as Spark's _SUCCESS
     re.IGNORECASE,
 )
 # Pictures, programs, settings, checksums and indexes. Any other file beside data may be data too.
 _NO_DATA = re.compile(
-    r"\.(png|jpe?g|gif|svg|pdf|rst|bib|py|ipynb|sh|r|ya?ml|toml|cfg|ini|lock"
-    r"|crc|md5|sha\d+|asc|sig|cdxj?|idx)"
+    r"\.(png|jpe?g|gif|webp|svg|pdf|rst|bib|py|ipynb|sh|r|ya?ml|toml|cfg|ini|lock"
+    r"|crc|md5|sha\d+|asc|sig|cdxj?|idx|dvc)"
 )
 _PARTITION = re.compile(r"(\w[\w .%-]*)=(.*)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"

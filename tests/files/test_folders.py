@@ -38,6 +38,7 @@ def contents(folder):
         (["README.txt", "a.txt", "index.csv"], ["--format=text"], [0, 1]),
         (["a.txt", "a.json", "all.json"], ["--format=text"], [0]),
         (["_new/0.jsonl", "notice.jsonl", "plot.png"], [], [0, 1]),
+        (["0.jsonl", "0.jsonl.dvc", "plot.webp", "Thumbs.db"], [], [0]),
         (["part-0", "part-1", "_SUCCESS"], ["--format=jsonl"], [0, 1]),
     ],
 )

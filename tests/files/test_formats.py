@@ -271,7 +271,7 @@ def test_one_foreign_word_in_english_is_read_rightly_or_refused(tmp_path, word, 
     "text",
     [
         "Il traghetto è partito, ma non è arrivato, e non è più possibile sapere dove è andato.",
-        "Is exercise good for health?\nÅkerlund, Esbjörnsson, Björkdahl",
+        "The ferry leaves at noon\nÉmile waits on the quay.",
         "We ship to Kénitra, Paraíso, Žiri, Vendée, Ariège, Bahía, Copán and Jönköping.",
     ],
 )
