@@ -9,7 +9,7 @@ from stream_dedup.kafka.client.codes import Code
 from stream_dedup.kafka.client.connections import create_conn
 
 PRODUCE, OFFSET_FETCH, API_VERSIONS, INIT_PRODUCER_ID = 0, 9, 18, 22
-ADD_PARTITIONS_TO_TXN, END_TXN, TXN_OFFSET_COMMIT = 24, 26, 28
+ADD_PARTITIONS_TO_TXN, END_TXN, TXN_OFFSET_COMMIT, DESCRIBE_TRANSACTIONS = 24, 26, 28, 65
 
 
 async def _frame(reader):

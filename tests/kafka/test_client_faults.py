@@ -6,9 +6,11 @@ import subprocess
 import threading
 from contextlib import suppress
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from aiokafka import TopicPartition, errors
+from aiokafka.protocol.transaction import EndTxnRequest
 
 from ops.broker import Broker, java
 from stream_dedup.errors import StreamDedupError
@@ -16,7 +18,13 @@ from stream_dedup.kafka.client import admin, batches, connections
 from stream_dedup.kafka.client.cluster import Cluster, UnknownOutcomeError
 from stream_dedup.kafka.client.codes import RETRIABLE, BrokerError, Code
 from stream_dedup.kafka.client.fetcher import open_fetcher
-from stream_dedup.kafka.client.producer import Producer, RecordBuffer, Seal, open_producer
+from stream_dedup.kafka.client.producer import (
+    Producer,
+    RecordBuffer,
+    Seal,
+    TransactionalProducer,
+    open_producer,
+)
 from stream_dedup.kafka.client.retrying import RetriableError, retry_forever, stop
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.kafka.client.topic import Topic
@@ -26,6 +34,7 @@ from tests.kafka.certificates import make_certificates
 from tests.kafka.driver import Driver, unique, wait_for
 from tests.kafka.proxy import (
     ADD_PARTITIONS_TO_TXN,
+    DESCRIBE_TRANSACTIONS,
     END_TXN,
     INIT_PRODUCER_ID,
     OFFSET_FETCH,
@@ -121,6 +130,57 @@ def test_a_successor_with_a_lease_commits_only_what_was_sealed(kafka):
     asyncio.run(run())
     wait_for(lambda: kafka.bounds(topic) == kafka.bounds(topic, "read_committed"))
     assert [record.value for record in kafka.read(topic)] == [b"sealed"]
+
+
+@pytest.mark.kafka
+def test_a_seal_that_a_deposed_coordinator_reports_commits_nothing(kafka):
+    """It knows only the first transaction, and the real coordinator has half of the second."""
+    kafka.create(topic := unique(), 2)
+    name, seal = unique(), Seal(TopicPartition(topic, 1), lambda: None)
+
+    async def run():
+        client = ClientSettings.load(kafka.address)
+        with Cluster(client) as own, Cluster(client) as successors:
+            really_send = successors._connections.send
+
+            async def as_if_deposed(request, *route):
+                if not isinstance(request, EndTxnRequest):
+                    return await really_send(request, *route)
+                successors._connections.send = really_send
+                await producer.commit()
+                await send(producer, topic, b"half")
+                return SimpleNamespace(error_code=Code.COORDINATOR_NOT_AVAILABLE)
+
+            async with open_producer(own, name, seal) as producer:
+                await send(producer, topic, b"whole")
+                await producer.include([seal.partition])
+                successors._connections.send = as_if_deposed
+                await TransactionalProducer(successors, name, seal).start()
+
+    asyncio.run(run())
+    wait_for(lambda: kafka.bounds(topic) == kafka.bounds(topic, "read_committed"))
+    assert [record.value for record in kafka.read(topic)] == [b"whole"]
+
+
+@pytest.mark.kafka
+def test_a_broker_that_cannot_describe_transactions_aborts_a_sealed_one(kafka):
+    kafka.create(topic := unique(), 2)
+    name, seal = unique(), Seal(TopicPartition(topic, 1), lambda: None)
+
+    async def run():
+        async with proxied(kafka.address) as proxy:
+            proxy.versions[DESCRIBE_TRANSACTIONS] = None
+            with Cluster(ClientSettings.load(kafka.address)) as cluster:
+                async with open_producer(cluster, name, seal) as first:
+                    await send(first, topic, b"a")
+                    await first.include([seal.partition])
+                    async with open_producer(cluster, name, seal) as second:
+                        await send(second, topic, b"b")
+                        await second.commit()
+
+    asyncio.run(run())
+    wait_for(lambda: kafka.bounds(topic) == kafka.bounds(topic, "read_committed"))
+    assert [record.value for record in kafka.read(topic)] == [b"b"]
 
 
 @pytest.fixture(scope="module")

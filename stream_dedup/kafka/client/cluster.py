@@ -63,13 +63,14 @@ class Cluster:
         self.client = client
         self.route_changes = 0
         """How often an error has made it look up the leaders again."""
+        self.last_coordinators: dict[tuple[int, str], Address] = {}
+        """By kind and name, the one that last answered. It is kept after errors."""
         self._connections = Connections(client, on_throttle)
         self._choosing = asyncio.Lock()
         self._any_broker: Address | None = None
         self._last_failed: Address | None = None
         self._leaders: dict[TopicPartition, Address] = {}
         self._coordinators: dict[tuple[int, str], Address] = {}
-        self._last_coordinators: dict[tuple[int, str], Address] = {}  # kept after errors
 
     def __enter__(self) -> Self:
         return self
@@ -123,7 +124,7 @@ class Cluster:
                 self._coordinators[kind, name] = coordinator
             try:
                 response = await self._send(request, coordinator, "", find)
-                self._last_coordinators[kind, name] = coordinator
+                self.last_coordinators[kind, name] = coordinator
                 return accept(response)
             except BrokerError as error:
                 error.broker = str(coordinator)
@@ -141,7 +142,7 @@ class Cluster:
 
         If that role moves meanwhile, it cancels `work` and raises CoordinatorMovedError.
         """
-        coordinator = self._last_coordinators[kind, name]
+        coordinator = self.last_coordinators[kind, name]
         find = partial(self._find_coordinator, kind, name)
         moved = CoordinatorMovedError(
             f"broker {coordinator} stopped being the coordinator of {name} while a write waited"

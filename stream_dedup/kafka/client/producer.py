@@ -218,12 +218,14 @@ class TransactionalProducer(Producer):
         """Fences the earlier producers of this id. What they left open is aborted unless sealed."""
         if self._seal:
             with suppress(UnsupportedRequestError):
-                await self._commit_if_sealed(self._seal)
+                await self._cluster.retry(partial(self._commit_if_sealed, self._seal))
         timeout = self._cluster.client.transaction_timeout_ms
         response = await self._send_control(InitProducerIdRequest(self.transactional_id, timeout))
         self._identity = response.producer_id, response.producer_epoch
 
     async def _commit_if_sealed(self, seal: Seal) -> None:
+        """Tells only the broker that saw the seal, since another may have a later transaction."""
+
         def accept(response: Any) -> tuple[int, int] | None:
             [(code, name, state, _, _, producer, epoch, topics, _)] = response.transactions
             if state == "PrepareCommit":  # which its successor may not know of
@@ -236,11 +238,10 @@ class TransactionalProducer(Producer):
         name = self.transactional_id
         if identity := await self._ask_coordinator(DescribeTransactions([name]), accept):
             seal.require_lease()
-            try:
-                await self._send_control(EndTxnRequest(name, *identity, True), may_repeat=False)
-            except BrokerError as error:
-                if error.code in RETRIABLE:  # after any other, it has been ended meanwhile
-                    raise
+            coordinator = self._cluster.last_coordinators[TRANSACTION, name]
+            response = await self._cluster.send(EndTxnRequest(name, *identity, True), coordinator)
+            if response.error_code in RETRIABLE:  # after any other, it has been ended meanwhile
+                raise BrokerError(response.error_code, name, str(coordinator))
 
     async def include(self, partitions: Collection[TopicPartition]) -> None:
         """Adds partitions to the transaction. The broker checks the permission to write here."""
