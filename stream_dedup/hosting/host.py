@@ -11,6 +11,7 @@ import socket
 from asyncio import Transport
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from contextlib import asynccontextmanager, nullcontext, suppress
+from functools import cache
 from ipaddress import ip_address
 from typing import Any
 
@@ -65,11 +66,11 @@ def _keep_freed_memory() -> None:
 
 async def _until_stopped(main: Main) -> None:
     running = asyncio.create_task(main())
+    cancel_once = cache(running.cancel)  # a second signal must not cut the clean-up short
 
     def stop(number: signal.Signals) -> None:
         log.info("stopping on %s", number.name)
-        if not running.cancelling():  # a second signal must not cut the clean-up short
-            running.cancel()
+        cancel_once()
 
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop, number)

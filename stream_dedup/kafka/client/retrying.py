@@ -66,8 +66,7 @@ async def retry_forever(
             raise error
         if isinstance(error, BrokerError) and (fatal := _fatal(error)):
             raise fatal from None
-        if (task := asyncio.current_task()) and task.cancelling():
-            raise asyncio.CancelledError from None  # the error came from cleaning up
+        raise_if_cancelled()
         on_failure(error)
         is_bug = not isinstance(error, BrokerError | RetriableError | errors.KafkaError | OSError)
         log.warning("%s: %s; waiting to try again", activity, describe(error), exc_info=is_bug)
@@ -98,6 +97,12 @@ async def stop(*tasks: asyncio.Task[None]) -> None:
     except asyncio.CancelledError:
         await ending
         raise
+
+
+def raise_if_cancelled() -> None:
+    """An error that comes while a task cleans up takes the place of its cancellation."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError from None
 
 
 def _fatal(error: BrokerError) -> StreamDedupError | None:

@@ -13,7 +13,7 @@ from stream_dedup.errors import StreamDedupError
 from stream_dedup.kafka.client.cluster import Cluster, retry_on_cluster
 from stream_dedup.kafka.client.codes import BrokerError, Code
 from stream_dedup.kafka.client.connections import LoginError, NoBrokerError, RequestTimeoutError
-from stream_dedup.kafka.client.retrying import retry, retry_forever, stop
+from stream_dedup.kafka.client.retrying import raise_if_cancelled, retry, retry_forever, stop
 from stream_dedup.kafka.errors import OtherRuleError
 from stream_dedup.kafka.worker.assignor import Claim, Subscription
 from stream_dedup.kafka.worker.commit_order import run_relay, run_shard
@@ -67,6 +67,7 @@ async def run_worker(
     def wait_for_other_rule(error: Exception) -> None:
         if not isinstance(error, OtherRuleError):
             raise error
+        raise_if_cancelled()
         log.warning("%s; waiting to try again", error)
 
     with process.folder:
