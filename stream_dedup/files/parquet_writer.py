@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from stream_dedup.dedup.verdict import NUMERIC_MEMBERS, Verdict
 from stream_dedup.errors import OutputError
-from stream_dedup.files.formats.columnar import ColumnarReader, arrow_table, joined, stored_schema
+from stream_dedup.files.formats.columnar import ColumnarReader, joined, stored_schema
 from stream_dedup.files.formats.reader import FileBatch, Reader
 from stream_dedup.files.sink import Sink
 from stream_dedup.files.sources import Source
@@ -95,7 +95,7 @@ class ParquetWriter:
         self._thread.shutdown()
 
     def _rows(self, batch: FileBatch, positions: Sequence[int], added: Object) -> Any:
-        table = _taken(arrow_table(batch), positions)
+        table = _taken(batch.chunk.records, positions)
         for name, value in added.items():
             if name not in table.schema.names:
                 table = table.append_column(name, _array([value] * len(table), pa.string()))

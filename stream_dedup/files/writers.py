@@ -198,7 +198,7 @@ class Rejects:
                 raise batch.first_rejection()
             self.count += 0 if chunk.unfinished else len(rejected)
             entries = (
-                self._entry(file, chunk.lines[at], cause, chunk.raw[at], chunk.unfinished)
+                self._entry(file, chunk.lines[at], cause, chunk.as_bytes(at), chunk.unfinished)
                 for at, cause in rejected
             )
             self._sink.write(b"".join(entries))

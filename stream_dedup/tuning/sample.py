@@ -70,7 +70,7 @@ def read_sample(
         sample.documents += addressed(parsed, inputs.options.guards)[:count]
         sample.scopes += parsed.scopes[:count] if parsed.scopes else [None] * count
         sample.times += parsed.times[:count] if parsed.times else [wall_clock()] * count
-        held_bytes += sum(map(len, batch.chunk.raw))
+        held_bytes += batch.chunk.size
         on_progress(len(sample))
         if not sample.is_all:
             break

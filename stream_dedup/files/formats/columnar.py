@@ -33,27 +33,17 @@ _CODECS = {"UNCOMPRESSED": "none", "ZSTD": "zstd", "GZIP": "gzip", "BROTLI": "br
 _encode = msgspec.json.Encoder(enc_hook=str).encode
 
 
-class _ArrowRows(Sequence[Any]):
-    """An Arrow batch. A row becomes JSON only if it is asked for, as for --rejects."""
+class _ArrowChunk(Chunk):
+    """Its records are an Arrow batch. A row becomes JSON only if asked for, as by --rejects."""
 
-    def __init__(self, table: Any) -> None:
-        self.table = table
-
-    def __len__(self) -> int:
-        return len(self.table)
-
-    def __getitem__(self, index: int | slice) -> Any:
-        if isinstance(index, slice):
-            return _ArrowRows(self.table[index])
-        return _encode(_objects(self.table.slice(range(len(self))[index], 1))[0])
-
-
-class _RowChunk(Chunk):
-    raw: _ArrowRows
+    records: Any
 
     @property
     def size(self) -> int:
-        return int(self.raw.table.nbytes)
+        return int(self.records.nbytes)
+
+    def as_bytes(self, position: int) -> bytes:
+        return _encode(_row(self.records, position))
 
 
 class ColumnarReader(Reader):
@@ -61,7 +51,7 @@ class ColumnarReader(Reader):
 
     def read(self, file: IO[bytes], format: str) -> Iterator[PendingBatch]:
         try:
-            tables = self._parquet_rows(file) if format == "parquet" else self._arrow_rows(file)
+            tables = self._open(file, format)
             # A file without rows still has its schema written.
             nothing = [pa.nulls(0, field.type) for field in self.stored_schema]
             empty, number = pa.RecordBatch.from_arrays(nothing, schema=self.stored_schema), 1
@@ -73,40 +63,36 @@ class ColumnarReader(Reader):
             raise UnreadableError(cause) from None
 
     def whole(self, batch: FileBatch, position: int) -> Object:
-        [row] = _objects(arrow_table(batch).slice(position, 1))
-        return dict.fromkeys(self.stored_schema.names) | row
+        return dict.fromkeys(self.stored_schema.names) | _row(batch.chunk.records, position)
 
     def form(self, added: Object, *, is_tagged: bool) -> Form:
         columns = ", ".join(f"{field.name}: {field.type}" for field in self.stored_schema)
         return Form("parquet", f"Parquet of ({columns})")
 
     def as_json(self, batch: FileBatch, positions: Sequence[int], added: Object) -> list[bytes]:
-        objects = _objects(arrow_table(batch))
+        objects = _objects(batch.chunk.records)
         return [_encode(added | objects[at]) for at in positions]
 
-    def _parquet_rows(self, file: IO[bytes]) -> Iterator[Any]:
+    def _open(self, file: IO[bytes], format: str) -> Iterator[Any]:
+        if format == "arrow":
+            schema, batches = _open_arrow(file)
+            self._adopt(schema, {})
+            return (part for each in batches for part in _slices(each, schema))
         parquet = _open_parquet(file)
         self._adopt(parquet.schema_arrow, _write_settings(parquet))
         columns = self._needed if self.parser.options.mode == "feed" else None
         groups = range(parquet.num_row_groups)
         return (table for group in groups for table in _batches(parquet, group, columns))
 
-    def _arrow_rows(self, file: IO[bytes]) -> Iterator[Any]:
-        """Of Arrow's file format, which is also Feather's, or of its stream format."""
-        schema, batches = _open_arrow(file)
-        self._adopt(schema, {})
-        return (part for each in batches for part in _slices(each, schema))
-
     def _adopt(self, schema: Any, write_settings: dict[str, Any]) -> None:
         self.stored_schema, self.write_settings = schema, write_settings
-        names = schema.names
-        self._needed = self.parser.options.columns_among(names)
+        self._needed = self.parser.options.columns_among(schema.names)
         for name in self._needed:
-            if names.count(name) > 1:
+            if schema.names.count(name) > 1:
                 raise UnreadableError(f"more than one column is named {name!r}")
 
     def _pending(self, table: Any, number: int) -> PendingBatch:
-        lines, rows = range(number, number + len(table)), _ArrowRows(table)
+        lines = range(number, number + len(table))
         columns = {name: _values(table[name]) for name in self._needed}
         errors = {}
         if table.nbytes > self.max_bytes:
@@ -114,7 +100,7 @@ class ColumnarReader(Reader):
             cause = too_large(self.max_bytes)
             errors = {at: cause for at, size in enumerate(sizes) if size > self.max_bytes}
         parse = partial(parse_columns, self.parser, self.source, lines, columns, errors)
-        return PendingBatch(self, _RowChunk(lines, rows, rows), parse)
+        return PendingBatch(self, _ArrowChunk(lines, (), table), parse)
 
 
 def stored_schema(path: str) -> Any:
@@ -153,7 +139,7 @@ def _write_settings(parquet: Any) -> dict[str, Any]:
 
 
 def _open_arrow(file: IO[bytes]) -> tuple[Any, Iterator[Any]]:
-    """The schema, without view types, and the batches as they are stored."""
+    """The schema, without view types, and the batches of a file, a Feather file or a stream."""
     is_stream = file.read(6) != b"ARROW1"
     file.seek(0)
     opened = pa.ipc.open_stream(file) if is_stream else pa.ipc.open_file(file)
@@ -186,11 +172,6 @@ def _slices(batch: Any, schema: Any) -> Iterator[Any]:
     return (batch.slice(start, step) for start in range(0, len(batch), step))
 
 
-def arrow_table(batch: FileBatch) -> Any:
-    assert isinstance(batch.chunk.raw, _ArrowRows)
-    return batch.chunk.raw.table
-
-
 def _batches(parquet: Any, group: int, columns: list[str] | None) -> Iterator[Any]:
     """The rows of one row group, about BLOCK_BYTES at a time."""
     stored = parquet.metadata.row_group(group)
@@ -215,6 +196,10 @@ def joined(parts: list[Any]) -> Any:
 def _objects(table: Any) -> list[Object]:
     columns = dict(zip(table.schema.names, map(_values, table.columns), strict=True))
     return [{name: values[at] for name, values in columns.items()} for at in range(len(table))]
+
+
+def _row(table: Any, position: int) -> Object:
+    return _objects(table.slice(position, 1))[0]
 
 
 def _values(column: Any) -> list[Any]:

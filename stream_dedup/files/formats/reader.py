@@ -45,19 +45,22 @@ JSON_ARRAY = Form("json", "a JSON array", b"[")
 
 @dataclass
 class Chunk:
-    """Records of one input, not yet parsed. `records` is `raw` in UTF-8.
+    """Records of one input, not yet parsed. `records` is `raw` in UTF-8, or a table's cells.
 
     A record too large to hold comes in pieces, a chunk each, all but the last `unfinished`.
     """
 
     lines: Sequence[int]
     raw: Sequence[bytes]
-    records: Sequence[bytes]
+    records: Sequence[Any]
     unfinished: bool = False
 
     @property
     def size(self) -> int:
         return sum(map(len, self.raw))
+
+    def as_bytes(self, position: int) -> bytes:
+        return self.raw[position]
 
     def first(self, count: int) -> Self:
         return replace(

@@ -5,7 +5,6 @@ import csv
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from itertools import chain, product, repeat
 from typing import Literal, NamedTuple
@@ -53,11 +52,6 @@ class Header(NamedTuple):
     end: int
     separator: str
     names: list[str]
-
-
-@dataclass
-class _Rows(Chunk):
-    cells: Sequence[list[str]] = ()
 
 
 def _read_row(lines: list[str], at: int, separator: str, way: str) -> tuple[list[str], int]:
@@ -137,7 +131,7 @@ class TableReader(Reader):
             raise UnreadableError(f"there is no header in the first {_MOST_TITLE_LINES} lines")
 
     def whole(self, batch: FileBatch, position: int) -> Object:
-        return _as_object(self._fields, _cells(batch)[position])
+        return _as_object(self._fields, batch.chunk.records[position])
 
     def form(self, added: Object, *, is_tagged: bool) -> Form:
         extra = [name for name in added if name not in self._names]
@@ -154,16 +148,17 @@ class TableReader(Reader):
         )
 
     def as_json(self, batch: FileBatch, positions: Sequence[int], added: Object) -> list[bytes]:
-        rows = (_as_object(self._names, _cells(batch)[at]) for at in positions)
+        rows = (_as_object(self._names, batch.chunk.records[at]) for at in positions)
         return [encode_object(added | row) for row in rows]
 
     def rows(
         self, batch: FileBatch, positions: Sequence[int], added: Object, tags: Sequence[Verdict]
     ) -> list[bytes]:
-        raw, cells, members = batch.chunk.raw, _cells(batch), verdict_members(self.parser.options)
+        raw, cells = batch.chunk.raw, batch.chunk.records
         extra = [value or "" for name, value in added.items() if name not in self._names]
         if not (extra or tags):
             return [raw[at] for at in positions]
+        members = verdict_members(self.parser.options)
         tails = (extra + verdict_cells(tag, members) for tag in tags) if tags else repeat(extra)
         return [
             self._extended(raw[at], len(cells[at]), tail, bool(tags))
@@ -211,7 +206,7 @@ class TableReader(Reader):
         parse = partial(
             parse_columns, self.parser, self.source, numbers, self._columns(rows), errors
         )
-        return PendingBatch(self, _Rows(numbers, records, records, cells=rows), parse)
+        return PendingBatch(self, Chunk(numbers, records, rows), parse)
 
     def _row(self, lines: list[str], at: int, is_last: bool) -> tuple[list[str], int, str] | None:
         """Its cells, its end, and the cause if it is bad. None if its end has yet to come.
@@ -307,11 +302,6 @@ class TableReader(Reader):
             cell = cell.translate(_ESCAPES)
             return f'"{cell}"' if self._separator in cell else cell
         return quoted(cell, self._separator)
-
-
-def _cells(batch: FileBatch) -> Sequence[list[str]]:
-    assert isinstance(batch.chunk, _Rows)
-    return batch.chunk.cells
 
 
 def _as_object(names: list[str], cells: list[str]) -> Object:
