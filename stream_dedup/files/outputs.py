@@ -8,6 +8,7 @@ import shutil
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from stream_dedup.dedup.verdict import Verdict
@@ -18,48 +19,15 @@ from stream_dedup.files.formats.reader import FileBatch
 from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.sink import (
-    Sink,
     descriptor_named,
-    is_replaceable,
     partial_name,
     refuse_overlap,
     sync_path,
     write_errors,
 )
 from stream_dedup.files.sources import Source
-from stream_dedup.files.writers import OutputWriter, kept, named_format
+from stream_dedup.files.writers import FileOutput, kept
 from stream_dedup.locks import lock, unlock
-
-
-class FileOutput:
-    """Nothing is touched before `open`, whose stack removes what is unfinished."""
-
-    def __init__(self, path: str, inputs: Inputs, *, is_for_drops: bool = False) -> None:
-        self.path = path
-        self.files = [path]
-        self.is_atomic = not inputs.has_stream and is_replaceable(path)
-        self._named = named_format(path)
-        self._inputs = inputs
-        self._is_for_drops = is_for_drops
-
-    def open(self, stack: ExitStack, revisits: Revisits) -> None:
-        self._sink = stack.enter_context(Sink(self.path, is_atomic=self.is_atomic))
-        options, sources = self._inputs.options, self._inputs.sources
-        self._writer = OutputWriter(
-            self._sink, options, revisits, self._named, sources, is_for_drops=self._is_for_drops
-        )
-
-    @property
-    def is_readable_unfinished(self) -> bool:
-        """Not so Parquet, which is nothing without its footer."""
-        return not self._writer.parquet
-
-    def write(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
-        self._writer.write(batch, verdicts)
-
-    def finish(self, *, sync: bool) -> None:
-        self._writer.finish()
-        self._sink.finish(sync=sync)
 
 
 class FolderOutput:
@@ -87,7 +55,7 @@ class FolderOutput:
         self.names = list(self._names.values())
         self.files = [str(Path(path, name)) for name in self.names]
         self._begun: set[str] = set()
-        self._open: tuple[Sink, OutputWriter] | None = None
+        self._file: FileOutput | None = None
 
     def open(self, stack: ExitStack, revisits: Revisits) -> None:
         self._revisits = revisits
@@ -105,7 +73,7 @@ class FolderOutput:
             for left in self._partial.iterdir():  # by a run that was killed
                 shutil.rmtree(left) if left.is_dir() else left.unlink()
             stack.callback(shutil.rmtree, self._partial, ignore_errors=True)
-        stack.callback(lambda: self._open[0].close() if self._open else None)
+        self._file_stack = stack.enter_context(ExitStack())
 
     def write(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
         source = batch.reader.source
@@ -117,8 +85,8 @@ class FolderOutput:
             return
         if source not in self._begun:
             self._begin(source)
-        assert self._open
-        self._open[1].write(batch, verdicts)
+        assert self._file
+        self._file.write(batch, verdicts)
 
     def finish(self, *, sync: bool) -> None:
         for source in self._names.keys() - self._begun:  # empty inputs
@@ -138,17 +106,13 @@ class FolderOutput:
     def _begin(self, source: str) -> None:
         self._finish_file()
         self._begun.add(source)
-        sink = Sink(str(self._staged(source)), is_atomic=False)
-        sink.name = str(Path(self.path, self._names[source]))
-        self._open = sink, OutputWriter(sink, self._options, self._revisits)
+        self._file = FileOutput(str(Path(self.path, self._names[source])), self._options)
+        self._file.open(self._file_stack, self._revisits, self._staged(source))
 
     def _finish_file(self) -> None:
-        if self._open:
-            sink, writer = self._open
-            writer.finish()
-            sink.finish(sync=False)
-            sink.close()
-            self._open = None
+        if self._file:
+            self._file.finish(sync=False)
+            self._file_stack.close()
 
     def _staged(self, source: str) -> Path:
         staged = self._partial / self._names[source]
@@ -180,7 +144,8 @@ def choose_outputs(
 ) -> list[Output]:
     """Those to write, the main one last. Raises SettingsError before anything is written."""
     others = list(filter(None, [dropped, rejects]))
-    output = FolderOutput(path, inputs, others) if _is_folder(path) else FileOutput(path, inputs)
+    as_file = partial(FileOutput, options=inputs.options, sources=inputs.sources)
+    output = FolderOutput(path, inputs, others) if _is_folder(path) else as_file(path)
     suffix = plain_suffix(rejects or "")
     if suffix in FOREIGN_SUFFIXES or SHARD_SUFFIXES.get(suffix, "jsonl") != "jsonl":
         raise SettingsError(f"--rejects {rejects} would hold JSON Lines; end the name in .jsonl")
@@ -192,7 +157,7 @@ def choose_outputs(
         raise SettingsError(f"--dropped {dropped} must be a file, not a folder")
     if descriptor_named(dropped) == descriptor_named(path) is not None:
         raise SettingsError(f"--dropped {dropped} is also --output; write to another file")
-    return [FileOutput(dropped, inputs, is_for_drops=True), output]
+    return [as_file(dropped, is_for_drops=True), output]
 
 
 def _is_folder(path: str) -> bool:

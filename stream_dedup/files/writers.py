@@ -4,6 +4,7 @@ import base64
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stream_dedup.dedup.verdict import Verdict
@@ -20,7 +21,7 @@ from stream_dedup.files.formats.reader import (
 )
 from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.formats.table import no_formula, quoted, verdict_cells, verdict_members
-from stream_dedup.files.sink import Sink
+from stream_dedup.files.sink import Sink, is_replaceable
 from stream_dedup.files.sources import Source
 from stream_dedup.records.decoding import Object
 from stream_dedup.records.events import feed_event, tag_each
@@ -33,50 +34,52 @@ _UNWRITTEN_SUFFIXES = (*FOREIGN_SUFFIXES, ".arrow", ".arrows", ".feather", ".ipc
 _SEPARATORS = {"csv": ",", "tsv": "\t"}
 
 
-def named_format(path: str) -> str | None:
-    """The format that an output's name promises, if any. Raises if it is never written."""
-    suffix = plain_suffix(path)
-    if suffix in _UNWRITTEN_SUFFIXES:
-        raise SettingsError(
-            f"{path}: cannot write {suffix}; end the name in .jsonl, or the suffix of the inputs"
-        )
-    return SHARD_SUFFIXES.get(suffix)
-
-
-class OutputWriter:
-    """Writes one file: in the `named` format, or without one in that of the inputs.
+class FileOutput:
+    """Writes one file: in the format that its name says, or else in that of the inputs.
 
     `sources` share the file, so it gets their partition values. Without them it mirrors one input,
-    and a JSON array is written as one. With `is_for_drops` it has the duplicates alone, tagged.
+    whatever its name, and a JSON array is written as one. With `is_for_drops` it has the duplicates
+    alone, tagged. Nothing is touched before `open`, whose stack removes what is unfinished.
     """
 
     def __init__(
         self,
-        sink: Sink,
+        path: str,
         options: Options,
-        revisits: Revisits,
-        named: str | None = None,
         sources: Sequence[Source] = (),
         *,
         is_for_drops: bool = False,
     ) -> None:
-        self._sink = sink
+        self.path = path
+        self.files = [path]
+        self.is_atomic = is_replaceable(path) and not any(each.is_stream for each in sources)
+        self._named = _named_format(path) if sources else None
         self._mode = "tag" if is_for_drops else options.mode
         self._members = verdict_members(options) if self._mode != "filter" else []
-        self._revisits = revisits
-        self._named = named
         self._sources = sources
         self._partitions = {source.name: source.partition for source in sources}
         self._is_for_drops = is_for_drops
         self._form: Form | None = None
-        self.parquet: ParquetWriter | None = None
+        self._parquet: ParquetWriter | None = None
         self._has_records = False
+
+    def open(self, stack: ExitStack, revisits: Revisits, staged: Path | None = None) -> None:
+        """With `staged` it is written there, for the caller to move into place."""
+        sink = Sink(str(staged or self.path), is_atomic=self.is_atomic and not staged)
+        self._sink, self._revisits = stack.enter_context(sink), revisits
+        if staged:
+            sink.name = self.path
         if self._mode == "feed":
-            if named == "warc":
+            if self._named == "warc":
                 raise SettingsError(f"{sink.name}: a feed is JSON Lines, CSV or Parquet, not WARC")
-            separator = _SEPARATORS.get(named or "")
+            separator = _SEPARATORS.get(self._named or "")
             header = f"{separator.join(['id', *self._members])}\n" if separator else ""
-            self._begin(Form(named or "jsonl", "a feed", header.encode()), None)
+            self._begin(Form(self._named or "jsonl", "a feed", header.encode()), None)
+
+    @property
+    def is_readable_unfinished(self) -> bool:
+        """Not so Parquet, which is nothing without its footer."""
+        return not self._parquet
 
     def write(self, batch: FileBatch, verdicts: Sequence[Verdict]) -> None:
         added = self._partitions.get(batch.reader.source, {})
@@ -88,8 +91,8 @@ class OutputWriter:
                 at for at, each in zip(positions, verdicts, strict=True) if not each.passes
             ]
             verdicts = [each for each in verdicts if not each.passes]
-        if self.parquet:
-            self.parquet.write(batch, positions, added, verdicts)
+        if self._parquet:
+            self._parquet.write(batch, positions, added, verdicts)
         elif form.format == "warc":
             # One at a time, so that each is compressed alone and an index can point at it.
             for record in self._revisits.records(batch, positions):
@@ -101,13 +104,14 @@ class OutputWriter:
                 self._sink.write(b"\n".join([*lines, b""]))
             self._has_records = True
 
-    def finish(self) -> None:
-        if self.parquet:
-            self.parquet.finish()
+    def finish(self, *, sync: bool) -> None:
+        if self._parquet:
+            self._parquet.finish()
         elif self._form == JSON_ARRAY:
             self._sink.write(b"\n]\n")
         elif self._form is None and self._named == "parquet":
             raise InputError(f"{self._sink.name}: the inputs are empty, and Parquet needs columns")
+        self._sink.finish(sync=sync)
 
     def _lines(
         self,
@@ -151,7 +155,7 @@ class OutputWriter:
             form = JSON_LINES
         if self._form is None:
             self._begin(form, reader)
-        elif form != self._form and not (self.parquet and self.parquet.accepts(reader, added)):
+        elif form != self._form and not (self._parquet and self._parquet.accepts(reader, added)):
             advice = "use --mode feed, or --output FOLDER/ for a file each"
             raise InputError(
                 f"{reader.source} would be written as {form.name}, but the inputs before it as "
@@ -170,9 +174,19 @@ class OutputWriter:
                 raise SettingsError(
                     "Parquet cannot be written to a terminal; give --output, or --mode feed"
                 )
-            self.parquet = ParquetWriter(self._sink, self._members, reader, self._sources)
+            self._parquet = ParquetWriter(self._sink, self._members, reader, self._sources)
         elif form.header:
             self._sink.write(form.header)
+
+
+def _named_format(path: str) -> str | None:
+    """The format that an output's name promises, if any. Raises if it is never written."""
+    suffix = plain_suffix(path)
+    if suffix in _UNWRITTEN_SUFFIXES:
+        raise SettingsError(
+            f"{path}: cannot write {suffix}; end the name in .jsonl, or the suffix of the inputs"
+        )
+    return SHARD_SUFFIXES.get(suffix)
 
 
 def kept(batch: FileBatch, verdicts: Sequence[Verdict]) -> list[int]:
