@@ -115,11 +115,9 @@ def _recoded(record: bytes, code_page: str) -> bytes:
 def _transcoded(blocks: Blocks, encoding: str) -> Blocks:
     # Either handler turns what cannot be decoded into bad UTF-8, which rejects that record alone.
     handler = "surrogatepass" if encoding.startswith("utf-") else "surrogateescape"
-    decoder = codecs.getincrementaldecoder(encoding)(handler)
     try:
-        for block in blocks:
-            yield decoder.decode(block).encode(errors=handler)
-        yield decoder.decode(b"", final=True).encode(errors=handler)
+        for text in codecs.iterdecode(blocks, encoding, handler):
+            yield text.encode(errors=handler)
     except UnicodeError as error:
         reason = getattr(error, "reason", error)
         raise UnreadableError(f"not valid {encoding} ({reason}); check --encoding") from None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -33,7 +33,6 @@ from stream_dedup.files.formats.reader import (
 from stream_dedup.files.formats.table import Quoting, TableReader
 from stream_dedup.files.formats.warc import WarcReader, wacz_blocks
 from stream_dedup.files.sources import Source, find_sources
-from stream_dedup.recorded import Remembered
 from stream_dedup.records.options import Options
 from stream_dedup.records.parser import Defaults, Parser
 
@@ -49,43 +48,37 @@ _READERS: dict[str, type[ByteReader]] = {
 }
 
 
+@dataclass
 class Inputs:
-    """Files, folders or standard input (`-`, or no path). Its methods raise InputError."""
+    """Files, folders or standard input (`-`, or no path). Its methods raise InputError.
 
-    def __init__(
-        self,
-        paths: Sequence[str],
-        options: Options,
-        *,
-        format: str = "auto",
-        encoding: str | None = None,
-        quoting: Quoting = "auto",
-        records: str | None = None,
-        warn: Callable[[str], None],
-    ) -> None:
-        self.options = options
-        self.format = format
-        self.encoding = None if encoding is None else check_encoding(encoding)
-        self.quoting = quoting
-        self.records = records
-        self.warn = warn
-        if records is not None and (not records or format not in ("auto", "json", "jsonl")):
+    `options` may be replaced until reading begins.
+    """
+
+    paths: Sequence[str]
+    options: Options
+    _: KW_ONLY
+    format: str = "auto"
+    encoding: str | None = None
+    quoting: Quoting = "auto"
+    records: str | None = None
+    warn: Callable[[str], None]
+
+    def __post_init__(self) -> None:
+        if self.encoding is not None:
+            self.encoding = check_encoding(self.encoding)
+        if self.records == "" or (self.records and self.format not in ("auto", "json", "jsonl")):
             raise SettingsError("--records needs the path of a list in a JSON file")
-        self._parsers = lru_cache(4)(self._new_parser)
-        self._parsers((), False)  # it checks the options
-        self.sources = find_sources(paths, format, options.field_paths, warn)
+        _parser(self.options, (), False)  # it checks the options
+        self.sources = find_sources(self.paths, self.format, self.options.field_paths, self.warn)
         self.has_stream = any(source.is_stream for source in self.sources)
         self.size = sum(source.status.st_size for source in self.sources)
         self.bytes_read = 0
 
-    def continue_from(self, remembered: Remembered | None, *, read_only: bool) -> None:
-        """Takes the options that were not given from a state. Call it before reading."""
-        self.options = self.options.continuing(remembered, read_only=read_only)
-        self._parsers.cache_clear()
-
     def batches(self) -> Iterator[FileBatch]:
         """All records, in order. Bad ones are in each batch's `parsed.rejected`."""
-        parsed = (pending.batch() for pending in self.pending_batches())
+        pending = self.pending_batches()
+        parsed = (FileBatch(reader, chunk, *parse()) for reader, chunk, parse in pending)
         return checked(parsed, self.warn, may_wait=False)
 
     def pending_batches(self) -> Iterator[PendingBatch]:
@@ -105,27 +98,30 @@ class Inputs:
             format = "wacz"
         if self.records and format not in (None, "json", "jsonl"):
             raise UnreadableError("--records is for JSON, and this is not")
-        if format not in ("parquet", "arrow", "wacz"):
+        if format in ("parquet", "arrow", "wacz"):
+            yield from self._read_container(source, format, blocks, start)
+        else:
             yield from self._read_stream(source, format, head, blocks)
-            return
-        with _seekable(source, blocks) as (file, size):
-            self.bytes_read = start
-            for pending in self._read_container(source, format, file):
-                if pending.chunk.lines:  # before the first record, the file's end is read
-                    reached = start + source.status.st_size * file.tell() // size
-                    self.bytes_read = max(self.bytes_read, reached)
-                yield pending
-        self.bytes_read = start + source.status.st_size
 
     def _read_container(
-        self, source: Source, format: str, file: IO[bytes]
+        self, source: Source, format: str, blocks: Blocks, start: int
     ) -> Iterator[PendingBatch]:
-        decoding = Decoding(self.encoding)
-        if format == "wacz":
-            return self._reader(WarcReader, source, decoding).read(wacz_blocks(file))
-        from stream_dedup.files.formats.columnar import ColumnarReader
+        """`start` counts the bytes of the inputs before this one."""
+        decoding, stored_bytes = Decoding(self.encoding), source.status.st_size
+        with _seekable(source, blocks) as (file, size):
+            self.bytes_read = start
+            if format == "wacz":
+                batches = self._reader(WarcReader, source, decoding).read(wacz_blocks(file))
+            else:
+                from stream_dedup.files.formats.columnar import ColumnarReader
 
-        return self._reader(ColumnarReader, source, decoding).read(file, format)
+                batches = self._reader(ColumnarReader, source, decoding).read(file, format)
+            for pending in batches:
+                if pending.chunk.lines:  # before the first record, the file's end is read
+                    reached = start + stored_bytes * file.tell() // size
+                    self.bytes_read = max(self.bytes_read, reached)
+                yield pending
+        self.bytes_read = start + stored_bytes
 
     def _read_stream(
         self, source: Source, format: str | None, head: bytes, blocks: Blocks
@@ -146,12 +142,8 @@ class Inputs:
         may_be_wrapped = not format and suffix == ".json"
         if not format:
             format = detect.detect_text(head, suffix, dict(self.options.content_fields))
-            if (
-                suffix == ".txt"
-                and format == "text"
-                and len(self.sources) == 1
-                and b"\n" in head.strip()
-            ):
+            is_lone_text = suffix == ".txt" and format == "text" and len(self.sources) == 1
+            if is_lone_text and b"\n" in head.strip():
                 raise UnreadableError(
                     "it may be one text or many; give --format text, or --format lines"
                 )
@@ -166,19 +158,20 @@ class Inputs:
         return reader.read(blocks)
 
     def _reader(self, kind: type[AnyReader], source: Source, decoding: Decoding) -> AnyReader:
-        parser = self._parsers(tuple(source.partition.items()), kind.reads_pages)
+        parser = _parser(self.options, tuple(source.partition.items()), kind.reads_pages)
         return kind(source.name, parser, decoding)
-
-    def _new_parser(self, defaults: Defaults, for_pages: bool) -> Parser:
-        options = self.options
-        if for_pages:
-            options = replace(options, text_field=(), html_field=None)
-        return Parser(options, defaults=defaults)
 
     def _counted(self, blocks: Blocks) -> Blocks:
         for block in blocks:
             self.bytes_read += len(block)
             yield block
+
+
+@lru_cache(4)
+def _parser(options: Options, defaults: Defaults, for_pages: bool) -> Parser:
+    if for_pages:
+        options = replace(options, text_field=(), html_field=None)
+    return Parser(options, defaults=defaults)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ note guard against that: a receipt for the run as a whole, which a plain retry f
 each file written, which a run finds that has other inputs as well.
 """
 
+import hashlib
 from pathlib import Path
 
 import msgspec
@@ -16,7 +17,7 @@ from stream_dedup.errors import OutputError
 from stream_dedup.features.text_options import required
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.outputs import FolderOutput, Output
-from stream_dedup.files.sources import Source, file_digest
+from stream_dedup.files.sources import Source
 from stream_dedup.migrations.receipts import complete_options
 from stream_dedup.records.options import Options
 
@@ -117,11 +118,19 @@ def _contents(inputs: Inputs) -> str:
 
 
 def _digests(output: Output) -> list[int | None]:
-    return [file_digest(Path(path)) for path in output.files]
+    return [_file_digest(path) for path in output.files]
 
 
 def _digest(source: Source) -> int | None:
-    return source.digest or file_digest(Path(source.path))
+    return source.digest or _file_digest(source.path)
+
+
+def _file_digest(path: str) -> int | None:
+    """As a Source makes it while it is read. None if there is no such file."""
+    if not Path(path).is_file():
+        return None
+    with Path(path).open("rb") as file:
+        return int(hashlib.file_digest(file, xxhash.xxh3_128).hexdigest(), 16)
 
 
 def _hashed(facts: object) -> str:

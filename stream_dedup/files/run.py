@@ -19,7 +19,7 @@ from stream_dedup.dedup.engine import Engine, Stats, read_remembered
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import InputError, OutputError, SettingsError
 from stream_dedup.files.field_check import checked
-from stream_dedup.files.formats.reader import FileBatch, Objects, PendingBatch
+from stream_dedup.files.formats.reader import FileBatch, Parsed, PendingBatch
 from stream_dedup.files.formats.revisits import Revisits
 from stream_dedup.files.inputs import Inputs
 from stream_dedup.files.outputs import Output, choose_outputs
@@ -54,13 +54,13 @@ def run(
     on_progress: Callable[[int], None],
 ) -> str:
     """Returns the summary. Over files it counts whole or not at all; on a stream, by batch."""
-    if state and not (inputs.has_stream or inputs.options.time_field):
-        inputs.options = inputs.options.defaulting(window="forever")  # a data set does not expire
-    inputs.continue_from(read_remembered(state), read_only=read_only)
-    if inputs.options.upsert and inputs.format == "lines":
+    options, is_atomic = inputs.options, not inputs.has_stream
+    if state and is_atomic and not options.time_field:
+        options = options.defaulting(window="forever")  # a data set does not expire
+    options = inputs.options = options.continuing(read_remembered(state), read_only=read_only)
+    if options.upsert and inputs.format == "lines":
         raise SettingsError("--upsert needs records with ids, and --format lines has none")
     *_, out = outputs = choose_outputs(output, dropped, rejects, inputs)
-    options, is_atomic = inputs.options, not inputs.has_stream
     is_durable = state is not None and not read_only
     has_receipt = is_durable and out.is_atomic
     sketcher, jobs = options.sketcher(), jobs or usable_cores()
@@ -100,18 +100,14 @@ def run(
 
 
 def _prepare(pool: Pool, pending: PendingBatch) -> FileBatch:
-    reader = pending.reader
+    reader, chunk, parse = pending
     has_pages = reader.reads_pages or reader.parser.options.html_field
-    if has_pages or pending.chunk.size >= _LEAST_BYTES_TO_SEND:
-        parsed, objects = pool.call(_parse_and_sketch, pending.parse)
-    else:
-        parsed, objects = _parse_and_sketch(pool.sketcher, pending.parse)
-    return FileBatch(reader, pending.chunk, parsed, objects)
+    if has_pages or chunk.size >= _LEAST_BYTES_TO_SEND:
+        return FileBatch(reader, chunk, *pool.call(_parse_and_sketch, parse))
+    return FileBatch(reader, chunk, *_parse_and_sketch(pool.sketcher, parse))
 
 
-def _parse_and_sketch(
-    sketcher: Sketcher, parse: Callable[[], tuple[Batch, Objects]]
-) -> tuple[Batch, Objects]:
+def _parse_and_sketch(sketcher: Sketcher, parse: Callable[[], Parsed]) -> Parsed:
     parsed, objects = parse()
     return prepare_or_reject(parsed, sketcher), objects
 

@@ -77,16 +77,6 @@ class Source:
         self.digest = content.intdigest()
 
 
-def file_digest(path: Path) -> int | None:
-    """None if there is no such file."""
-    if not path.is_file():
-        return None
-    source = Source(str(path.absolute()), path.stat())
-    for _ in source.blocks():
-        pass
-    return source.digest
-
-
 def _read_ready(file: FileIO) -> bytes:
     """Waits for the first bytes only. A pipe gives few at a time, and small batches are slow."""
     is_ready(file, wait=True)

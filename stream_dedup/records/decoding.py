@@ -52,7 +52,6 @@ def _float(spelling: str) -> float:
 
 
 _decode_object = msgspec.json.Decoder(Object, float_hook=_float).decode
-_decode_value = msgspec.json.Decoder(float_hook=_float).decode
 
 
 class JsonDecoder:

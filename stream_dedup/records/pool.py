@@ -14,7 +14,7 @@ from contextlib import suppress
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from queue import LifoQueue
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar, TypeVarTuple
 
 from stream_dedup.errors import StreamDedupError
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from stream_dedup.sketch.sketcher import Sketcher
 
 log = logging.getLogger(__name__)
-Arguments = ParamSpec("Arguments")
+Rest = TypeVarTuple("Rest")
 Result = TypeVar("Result")
 
 _LENGTH = struct.Struct("<Q")
@@ -96,22 +96,17 @@ class Pool:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def call(
-        self,
-        function: Callable[Concatenate["Sketcher", Arguments], Result],
-        *arguments: Arguments.args,
-        **keywords: Arguments.kwargs,
-    ) -> Result:
+    def call(self, function: Callable[["Sketcher", *Rest], Result], *arguments: *Rest) -> Result:
         """Waits for `function(sketcher, ...)`. All but the sketcher must pickle."""
         if not self.size:
-            return function(self.sketcher, *arguments, **keywords)
+            return function(self.sketcher, *arguments)
         result: Result
         try:
-            result, error = self._ask_a_child((function, arguments, keywords))
+            result, error = self._ask_a_child((function, arguments))
         except ChildDiedError:
             if not self._replaces_children:
                 raise
-            result, error = self._ask_a_child((function, arguments, keywords))
+            result, error = self._ask_a_child((function, arguments))
         if error is not None:
             raise error
         return result
@@ -167,9 +162,9 @@ def _serve(sketcher: "Sketcher", channel: socket.socket, parents_ends: list[sock
     gc.freeze()  # a collection would copy the memory that is shared with the parent
     with suppress(EOFError, OSError):
         while True:
-            function, arguments, keywords = _receive(channel)
+            function, arguments = _receive(channel)
             try:
-                reply = function(sketcher, *arguments, **keywords), None
+                reply = function(sketcher, *arguments), None
             except Exception as error:
                 _send(channel, (None, error))
             else:

@@ -6,12 +6,11 @@ from contextlib import suppress
 
 import msgspec
 
-from stream_dedup.dedup.batch import Batch
 from stream_dedup.dedup.verdict import Verdict
 from stream_dedup.errors import UnreadableError
 from stream_dedup.files.blocks import Blocks, peek
 from stream_dedup.files.formats._split import JsonSplitter, Splitter
-from stream_dedup.files.formats.reader import ByteReader, Chunk, FileBatch, Objects, PendingBatch
+from stream_dedup.files.formats.reader import ByteReader, Chunk, FileBatch, Parsed, PendingBatch
 from stream_dedup.records.decoding import Object, too_large
 
 _UP_TO_BRACKET = re.compile(rb'(?:[^"\[\]{}]++|"(?:[^"\\]++|\\.)*+")*+', re.DOTALL)
@@ -25,7 +24,7 @@ class JsonLinesReader(ByteReader):
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]:
         return self.split(blocks, Splitter())
 
-    def parse(self, chunk: Chunk) -> tuple[Batch, Objects]:
+    def parse(self, chunk: Chunk) -> Parsed:
         return self.parser.parse(chunk.records, lambda at: self.place(chunk.lines[at])), ()
 
     def whole(self, batch: FileBatch, position: int) -> Object:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import msgspec
 
@@ -28,6 +28,7 @@ from stream_dedup.records.parser import Parser, each_good
 
 Objects = Sequence[Object | DocumentError | None]
 """By position, where a reader made them and they would cost much to make again."""
+Parsed = tuple[Batch, Objects]
 
 
 @dataclass(frozen=True)
@@ -96,16 +97,12 @@ class FileBatch:
         return replace(self, chunk=self.chunk.first(position), parsed=parsed)
 
 
-@dataclass
-class PendingBatch:
+class PendingBatch(NamedTuple):
     """Reading may block, and has its own thread. `parse` pickles, to run in another process."""
 
     reader: "Reader"
     chunk: Chunk
-    parse: Callable[[], tuple[Batch, Objects]]
-
-    def batch(self) -> FileBatch:
-        return FileBatch(self.reader, self.chunk, *self.parse())
+    parse: Callable[[], Parsed]
 
 
 class Reader:
@@ -162,7 +159,7 @@ class ByteReader(Reader, ABC):
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]: ...
 
     @abstractmethod
-    def parse(self, chunk: Chunk) -> tuple[Batch, Objects]: ...
+    def parse(self, chunk: Chunk) -> Parsed: ...
 
     def pending(self, chunk: Chunk) -> PendingBatch:
         return PendingBatch(self, chunk, partial(self.parse, chunk))
@@ -202,7 +199,7 @@ def parse_columns(
     lines: Sequence[int],
     columns: Mapping[str, list[Any]],
     errors: Mapping[int, str],
-) -> tuple[Batch, Objects]:
+) -> Parsed:
     """For tables and Parquet. It is here so that child processes need not load pyarrow."""
     rows: list[Any] = [{} for _ in lines]
     for name, values in columns.items():
@@ -215,7 +212,7 @@ def parse_columns(
     return parser.parse_objects(rows, lambda at: f"{source}:{lines[at]}"), ()
 
 
-def _nothing_parsed(cause: str | None) -> tuple[Batch, Objects]:
+def _nothing_parsed(cause: str | None) -> Parsed:
     return Batch([], rejected=[] if cause is None else [(0, cause)]), ()
 
 
@@ -229,7 +226,7 @@ class LinesReader(ByteReader):
     def read(self, blocks: Blocks) -> Iterator[PendingBatch]:
         return self.split(blocks, Splitter())
 
-    def parse(self, chunk: Chunk) -> tuple[Batch, Objects]:
+    def parse(self, chunk: Chunk) -> Parsed:
         ids = [self.place(line) for line in chunk.lines]
 
         def as_object(record: bytes, at: int) -> Object:

@@ -14,7 +14,7 @@ from itertools import chain
 from typing import IO, NamedTuple, cast
 from urllib.parse import urlsplit
 
-from stream_dedup.dedup.batch import UNDATED, Batch
+from stream_dedup.dedup.batch import UNDATED
 from stream_dedup.errors import DocumentError, UnreadableError
 from stream_dedup.features.charset import decode_page, require_extractor, starts_page
 from stream_dedup.features.document import Html
@@ -27,7 +27,7 @@ from stream_dedup.files.blocks import (
     unpacked,
 )
 from stream_dedup.files.formats.detect import CONTROL_BYTE
-from stream_dedup.files.formats.reader import ByteReader, Chunk, Form, Objects, PendingBatch
+from stream_dedup.files.formats.reader import ByteReader, Chunk, Form, Parsed, PendingBatch
 from stream_dedup.records.decoding import Object, check_size, too_large
 from stream_dedup.records.times import parse_time
 
@@ -74,7 +74,7 @@ class WarcReader(ByteReader):
                 yield from self._up_to_next_record(number, f"the record{cause}", buffer, blocks)
             number += 1
 
-    def parse(self, chunk: Chunk) -> tuple[Batch, Objects]:
+    def parse(self, chunk: Chunk) -> Parsed:
         objects = [self._page(record) for record in chunk.records]
         pages = [at for at, page in enumerate(objects) if page is not None]
         found = [page for page in objects if page is not None]
