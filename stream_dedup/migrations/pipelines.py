@@ -30,7 +30,6 @@ from stream_dedup.kafka.client.group import Group
 from stream_dedup.kafka.client.producer import TransactionalProducer, open_producer
 from stream_dedup.kafka.client.retrying import run_together
 from stream_dedup.kafka.errors import PipelineError
-from stream_dedup.kafka.worker.commit_order import run_relay
 from stream_dedup.kafka.worker.formats import (
     PROGRESS_HEADER,
     VERSION,
@@ -39,7 +38,6 @@ from stream_dedup.kafka.worker.formats import (
     decode,
 )
 from stream_dedup.kafka.worker.inputs import InputRecord
-from stream_dedup.kafka.worker.membership import Assignment
 from stream_dedup.kafka.worker.pipeline import (
     Pipeline,
     find_metadata,
@@ -183,21 +181,6 @@ async def _retire_sketched(settings: WorkerSettings, cluster: Cluster) -> None:
     log.info("topic %s is no longer needed, and may be deleted", settings.sketched)
 
 
-class _LeftoverWorker(Worker):
-    """Runs its shards as any worker does. The owner of shard 0 sends the leftovers."""
-
-    async def _run_relay(self, assignment: Assignment) -> None:
-        shared = self._pipeline, assignment, self._input_sketcher, self._limit, self._guard
-        relay = _LeftoverRelay(*shared, self._stats, {})
-
-        async def attempt(cluster: Cluster) -> None:
-            left = await _left_to_send(self._settings, cluster)
-            await run_relay(relay, cluster, left if 0 in assignment.tasks.shards else [])
-
-        while True:
-            await self._retry("relay", "sketch", lambda now: now is assignment, attempt)
-
-
 class _Envelope(msgspec.Struct, array_like=True):
     """The start of the last header of a record in `<name>-sketched`: where the record came from."""
 
@@ -214,6 +197,10 @@ class _Leftover(InputRecord, kw_only=True):
 class _LeftoverRelay(Relay):
     """Reads `<name>-sketched`, and turns its records back into input records."""
 
+    async def partitions(self, cluster: Cluster) -> list[TopicPartition]:
+        left = await _left_to_send(self._settings, cluster)
+        return left if 0 in self._assignment.tasks.shards else []
+
     def _input_records(self, partition: TopicPartition, records: list[Record]) -> list[InputRecord]:
         topic = next(iter(self.pipeline.metadata.inputs))  # version 1 had one
         inputs: list[InputRecord] = []
@@ -228,3 +215,9 @@ class _LeftoverRelay(Relay):
 
     def _offsets_after(self, records: list[Any]) -> Offsets:
         return {each.read_from: each.record.offset + 1 for each in records}
+
+
+class _LeftoverWorker(Worker):
+    """Runs its shards as any worker does. The owner of shard 0 sends the leftovers."""
+
+    relay_type = _LeftoverRelay

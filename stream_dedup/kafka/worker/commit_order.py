@@ -49,7 +49,7 @@ async def run_relay(relay: Relay, cluster: Cluster, partitions: list[TopicPartit
         offsets = await relay.committed_offsets(cluster, partitions)
         async with (
             open_fetcher(cluster, partitions) as fetcher,
-            open_shard_client(cluster, relay.pipeline, relay.limit) as shard_client,
+            open_shard_client(cluster, relay.pipeline) as shard_client,
             aclosing(relay),
         ):
             await relay.seek(cluster, fetcher, offsets)

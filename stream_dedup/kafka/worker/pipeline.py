@@ -17,6 +17,7 @@ from stream_dedup.kafka.client.producer import open_producer
 from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import OtherRuleError, PipelineError
 from stream_dedup.kafka.worker.formats import VERSION, PipelineMetadata, decode
+from stream_dedup.kafka.worker.pacing import TransactionLimit
 from stream_dedup.kafka.worker.settings import Start, WorkerSettings
 from stream_dedup.kafka.worker.topics import (
     Topics,
@@ -38,6 +39,8 @@ class Pipeline:
     metadata: PipelineMetadata
     topics: Topics
     input_ids: dict[str, str | None] = field(default_factory=dict)
+    limit: TransactionLimit = field(default_factory=TransactionLimit)
+    """One for the relay and all shards, since a quota counts all of our bytes."""
 
     @property
     def id(self) -> str:

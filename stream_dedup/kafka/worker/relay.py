@@ -29,7 +29,7 @@ from stream_dedup.kafka.worker.inputs import InputRecord, InputSketcher, input_r
 from stream_dedup.kafka.worker.membership import Assignment
 from stream_dedup.kafka.worker.offset_guard import OffsetGuard
 from stream_dedup.kafka.worker.output import Output, choose_output
-from stream_dedup.kafka.worker.pacing import Pacer, TransactionLimit
+from stream_dedup.kafka.worker.pacing import Pacer
 from stream_dedup.kafka.worker.pipeline import Pipeline, lost_offsets
 from stream_dedup.kafka.worker.shard_client import PendingBatch
 from stream_dedup.kafka.worker.stats import OutputSummary, TaskStats, WorkerStats
@@ -52,12 +52,11 @@ class Relay:
         pipeline: Pipeline,
         assignment: Assignment,
         input_sketcher: InputSketcher,
-        limit: TransactionLimit,
         guard: OffsetGuard,
         stats: WorkerStats,
         task_stats: Mapping[TopicPartition, TaskStats],
     ) -> None:
-        self.pipeline, self.limit = pipeline, limit
+        self.pipeline, self._limit = pipeline, pipeline.limit
         self.group, self.member = pipeline.settings.name, assignment.member
         self.transactional_id = assignment.worker
         self.seal = Seal(TopicPartition(pipeline.settings.replies, 0), assignment.require_lease)
@@ -70,6 +69,9 @@ class Relay:
         self._began = 0.0  # when the latest transaction did
         self._silent_until = 0.0
         self._reading_ahead: asyncio.Task[Any] | None = None
+
+    async def partitions(self, cluster: Cluster) -> list[TopicPartition]:
+        return self._assignment.inputs
 
     async def fence_departed(self, cluster: Cluster, partitions: list[TopicPartition]) -> None:
         """Ends the open transactions of the partitions' earlier owners, if those have left.
@@ -137,9 +139,9 @@ class Relay:
 
     def started(self) -> None:
         """Reports what `seek` found, once the positions that it chose have been committed."""
-        for own in self._task_stats.values():
-            own.state = "running"
         for at, position in self._submitted.items():
+            if own := self._task_stats.get(at):
+                own.state = "running"
             if lost := range(self._resumed_from[at], position):
                 self._stats.skipped_offsets += len(lost)
                 log.error(
@@ -183,7 +185,7 @@ class Relay:
 
     def _fetch_bytes(self) -> int:
         """The limit counts memory, of which small records take far more than their bytes."""
-        return self.limit.bytes * self._mean_size // (self._mean_size + _OVERHEAD_BYTES)
+        return self._limit.bytes * self._mean_size // (self._mean_size + _OVERHEAD_BYTES)
 
     def _output(self) -> Output:
         return choose_output(self._settings, self.pipeline.topics)
@@ -214,7 +216,7 @@ class Relay:
         """Cuts batches lazily, so that each follows the transaction limit of its moment."""
         start = 0
         while True:
-            end, size, most = start, 0, self.limit.bytes
+            end, size, most = start, 0, self._limit.bytes
             while end < len(records) and size < most:
                 size += records[end].record.size + _OVERHEAD_BYTES
                 end += 1
@@ -252,13 +254,13 @@ class Relay:
             earlier = self.refused.get(record.source, record)  # that one knows what to withdraw
             earlier.reject_without_payload = record.reject_without_payload
             self.refused[record.source] = earlier
-        self.limit.shrink()  # so that a stream of them cannot keep every transaction failing
+        self._limit.shrink()  # so that a stream of them cannot keep every transaction failing
 
     def committed(
         self, batches: list[PendingBatch], offsets: Offsets, written: OutputSummary
     ) -> None:
         """Publishes the counts of a transaction that has been committed."""
-        self.limit.used(sum(batch.size for batch in batches), self._began)
+        self._limit.used(sum(batch.size for batch in batches), self._began)
         epochs = self.leader_epochs(offsets)
         self._guard.observe({at: Committed(end, "", epochs[at]) for at, end in offsets.items()})
         self._report(written)

@@ -30,7 +30,6 @@ from stream_dedup.kafka.worker.formats import (
     decode,
 )
 from stream_dedup.kafka.worker.inputs import InputRecord
-from stream_dedup.kafka.worker.pacing import TransactionLimit
 from stream_dedup.kafka.worker.pipeline import Pipeline
 
 _TRANSACTIONS_IN_FLIGHT = 4
@@ -67,10 +66,8 @@ class ShardClient:
     the relay restarts from the committed offsets with a new client.
     """
 
-    def __init__(
-        self, cluster: Cluster, pipeline: Pipeline, limit: TransactionLimit, replies: Fetcher
-    ) -> None:
-        self._pipeline, self._limit, self._replies = pipeline, limit, replies
+    def __init__(self, cluster: Cluster, pipeline: Pipeline, replies: Fetcher) -> None:
+        self._pipeline, self._limit, self._replies = pipeline, pipeline.limit, replies
         self._settings = settings = pipeline.settings
         self._producer = Producer(cluster)
         self._epoch = self._sequence = -1
@@ -243,9 +240,7 @@ def _encode(request: Request) -> bytes:
 
 
 @asynccontextmanager
-async def open_shard_client(
-    cluster: Cluster, pipeline: Pipeline, limit: TransactionLimit
-) -> AsyncIterator[ShardClient]:
+async def open_shard_client(cluster: Cluster, pipeline: Pipeline) -> AsyncIterator[ShardClient]:
     async with open_fetcher(cluster, pipeline.topics.replies.every_partition, "replies") as replies:
         replies.positions = dict(replies.ends)
-        yield ShardClient(cluster, pipeline, limit, replies)
+        yield ShardClient(cluster, pipeline, replies)

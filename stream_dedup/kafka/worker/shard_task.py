@@ -29,7 +29,6 @@ from stream_dedup.kafka.client.producer import Packed, Producer
 from stream_dedup.kafka.client.retrying import RetriableError
 from stream_dedup.kafka.errors import PipelineError
 from stream_dedup.kafka.worker.assignor import Claim
-from stream_dedup.kafka.worker.pacing import TransactionLimit
 from stream_dedup.kafka.worker.pipeline import Pipeline
 from stream_dedup.kafka.worker.shard import Shard
 from stream_dedup.kafka.worker.state_folder import StateFolder
@@ -50,13 +49,7 @@ class ShardTask:
     """Lasts while the worker has the shard in either role, so that a promotion reopens nothing."""
 
     def __init__(
-        self,
-        number: int,
-        pipeline: Pipeline,
-        folder: StateFolder,
-        memory: int,
-        limit: TransactionLimit,
-        worker_stats: WorkerStats,
+        self, number: int, pipeline: Pipeline, folder: StateFolder, memory: int, stats: WorkerStats
     ) -> None:
         self._settings = settings = pipeline.settings
         self.number, self.group, self.stats = number, settings.name, TaskStats()
@@ -68,7 +61,7 @@ class ShardTask:
         """The attempts that have failed since it last got work done. The worker counts them."""
         self._changelog = TopicPartition(settings.changelog, number)
         self._pipeline, self._folder = pipeline, folder
-        self._limit, self._worker_stats = limit, worker_stats
+        self._limit, self._worker_stats = pipeline.limit, stats
         self._shard = Shard(folder.shard(number), number, pipeline, memory)
         self._thread = ThreadPoolExecutor(1, f"shard-{number}")
         self._rebuilding = self._is_open = False

@@ -21,7 +21,6 @@ from stream_dedup.kafka.worker.inputs import InputSketcher
 from stream_dedup.kafka.worker.membership import Assignment, Membership
 from stream_dedup.kafka.worker.monitor import LagMonitor
 from stream_dedup.kafka.worker.offset_guard import OffsetGuard
-from stream_dedup.kafka.worker.pacing import TransactionLimit
 from stream_dedup.kafka.worker.pipeline import (
     Pipeline,
     initialise_inputs,
@@ -91,7 +90,6 @@ class Worker:
         self._input_sketcher = InputSketcher(
             self._settings.parser, process.pool, is_routed=self._settings.shards_by_content
         )
-        self._limit = TransactionLimit()  # one for all, since a quota counts all of our bytes
         self._membership = Membership(
             self._settings, self.phase, self._subscription, self._stop_relay
         )
@@ -159,9 +157,7 @@ class Worker:
         for shard in self._shards.values():
             await shard.resize(memory)
         for number in roles.keys() - self._shards.keys():
-            self._shards[number] = ShardTask(
-                number, self._pipeline, self._folder, memory, self._limit, stats
-            )
+            self._shards[number] = ShardTask(number, self._pipeline, self._folder, memory, stats)
         for number in roles.keys() - self._running.keys():
             self._shards[number].set_role(is_active=roles[number])
             self._running[number] = self._group.create_task(self._run_shard(self._shards[number]))
@@ -180,12 +176,12 @@ class Worker:
         )
 
     async def _run_relay(self, assignment: Assignment) -> None:
-        shared = self._pipeline, assignment, self._input_sketcher, self._limit, self._guard
-        relay = self.relay_type(*shared, self._stats, self._inputs)
+        shared = self._input_sketcher, self._guard, self._stats, self._inputs
+        relay = self.relay_type(self._pipeline, assignment, *shared)
 
         async def attempt(cluster: Cluster) -> None:
             try:
-                await run_relay(relay, cluster, assignment.inputs)
+                await run_relay(relay, cluster, await relay.partitions(cluster))
             finally:
                 for own in self._inputs.values():
                     own.state = "starting"
@@ -233,7 +229,8 @@ class Worker:
             if isinstance(error, RequestTimeoutError) or (
                 isinstance(error, BrokerError) and error.code in _TRANSACTION_TIMED_OUT
             ):
-                self._limit.shrink()  # the transaction may have been too large to end in time
+                # The transaction may have been too large to end in time.
+                self._pipeline.limit.shrink()
 
         await retry_forever(activity, attempt, count)
 
@@ -258,7 +255,7 @@ class Worker:
             self._membership.request_rebalance()
 
     def _throttled(self, seconds: float) -> None:
-        self._limit.throttled(seconds)
+        self._pipeline.limit.throttled(seconds)
         self._stats.throttled_seconds += seconds
 
     async def _stop_relay(self) -> None:
