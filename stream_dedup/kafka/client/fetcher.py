@@ -16,7 +16,7 @@ from stream_dedup.kafka.client.admin import Offsets
 from stream_dedup.kafka.client.batches import IncomingBatch, is_compressed, unpack
 from stream_dedup.kafka.client.cluster import Answers, Cluster, by_topic
 from stream_dedup.kafka.client.codes import BrokerError, Code
-from stream_dedup.kafka.client.retrying import RetriableError
+from stream_dedup.kafka.client.retrying import RetriableError, stop
 from stream_dedup.kafka.client.settings import Address
 
 _READ_COMMITTED = 1
@@ -134,10 +134,7 @@ class Fetcher:
         return {at: some for at, some in records.items() if some}
 
     async def close(self) -> None:
-        tasks = [task for task, _ in self._fetches.values()]
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await stop(*(task for task, _ in self._fetches.values()))
 
     async def prefetch(self, most_bytes: int, wanted: Collection[TopicPartition]) -> None:
         """Starts a fetch from each broker that has none running. `read` returns the records."""

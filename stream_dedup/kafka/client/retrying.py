@@ -87,7 +87,7 @@ async def run_together(*activities: Coroutine[Any, Any, None]) -> None:
         await stop(*tasks)
 
 
-async def stop(*tasks: asyncio.Task[None]) -> None:
+async def stop(*tasks: asyncio.Task[Any]) -> None:
     """Cancels the tasks, and waits for their clean-up even if the caller is cancelled too."""
     for task in tasks:
         task.cancel()

@@ -7,6 +7,7 @@ import asyncio
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
 
 from aiokafka import TopicPartition
 
@@ -20,22 +21,18 @@ from stream_dedup.kafka.worker.stats import TaskStats, WorkerStats
 _POLL_SECONDS, _LONGEST_POLL_SECONDS = 2, 5
 
 
+@dataclass
 class LagMonitor:
     """Sets `lag` of the partitions that `watched` returns, and the times of last progress.
 
     The relay counts as one task, since it holds back a partition that is ahead of the others.
     """
 
-    def __init__(
-        self,
-        settings: WorkerSettings,
-        stats: WorkerStats,
-        watched: Callable[[], Mapping[TopicPartition, TaskStats]],
-        guard: OffsetGuard,
-    ) -> None:
-        self._settings, self._stats, self._watched = settings, stats, watched
-        self._guard = guard
-        self._committed: Offsets = {}
+    settings: WorkerSettings
+    stats: WorkerStats
+    watched: Callable[[], Mapping[TopicPartition, TaskStats]]
+    guard: OffsetGuard
+    _committed: Offsets = field(default_factory=dict, init=False)
 
     async def run(self, cluster: Cluster) -> None:
         """Polls until an error. While it cannot, the time since the last progress grows."""
@@ -43,13 +40,13 @@ class LagMonitor:
             # A poll that cannot end, as for a deleted topic, must not hold up the next.
             with suppress(TimeoutError):
                 async with asyncio.timeout(_LONGEST_POLL_SECONDS):
-                    await self._guard.poll(cluster)
+                    await self.guard.poll(cluster)
                     await self._poll(cluster)
             await asyncio.sleep(min(_POLL_SECONDS, cluster.client.metadata_max_age_ms / 1000))
 
     async def _poll(self, cluster: Cluster) -> None:
-        tasks, now = self._watched(), time.monotonic()
-        found = await admin.committed(cluster, self._settings.name, tasks, stable=False)
+        tasks, now = self.watched(), time.monotonic()
+        found = await admin.committed(cluster, self.settings.name, tasks, stable=False)
         ends = await admin.end_offsets(cluster, tasks, stable=False)
         positions = {at: found[at].offset if at in found else 0 for at in tasks}
         moved = {
@@ -63,9 +60,9 @@ class LagMonitor:
             positions[at] = max(positions[at], firsts[at])
             if positions[at] >= stable_end:
                 waiting.remove(at)
-        inputs = {at for at in tasks if at.topic != self._settings.requests}
+        inputs = {at for at in tasks if at.topic != self.settings.requests}
         if inputs & moved or not inputs & waiting:
-            self._stats.relay_advanced_at = now
+            self.stats.relay_advanced_at = now
         for at, task in tasks.items():
             task.lag = max(ends[at] - positions[at], 0)
             if at in moved or at not in waiting:

@@ -18,6 +18,7 @@ from stream_dedup.locks import lock, unlock
 log = logging.getLogger(__name__)
 
 _METADATA_FILE = "worker.json"
+_decode = msgspec.json.Decoder(FolderMetadata).decode
 
 
 class StateFolder:
@@ -36,9 +37,7 @@ class StateFolder:
             raise StateMismatchError(f"state {path} is not a worker's; use another folder")
         # Without a label nothing is lost: each shard's checkpoint names its pipeline too.
         with suppress(FileNotFoundError, msgspec.DecodeError, UnicodeError):
-            metadata = msgspec.json.decode(
-                (path / _METADATA_FILE).read_bytes(), type=FolderMetadata
-            )
+            metadata = _decode((path / _METADATA_FILE).read_bytes())
             if metadata.name != self._metadata.name:
                 raise StateMismatchError(
                     f"state {path} belongs to pipeline {metadata.name}, not {self._metadata.name}; "
@@ -124,7 +123,7 @@ class StateFolder:
 def standby_folders(path: Path) -> list[str]:
     """Names the shards in a worker's --state that were standbys at its latest assignment."""
     with suppress(OSError, msgspec.DecodeError, UnicodeError):
-        metadata = msgspec.json.decode((path / _METADATA_FILE).read_bytes(), type=FolderMetadata)
+        metadata = _decode((path / _METADATA_FILE).read_bytes())
         return [f"shard-{number}" for number in metadata.standbys]
     return []
 

@@ -20,9 +20,9 @@ from stream_dedup.hosting import host
 from stream_dedup.hosting.metrics import health_routes, metric
 from stream_dedup.kafka.client import admin
 from stream_dedup.kafka.client._records import Record
-from stream_dedup.kafka.client.cluster import Cluster
+from stream_dedup.kafka.client.cluster import Cluster, retry_on_cluster
 from stream_dedup.kafka.client.fetcher import Fetcher, LogTruncatedError, open_fetcher
-from stream_dedup.kafka.client.retrying import RetriableError, retry_forever, run_together
+from stream_dedup.kafka.client.retrying import RetriableError, run_together
 from stream_dedup.kafka.client.settings import ClientSettings
 from stream_dedup.records.parser import key_text
 from stream_dedup.serve.api import Api, Limits, Refusal
@@ -105,7 +105,8 @@ class Follower:
 
     async def run(self) -> None:
         """Until cancelled, or until a StreamDedupError."""
-        await run_together(retry_forever("following the feed", self._follow), self._await_failure())
+        following = retry_on_cluster("following the feed", self._client, self._follow)
+        await run_together(following, self._await_failure())
 
     async def read(self, query: Callable[[FeedStore], _Answer]) -> _Answer:
         """An error of the store ends `run`."""
@@ -118,27 +119,26 @@ class Follower:
     async def _await_failure(self) -> None:
         raise await self._store_failures.get()
 
-    async def _follow(self) -> None:
-        with Cluster(self._client) as cluster:
-            feed = await self._find_feed(cluster)
-            partitions = [TopicPartition(self._topic, n) for n in range(feed.partitions)]
-            async with open_fetcher(cluster, partitions) as fetcher:
-                self._resume(feed, fetcher)
-                self._is_connected = True
-                try:
-                    await self._measure_lag(cluster, partitions)
-                    log.info("following %s, %s offsets behind", self._topic, f"{self.lag:,}")
-                    await fetcher.validate(partitions)
-                    await run_together(
-                        self._watch(cluster, feed, fetcher),
-                        self._poll_lag(cluster, partitions),
-                        self._copy(fetcher),
-                    )
-                except LogTruncatedError as error:
-                    self._erase(f"has lost events that were read ({error})")
-                    raise
-                finally:
-                    self._is_connected = False
+    async def _follow(self, cluster: Cluster) -> None:
+        feed = await self._find_feed(cluster)
+        partitions = [TopicPartition(self._topic, n) for n in range(feed.partitions)]
+        async with open_fetcher(cluster, partitions) as fetcher:
+            self._resume(feed, fetcher)
+            self._is_connected = True
+            try:
+                await self._measure_lag(cluster, partitions)
+                log.info("following %s, %s offsets behind", self._topic, f"{self.lag:,}")
+                await fetcher.validate(partitions)
+                await run_together(
+                    self._watch(cluster, feed, fetcher),
+                    self._poll_lag(cluster, partitions),
+                    self._copy(fetcher),
+                )
+            except LogTruncatedError as error:
+                self._erase(f"has lost events that were read ({error})")
+                raise
+            finally:
+                self._is_connected = False
 
     async def _find_feed(self, cluster: Cluster) -> _Feed:
         topic = (await admin.describe_expected(cluster, [self._topic])).get(self._topic)
