@@ -19,6 +19,4 @@ class Extractor:
 BY_WORD: Extractor
 
 class PinnedDocuments:
-    has_pages: bool
     def __init__(self, extractor: Extractor, documents: Iterable[Document]) -> None: ...
-    def capsule(self) -> object: ...

@@ -12,98 +12,12 @@ from stream_dedup.features.text_options import PLAIN
 from stream_dedup.features.weighted_set import WeightedSet
 from stream_dedup.features.word_classes import listed_words
 
-from cpython.pycapsule cimport PyCapsule_New
 from cpython.unicode cimport PyUnicode_DATA, PyUnicode_GET_LENGTH, PyUnicode_KIND
-from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 cdef extern from "Python.h":
     bint PyUnicode_IS_ASCII(object text)
-
-cdef extern from "features/documents.h" nogil:
-    const char* DOCUMENTS_CAPSULE
-
-    cdef enum weighting:
-        BY_COUNT, BINARY, BY_LOG
-
-    ctypedef struct Buffer:
-        uint8_t* u8
-        uint32_t* u32
-
-    ctypedef struct Characters:
-        const uint32_t* entries
-        const uint32_t* replacements
-        const uint8_t* cases
-        bint with_symbols, without_accents, by_character
-
-    ctypedef struct Rewrites:
-        const void* entities
-        size_t entity_count
-        bint quotes, links, mentions, hyphens
-
-    ctypedef struct IdfLookup:
-        const uint64_t* hashes
-        const float* weights
-        const uint32_t* directory
-        int shift
-        float unseen
-
-    ctypedef struct ListedWords:
-        const uint64_t* slots
-        uint64_t multiplier
-
-    ctypedef struct Rules:
-        Rewrites rewrites
-        Characters characters
-        IdfLookup idf
-        ListedWords listed
-        bint merges_numbers
-        size_t shingle
-        weighting weighting
-        uint64_t scatter
-
-    ctypedef struct Text:
-        const void* data
-        size_t length
-        int width
-
-    ctypedef struct Field:
-        Text text
-        double weight
-        bint is_minor
-
-    ctypedef struct SetView:
-        const uint64_t* hashes
-        const double* weights
-        size_t count
-
-    ctypedef struct Document:
-        size_t first_field, end_field
-        SetView given
-        size_t blocks
-        bint is_page
-        Text heading, title, other_text
-        uint32_t site, own_text_hash
-        SetView images
-
-    ctypedef struct Documents:
-        const Rules* rules
-        Field* fields
-        Document* each
-        size_t count
-
-    ctypedef struct Folded:
-        Buffer bytes
-
-    ctypedef struct Features:
-        Buffer edges
-        Folded folded
-
-    bint reserve(Buffer* buffer, size_t count, size_t each)
-    bint read_document(const Documents*, size_t position, Features*, SetView* found, void* counts)
-    bint read_words(const Rules*, Features* scratch, Text text, size_t* count)
-    void free_features(Features* scratch)
 
 
 cdef const void* address(array, dtype, list keep) except? NULL:
@@ -172,19 +86,15 @@ cdef class Extractor:
         cdef Features scratch
         memset(&scratch, 0, sizeof(Features))
         cdef SetView found
-        cdef uint64_t[::1] hashes
-        cdef double[::1] weights
         try:
             with nogil:
                 if not read_document(&pinned.documents, 0, &scratch, &found, NULL):
                     raise MemoryError
-            hashes, weights = np.empty(found.count, np.uint64), np.empty(found.count, np.float64)
-            if found.count:
-                memcpy(&hashes[0], found.hashes, found.count * sizeof(uint64_t))
-                memcpy(&weights[0], found.weights, found.count * sizeof(double))
+            hashes = bytearray((<char*>found.hashes)[: found.count * sizeof(uint64_t)])
+            weights = bytearray((<char*>found.weights)[: found.count * sizeof(double)])
         finally:
             free_features(&scratch)
-        return WeightedSet(hashes.base, weights.base)
+        return WeightedSet(np.frombuffer(hashes, np.uint64), np.frombuffer(weights, np.float64))
 
     def words(self, str text not None):
         """The text's words as they are hashed."""
@@ -205,12 +115,6 @@ BY_WORD = Extractor(1, "count", PLAIN)
 
 cdef class PinnedDocuments:
     """Checks documents, and keeps their texts and arrays alive while C code reads them."""
-
-    cdef Documents documents
-    cdef Buffer fields
-    cdef size_t field_count
-    cdef list kept
-    cdef readonly bint has_pages
 
     def __cinit__(self, Extractor extractor not None, documents):
         cdef tuple given = tuple(documents)  # another thread may empty the caller's list
@@ -244,10 +148,6 @@ cdef class PinnedDocuments:
     def __dealloc__(self):
         free(self.documents.each)
         free(self.fields.u8)
-
-    def capsule(self):
-        """The `Documents` of documents.h, valid for as long as this object lives."""
-        return PyCapsule_New(&self.documents, DOCUMENTS_CAPSULE, NULL)
 
     cdef add_fields(self, Py_ssize_t position, document):
         if isinstance(document, Page) and document.digest:

@@ -1,12 +1,10 @@
 /* The C interface of this package: a list of documents, read one weighted set at a time.
  *
- * _extract.pyx fills the list and hands it over in a capsule. Reading needs no GIL.
+ * `PinnedDocuments` in _extract.pyx fills the list. Reading needs no GIL.
  */
 #pragma once
 
 #include "features.h"
-
-#define DOCUMENTS_CAPSULE "stream_dedup.features.Documents"
 
 typedef struct {
     const uint64_t *hashes;
@@ -79,24 +77,21 @@ static inline bool read_figures(const Documents *documents, size_t position, Fea
     return true;
 }
 
-/* Likewise for the words of the heading of a document that has fields, in order and without
- * weights: a page's own heading, the first of several fields, or a text's first line with words. */
+/* As `read_words`, for the heading of a document that has fields: a page's own heading, the first
+ * of several fields, or a text's first line with words. */
 static inline bool read_heading(const Documents *documents, size_t position, Features *scratch,
-                                SetView *found) {
+                                size_t *found) {
     const Document *document = documents->each + position;
     Text text = document->is_page ? document->heading : documents->fields[document->first_field].text;
     bool by_line = !document->is_page && document->end_field - document->first_field == 1;
-    found->count = 0;
-    for (size_t start = 0, end; start <= text.length && !found->count; start = end + 1) {
-        for (end = by_line ? start : text.length; end < text.length; end++) {
-            uint32_t c = character_at(text.data, text.width, end);
-            if (c == '\n' || c == '\r') break;
-        }
+    *found = 0;
+    for (size_t start = 0, end; start <= text.length && !*found; start = end + 1) {
+        end = by_line ? start : text.length;
+        while (end < text.length && !is_line_end(character_at(text.data, text.width, end))) end++;
         Text line = {(const char *)text.data + start * (text.width ? text.width : 1), end - start,
                      text.width};
-        if (!read_words(documents->rules, scratch, line, &found->count)) return false;
+        if (!read_words(documents->rules, scratch, line, found)) return false;
     }
-    found->hashes = scratch->hashes.u64;
     return true;
 }
 

@@ -9,15 +9,9 @@ enum { NARROW_BLOCK = 32 };
 /* Copies a block of characters as bytes, and says whether they were all ASCII. */
 static inline bool copy_ascii(Text text, size_t first, uint8_t *restrict out) {
     uint32_t bits = 0;
-    if (text.width == 4) {
-        const uint32_t *data = (const uint32_t *)text.data + first;
-        for (int i = 0; i < NARROW_BLOCK; i++) bits |= data[i], out[i] = data[i];
-    } else if (text.width == 2) {
-        const uint16_t *data = (const uint16_t *)text.data + first;
-        for (int i = 0; i < NARROW_BLOCK; i++) bits |= data[i], out[i] = data[i];
-    } else {
-        const uint8_t *data = (const uint8_t *)text.data + first;
-        for (int i = 0; i < NARROW_BLOCK; i++) bits |= data[i], out[i] = data[i];
+    for (int i = 0; i < NARROW_BLOCK; i++) {
+        uint32_t c = character_at(text.data, text.width, first + i);
+        bits |= c, out[i] = c;
     }
     return bits < 0x80;
 }

@@ -24,27 +24,7 @@ import numpy as np
 from stream_dedup.errors import StateDamagedError
 from stream_dedup.sketch.parts import DIFFERENCES, Part
 
-from stream_dedup.sketch._row cimport (
-    ROW_SAMPLES_AT,
-    Layout,
-    Parts,
-    content_guard,
-    estimate,
-    facts_digest,
-    first_scale,
-    heading_digest,
-    heading_has_words,
-    layout_of,
-    particulars,
-    parts_in,
-    rank_of,
-    read_parts,
-    row_difference,
-    row_fingerprint,
-    row_scale,
-    row_weight,
-    surroundings_digest,
-)
+from stream_dedup.sketch._row cimport *
 
 cdef extern from *:
     void prefetch "__builtin_prefetch"(const void*) noexcept nogil
@@ -265,7 +245,7 @@ cdef bytes TIME_MARK = bytes([Part.TIME])
 
 cdef bytes with_time(bytes parts, int64_t time, int64_t stamp):
     """An entry's parts with this as its own time, which is left out if it is the stamp."""
-    cdef const uint8_t* earlier = parts_in(parts).time
+    cdef const uint8_t* earlier = <const uint8_t*> parts_in(parts).time
     cdef Py_ssize_t at
     if earlier:
         at = earlier - <const uint8_t*> parts

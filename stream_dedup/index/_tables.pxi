@@ -44,7 +44,7 @@ cdef class Keys:
         cdef int first = 0 if self.every_scale else self.layout.scales // 2
         cdef int last = self.layout.scales - 1 if self.every_scale else first
         cdef int count = self._write(sketch, scope, first, last, keys)
-        self._write_heading(parts.heading, scope, keys + count - 1)
+        self._write_heading(parts, scope, keys + count - 1)
         return count + write_particulars(parts, scope, keys + count)
 
     cdef int to_search(
@@ -64,16 +64,15 @@ cdef class Keys:
         if first > last:  # only a damaged sketch
             return self._write(sketch, scope, 0, -1, keys)
         cdef int count = self._write(sketch, scope, first, last, keys)
-        count += self._write_heading(parts.heading, scope, keys + count)
+        count += self._write_heading(parts, scope, keys + count)
         return count + write_particulars(parts, scope, keys + count)
 
-    cdef bint _write_heading(
-        self, const uint8_t* heading, uint64_t scope, uint64_t* key
-    ) noexcept nogil:
+    cdef bint _write_heading(self, const Parts* parts, uint64_t scope, uint64_t* key) noexcept nogil:
         """Says whether it has a key."""
-        if self.bands < FEWEST_BANDS_FOR_HEADING or not heading_has_words(heading):
+        cdef const Heading* heading = <Heading*> parts.heading
+        if self.bands < FEWEST_BANDS_FOR_HEADING or not heading or not heading.words[0]:
             return False
-        key[0] = as_key(mix(heading_digest(heading) + mix(scope + BAND_STEP)))
+        key[0] = as_key(mix(heading.digest + mix(scope + BAND_STEP)))
         return True
 
     cdef int _write(

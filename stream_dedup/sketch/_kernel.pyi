@@ -8,7 +8,6 @@ from stream_dedup.sketch.settings import SketchSettings
 PATHS: tuple[str, ...]
 
 class Kernel:
-    guards_texts: bool
     def __init__(self, settings: SketchSettings, path: str = ...) -> None: ...
     def sketch_documents(
         self,
@@ -16,7 +15,6 @@ class Kernel:
         with_facts: bool = False,
         routes: NDArray[np.uint64] | None = None,
     ) -> tuple[bytearray, list[bytes] | None]: ...
-    def add_headings(self, pinned: PinnedDocuments, rows: bytearray) -> list[bytes]: ...
     def sketch_hashed(
         self, hashes: NDArray[np.uint64], weights: NDArray[np.float64], offsets: NDArray[np.int64]
     ) -> bytearray: ...

@@ -7,51 +7,10 @@ from stream_dedup.sketch.parts import DIFFERENCES
 
 from cpython.bytearray cimport PyByteArray_AS_STRING
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
-from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy
+from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from stream_dedup.sketch._row cimport (
-    Layout,
-    Parts,
-    content_guard,
-    estimate,
-    layout_of,
-    parts_in,
-    read_parts,
-    row_difference,
-    row_fingerprint,
-    row_weight,
-)
-
-cdef extern from "features/documents.h" nogil:
-    const char* DOCUMENTS_CAPSULE
-
-    ctypedef struct Document:
-        size_t first_field, end_field
-        bint is_page
-        uint32_t site
-
-    ctypedef struct Documents:
-        Document* each
-        size_t count
-
-    ctypedef struct SetView:
-        const uint64_t* hashes
-        const double* weights
-        size_t count
-
-    ctypedef struct Features:
-        pass
-
-    bint read_heading(const Documents*, size_t position, Features* scratch, SetView* found)
-    uint64_t xxh64(const uint8_t* data, size_t size)
-
-cdef extern from "sketch/heading.h" nogil:
-    ctypedef struct Heading:
-        pass
-
-    Heading make_heading(uint32_t site, uint64_t digest, const uint64_t* words, size_t count)
+from stream_dedup.features._extract cimport Document, Documents, Features, PinnedDocuments, SetView
+from stream_dedup.sketch._row cimport *
 
 cdef extern from "sketch/path.h" nogil:
     cdef enum outcome:
@@ -79,6 +38,7 @@ cdef extern from "sketch/path.h" nogil:
         ) noexcept nogil
 
     const Path* find_path(const char* name)
+    bint write_heading(const Documents*, size_t position, Features*, uint8_t* row, Heading* out)
     bint write_surroundings(const Documents*, size_t position, Features*, Surroundings* out)
     void free_scratch(Scratch* scratch)
     size_t scratch_bytes(const Scratch* scratch)
@@ -106,7 +66,7 @@ cdef class Kernel:
     cdef Workspace spare  # from an earlier call: to make one costs a third of a short document
     cdef Method method
     cdef const Path* path
-    cdef readonly bint guards_texts  # whether documents other than pages get the heading guard
+    cdef bint guards_texts  # whether documents other than pages get the heading guard
 
     def __cinit__(self, settings, str path=PATHS[0]):
         self.method.layout = layout_of(settings)
@@ -117,14 +77,14 @@ cdef class Kernel:
         if not self.path:
             raise ValueError(f"this CPU has no {path} path")
 
-    def sketch_documents(self, pinned, bint with_facts=False, uint64_t[::1] routes=None):
-        """The rows, and `with_facts` each one's parts. A document that is no text has none.
+    def sketch_documents(
+        self, PinnedDocuments pinned not None, bint with_facts=False, uint64_t[::1] routes=None
+    ):
+        """The rows, and each one's parts if any may have some. A document that is no text has none.
 
         If `routes` is given, it receives each document's route.
         """
-        cdef const Documents* documents = <Documents*>PyCapsule_GetPointer(
-            pinned.capsule(), DOCUMENTS_CAPSULE
-        )
+        cdef const Documents* documents = &pinned.documents
         cdef Py_ssize_t i, count = documents.count
         cdef Py_ssize_t width = self.method.layout.row_bytes
         if routes is not None and len(routes) != count:
@@ -134,7 +94,8 @@ cdef class Kernel:
         cdef uint8_t* out = <uint8_t*>PyByteArray_AS_STRING(rows)
         places = bytearray(count * sizeof(Facts*))
         cdef Facts** facts = <Facts**>PyByteArray_AS_STRING(places)
-        cdef list parts = [b""] * count if with_facts else None
+        cdef bint has_parts = with_facts or pinned.has_pages or self.guards_texts
+        cdef list parts = [b""] * count if has_parts else None
         for i in range(count if with_facts else 0):
             if documents.each[i].first_field < documents.each[i].end_field:
                 part = parts[i] = PyBytes_FromStringAndSize(NULL, 1 + sizeof(Facts))
@@ -146,45 +107,25 @@ cdef class Kernel:
                     &self.method, &work.scratch, documents, i, out + i * width, facts[i],
                     NULL if routes is None else &routes[i],
                 ))
+        cdef Features* scratch = &work.scratch.features
+        cdef const Document* document
+        cdef Heading heading
         cdef Surroundings around
-        for i in range(count if with_facts else 0):
-            if not row_weight(out + i * width):
+        for i in range(count if has_parts else 0):
+            document = documents.each + i
+            if document.first_field == document.end_field or not row_weight(out + i * width):
                 parts[i] = b""
-            elif documents.each[i].is_page:
-                if not write_surroundings(documents, i, &work.scratch.features, &around):
+                continue
+            if document.is_page or self.guards_texts:
+                if not write_heading(documents, i, scratch, out + i * width, &heading):
+                    raise MemoryError
+                parts[i] = bytes([HEADING_MARK]) + (<char*>&heading)[:sizeof(heading)] + parts[i]
+            if document.is_page and with_facts:
+                if not write_surroundings(documents, i, scratch, &around):
                     raise MemoryError
                 parts[i] += bytes([SURROUNDINGS_MARK]) + (<char*>&around)[:sizeof(around)]
         self.give_back(work)
         return rows, parts
-
-    def add_headings(self, pinned, uint8_t[::1] rows):
-        """Each document's heading part, or b"" if it gets none. Updates the rows' fingerprints."""
-        cdef const Documents* documents = <Documents*>PyCapsule_GetPointer(
-            pinned.capsule(), DOCUMENTS_CAPSULE
-        )
-        cdef size_t i, width = self.method.layout.row_bytes
-        if <size_t>len(rows) != documents.count * width:
-            raise ValueError("the rows are not those of the documents")
-        cdef Workspace work = self.borrow()
-        cdef const Document* document
-        cdef SetView words
-        cdef Heading heading
-        cdef uint64_t digest, fingerprint
-        cdef list headings = [b""] * <Py_ssize_t>documents.count
-        for i in range(documents.count):
-            document = documents.each + i
-            if document.first_field == document.end_field or not row_weight(&rows[i * width]):
-                continue
-            if document.is_page or self.guards_texts:
-                if not read_heading(documents, i, &work.scratch.features, &words):
-                    raise MemoryError
-                digest = xxh64(<const uint8_t*>words.hashes, words.count * sizeof(uint64_t))
-                heading = make_heading(document.site, digest, words.hashes, words.count)
-                headings[i] = bytes([HEADING_MARK]) + (<char*>&heading)[:sizeof(heading)]
-                fingerprint = row_fingerprint(&rows[i * width]) + digest
-                memcpy(&rows[i * width], &fingerprint, sizeof(fingerprint))
-        self.give_back(work)
-        return headings
 
     def sketch_hashed(
         self, const uint64_t[::1] hashes, const double[::1] weights, const int64_t[::1] offsets

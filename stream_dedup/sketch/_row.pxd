@@ -1,6 +1,6 @@
 # The C interface of this package, which the index may use: how to read and compare rows.
 
-from libc.stdint cimport int32_t, uint8_t, uint64_t
+from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 
 cdef extern from "sketch/row.h" nogil:
@@ -18,18 +18,17 @@ cdef extern from "sketch/row.h" nogil:
     double estimate "row_estimate"(const Layout* layout, const uint8_t* a, const uint8_t* b)
 
 
-cdef extern from "sketch/heading.h" nogil:
-    uint64_t heading_digest(const uint8_t* heading)
-    bint heading_has_words(const uint8_t* heading)
-
-
 cdef extern from "sketch/parts.h" nogil:
+    ctypedef struct Heading:
+        uint32_t digest
+        const uint16_t* words
+
     ctypedef struct Parts:
-        const uint8_t* heading
-        const uint8_t* facts
-        const uint8_t* time
-        const uint8_t* rank
-        const uint8_t* forced
+        const void* heading
+        const void* facts
+        const void* time
+        const void* rank
+        const void* forced
 
     size_t read_parts(const uint8_t* data, size_t length, Parts* parts)
     double rank_of(const Parts* parts)

@@ -1,14 +1,13 @@
 /* The heading guard: its bytes, and their check. tests/specification/heading.py explains both. */
 #pragma once
 
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
-#include <string.h>
+#include "features/documents.h"
+#include "row.h"
 
-enum { HEADING_WORDS = 12, HEADING_BYTES = 32 };
+enum { HEADING_WORDS = 12 };
 
-typedef struct {
+/* Packed, since it lies at any offset. */
+typedef struct __attribute__((packed)) {
     uint32_t site, digest;
     uint16_t words[HEADING_WORDS]; /* ascending, then zeros */
 } Heading;
@@ -21,11 +20,16 @@ static inline void keep_if_small(Heading *heading, uint16_t word) {
     }
 }
 
-static inline Heading make_heading(uint32_t site, uint64_t digest, const uint64_t *words,
-                                   size_t count) {
-    Heading heading = {site, (uint32_t)digest, {0}};
-    for (size_t i = 0; i < count; i++) keep_if_small(&heading, words[i] >> 48 | 1);
-    return heading;
+/* Also adds the heading to the fingerprint in the document's `row`. False without memory. */
+static inline bool write_heading(const Documents *documents, size_t position, Features *scratch,
+                                 uint8_t *row, Heading *out) {
+    size_t count;
+    if (!read_heading(documents, position, scratch, &count)) return false;
+    uint64_t digest = xxh64(scratch->hashes.u8, count * sizeof(uint64_t));
+    *out = (Heading){documents->each[position].site, (uint32_t)digest, {0}};
+    for (size_t i = 0; i < count; i++) keep_if_small(out, scratch->hashes.u64[i] >> 48 | 1);
+    ((Header *)row)->fingerprint += digest;
+    return true;
 }
 
 static inline bool headings_are_related(const Heading *a, const Heading *b) {
@@ -41,29 +45,13 @@ static inline bool headings_are_related(const Heading *a, const Heading *b) {
     return shared && 4 * shared >= (in_a < in_b ? in_a : in_b);
 }
 
-/* The rest take headings as they are stored, or NULL for a document that has none. */
+/* The rest take NULL for a document that has no heading. */
 
-static inline bool heading_has_words(const uint8_t *stored) {
-    return stored && stored[offsetof(Heading, words)]; /* a word's hash is odd */
+static inline bool are_of_one_site(const Heading *a, const Heading *b) {
+    return !a || !b || !a->site || !b->site || a->site == b->site;
 }
 
-static inline uint32_t heading_digest(const uint8_t *stored) {
-    uint32_t digest;
-    memcpy(&digest, stored + offsetof(Heading, digest), sizeof digest);
-    return digest;
-}
-
-static inline bool are_of_one_site(const uint8_t *stored_a, const uint8_t *stored_b) {
-    uint32_t a = 0, b = 0;
-    if (stored_a) memcpy(&a, stored_a + offsetof(Heading, site), sizeof a);
-    if (stored_b) memcpy(&b, stored_b + offsetof(Heading, site), sizeof b);
-    return !a || !b || a == b;
-}
-
-static inline bool headings_allow(const uint8_t *stored_a, const uint8_t *stored_b) {
-    if (!stored_a || !stored_b) return true;
-    Heading a, b;
-    memcpy(&a, stored_a, sizeof a), memcpy(&b, stored_b, sizeof b);
-    if (a.digest == b.digest) return true;
-    return !are_of_one_site(stored_a, stored_b) && headings_are_related(&a, &b);
+static inline bool headings_allow(const Heading *a, const Heading *b) {
+    if (!a || !b || a->digest == b->digest) return true;
+    return !are_of_one_site(a, b) && headings_are_related(a, b);
 }

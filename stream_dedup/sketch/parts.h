@@ -12,17 +12,17 @@ enum content_guard { NO_CONTENT_GUARD, FACTS_GUARD, WORDS_GUARD };
 
 /* Each is NULL if the row lacks it. */
 typedef struct {
-    const uint8_t *heading, *facts, *surroundings, *time, *rank, *forced;
+    const void *heading, *facts, *surroundings, *time, *rank, *forced;
 } Parts;
 
 /* Finds the parts at the start of `data`, and returns how many bytes they take. */
 static inline size_t read_parts(const uint8_t *data, size_t length, Parts *parts) {
     *parts = (Parts){0};
     for (size_t at = 0;;) {
-        const uint8_t **part;
+        const void **part;
         size_t size;
         switch (at < length ? data[at] : 0) {
-        case HEADING_MARK: part = &parts->heading, size = HEADING_BYTES; break;
+        case HEADING_MARK: part = &parts->heading, size = sizeof(Heading); break;
         case FACTS_MARK: part = &parts->facts, size = sizeof(Facts); break;
         case SURROUNDINGS_MARK: part = &parts->surroundings, size = sizeof(Surroundings); break;
         case TIME_MARK: part = &parts->time, size = sizeof(int64_t); break;
@@ -69,10 +69,8 @@ static inline enum difference row_difference(const Layout *layout, const uint8_t
     if (!of_earlier->facts)
         return row_fingerprint(earlier) == row_fingerprint(later) ? NO_DIFFERENCE : UNVERIFIED;
     bool is_strict = guard == WORDS_GUARD;
-    enum difference found = facts_difference((const Facts *)of_earlier->facts,
-                                             (const Facts *)of_later->facts, is_strict);
+    enum difference found = facts_difference(of_earlier->facts, of_later->facts, is_strict);
     if (!of_earlier->surroundings || !of_later->surroundings) return found;
-    return page_difference((const Surroundings *)of_earlier->surroundings,
-                           (const Surroundings *)of_later->surroundings, found,
+    return page_difference(of_earlier->surroundings, of_later->surroundings, found,
                            are_of_one_site(of_earlier->heading, of_later->heading), is_strict);
 }

@@ -11,7 +11,14 @@
 #error "stream-dedup needs a little-endian CPU"
 #endif
 
-enum { ROW_WEIGHT_AT = 8, ROW_SCALE_AT = 16, ROW_SAMPLES_AT = 20 };
+/* Packed, since a row lies at any offset. */
+typedef struct __attribute__((packed, may_alias)) {
+    uint64_t fingerprint;
+    double weight;
+    int32_t scale;
+} Header;
+
+enum { ROW_SAMPLES_AT = sizeof(Header) };
 
 typedef struct {
     int bins, bits, block, scales, scale_bytes, row_bytes;
@@ -20,23 +27,11 @@ typedef struct {
     int figures_at, fields_at; /* where each guard's bytes start, or zero if it is off */
 } Layout;
 
-static inline uint64_t row_fingerprint(const uint8_t *row) {
-    uint64_t fingerprint;
-    memcpy(&fingerprint, row, sizeof fingerprint);
-    return fingerprint;
-}
+static inline uint64_t row_fingerprint(const uint8_t *row) { return ((Header *)row)->fingerprint; }
 
-static inline double row_weight(const uint8_t *row) {
-    double weight;
-    memcpy(&weight, row + ROW_WEIGHT_AT, sizeof weight);
-    return weight;
-}
+static inline double row_weight(const uint8_t *row) { return ((Header *)row)->weight; }
 
-static inline int32_t row_scale(const uint8_t *row) {
-    int32_t scale;
-    memcpy(&scale, row + ROW_SCALE_AT, sizeof scale);
-    return scale;
-}
+static inline int32_t row_scale(const uint8_t *row) { return ((Header *)row)->scale; }
 
 static inline double scale_factor(const Layout *layout, int scale) {
     double result = 1, square = layout->growth;

@@ -59,8 +59,7 @@ static inline enum outcome write_guards(const Method *method, Scratch *scratch,
         if (result != SKETCHED) return result;
     }
     /* Documents that a guard tells apart must not share a fingerprint, or a cluster. */
-    uint64_t fingerprint = row_fingerprint(row) + xxh64(row + start, layout->row_bytes - start);
-    memcpy(row, &fingerprint, sizeof fingerprint);
+    ((Header *)row)->fingerprint += xxh64(row + start, layout->row_bytes - start);
     return SKETCHED;
 }
 

@@ -161,9 +161,7 @@ static enum outcome sketch_set(const Method *method, Scratch *scratch, SetView s
     int32_t first = row_first_scale(layout, total);
     uint64_t fingerprint =
         prepare(set.hashes, set.weights, method->seed, scale_factor(layout, first), elements);
-    memcpy(row, &fingerprint, sizeof fingerprint);
-    memcpy(row + ROW_WEIGHT_AT, &total, sizeof total);
-    memcpy(row + ROW_SCALE_AT, &first, sizeof first);
+    *(Header *)row = (Header){fingerprint, total, first};
 
     for (int step = 0; step < layout->scales; step++) {
         float factor = (float)scale_factor(layout, step);

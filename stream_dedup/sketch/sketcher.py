@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from operator import add
 from typing import Any, Self
 
 import numpy as np
@@ -145,13 +144,9 @@ class Sketcher:
     ) -> Sketches:
         pinned = PinnedDocuments(self._extractor, documents)
         rows, parts = self._kernel.sketch_documents(pinned, self._content_guard is not None, routes)
-        if pinned.has_pages or self._kernel.guards_texts:
-            # Also when the guard is off, so that the fingerprints do not depend on that.
-            headings = self._kernel.add_headings(pinned, rows)
-            if self._require != ():
-                parts = list(map(add, headings, parts)) if parts else headings
         sketches = Sketches(self.settings, rows)
-        sketches._parts = parts
+        # Headings are read even without guards, so that the fingerprints do not depend on that.
+        sketches._parts = None if self._require == () else parts
         return sketches
 
     def sketch_hashed(
