@@ -12,7 +12,7 @@ import msgspec
 
 from stream_dedup.dedup import changelog, reclaiming
 from stream_dedup.dedup.batch import Batch, wall_clock
-from stream_dedup.dedup.matching import Matching, Step, hashes
+from stream_dedup.dedup.matching import Matching, hashes
 from stream_dedup.dedup.options import FilterOptions
 from stream_dedup.dedup.rule import Rule
 from stream_dedup.dedup.stored_version import StoredVerdicts
@@ -75,7 +75,6 @@ class Engine:
         self._settings, self._rule, self._budget = settings, rule, Budget(memory)
         self._matching = Matching(settings, rule)
         self._journal: list[Update] | None = [] if journal else None
-        self._counters = Stats()
         self._uncommitted = False
         self._opened: Index | None = None
         self._folder: Folder
@@ -165,12 +164,10 @@ class Engine:
     def _judge_part(self, index: Index, batch: Batch) -> list[Verdict]:
         if self._rule.upsert or self._rule.keeps_verdicts:
             # Not kept: a reference cycle would delay the release of a dropped engine's folder.
-            changing = self._apply, self._apply_step
-            versions = Versions(self._settings, self._rule, self._matching, *changing)
-            return versions.judge(index, batch)
+            return Versions(index, self._rule, self._matching, self._apply).judge(batch)
         verdicts = []
         for step in self._matching.steps(index, batch, remember=True):
-            self._apply_step(index, step)
+            self._apply(index, step.update)
             verdicts += step.verdicts
         return verdicts
 
@@ -181,7 +178,6 @@ class Engine:
         verdicts = []
         for part in with_former_sketches(batch, index, self._matching):
             for step in self._matching.steps(index, part, remember=False):
-                self._count(step)
                 verdicts += step.verdicts
         return verdicts
 
@@ -291,13 +287,10 @@ class Engine:
 
     def stats(self, *, with_disk: bool = True) -> Stats:
         """Measuring the disk lists the folder. Without `with_disk`, `disk_bytes` is zero."""
-        index = self._index()
-        return replace(
-            self._counters,
-            originals=index.manifest.originals,
-            memory_bytes=index.memory_bytes(),
-            disk_bytes=folder_bytes(self._folder.path) if with_disk else 0,
-        )
+        index, counted = self._index(), self._matching
+        disk_bytes = folder_bytes(self._folder.path) if with_disk else 0
+        sizes = index.manifest.originals, index.memory_bytes(), disk_bytes
+        return Stats(*sizes, counted.future_times, counted.late_times, counted.crowded)
 
     def close(self) -> None:
         """Drops what was not committed."""
@@ -325,15 +318,6 @@ class Engine:
                 f"state {self._folder.path} is open read-only; use check or check_many"
             )
         return self._index()
-
-    def _apply_step(self, index: Index, step: Step) -> None:
-        self._apply(index, step.update)
-        self._count(step)
-
-    def _count(self, step: Step) -> None:
-        self._counters.future_times += step.timeline.future
-        self._counters.late_times += step.timeline.late
-        self._counters.crowded += step.crowded
 
     def _apply(self, index: Index, update: Update) -> None:
         self._uncommitted = True

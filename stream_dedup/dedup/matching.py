@@ -26,8 +26,6 @@ class Step(msgspec.Struct, gc=False):
 
     verdicts: list[Verdict]
     update: Update
-    timeline: Timeline
-    crowded: int
     previous: list[int]
     """Under upsert, the fingerprint of the original that each id had, or zero."""
     lowest: dict[bytes, int]
@@ -35,11 +33,12 @@ class Step(msgspec.Struct, gc=False):
 
 
 class Matching:
-    """Applies one rule."""
+    """Applies one rule, and counts documents for the engine's Stats."""
 
     def __init__(self, settings: SketchSettings, rule: Rule) -> None:
         self._window, self._reindex_after = rule.window_ms or 0, rule.reindex_after
         self._upsert = rule.upsert
+        self.future_times = self.late_times = self.crowded = 0
         self._matcher = Matcher(
             rule,
             choose_margin(settings, rule.threshold),
@@ -99,7 +98,10 @@ class Matching:
             update = Update(manifest.end, added, renewals, deletions, clock, manifest.first_live)
             numbered = zip(reversed(numbers), reversed(candidates), strict=True) if upsert else ()
             lowest = {each.id: number for number, each in numbered}
-            yield Step(verdicts, update, timeline, crowded, previous or [0] * len(ids), lowest)
+            self.future_times += timeline.future
+            self.late_times += timeline.late
+            self.crowded += crowded
+            yield Step(verdicts, update, previous or [0] * len(ids), lowest)
             done, count = done + len(ids), most
 
     def timeline(self, index: Index, times: list[int], *, in_turn: bool) -> Timeline:

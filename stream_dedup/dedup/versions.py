@@ -22,7 +22,6 @@ from stream_dedup.dedup.verdict import Change, Verdict
 from stream_dedup.index._native import NOTHING_EXPIRED, VERSION_PREFIX, Action, Kind
 from stream_dedup.index.index import Index, Update
 from stream_dedup.sketch.parts import Part, join_parts, split_parts
-from stream_dedup.sketch.settings import SketchSettings
 from stream_dedup.sketch.sketches import join_rows, split_rows
 
 _ORDINARY = Edit()
@@ -102,49 +101,45 @@ class _Latest:
 
 
 class Versions:
-    """Judges versions for an Engine, which gives it the two functions that change the index."""
+    """Judges versions for an Engine, which gives it the function that changes the index."""
 
     def __init__(
-        self,
-        settings: SketchSettings,
-        rule: Rule,
-        matching: Matching,
-        apply: Callable[[Index, Update], None],
-        apply_step: Callable[[Index, Step], None],
+        self, index: Index, rule: Rule, matching: Matching, apply: Callable[[Index, Update], None]
     ) -> None:
-        self._settings, self._rule, self._matching = settings, rule, matching
-        self._apply, self._apply_step = apply, apply_step
-        self._nothing = bytes(settings.row_bytes)
+        self._index, self._rule, self._matching, self._apply = index, rule, matching, apply
+        self._nothing = bytes(index.manifest.sketch_bytes)
 
-    def judge(self, index: Index, batch: Batch) -> list[Verdict]:
+    def judge(self, batch: Batch) -> list[Verdict]:
         """Cuts the batch wherever a table is truncated or reclaiming is due."""
-        count = len(batch.ids)
+        index, count = self._index, len(batch.ids)
         encoded = [_encoded(source or "") for source in batch.sources or [""] * count]
         edits = batch.edits or [_ORDINARY] * count
         verdicts: list[Verdict] = []
         while (start := len(verdicts)) < count:
-            self._truncate_if_due(index, batch.ids[start], encoded[start], edits[start])
+            self._truncate_if_due(batch.ids[start], encoded[start], edits[start])
             stored = index.manifest.upserts.count
             end = min(count, start + reclaiming.INTERVAL - stored % reclaiming.INTERVAL)
             end = next((at for at in range(start + 1, end) if _truncates(index, edits[at])), end)
             part = batch.part(start, end)
-            verdicts += self._judge_part(index, part, encoded[start:end], edits[start:end])
+            verdicts += self._judge_part(part, encoded[start:end], edits[start:end])
             total = index.manifest.upserts.count
             is_due = total > stored and not total % reclaiming.INTERVAL
             if is_due and (update := reclaiming.reclaim_waste(index)):
                 self._apply(index, update)
         return verdicts
 
-    def _truncate_if_due(self, index: Index, id: str, source: bytes, edit: Edit) -> None:
+    def _truncate_if_due(self, id: str, source: bytes, edit: Edit) -> None:
+        index = self._index
         if _truncates(index, edit):
             own = _Latest(index, {id}).by_id.get(id)
             if not (source and own and own.details.source == source):  # else it is a retry
                 self._apply(index, reclaiming.truncate(index, edit.table, edit.position))
 
     def _judge_part(
-        self, index: Index, part: Batch, sources: list[bytes], edits: Sequence[Edit]
+        self, part: Batch, sources: list[bytes], edits: Sequence[Edit]
     ) -> list[Verdict]:
         assert part.sketches is not None and part.times is not None
+        index = self._index
         latest = _Latest(index, {*part.ids, *(edit.old_id for edit in edits if edit.old_id)})
         # An original has no version if it was added without upsert, or by an earlier release.
         foreign = [
@@ -158,21 +153,13 @@ class Versions:
 
         plans: list[_Plan] = []
         positions: list[int] = []  # of each plan's arrival
-        for at, (id, sketch, scope, source, edit, time) in enumerate(
-            zip(
-                part.ids,
-                split_rows(part.sketches),
-                hashes(part.scopes, len(part.ids)),
-                sources,
-                edits,
-                times,
-                strict=True,
-            )
-        ):
+        rows, scopes = split_rows(part.sketches), hashes(part.scopes, len(part.ids))
+        columns = zip(part.ids, rows, scopes, sources, edits, times, strict=True)
+        for at, (id, sketch, scope, source, edit, time) in enumerate(columns):
             cutoff = time - window if window else NOTHING_EXPIRED
             arrival = _Arrival(id, sketch, scope, source, edit, time, cutoff)
             if self._rule.upsert:
-                plan = self._plan(index, arrival, latest, unversioned)
+                plan = self._plan(arrival, latest, unversioned)
             else:
                 version = Version(True, scope, sketch[: len(self._nothing)], Details(time))
                 plan = _Plan(id, Action.JUDGE, sketch, version, latest.by_id.get(id))
@@ -186,7 +173,7 @@ class Versions:
 
         judged = Batch(
             [plan.id for plan in plans],
-            join_rows(self._settings, [plan.sketch for plan in plans]),
+            join_rows(part.sketches.settings, [plan.sketch for plan in plans]),
             part.scopes and [part.scopes[at] for at in positions],
             [part.times[at] for at in positions],
             part.sources and [part.sources[at] for at in positions],
@@ -196,12 +183,10 @@ class Versions:
         bounds = [latest.originals_from(plan.id) for plan in plans]
         verdicts: list[Verdict] = []
         for step in self._matching.steps(index, judged, actions, versions, bounds, remember=True):
-            verdicts += self._conclude_step(index, step, plans[len(verdicts) :])
+            verdicts += self._conclude_step(step, plans[len(verdicts) :])
         return list(dict(zip(positions, verdicts, strict=True)).values())  # each arrival's last
 
-    def _plan(
-        self, index: Index, arrival: _Arrival, latest: _Latest, unversioned: set[bytes]
-    ) -> _Plan:
+    def _plan(self, arrival: _Arrival, latest: _Latest, unversioned: set[bytes]) -> _Plan:
         id, edit, nothing = arrival.id, arrival.edit, self._nothing
         previous = latest.in_window(id, arrival.cutoff)
         is_repeated, earlier_sources = False, tuple[int, ...]()
@@ -215,7 +200,7 @@ class Versions:
                 first: Version | None = previous
                 if arrival.source != last.source:
                     first = latest.from_source(id, arrival.source, edit.from_log)
-                if first and _is_retry(index, arrival, first):
+                if first and _is_retry(self._index, arrival, first):
                     return _Plan(id, Action.SKIP, nothing, verdict=first)
                 if (edit.elsewhere or edit.if_known) and not first:  # the id was unknown then
                     return _Plan(id, Action.SKIP, nothing, verdict=_UNJUDGED)
@@ -223,7 +208,7 @@ class Versions:
                 is_repeated = edit.from_log
             elif last.source and not edit.from_log:
                 earlier_sources = (*last.earlier_sources, xxh32_intdigest(last.source))
-        truncation = index.manifest.upserts.truncations.get(edit.table, NO_POSITION)
+        truncation = self._index.manifest.upserts.truncations.get(edit.table, NO_POSITION)
         if NO_POSITION < edit.position < truncation:
             return _Plan(id, Action.SKIP, nothing, verdict=_OUTDATED)
         current = previous if previous and previous.exists else None
@@ -262,7 +247,7 @@ class Versions:
         latest.add(id, version)
         return plan
 
-    def _conclude_step(self, index: Index, step: Step, plans: list[_Plan]) -> list[Verdict]:
+    def _conclude_step(self, step: Step, plans: list[_Plan]) -> list[Verdict]:
         """Completes the step's update, and applies it."""
         update, verdicts, count = step.update, [], 0
         numbered = enumerate(update.originals, update.first)
@@ -287,10 +272,9 @@ class Versions:
                 verdicts.append(plan.verdict.details.first_verdict())
             else:
                 verdicts.append(plan.verdict or verdict)
-        upserts = index.manifest.upserts
+        upserts = self._index.manifest.upserts
         upserts = msgspec.structs.replace(upserts, count=upserts.count + count)
-        step.update = msgspec.structs.replace(update, upserts=upserts)
-        self._apply_step(index, step)
+        self._apply(self._index, msgspec.structs.replace(update, upserts=upserts))
         return verdicts
 
 
@@ -344,12 +328,9 @@ def _has_same_fields(fields: tuple[int | None, ...], earlier: Version | None) ->
 
 def _reranked(row: bytes, arrived: bytes, width: int) -> bytes:
     """A stored row with the rank of an event that omits the text."""
-    parts = {
-        part: data for part, data in split_parts(row[width:]).items() if part not in _OWN_PARTS
-    }
-    parts |= {
-        part: data for part, data in split_parts(arrived[width:]).items() if part in _OWN_PARTS
-    }
+    stored, own = split_parts(row[width:]), split_parts(arrived[width:])
+    parts = {part: data for part, data in stored.items() if part not in _OWN_PARTS}
+    parts |= {part: data for part, data in own.items() if part in _OWN_PARTS}
     return row[:width] + join_parts(parts)
 
 

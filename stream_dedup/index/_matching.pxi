@@ -12,8 +12,6 @@ cpdef enum Action:
     KEEP  # its text is unchanged but unknown, so its id's original stays as it is
     SKIP
 
-cdef const char* HEX_DIGITS = b"0123456789abcdef"
-
 
 cdef struct Margin:
     double close
@@ -25,16 +23,6 @@ cdef struct Best:
     double score
     int close
     int64_t close_originals[MOST_CLOSE]  # their first numbers
-
-
-cdef struct Document:
-    Py_ssize_t position
-    const uint8_t* sketch
-    uint64_t scope, source
-    const Moment* moment
-    const Parts* parts
-    int action
-    bint has_version  # whether an entry of the kind VERSION is to be added after it
 
 
 cdef struct Id:
@@ -110,7 +98,7 @@ cdef class Matcher:
 
     def __init__(self, rule, margin, contained_margin, verdict):
         """`verdict` is the class of verdicts."""
-        self._margin, self._contained_margin = as_margin(margin), as_margin(contained_margin)
+        self._margin, self._contained_margin = vars(margin), vars(contained_margin)
         self._contained, self._reindex_after = rule.contained or 0, rule.reindex_after
         self._window, self._by_id = rule.window_ms or 0, rule.by_id
         self._replaces = rule.upsert
@@ -144,14 +132,10 @@ cdef class Matcher:
         cdef bint upsert = self._replaces and actions is not None
         cdef Arena arena = Arena()
         cdef Py_ssize_t i, count = search.count
-        cdef Document* documents = <Document*> arena.take(count * sizeof(Document))
+        cdef Query* documents = search.queries
         cdef Finding* findings = <Finding*> arena.zeros(count * sizeof(Finding))
-        cdef const Query* query
         for i in range(count):
-            query = search.queries + i
-            documents[i] = Document(
-                i, query.sketch, query.scope, sources[i], timeline.moments + i, &query.parts, JUDGE, False
-            )
+            documents[i].moment, documents[i].source = timeline.moments + i, sources[i]
             if actions is not None:
                 documents[i].action, documents[i].has_version = actions[i], versions[i] is not None
         self._search, self._keys, self._end, self._upsert = search, search.key_maker, end, upsert
@@ -168,7 +152,7 @@ cdef class Matcher:
         with nogil:
             for i in range(count):
                 if i + 1 < count:
-                    self._prefetch_buckets(search.queries + i + 1)
+                    self._prefetch_buckets(documents + i + 1)
                 self._judge(documents + i, findings + i, remember)
                 if documents[i].has_version:
                     self._add_version(documents + i)
@@ -193,7 +177,7 @@ cdef class Matcher:
     cdef _start_table(self, Arena arena, list numbers, list candidates, list last_seen):
         cdef Py_ssize_t i, count = self._search.count
         cdef Known* known
-        cdef const Row* stored
+        cdef Original stored
         self._candidates = self._size = len(candidates)
         self._crowded = 0
         # A document may add an original, an orphan, a replaced original, and then a version.
@@ -205,14 +189,14 @@ cdef class Matcher:
         self._added.count = 3 * indexed * self._keys.per_original // LINE_WORDS + 1
         self._added.slots = arena.lines(self._added.count)
         for i in range(self._size):
-            known, stored = self._known + i, row_of(candidates[i])
+            known, stored = self._known + i, candidates[i]
             known.number, known.first_number = numbers[i], stored.first_number
-            known.stamp, known.last_seen = stored.stamp, bounded(last_seen[i])
-            known.scope, known.source = stored.scope, (<Original> candidates[i]).source
-            known.sketch, known.name, known.last_compared_with = sketch_of(stored), i, NONE
-            known.parts = parts_in((<Original> candidates[i]).parts)
-            known.time = bounded(own_time(stored, &known.parts))
-            known.kind, known.cluster = kind_of(candidates[i]), cluster_of(candidates[i], &known.parts)
+            known.stamp, known.time = stored.stamp, bounded(stored.time)
+            known.last_seen = bounded(last_seen[i])
+            known.scope, known.source = stored.scope, stored.source
+            known.sketch, known.parts = stored.fixed, stored.parsed
+            known.name, known.last_compared_with = i, NONE
+            known.kind, known.cluster = kind_of(stored), cluster_of(stored)
 
     cdef _chain_versions(self, Arena arena, list ids):
         cdef Py_ssize_t i
@@ -228,7 +212,7 @@ cdef class Matcher:
     cdef _as_verdict(self, const Finding* finding, list ids):
         if finding.is_empty:
             return self._empty
-        cluster = hexadecimal(finding.cluster).decode("ascii")
+        cluster = f"{<uint64_t> finding.cluster:016x}"  # Cython formats a const slowly
         cdef const Refusal* kept = &finding.refusal
         if finding.match != NONE:
             id, share = self._id_of(finding.match, ids), finding.share or None
@@ -258,20 +242,16 @@ cdef class Matcher:
                 raise ValueError("a version's sketch has the wrong length")
             id, extra = VERSION_PREFIX + id, bytes([VERSION])
             sketch, parts = version, version[width:]
-            parts_in(parts)  # checks them
         elif known.kind != ORIGINAL or known.cluster != new_cluster(sketch, &known.parts, known.scope):
             extra = bytes([known.kind]) + (<const char*> &known.cluster)[: sizeof(uint64_t)]
             if known.kind == ORPHAN:
-                id = ORPHAN_PREFIX + hexadecimal(known.cluster)
+                id = ORPHAN_PREFIX + f"{known.cluster:016x}".encode()
             elif known.kind == REPLACED:
                 extra += (<const char*> &known.similarity)[: sizeof(double)]
         if known.kind != VERSION:
             parts = with_time(parts, known.time, known.stamp)
-        stored = PyBytes_FromStringAndSize(NULL, sizeof(Row) + width)
-        cdef Row* header = <Row*> PyBytes_AS_STRING(stored)
-        header[0] = Row(known.stamp, known.first_number, known.scope)
-        memcpy(header + 1, sketch, width)
-        return new_original(stored, id, known.source, parts, extra)
+        cdef Row header = Row(known.stamp, known.first_number, known.scope)
+        return new_original(header, sketch[:width], parts, id, known.source, extra)
 
     cdef inline void _prefetch_buckets(self, const Query* query) noexcept nogil:
         cdef Py_ssize_t probe
@@ -280,9 +260,7 @@ cdef class Matcher:
 
     # The rule
 
-    cdef void _judge(
-        self, const Document* document, Finding* finding, bint remember
-    ) noexcept nogil:
+    cdef void _judge(self, const Query* document, Finding* finding, bint remember) noexcept nogil:
         cdef Py_ssize_t own = NONE
         finding.match = finding.orphan = NONE
         self._time = document.moment.time
@@ -297,7 +275,7 @@ cdef class Matcher:
         cdef Py_ssize_t match = finding.match if own == NONE else own
         if match != NONE:
             finding.cluster = self._known[match].cluster
-            if own == NONE and rank_of(document.parts) > rank_of(&self._known[match].parts):
+            if own == NONE and rank_of(&document.parts) > rank_of(&self._known[match].parts):
                 finding.match, finding.refusal = NONE, Refusal(match, finding.similarity, OUTRANKED)
                 if remember:
                     self._replace(document, match, finding.similarity)
@@ -305,18 +283,16 @@ cdef class Matcher:
             elif remember and self._reindex_after and not self._is_replay(document, match):
                 self._renew(match, document.moment)
             return
-        finding.cluster = new_cluster(document.sketch, document.parts, document.scope)
+        finding.cluster = new_cluster(document.sketch, &document.parts, document.scope)
         if finding.has_twin:
-            finding.cluster = mix(finding.cluster + facts_digest(document.parts))
+            finding.cluster = mix(finding.cluster + facts_digest(&document.parts))
         if finding.orphan != NONE:
             finding.cluster = self._known[finding.orphan].cluster
             self._known[finding.orphan].deleted = self._upsert
         if remember:
             self._add_original(document, finding.cluster)
 
-    cdef Py_ssize_t _keep_own_version(
-        self, const Document* document, Finding* finding
-    ) noexcept nogil:
+    cdef Py_ssize_t _keep_own_version(self, const Query* document, Finding* finding) noexcept nogil:
         """The row with the document's id that it matches, if any. The id's others are deleted.
 
         If it matches none, the newest leaves an orphan.
@@ -334,7 +310,7 @@ cdef class Matcher:
                 continue
             if newest == NONE and self._is_in_window(document, row):
                 newest, finding.previous = row, row_fingerprint(self._known[row].sketch)
-            has_rank = rank_of(document.parts) == rank_of(&self._known[row].parts)
+            has_rank = rank_of(&document.parts) == rank_of(&self._known[row].parts)
             if has_rank and self._may_match(document, row) and not self._difference(document, row):
                 self._offer(&best, row, self._similarity(document, row), &self._margin)
             row = self._known[row].older_version
@@ -352,7 +328,7 @@ cdef class Matcher:
         return best.row
 
     cdef Py_ssize_t _best_match(
-        self, const Document* document, Py_ssize_t* own, Finding* finding
+        self, const Query* document, Py_ssize_t* own, Finding* finding
     ) noexcept nogil:
         """The row that the document duplicates. If it is the retry of an original, sets `own`."""
         cdef Best replayed, similar, containing, orphaned
@@ -365,7 +341,7 @@ cdef class Matcher:
         clear(&similar)
         clear(&containing)
         clear(&orphaned)
-        for probe in range(self._search.queries[i].first_probe, self._search.queries[i].end_probe):
+        for probe in range(document.first_probe, document.end_probe):
             count = self._bucket(probe, document.moment.index_cutoff, rows, &crowded)
             for k in range(count):
                 row = rows[k]
@@ -486,10 +462,10 @@ cdef class Matcher:
         rows[0] = row if newest == NONE else newest
         return rows[0] != NONE and self._search.takes_newest(probe)
 
-    cdef inline bint _may_match(self, const Document* document, Py_ssize_t row) noexcept nogil:
+    cdef inline bint _may_match(self, const Query* document, Py_ssize_t row) noexcept nogil:
         return self._is_in_window(document, row) and self._known[row].scope == document.scope
 
-    cdef inline bint _is_in_window(self, const Document* document, Py_ssize_t row) noexcept nogil:
+    cdef inline bint _is_in_window(self, const Query* document, Py_ssize_t row) noexcept nogil:
         cdef const Known* known = self._known + row
         cdef int64_t first = min(known.time, known.last_seen), last = max(known.time, known.last_seen)
         if last == BEFORE_ANY_TIME:
@@ -498,19 +474,19 @@ cdef class Matcher:
             return False
         return not self._window or first - self._window < self._time < last + self._window
 
-    cdef inline bint _is_replay(self, const Document* document, Py_ssize_t row) noexcept nogil:
+    cdef inline bint _is_replay(self, const Query* document, Py_ssize_t row) noexcept nogil:
         return (
             document.source != 0
             and document.source == self._known[row].source
             and self._has_id_of(document, row)
         )
 
-    cdef inline bint _has_id_of(self, const Document* document, Py_ssize_t row) noexcept nogil:
+    cdef inline bint _has_id_of(self, const Query* document, Py_ssize_t row) noexcept nogil:
         cdef Id own = self._ids[self._candidates + document.position]
         cdef Id other = self._ids[self._known[row].name]
         return own.size == other.size and not memcmp(own.text, other.text, own.size)
 
-    cdef double _similarity(self, const Document* document, Py_ssize_t row) noexcept nogil:
+    cdef double _similarity(self, const Query* document, Py_ssize_t row) noexcept nogil:
         cdef const uint8_t* original = self._known[row].sketch
         cdef double a = row_weight(document.sketch), b = row_weight(original)
         cdef double threshold = self._margin.required[0]
@@ -519,19 +495,19 @@ cdef class Matcher:
             return min(score, min(a, b) / max(a, b))
         return score
 
-    cdef inline int _difference(self, const Document* document, Py_ssize_t row) noexcept nogil:
+    cdef inline int _difference(self, const Query* document, Py_ssize_t row) noexcept nogil:
         return row_difference(
             &self._keys.layout,
             self._known[row].sketch,
             &self._known[row].parts,
             document.sketch,
-            document.parts,
+            &document.parts,
             self._margin.required[0],
             self._guard,
         )
 
     cdef double _containment_score(
-        self, const Document* document, Py_ssize_t row, double similarity
+        self, const Query* document, Py_ssize_t row, double similarity
     ) noexcept nogil:
         cdef double a = row_weight(document.sketch), b = row_weight(self._known[row].sketch)
         cdef double lowest = self._contained_margin.required[0], inside = self._contained * a
@@ -574,7 +550,9 @@ cdef class Matcher:
         elif time > max(seen, original.time) or time < seen <= original.time:
             original.renewed, original.last_seen = True, time
 
-    cdef void _replace(self, const Document* document, Py_ssize_t row, double similarity) noexcept nogil:
+    cdef void _replace(
+        self, const Query* document, Py_ssize_t row, double similarity
+    ) noexcept nogil:
         """Deletes an outranked original, and keeps a copy by which a retry of either is known."""
         cdef Known* known = self._known + self._size
         known[0] = self._known[row]
@@ -585,11 +563,11 @@ cdef class Matcher:
                     self._known[row].deleted |= self._may_match(document, row)
         self._add(document.moment.stamp, known.last_seen)
 
-    cdef void _add_original(self, const Document* document, uint64_t cluster) noexcept nogil:
+    cdef void _add_original(self, const Query* document, uint64_t cluster) noexcept nogil:
         cdef Known* new = self._known + self._size
         new.first_number = self._end + self._size - self._candidates
         new.scope, new.source, new.cluster = document.scope, document.source, cluster
-        new.sketch, new.parts = document.sketch, document.parts[0]
+        new.sketch, new.parts = document.sketch, document.parts
         new.name = self._candidates + document.position
         self._add(document.moment.stamp, document.moment.time)
 
@@ -613,7 +591,7 @@ cdef class Matcher:
         orphan.kind, orphan.source = ORPHAN, 0
         self._add(stamp, orphan.last_seen)
 
-    cdef void _add_version(self, const Document* document) noexcept nogil:
+    cdef void _add_version(self, const Query* document) noexcept nogil:
         cdef Known* new = self._known + self._size
         new.number = new.first_number = self._end + self._size - self._candidates
         new.kind, new.stamp, new.scope = VERSION, document.moment.stamp, document.scope
@@ -642,25 +620,11 @@ cdef inline uint64_t new_cluster(
     return mix(row_fingerprint(sketch) + surroundings_digest(parts) + mix(scope))
 
 
-cdef uint64_t cluster_of(Original entry, const Parts* parts) noexcept:
-    cdef uint64_t cluster = new_cluster(sketch_of(row_of(entry)), parts, row_of(entry).scope)
+cdef uint64_t cluster_of(Original entry) noexcept:
+    cdef uint64_t cluster = new_cluster(entry.fixed, &entry.parsed, entry.scope)
     if len(entry.extra) > <Py_ssize_t> sizeof(cluster):
         memcpy(&cluster, PyBytes_AS_STRING(entry.extra) + 1, sizeof(cluster))
     return cluster
-
-
-cdef inline bytes hexadecimal(uint64_t value):
-    cdef char digits[16]
-    cdef int k
-    for k in range(16):
-        digits[k] = HEX_DIGITS[value >> 60 - 4 * k & 15]
-    return digits[:16]
-
-
-cdef Margin as_margin(margin) except *:
-    cdef Margin copy
-    copy.close, copy.required = margin.close, margin.required
-    return copy
 
 
 cdef inline void clear(Best* best) noexcept nogil:

@@ -86,15 +86,6 @@ cdef inline uint64_t range_of(uint64_t key, uint64_t count) noexcept nogil:
     return (key >> 32) * count >> 32
 
 
-def ranges_of(const uint64_t[::1] keys, uint64_t count):
-    ranges = np.empty(keys.shape[0], np.int64)
-    cdef int64_t[::1] out = ranges
-    cdef Py_ssize_t i
-    for i in range(keys.shape[0]):
-        out[i] = range_of(keys[i], count)
-    return ranges
-
-
 def sort_hashed(const uint64_t[::1] words):
     """Sorts evenly spread words by counting. On some CPUs NumPy takes five times as long."""
     cdef Py_ssize_t i, count = words.shape[0], moves = 0
@@ -165,17 +156,17 @@ cpdef enum Kind:
 ORPHAN_PREFIX, VERSION_PREFIX = b"\xf8", b"\xf9"
 
 
-cdef inline const uint8_t* sketch_of(const Row* row) noexcept nogil:
-    return <const uint8_t*> (row + 1)
-
-
 @cython.final
 @cython.no_gc
 cdef class Original:
     """An entry as it is stored. Under upsert, some are of other kinds than ORIGINAL."""
 
-    cdef bytes _row
+    cdef readonly int64_t stamp, first_number  # with `scope`, its Row
+    cdef readonly uint64_t scope
+    cdef bytes fixed  # its sketch, without the parts
     cdef readonly bytes parts  # those that follow its sketch
+    cdef Parts parsed  # where each of those lies
+    cdef readonly int64_t time  # its own
     cdef readonly bytes id
     cdef readonly uint64_t source  # a hash, or zero for none
     cdef public bytes extra  # empty, or its kind and then that kind's data
@@ -185,59 +176,35 @@ cdef class Original:
         return kind_of(self)
 
     @property
-    def scope(self):
-        return row_of(self).scope
-
-    @property
-    def first_number(self):
-        return row_of(self).first_number
-
-    @property
     def cluster(self):
-        cdef Parts parts = parts_in(self.parts)
-        return hexadecimal(cluster_of(self, &parts)).decode("ascii")
+        return f"{cluster_of(self):016x}"
 
     @property
     def sketch(self):
-        return self._row[sizeof(Row) :] + self.parts
+        return self.fixed + self.parts
 
     def indexed_at(self, int64_t stamp, int64_t time):
         """A copy to be appended again, with this as its own time."""
-        row = (<char*> &stamp)[: sizeof(stamp)] + self._row[sizeof(stamp) :]
+        cdef Row row = Row(stamp, self.first_number, self.scope)
         parts = with_time(self.parts, time, stamp)
-        return new_original(row, self.id, self.source, parts, self.extra)
-
-    @property
-    def stamp(self):
-        return row_of(self).stamp
-
-    @property
-    def time(self):
-        cdef Parts parts = parts_in(self.parts)
-        return own_time(row_of(self), &parts)
-
-    @property
-    def first_scale(self):
-        return row_scale(sketch_of(row_of(self)))
+        return new_original(row, self.fixed, parts, self.id, self.source, self.extra)
 
 
-cdef Original new_original(bytes row, bytes id, uint64_t source, bytes parts, bytes extra):
-    cdef Original original = Original.__new__(Original)
-    original._row, original.id, original.source, original.parts = row, id, source, parts
-    original.extra = extra
-    return original
+cdef Original new_original(
+    Row row, bytes fixed, bytes parts, bytes id, uint64_t source, bytes extra
+):
+    cdef Original new = Original.__new__(Original)
+    new.stamp, new.first_number, new.scope = row.stamp, row.first_number, row.scope
+    new.fixed, new.parts, new.id, new.source, new.extra = fixed, parts, id, source, extra
+    new.parsed, new.time = parts_in(parts), row.stamp
+    if new.parsed.time:
+        memcpy(&new.time, new.parsed.time, sizeof(new.time))
+    return new
 
 
 def blank_entry(bytes id, Py_ssize_t sketch_bytes):
     """Its row is zeros."""
-    return new_original(bytes(sizeof(Row) + sketch_bytes), id, 0, b"", b"")
-
-
-cdef inline int64_t own_time(const Row* row, const Parts* parts) noexcept:
-    cdef int64_t time = row.stamp
-    if parts.time:
-        memcpy(&time, parts.time, sizeof(time))
-    return time
+    return new_original(Row(0, 0, 0), bytes(sketch_bytes), b"", id, 0, b"")
 
 
 cdef bytes TIME_MARK = bytes([Part.TIME])
@@ -257,20 +224,16 @@ cdef inline int kind_of(Original entry) noexcept:
     return <uint8_t> PyBytes_AS_STRING(entry.extra)[0]  # empty bytes end in a zero too
 
 
-cdef inline const Row* row_of(Original original) noexcept:
-    return <const Row*> PyBytes_AS_STRING(original._row)
-
-
 def count_scales(list originals, dict counts):
     """Adds each of the kind ORIGINAL to the count of its first scale."""
     cdef Original original
     for original in originals:
         if kind_of(original) == ORIGINAL:
-            scale = row_scale(sketch_of(row_of(original)))
+            scale = row_scale(original.fixed)
             counts[scale] = counts.get(scale, 0) + 1
 
 
-def count_kinds(list entries, dict counts, int change):
+def count_kinds(entries, dict counts, int change):
     """Adds `change` to the count of each one's kind, unless that is ORIGINAL."""
     cdef Original entry
     for entry in entries:
@@ -298,7 +261,7 @@ def pack_block(list originals):
     cdef Py_ssize_t row_bytes = 0, name_bytes = 0
     cdef Original each
     for each in originals:
-        row_bytes += len(each._row)
+        row_bytes += sizeof(Row) + len(each.fixed)
         name_bytes += len(each.id) + (SOURCE_BYTES if each.source else 0)
         name_bytes += len(each.parts)
         name_bytes += 1 + U32_BYTES + len(each.extra) if each.extra else 0
@@ -310,8 +273,9 @@ def pack_block(list originals):
     cdef char* names = ends + U32_BYTES * count
     memcpy(PyBytes_AS_STRING(block), &count, U32_BYTES)
     for each in originals:
-        memcpy(rows, row_of(each), len(each._row))
-        rows += len(each._row)
+        (<Row*> rows)[0] = Row(each.stamp, each.first_number, each.scope)
+        memcpy(rows + sizeof(Row), PyBytes_AS_STRING(each.fixed), len(each.fixed))
+        rows += sizeof(Row) + len(each.fixed)
         if each.extra:
             names[end], size = <char> EXTRA_MARK, len(each.extra)
             memcpy(names + end + 1, &size, U32_BYTES)
@@ -364,8 +328,9 @@ cpdef Original original_in_block(bytes block, Py_ssize_t width, Py_ssize_t posit
     if end - start >= SOURCE_BYTES and <uint8_t> data[end - SOURCE_BYTES] == SOURCE_MARK:
         end -= SOURCE_BYTES
         memcpy(&source, data + end + 1, SOURCE_BYTES - 1)
-    row = (data + U32_BYTES + position * width)[:width]
-    return new_original(row, data[start:end], source, parts, extra)
+    cdef const char* row = data + U32_BYTES + position * width
+    fixed = row[sizeof(Row) : width]
+    return new_original((<Row*> row)[0], fixed, parts, data[start:end], source, extra)
 
 
 cdef Py_ssize_t count_in_block(bytes block, Py_ssize_t width) except -1:

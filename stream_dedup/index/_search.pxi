@@ -50,7 +50,7 @@ cdef class Prefilter:
         cdef uint64_t number
         cdef Py_ssize_t i = 0
         for number in numbers:
-            sketch, slot = sketch_of(row_of(originals[i])), self._slots + number % self._count
+            sketch, slot = (<Original> originals[i]).fixed, self._slots + number % self._count
             slot.tag = (number + 1) << 16 | <uint16_t> row_scale(sketch)
             slot.signature = self._signature(sketch, self._layout.scales // 2)
             i += 1
@@ -132,11 +132,18 @@ cdef struct Hit:
 
 
 cdef struct Query:
+    # A document of the batch.
+    Py_ssize_t position
     const uint8_t* sketch
     Parts parts
     uint64_t scope
     int64_t first_live  # the lowest number in its window
     int32_t first_probe, end_probe  # its fingerprint's is the first
+    # The Matcher fills in the rest.
+    const Moment* moment
+    uint64_t source
+    int action
+    bint has_version  # whether an entry of the kind VERSION is to be added after it
 
 
 @cython.final
@@ -175,17 +182,17 @@ cdef class Search:
         cdef const uint8_t* rows = <const uint8_t*> self._sketches.buf
         self.key_maker, self.prefilter = keys, prefilter
         self.count, self._arena = len(scopes), Arena()
-        self.queries = <Query*> self._arena.take(self.count * sizeof(Query))
+        self.queries = <Query*> self._arena.zeros(self.count * sizeof(Query))
         self.probes = <Probe*> self._arena.take(most * sizeof(Probe))
         self.probe_keys = <uint64_t*> self._arena.take(most * sizeof(uint64_t))
         self.parts = (b"",) * self.count if parts is None else tuple(parts)
         if len(self.parts) != self.count:
             raise ValueError("the columns of a search differ in length")
         for i in range(self.count):
-            self.queries[i] = Query(
-                rows + i * width, parts_in(self.parts[i]), scopes[i], first_live[i], 0, 0
-            )
-            self.has_ranks |= self.queries[i].parts.rank != NULL
+            query = self.queries + i
+            query.position, query.scope, query.first_live = i, scopes[i], first_live[i]
+            query.sketch, query.parts = rows + i * width, parts_in(self.parts[i])
+            self.has_ranks |= query.parts.rank != NULL
         with nogil:
             for i in range(self.count):
                 query = self.queries + i

@@ -67,7 +67,9 @@ cdef class Keys:
         count += self._write_heading(parts, scope, keys + count)
         return count + write_particulars(parts, scope, keys + count)
 
-    cdef bint _write_heading(self, const Parts* parts, uint64_t scope, uint64_t* key) noexcept nogil:
+    cdef bint _write_heading(
+        self, const Parts* parts, uint64_t scope, uint64_t* key
+    ) noexcept nogil:
         """Says whether it has a key."""
         cdef const Heading* heading = <Heading*> parts.heading
         if self.bands < FEWEST_BANDS_FOR_HEADING or not heading or not heading.words[0]:
@@ -172,14 +174,12 @@ cdef class BandTable:
         cdef Arena arena = Arena()
         cdef Py_ssize_t i, k, count = len(originals), each = keys.per_original
         cdef uint64_t* entries = <uint64_t*> arena.zeros(count * each * sizeof(uint64_t))
-        cdef const Row* row
-        cdef Parts parts
-        for i in range(count):
-            if kind_of(originals[i]) in (VERSION, TOMBSTONE):
+        cdef Original entry
+        for i, entry in enumerate(originals):
+            if kind_of(entry) in (VERSION, TOMBSTONE):
                 continue
-            row = row_of(originals[i])
-            parts = parts_in((<Original> originals[i]).parts)
-            for k in range(keys.to_insert(sketch_of(row), &parts, row.scope, entries + i * each)):
+            written = keys.to_insert(entry.fixed, &entry.parsed, entry.scope, entries + i * each)
+            for k in range(written):
                 entries[i * each + k] |= first_offset + i
         self._insert_all(entries, count * each)
 

@@ -138,9 +138,6 @@ class Database:
         self._families[name].set_write_options(self._writing)
         self._handles[name] = self._root[0].get_column_family_handle(name)
 
-    def retire(self, name: str) -> None:
-        self.retired.add(name)
-
     def drop_family(self, name: str) -> None:
         self.families -= {name}
         self.retired.discard(name)

@@ -13,11 +13,11 @@ from stream_dedup.index._native import (
     NO_TIME,
     PREFILTER_SLOT_BYTES,
     Keys,
-    Kind,
     Original,
     Prefilter,
     Search,
     count_kinds,
+    count_scales,
 )
 from stream_dedup.index.database import DEFAULT, Change
 from stream_dedup.index.folder import Folder, Snapshot, folder_bytes
@@ -91,8 +91,7 @@ class Index:
         banding = choose_banding(settings, threshold)
         rebuild = manifest.banding != astuple(banding)
         if rebuild:
-            for family in chain.from_iterable(each.families for each in manifest.segments):
-                database.retire(family)
+            database.retired.update(name for each in manifest.segments for name in each.families)
             manifest.banding, manifest.segments = tuple(map(int, astuple(banding))), []
         manifest.version, manifest.threshold = FORMAT_VERSION, threshold
         self.keys = Keys(settings, banding, threshold)
@@ -265,9 +264,7 @@ class Index:
         """Call it before these entries are deleted or expire."""
         kinds = self.manifest.kinds
         if kinds:
-            for start in range(0, len(numbers), _SCAN_STEP):
-                live = self.scan_live(numbers[start : start + _SCAN_STEP])
-                count_kinds([entry for _, entry in live], kinds, -1)
+            count_kinds((entry for _, entry in self.scan_live(numbers)), kinds, -1)
             self.manifest.kinds = {kind: count for kind, count in kinds.items() if count}
 
     def _add_to_segments(self, originals: list[Original], *, merge: bool) -> None:
@@ -337,10 +334,10 @@ def summarise(path: Path) -> Summary:
 
         per_scale = sum((Counter(span.per_scale) for span in manifest.spans), Counter[int]())
         expired = range(manifest.spans[0].first, manifest.first_live) if manifest.spans else []
+        left: dict[int, int] = {}
         for originals in chain(store.scan(expired), store.scan(deleted)):
-            per_scale -= Counter(
-                each.first_scale for each in originals if each.kind == Kind.ORIGINAL
-            )
+            count_scales(originals, left)
+        per_scale -= Counter(left)
 
         times = [NO_TIME] * 2
         if manifest.originals:

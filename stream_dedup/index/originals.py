@@ -150,8 +150,7 @@ class Store:
         """Takes the spans that hold nothing live out of the manifest. Says if there were any."""
         spans, before = self._manifest.spans, len(self._manifest.spans)
         while len(spans) > 1 and spans[1].first <= self._manifest.first_live:
-            for family in spans.pop(0).families:
-                self._database.retire(family)
+            self._database.retired.update(spans.pop(0).families)
         return len(spans) < before
 
     def first_after(self, cutoffs: list[int]) -> list[int]:

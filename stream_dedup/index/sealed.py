@@ -8,20 +8,13 @@ import mmap
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from stream_dedup.index._native import (
-    LINE_BYTES,
-    MOST_OFFSETS,
-    fill_bloom,
-    pass_bloom,
-    ranges_of,
-    sort_hashed,
-)
+from stream_dedup.index._native import LINE_BYTES, MOST_OFFSETS, fill_bloom, pass_bloom, sort_hashed
 from stream_dedup.index.database import Database, number_key
 from stream_dedup.index.manifest import SegmentInfo
 
@@ -111,14 +104,14 @@ class SealedSegment:
         """Some keys at a time, and in order the entries of the blocks that they would be in."""
         for start in range(0, len(keys), _KEYS_AT_ONCE):
             some = keys[start : start + _KEYS_AT_ONCE]
-            yield some, self._read(sorted(set(ranges_of(some, self.info.blocks).tolist())))
+            yield some, self._read(sorted(set(_range_of(some, self.info.blocks).tolist())))
 
     def _may_hold(self, keys: Words) -> Words:
         """Those that pass the Bloom filter, which may have to be read."""
         if self._bloom:
             return pass_bloom(keys, self._bloom.lines, len(self._bloom.lines), 0)
         step, total = self.info.part_lines, self.info.parts * self.info.part_lines
-        parts, starts = np.unique(ranges_of(keys, self.info.parts), return_index=True)
+        parts, starts = np.unique(_range_of(keys, self.info.parts), return_index=True)
         passing = [
             pass_bloom(its_keys, self._stored_lines(part), total, part * step)
             for part, its_keys in zip(parts.tolist(), np.split(keys, starts)[1:], strict=True)
@@ -152,8 +145,7 @@ class SealedSegment:
         self._database.load(info.family, (i for part in parts for i in self._items(part, inputs)))
         self.info = replace(info, unwritten=info.unwritten - len(parts))
         if not self.info.unwritten:
-            for each in info.inputs:
-                self._database.retire(each.family)
+            self._database.retired.update(each.family for each in info.inputs)
             self.info, self.inputs = replace(self.info, inputs=()), []
         self._take_over_from_inputs()
 
@@ -270,8 +262,8 @@ class _BloomFilter:
             self._freed = end
 
 
-def _range_of(key: int, count: int) -> int:
-    """Which of `count` equal ranges the key is in, as `ranges_of` says for many."""
+def _range_of(key: int | Words, count: int) -> Any:
+    """Which of `count` equal ranges a key is in, or each of many."""
     return (key >> 32) * count >> 32
 
 

@@ -191,8 +191,7 @@ class Segments:
 
     def expire(self) -> None:
         while self._sealed and self._sealed[0].info.end <= self._manifest.first_live:
-            for family in self._sealed.pop(0).info.families:
-                self._database.retire(family)
+            self._database.retired.update(self._sealed.pop(0).info.families)
             self._on_change()
 
     def resize(self, budget: Budget) -> None:

@@ -5,6 +5,7 @@ original from before the upgrade. It then adds none, so new pages are stored by 
 """
 
 from collections.abc import Iterator
+from copy import copy
 
 from msgspec.structs import replace
 
@@ -29,7 +30,8 @@ def with_former_sketches(batch: Batch, index: Index, matching: Matching) -> Iter
 
 
 def _finds_earlier(one: Batch, index: Index, matching: Matching) -> bool:
-    [step] = matching.steps(index, replace(one, ids=[""], sources=None), remember=False)
+    uncounted = copy(matching)
+    [step] = uncounted.steps(index, replace(one, ids=[""], sources=None), remember=False)
     id = step.verdicts[0].duplicate_of
     found = [] if id is None else index.find([id.encode("utf-8", "surrogatepass")])
     return any(entry.first_number < index.manifest.upgraded_at for _, entry in found)

@@ -13,9 +13,6 @@ from libc.string cimport memcmp, memcpy, memmove
 
 include "_names.pxi"
 
-cdef extern from "strings.h":
-    int strncasecmp(const char*, const char*, size_t)
-
 
 cdef enum:
     NODE_STEPS = 40  # making an element, in units of one step along the stack
@@ -303,6 +300,6 @@ cdef Py_ssize_t raw_text_end(const char* text, Py_ssize_t at, Py_ssize_t size, T
     while at < size:
         at = find(text + at + 1, text + size, c'<') - text
         if at < size and text[at + 1] == c'/':
-            if strncasecmp(text + at + 2, tag.start, tag.name_length) == 0:
+            if is_same(text + at + 2, tag.start, tag.name_length):
                 break
     return at
