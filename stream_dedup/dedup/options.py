@@ -174,7 +174,7 @@ class FilterOptions:
     # These are not options.
     unset: frozenset[str] = field(default=frozenset(), compare=False)
     """Those of the options above that the user did not give."""
-    inherited: Recorded | None = field(default=None, compare=False)
+    inherited: Recorded | None = field(default=None, hash=False)
     """The settings of the state or pipeline that is being continued."""
     rank_field: str | None = None
     """An option of the commands that read records. Others only keep it for those."""
