@@ -6,7 +6,7 @@ In RocksDB's default column family:
     v + id                      a row, as MessagePack
     c + cluster + 0xff + place  the id of a member of the cluster
     n + cluster                 how many members it has
-    r + id                      the id whose verdict says that it replaces this one
+    r + id                      the id that replaced this one, while that stays in the cluster
 """
 
 from collections import Counter
@@ -40,6 +40,15 @@ class _Row(msgspec.Struct, array_like=True, gc=False):
     verdict: tuple[Any, ...]
     """As `verdict.stored_form` gives it."""
     place: bytes
+    unused: int = 0
+    """Format 2 has a number here."""
+    earlier: tuple[Any, ...] = ()
+    """The verdict with which it replaced a document, if a later one has no `replaces`."""
+
+    @property
+    def replacement(self) -> Verdict:
+        """Its `replaces` is None if it has replaced nothing in its cluster."""
+        return verdict_from(self.earlier or self.verdict)
 
 
 _pack_row = msgspec.msgpack.Encoder().encode
@@ -96,15 +105,9 @@ class FeedStore:
 
     def verdicts(self, ids: Sequence[bytes]) -> list[Verdict | None]:
         """None for an unknown id."""
-        found = [verdict_from(row.verdict) if row else None for row in self._rows(ids)]
-        # Events of two workers come in any order, so an original's may follow its replacement's.
-        for at, by in enumerate(self._database.get(DEFAULT, [_REPLACER + id for id in ids])):
-            own = found[at]
-            if by is not None and own and own.status == "original" and own.replaces != by.decode():
-                [row] = self._rows([by])
-                if row and row.verdict[CLUSTER_AT] == own.cluster:
-                    found[at] = replaced_by(by.decode(), verdict_from(row.verdict))
-        return found
+        replacers = self._database.get(DEFAULT, [_REPLACER + id for id in ids])
+        rows = zip(self._rows(ids), replacers, strict=True)
+        return [self._current(row, by) if row else None for row, by in rows]
 
     def members(self, cluster: str, start: bytes, count: int) -> tuple[list[Member], None]:
         """The cluster's first `count` members from place `start` on. It needs no second step."""
@@ -127,19 +130,23 @@ class FeedStore:
         changes: dict[bytes, bytes | None] = {_CHECKPOINT: msgspec.json.encode(self.checkpoint)}
         growth = Counter[str]()
         for id, verdict, place in events:
+            earlier: tuple[Any, ...] = ()
             if (old := rows[id]) and (cluster := old.verdict[CLUSTER_AT]):
                 changes[_member_key(cluster, old.place)] = None
                 growth[cluster] -= 1
-                if (replaced := verdict_from(old.verdict).replaces) is not None:
-                    changes[_REPLACER + replaced.encode()] = None
+                replaced = old.replacement.replaces
                 if verdict and verdict.cluster == cluster:
                     place = old.place
+                    if replaced is not None and verdict.replaces is None:
+                        earlier = old.earlier or old.verdict
+                if replaced is not None and not earlier:
+                    changes[_REPLACER + replaced.encode()] = None
             if verdict and verdict.cluster:
                 changes[_member_key(verdict.cluster, place)] = id
                 growth[verdict.cluster] += 1
                 if verdict.replaces is not None:
                     changes[_REPLACER + verdict.replaces.encode()] = id
-            rows[id] = row = _Row(stored_form(verdict), place) if verdict else None
+            rows[id] = row = _Row(stored_form(verdict), place, earlier=earlier) if verdict else None
             changes[_ROW + id] = _pack_row(row) if row else None
         for cluster, size in zip(growth, self.sizes([*growth]), strict=True):
             size += growth[cluster]
@@ -150,6 +157,25 @@ class FeedStore:
         self._database.delete_range(DEFAULT, b"\0", b"\xff")
         upgrade_replica(self._database)  # which marks it as current again
         self.checkpoint = FeedCheckpoint()
+
+    def _current(self, own: _Row, by: bytes | None) -> Verdict:
+        """A row's verdict, given the id that replaced its document, if any did.
+
+        Events of two workers come in any order, so an original's may follow its replacement's.
+        It is outdated if the replacements lead to another original, which it has not replaced.
+        """
+        verdict, chain = verdict_from(own.verdict), dict[str, _Row]()
+        while by is not None and verdict.status == "original":
+            id, [row] = by.decode(), self._rows([by])
+            is_cycle = id in chain or id == own.replacement.replaces
+            if is_cycle or not row or row.verdict[CLUSTER_AT] != verdict.cluster:
+                break
+            chain[id] = row
+            if verdict_from(row.verdict).status == "original":
+                first = next(iter(chain))
+                return replaced_by(first, chain[first].replacement)
+            [by] = self._database.get(DEFAULT, [_REPLACER + by])
+        return verdict
 
     def _rows(self, ids: Iterable[bytes]) -> list[_Row | None]:
         rows = self._database.get(DEFAULT, [_ROW + id for id in ids])

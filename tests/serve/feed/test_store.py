@@ -113,6 +113,34 @@ def test_a_replaced_document_is_a_duplicate_in_any_order_of_events(tmp_path, eve
         assert store.verdicts([b"blog", b"wire"]) == [again, copy]
 
 
+BEST = Event(b"best", Verdict("original", None, 0.8, "5b", replaces="wire"), b"4")
+REPLACED_TOO = Event(b"wire", Verdict("duplicate", "best", 0.8, "5b"), b"5")
+
+
+def test_a_cluster_has_one_original_after_two_replacements_in_any_order(tmp_path):
+    expected = [REPLACED.verdict, REPLACED_TOO.verdict, BEST.verdict]
+    with FeedStore(tmp_path, "pages") as store:
+        for events in permutations([BLOG, WIRE, REPLACED, BEST, REPLACED_TOO]):
+            store.erase()
+            store.write(events)
+            assert store.verdicts([b"blog", b"wire", b"best"]) == expected, events
+
+
+RISEN = Event(b"blog", Verdict("original", None, 0.7, "5b", replaces="best"), b"6")
+FALLEN = Event(b"best", Verdict("duplicate", "blog", 0.7, "5b"), b"7")
+
+
+@pytest.mark.parametrize(
+    "later",
+    [[RISEN], [RISEN, FALLEN], [RISEN, FALLEN, BLOG], [RISEN, BLOG], [Event(b"best", None), BLOG]],
+)
+def test_a_document_that_was_replaced_twice_over_can_be_the_original_again(tmp_path, later):
+    with FeedStore(tmp_path, "pages") as store:
+        store.write([BLOG, WIRE, REPLACED, BEST, REPLACED_TOO, *later])
+        members = store.members("5b", b"", 10)[0]
+        assert [each.id for each in members if each.verdict.status == "original"] == [b"blog"]
+
+
 def test_a_folder_of_release_0_4_opens_whole(tmp_path):
     """It was written from BLOG and WIRE."""
     with tarfile.open(Path(__file__).with_name("state-3.tar.gz")) as archive:
