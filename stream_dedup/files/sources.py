@@ -15,6 +15,7 @@ from stream_dedup.errors import InputError
 from stream_dedup.files.blocks import BLOCK_BYTES, Blocks, is_ready, plain_suffix
 from stream_dedup.files.formats.detect import (
     DOCUMENT_SUFFIXES,
+    FOREIGN_DATA,
     MARKDOWN_SUFFIXES,
     SHARD_SUFFIXES,
 )
@@ -171,16 +172,18 @@ def list_folder(folder: Path, format: str, warn: Callable[[str], None]) -> dict[
             f"Arrow or WARC{f' (found {_listed(skipped, folder)})' if skipped else ''}; "
             "convert other files, name them one by one, or give --format"
         )
-    if shards and format == "auto":
+    if format == "auto":
         others = [path for path in skipped if not _NO_DATA.fullmatch(suffix[path])]
+        if not shards:  # a site has files of every kind beside its pages
+            others = [path for path in others if suffix[path] in FOREIGN_DATA]
         if len(skipped) <= max(2, len(shards)):  # a few notes on the data
             others = [path for path in others if suffix[path] not in MARKDOWN_SUFFIXES]
         if any(suffix[path] != ".json" for path in shards):
             others += [path for path in shards if path.suffix.lower() == ".json"]
         if others:
-            shards.sort(key=lambda path: path.suffix.lower() == ".json")
+            example = min(chosen, key=lambda path: path.suffix.lower() == ".json")
             raise InputError(
-                f"{folder}: it holds data such as {shards[0].name}, and files "
+                f"{folder}: it holds data such as {example.name}, and files "
                 f"of another kind ({_listed(others, folder)}); choose one kind with --format"
             )
     if reported:

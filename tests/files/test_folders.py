@@ -60,6 +60,15 @@ def test_what_may_be_data_is_not_skipped_unasked(tmp_path, other):
     assert run(tmp_path, None, "--format=jsonl", name="in").outcomes == ["original"]
 
 
+@pytest.mark.parametrize("other", ["1.avro", "1.xlsx", "1.eml"])
+def test_nor_is_data_beside_documents(tmp_path, other):
+    make(tmp_path / "in", {"a.txt": b"owl", "sitemap.xml": B, "style.css": B, other: B})
+    result = run(tmp_path, None, name="in")
+    assert (result.status, result.output) == (1, None)
+    assert f"({other}); choose one kind with --format" in result.stderr
+    assert run(tmp_path, None, "--format=text", name="in").outcomes == ["original"]
+
+
 SHARDS = {
     "0.jsonl.gz": gzip.compress(A + A),
     "more/1.csv": f"id,text\r\nc,{story('a')}\r\nd,owl\r\n".encode(),

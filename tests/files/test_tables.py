@@ -56,6 +56,33 @@ def test_as_spreadsheets_save_it(tmp_path, monkeypatch, content):
     assert run(tmp_path, content, "--mode=feed", name="in.csv").outcomes == EXPECTED
 
 
+@pytest.mark.parametrize("block_bytes", [11, 2**20])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [["Text", "", ""], ["", "", ""], ["day", "text", ""], ["1", "owl", ""], ["1", "fox", ""]],
+        [["Birds", "", ""], ["Text", "", ""], ["owl", "", ""], ["fox", "", ""]],
+    ],
+    ids=["title", "header"],
+)
+def test_a_lone_name_is_a_title_only_above_a_header(tmp_path, monkeypatch, rows, block_bytes):
+    monkeypatch.setattr("stream_dedup.files.sources.BLOCK_BYTES", block_bytes)
+    assert run(tmp_path, table(rows), "--mode=feed", name="in.csv").outcomes == ["original"] * 2
+
+
+@pytest.mark.parametrize("header", ["id,source,text", "Text,ID,source", "id,title,text", "id,text"])
+def test_joined_tables_with_other_columns_are_refused(tmp_path, header):
+    content = f"id,text,source\n1,owl,web\n{header}\n2,web,fox\n3,web,elk\n".encode()
+    result = run(tmp_path, content, "--mode=filter", "--rejects", tmp_path / "bad", name="in.csv")
+    assert (result.status, result.output) == (1, None)
+    assert "in.csv:3: this is a header with other columns" in result.stderr
+
+
+def test_a_row_may_start_with_the_name_of_a_column(tmp_path):
+    content = b"kind,text\ntext,owl\ntext,text\nkind,fox\n"
+    assert run(tmp_path, content, "--mode=feed", name="in.csv").outcomes == ["original"] * 3
+
+
 def test_filter_keeps_the_bytes(tmp_path):
     kept = b"\xef\xbb\xbf" + table(ROWS[:3], quoting=csv.QUOTE_ALL)
     assert run(tmp_path, kept + table(ROWS[3:]), "--mode=filter", name="in.csv").output == kept

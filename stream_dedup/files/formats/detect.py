@@ -22,9 +22,10 @@ SHARD_SUFFIXES = {
     ".csv": "csv",
     ".tsv": "tsv",
 }
+FOREIGN_DATA = (".avro", ".db", ".ods", ".orc", ".sqlite", ".xls", ".xlsx", ".mbox", ".eml")
 FOREIGN_SUFFIXES = (
-    *(".avro", ".db", ".ods", ".orc", ".sqlite", ".xls", ".xlsx", ".xml", ".mbox", ".eml"),
-    *(".7z", ".br", ".lz4", ".rar", ".snappy", ".tar", ".tgz", ".zip"),
+    *FOREIGN_DATA,
+    *(".xml", ".7z", ".br", ".lz4", ".rar", ".snappy", ".tar", ".tgz", ".zip"),
 )
 ANY_BINARY = "application/octet-stream"
 CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x1a]")

@@ -53,6 +53,11 @@ class Header(NamedTuple):
     separator: str
     names: list[str]
 
+    @property
+    def may_be_title(self) -> bool:
+        """A spreadsheet pads a title with empty cells, and the title may be a column's name."""
+        return len(self.names) > 1 and not any(self.names[1:])
+
 
 def _read_row(lines: list[str], at: int, separator: str, way: str) -> tuple[list[str], int]:
     """The cells of the row that starts at this line, and the line after it. Raises csv.Error.
@@ -94,6 +99,7 @@ def find_header(lines: list[str], wanted: Collection[str], separators: str) -> H
             if (names & filled if names else filled) and widest[separator] < max(2, len(filled)):
                 found.append(Header(at, end, separator, [cell.strip() for cell in cells]))
             widest[separator] = max(widest[separator], len(filled))
+    found = [each for each in found if not (names and each.may_be_title)] or found
     return min(found, key=lambda header: (header.start, -len(header.names)), default=None)
 
 
@@ -117,8 +123,10 @@ class TableReader(Reader):
                 lines.append(line.decode(errors="surrogateescape") + "\n")
             if header is None:
                 header = find_header(lines, wanted, self.separators)
-                if header is None and (block is None or count > _MOST_TITLE_LINES):
-                    header = find_header(lines, (), self.separators)
+                if block is None or count > _MOST_TITLE_LINES:
+                    header = header or find_header(lines, (), self.separators)
+                elif header and header.may_be_title:
+                    header = None
                 if header:
                     self._adopt(header, raw)
                     del raw[: header.end], lines[: header.end]
@@ -170,6 +178,7 @@ class TableReader(Reader):
         if _BAD_BYTE.search(separator.join(names)):
             raise UnreadableError("the header is not UTF-8; name its encoding with --encoding")
         self._separator, self._names, self._width = separator, names, len(names)
+        self._lowered = [name.lower() for name in names]
         self._fields = _as_named(names, self.parser.options.field_paths)
         self._head = [*raw[: header.start], b"\n".join(raw[header.start : header.end])]
         self._old_tags = {at for at, name in enumerate(names) if _VERDICT_COLUMN.fullmatch(name)}
@@ -197,7 +206,7 @@ class TableReader(Reader):
                 cause = error.cause
             if cause:
                 errors[len(rows)], cells = cause, []
-            if cause or (any(map(str.strip, cells)) and not self._is_header(cells)):
+            if cause or (any(map(str.strip, cells)) and not self._is_header(cells, number + at)):
                 numbers.append(number + at)
                 records.append(record)
                 rows.append(cells)
@@ -258,12 +267,20 @@ class TableReader(Reader):
                     "of the text; give --quoting csv for the first, or --quoting none"
                 )
 
-    def _is_header(self, cells: list[str]) -> bool:
+    def _is_header(self, cells: list[str], number: int) -> bool:
+        """Whether it repeats the header, as in joined files. Raises InputError for another one."""
         if self._width == 1:  # there "Text" may be a text
             return cells == self._names
-        if cells[0].strip().lower() != self._names[0].lower():
+        if cells[0].strip().lower() not in self._lowered:
             return False
-        return [cell.strip().lower() for cell in cells] == list(map(str.lower, self._names))
+        lowered = [cell.strip().lower() for cell in cells]
+        known = set(filter(None, lowered)).intersection(self._lowered)
+        if lowered != self._lowered and len(known) > max(1, len(cells) // 2):
+            raise InputError(
+                f"{self.place(number)}: this is a header with other columns than the first; "
+                "give each table as a file of its own"
+            )
+        return lowered == self._lowered
 
     def _columns(self, rows: list[list[str]]) -> dict[str, list[str]]:
         """Those that the options name, with "" for what databases write for a null."""
