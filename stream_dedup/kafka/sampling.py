@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from aiokafka import TopicPartition
 
-from stream_dedup.dedup.batch import addressed, wall_clock
+from stream_dedup.dedup.batch import addressed
 from stream_dedup.errors import DocumentError, InputError
 from stream_dedup.features.document import Document
 from stream_dedup.kafka.client import admin
@@ -18,6 +18,7 @@ from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.cluster import Cluster, run_once
 from stream_dedup.kafka.client.fetcher import Fetcher, open_fetcher
 from stream_dedup.kafka.client.settings import ClientSettings
+from stream_dedup.kafka.worker.inputs import parse_records, source_of
 from stream_dedup.records.columns import names
 from stream_dedup.records.options import KAFKA_HEADER, KAFKA_KEY
 from stream_dedup.records.parser import Parser
@@ -32,7 +33,7 @@ class Reject(NamedTuple):
     cause: str
 
     def __str__(self) -> str:
-        return f"{_source(self.partition, self.record)}: {self.cause}"
+        return f"{source_of(self.partition, self.record)}: {self.cause}"
 
 
 class _Parsed(NamedTuple):
@@ -113,15 +114,7 @@ async def _oldest_first(fetcher: Fetcher, parser: Parser) -> AsyncIterator[_Pars
 def _parse(
     partition: TopicPartition, records: list[Record], parser: Parser
 ) -> list[_Parsed | Reject]:
-    now = wall_clock()
-    parsed = parser.parse(
-        [each.value or b"" for each in records],
-        lambda at: _source(partition, records[at]),
-        [each.key for each in records],
-        [now if (at := each.timestamp) is None else at for each in records],
-        [each.headers for each in records],
-        [partition.topic] * len(records),
-    )
+    parsed = parse_records(parser, partition, records)
     good = [records[at] for at in parsed.positions]
     scopes = parsed.scopes or repeat(None)
     columns = good, parsed.ids, addressed(parsed, parser.options.guards), scopes, parsed.times or []
@@ -140,9 +133,5 @@ def _label(each: _Parsed, parser: Parser, path: str) -> str:
             fields = parser.whole(record.value or b"", record.headers, topic)
         return names([fields], path)[0]
     except DocumentError as error:
-        place = _source(each.partition, each.record)
+        place = source_of(each.partition, each.record)
         raise InputError(f"{place}: --label-field: {error.cause}") from None
-
-
-def _source(partition: TopicPartition, record: Record) -> str:
-    return f"{partition.topic}:{partition.partition}:{record.offset}"

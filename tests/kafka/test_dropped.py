@@ -111,7 +111,7 @@ def test_after_kills_each_record_is_in_the_output_or_the_dropped_topic(rig):
     [
         (["--dropped", "kept"], "--dropped needs --mode filter"),
         ([*FILTER, "--dropped", "a b"], "--dropped gives the topic name"),
-        ([*FILTER, "--dropped", "in"], "in is this pipeline's own topic"),
+        ([*FILTER, "--dropped", "in"], "in has another use; give --dropped another topic"),
         ([*FILTER, "--dropped", "out-dedup-rejects"], "has another use"),
         (["--reference", "in"], "--reference is also an input"),
     ],

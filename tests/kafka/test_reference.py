@@ -72,3 +72,18 @@ def test_a_new_pipeline_with_other_sketches_takes_the_old_output(rig):
 def test_one_that_does_not_exist_is_named(rig):
     rig.create_input()
     assert "topic nowhere does not exist" in rig.start("--reference", "nowhere").failure()
+
+
+@pytest.mark.parametrize(
+    ("value", "cause"),
+    [(b'{"id": "old", "body": "An owl"}', "check --text-field"), (b"An owl", ":0: not JSON")],
+)
+def test_one_without_text_is_refused_and_not_taken_for_indexed(rig, history, value, cause):
+    rig.kafka.produce(history, [Message(value)])
+    failure = rig.start("--reference", history).failure()
+    assert f"the reference {history} has no text" in failure and cause in failure
+
+    rig.kafka.produce(history, [document("later", 1)])
+    rig.produce([document("copy", 1)])
+    rig.run("--reference", history)
+    assert named(rig) == {"copy": "later"}

@@ -54,6 +54,23 @@ def input_records(partition: TopicPartition, records: list[Record]) -> list[Inpu
     return [InputRecord(each, partition, f"{place}{each.offset}", each.fault) for each in records]
 
 
+def source_of(partition: TopicPartition, record: Record) -> str:
+    return f"{partition.topic}:{partition.partition}:{record.offset}"
+
+
+def parse_records(parser: Parser, partition: TopicPartition, records: list[Record]) -> Batch:
+    """For a look at a topic: it parses in this process, and sketches nothing."""
+    now = wall_clock()
+    return parser.parse(
+        [each.value or b"" for each in records],
+        lambda at: source_of(partition, records[at]),
+        [each.key for each in records],
+        [now if (at := each.timestamp) is None else at for each in records],
+        [each.headers for each in records],
+        [partition.topic] * len(records),
+    )
+
+
 def qualify_ids(records: list[InputRecord], first_input: str) -> None:
     """Each of Debezium's tables has a topic, which is all that a tombstone says of its table."""
     for each in records:

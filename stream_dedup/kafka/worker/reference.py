@@ -14,10 +14,12 @@ from aiokafka import TopicPartition
 from stream_dedup.kafka.client import admin
 from stream_dedup.kafka.client._records import Record
 from stream_dedup.kafka.client.cluster import Cluster, retry_on_cluster
+from stream_dedup.kafka.client.fetcher import open_fetcher
 from stream_dedup.kafka.client.producer import RecordBuffer
 from stream_dedup.kafka.client.retrying import run_together
+from stream_dedup.kafka.client.topic import Topic
 from stream_dedup.kafka.errors import TopicError
-from stream_dedup.kafka.worker.inputs import InputRecord, input_records
+from stream_dedup.kafka.worker.inputs import InputRecord, input_records, parse_records, source_of
 from stream_dedup.kafka.worker.output import Output
 from stream_dedup.kafka.worker.pipeline import find_metadata, load_pipeline, update_metadata
 from stream_dedup.kafka.worker.relay import Relay
@@ -28,6 +30,8 @@ from stream_dedup.kafka.worker.worker import Process, Worker
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.5
+_RECORDS_CHECKED = 1000
+_FETCH_BYTES = 2**18
 _AFTER_THE_END = "it came after the reference's end was fixed"
 
 References = dict[str, list[int]]
@@ -49,6 +53,7 @@ async def _register(settings: WorkerSettings, cluster: Cluster) -> References:
     name, metadata = settings.reference, await find_metadata(cluster, settings)
     if name and not (metadata and name in metadata.references):
         topic = await admin.require(cluster, name, "create it, or fix --reference")
+        await _require_text(settings, cluster, topic)
         # Before the inputs' first offsets, so that no record can be read from both.
         ends = await admin.end_offsets(cluster, topic.every_partition)
         await load_pipeline(settings, cluster)
@@ -57,6 +62,24 @@ async def _register(settings: WorkerSettings, cluster: Cluster) -> References:
                 metadata.references[name] = [ends[at] for at in topic.every_partition]
                 update.offsets = await admin.first_offsets(cluster, ends)
     return {name: ends for name, ends in metadata.references.items() if ends} if metadata else {}
+
+
+async def _require_text(settings: WorkerSettings, cluster: Cluster, topic: Topic) -> None:
+    """Raises TopicError if its first records all lack text, since it is indexed only once."""
+    count, hint = 0, "check --text-field, and note that a feed has no text"
+    async with open_fetcher(cluster, topic.every_partition) as fetcher:
+        while count < _RECORDS_CHECKED and any(map(fetcher.lag, fetcher.positions)):
+            for at, fetched in (await fetcher.read(_FETCH_BYTES)).items():
+                records = [each for each in fetched if each.value is not None]
+                parsed = await asyncio.to_thread(parse_records, settings.parser, at, records)
+                if len(parsed.ids) > parsed.without_text:
+                    return
+                count += len(records)
+                if parsed.rejected and not parsed.ids:
+                    position, cause = parsed.rejected[0]
+                    hint = f"{source_of(at, records[position])}: {cause}"
+    if count:
+        raise TopicError(f"the reference {topic.name} has no text in its first records; {hint}")
 
 
 async def _wait_until_read(settings: WorkerSettings, unread: References, cluster: Cluster) -> None:

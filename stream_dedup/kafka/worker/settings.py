@@ -66,14 +66,15 @@ class WorkerSettings:
         check_topic_name(self.changelog, "--name")
         if self.output in self.inputs:
             raise SettingsError("--output is also the input; name another topic")
-        if own := {*self.inputs, self.output, self.reference} & self._own_topics:
-            raise SettingsError(f"{own.pop()} is this pipeline's own topic; choose another --name")
+        given = {*self.inputs, self.output, self.reference}
         if self.dropped:
             check_topic_name(self.dropped, "--dropped")
             if self.options.mode != "filter":
                 raise SettingsError("--dropped needs --mode filter, since no other drops a record")
-            if self.dropped in (*self.internal_topics, self.rejects):
+            if self.dropped in (*given, *self.internal_topics, self.rejects):
                 raise SettingsError(f"{self.dropped} has another use; give --dropped another topic")
+        if own := given & self._own_topics:
+            raise SettingsError(f"{own.pop()} is this pipeline's own topic; choose another --name")
         if self.reference:
             check_topic_name(self.reference, "--reference")
             if self.reference in self.inputs:
