@@ -143,8 +143,9 @@ class _Survey:
             self.has_prose = bool(_PROSE.search(spelled))
 
     def _check_shape(self, first: Object) -> None:
+        kinds = [*map(type, first.values())]
         names_action = first.keys() <= {"index", "create", "update"} or has_field(first, _DELETE)
-        is_action = names_action and [*map(type, first.values())] == [dict]
+        is_action = names_action and kinds == [dict]
         has_text = any(has_field(first, path) for path in self._texts)
         # A dropped document would leave its action to the next, and a tag would spoil an action.
         if is_action and not has_text and self.options.mode != "feed":
@@ -152,11 +153,9 @@ class _Survey:
                 f"{self._reader.source}: this is an Elasticsearch bulk file, whose pairs of lines "
                 "would be broken; remove the action lines first, or give --mode feed"
             )
-        lengths = {name: len(each) for name, each in first.items() if isinstance(each, list)}
-        is_named = has_field(first, self.options.id_field)
-        if lengths.keys() & self._texts and self._reader.is_json and not is_named:
-            has_columns = len(lengths) >= min(2, len(first))
-            if has_columns and 1 < min(lengths.values()) == max(lengths.values()):
+        if set(kinds) == {list} and first.keys() & self._texts and self._reader.is_json:
+            lengths = set(map(len, first.values()))
+            if len(lengths) == 1 and min(lengths) > 1:
                 self.refusal = (
                     "it is one object of equally long lists, like a table's columns; write an "
                     'object for each row, as pandas does with orient="records", or if it is one '

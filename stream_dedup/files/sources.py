@@ -183,7 +183,7 @@ def list_folder(folder: Path, format: str, warn: Callable[[str], None]) -> dict[
         if others:
             example = min(chosen, key=lambda path: path.suffix.lower() == ".json")
             raise InputError(
-                f"{folder}: it holds data such as {example.name}, and files "
+                f"{folder}: it holds files such as {example.name}, and files "
                 f"of another kind ({_listed(others, folder)}); choose one kind with --format"
             )
     if reported:

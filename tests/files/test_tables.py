@@ -56,31 +56,37 @@ def test_as_spreadsheets_save_it(tmp_path, monkeypatch, content):
     assert run(tmp_path, content, "--mode=feed", name="in.csv").outcomes == EXPECTED
 
 
-@pytest.mark.parametrize("block_bytes", [11, 2**20])
 @pytest.mark.parametrize(
-    "rows",
+    ("first", "second"),
     [
-        [["Text", "", ""], ["", "", ""], ["day", "text", ""], ["1", "owl", ""], ["1", "fox", ""]],
-        [["Birds", "", ""], ["Text", "", ""], ["owl", "", ""], ["fox", "", ""]],
+        ("id,text,source\n1,owl,web", "id,source,text"),
+        ("id,text,source\n1,owl,web", "Text,ID,source"),
+        ("id,text,source\n1,owl,web", "id,title,text"),
+        ("id,text,source\n1,owl,web", "lang,source,text"),
+        ("id,text,source\n1,owl,web", "source,text,id"),
+        ("Text,,\n,,", "day,source,text"),
     ],
-    ids=["title", "header"],
 )
-def test_a_lone_name_is_a_title_only_above_a_header(tmp_path, monkeypatch, rows, block_bytes):
-    monkeypatch.setattr("stream_dedup.files.sources.BLOCK_BYTES", block_bytes)
-    assert run(tmp_path, table(rows), "--mode=feed", name="in.csv").outcomes == ["original"] * 2
-
-
-@pytest.mark.parametrize("header", ["id,source,text", "Text,ID,source", "id,title,text", "id,text"])
-def test_joined_tables_with_other_columns_are_refused(tmp_path, header):
-    content = f"id,text,source\n1,owl,web\n{header}\n2,web,fox\n3,web,elk\n".encode()
+def test_a_second_header_that_moves_a_field_is_refused(tmp_path, first, second):
+    content = f"{first}\n{second}\n2,web,fox\n2,web,elk\n".encode()
     result = run(tmp_path, content, "--mode=filter", "--rejects", tmp_path / "bad", name="in.csv")
     assert (result.status, result.output) == (1, None)
-    assert "in.csv:3: this is a header with other columns" in result.stderr
+    assert "in.csv:3: this row looks like a header" in result.stderr
 
 
-def test_a_row_may_start_with_the_name_of_a_column(tmp_path):
-    content = b"kind,text\ntext,owl\ntext,text\nkind,fox\n"
-    assert run(tmp_path, content, "--mode=feed", name="in.csv").outcomes == ["original"] * 3
+@pytest.mark.parametrize(
+    ("content", "count"),
+    [
+        (b"kind,text\ntext,owl\ntext,text\nkind,fox\n", 3),
+        (b"text;\nowl;\nCall, text, or write;\nAn elk, he said;\nA fox, he said;\n", 4),
+        (b"id,text,created_at\nID,Text,Created at\n1,owl,\n", 2),
+        (b"id,text,,\n1,owl,,\nid,text\n2,fox\nid,text,,,\n", 2),
+        (b"Text,,\nowl,,\nText\nText,,\n", 2),
+    ],
+    ids=["as values", "among words", "labels", "other padding", "one name"],
+)
+def test_rows_may_hold_the_names_of_columns(tmp_path, content, count):
+    assert run(tmp_path, content, "--mode=feed", name="in.csv").outcomes == ["original"] * count
 
 
 def test_filter_keeps_the_bytes(tmp_path):

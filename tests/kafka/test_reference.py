@@ -81,7 +81,7 @@ def test_one_that_does_not_exist_is_named(rig):
 def test_one_without_text_is_refused_and_not_taken_for_indexed(rig, history, value, cause):
     rig.kafka.produce(history, [Message(value)])
     failure = rig.start("--reference", history).failure()
-    assert f"the reference {history} has no text" in failure and cause in failure
+    assert f"records of {history} can be indexed" in failure and cause in failure
 
     rig.kafka.produce(history, [document("later", 1)])
     rig.produce([document("copy", 1)])

@@ -31,6 +31,7 @@ SEPARATORS = ",\t;|"
 SEPARATOR_LINE = re.compile(r'"?sep=([^"\\\r\n])"?[ \t\r,;]*$', re.IGNORECASE | re.MULTILINE)
 
 _MOST_TITLE_LINES = 20
+_LONGEST_NAME = 200  # of a column
 _OVERSIZE_BYTES = 2**22  # by which a row may exceed the limit, and still be set aside
 _NULLS = ("\\N", "NULL")
 _NO_TEXT = (*_NULLS, "NA")  # as an id or a scope, NA may well be Namibia
@@ -52,11 +53,6 @@ class Header(NamedTuple):
     end: int
     separator: str
     names: list[str]
-
-    @property
-    def may_be_title(self) -> bool:
-        """A spreadsheet pads a title with empty cells, and the title may be a column's name."""
-        return len(self.names) > 1 and not any(self.names[1:])
 
 
 def _read_row(lines: list[str], at: int, separator: str, way: str) -> tuple[list[str], int]:
@@ -99,7 +95,6 @@ def find_header(lines: list[str], wanted: Collection[str], separators: str) -> H
             if (names & filled if names else filled) and widest[separator] < max(2, len(filled)):
                 found.append(Header(at, end, separator, [cell.strip() for cell in cells]))
             widest[separator] = max(widest[separator], len(filled))
-    found = [each for each in found if not (names and each.may_be_title)] or found
     return min(found, key=lambda header: (header.start, -len(header.names)), default=None)
 
 
@@ -123,10 +118,8 @@ class TableReader(Reader):
                 lines.append(line.decode(errors="surrogateescape") + "\n")
             if header is None:
                 header = find_header(lines, wanted, self.separators)
-                if block is None or count > _MOST_TITLE_LINES:
-                    header = header or find_header(lines, (), self.separators)
-                elif header and header.may_be_title:
-                    header = None
+                if header is None and (block is None or count > _MOST_TITLE_LINES):
+                    header = find_header(lines, (), self.separators)
                 if header:
                     self._adopt(header, raw)
                     del raw[: header.end], lines[: header.end]
@@ -178,8 +171,10 @@ class TableReader(Reader):
         if _BAD_BYTE.search(separator.join(names)):
             raise UnreadableError("the header is not UTF-8; name its encoding with --encoding")
         self._separator, self._names, self._width = separator, names, len(names)
-        self._lowered = [name.lower() for name in names]
         self._fields = _as_named(names, self.parser.options.field_paths)
+        self._lowered = _comparable(names)
+        used = self.parser.options.columns_among(self._fields)
+        self._places = {name.lower(): self._fields.index(name) for name in used}
         self._head = [*raw[: header.start], b"\n".join(raw[header.start : header.end])]
         self._old_tags = {at for at, name in enumerate(names) if _VERDICT_COLUMN.fullmatch(name)}
         self._ways = {
@@ -268,19 +263,24 @@ class TableReader(Reader):
                 )
 
     def _is_header(self, cells: list[str], number: int) -> bool:
-        """Whether it repeats the header, as in joined files. Raises InputError for another one."""
-        if self._width == 1:  # there "Text" may be a text
-            return cells == self._names
-        if cells[0].strip().lower() not in self._lowered:
-            return False
-        lowered = [cell.strip().lower() for cell in cells]
-        known = set(filter(None, lowered)).intersection(self._lowered)
-        if lowered != self._lowered and len(known) > max(1, len(cells) // 2):
-            raise InputError(
-                f"{self.place(number)}: this is a header with other columns than the first; "
-                "give each table as a file of its own"
-            )
-        return lowered == self._lowered
+        """Whether it repeats the header, as in joined files.
+
+        Raises InputError for one that moves a field, since later rows would give the wrong cells.
+        """
+        for at in self._places.values():
+            if at < len(cells) and len(cells[at]) > _LONGEST_NAME:
+                return False
+        row = _comparable(cells)
+        for name, at in self._places.items():
+            if name in row and row[at : at + 1] != [name]:
+                names = set(filter(None, self._lowered))
+                if len(names.intersection(row)) >= min(2, len(names)):
+                    raise InputError(
+                        f"{self.place(number)}: this row looks like a header, with {name!r} in "
+                        "another place; remove any title above it, or give each table its own file"
+                    )
+        # Under a single name, "Text" may be a text.
+        return row == self._lowered if len(row) > 1 else cells == self._names
 
     def _columns(self, rows: list[list[str]]) -> dict[str, list[str]]:
         """Those that the options name, with "" for what databases write for a null."""
@@ -319,6 +319,14 @@ class TableReader(Reader):
             cell = cell.translate(_ESCAPES)
             return f'"{cell}"' if self._separator in cell else cell
         return quoted(cell, self._separator)
+
+
+def _comparable(cells: list[str]) -> list[str]:
+    """Without case, spaces and padding, in which two exports of one header may differ."""
+    row = [cell.strip().lower() for cell in cells]
+    while row and not row[-1]:
+        row.pop()
+    return row
 
 
 def _as_object(names: list[str], cells: list[str]) -> Object:

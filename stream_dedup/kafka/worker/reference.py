@@ -65,8 +65,8 @@ async def _register(settings: WorkerSettings, cluster: Cluster) -> References:
 
 
 async def _require_text(settings: WorkerSettings, cluster: Cluster, topic: Topic) -> None:
-    """Raises TopicError if its first records all lack text, since it is indexed only once."""
-    count, hint = 0, "check --text-field, and note that a feed has no text"
+    """Raises TopicError if none of its first records has text, since it is indexed only once."""
+    count, hint = 0, "check --text-field, and that --reference is not a feed"
     async with open_fetcher(cluster, topic.every_partition) as fetcher:
         while count < _RECORDS_CHECKED and any(map(fetcher.lag, fetcher.positions)):
             for at, fetched in (await fetcher.read(_FETCH_BYTES)).items():
@@ -79,7 +79,7 @@ async def _require_text(settings: WorkerSettings, cluster: Cluster, topic: Topic
                     position, cause = parsed.rejected[0]
                     hint = f"{source_of(at, records[position])}: {cause}"
     if count:
-        raise TopicError(f"the reference {topic.name} has no text in its first records; {hint}")
+        raise TopicError(f"none of the first records of {topic.name} can be indexed; {hint}")
 
 
 async def _wait_until_read(settings: WorkerSettings, unread: References, cluster: Cluster) -> None:
