@@ -82,8 +82,9 @@ def test_a_second_header_that_moves_a_field_is_refused(tmp_path, first, second):
         (b"id,text,created_at\nID,Text,Created at\n1,owl,\n", 2),
         (b"id,text,,\n1,owl,,\nid,text\n2,fox\nid,text,,,\n", 2),
         (b"Text,,\nowl,,\nText\nText,,\n", 2),
+        (b"id,%-255b\n1,owl\nid,%-255b\n2,fox\n" % (b"text", b"text"), 2),
     ],
-    ids=["as values", "among words", "labels", "other padding", "one name"],
+    ids=["as values", "among words", "labels", "other padding", "one name", "fixed width"],
 )
 def test_rows_may_hold_the_names_of_columns(tmp_path, content, count):
     assert run(tmp_path, content, "--mode=feed", name="in.csv").outcomes == ["original"] * count

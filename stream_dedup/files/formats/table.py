@@ -268,7 +268,7 @@ class TableReader(Reader):
         Raises InputError for one that moves a field, since later rows would give the wrong cells.
         """
         for at in self._places.values():
-            if at < len(cells) and len(cells[at]) > _LONGEST_NAME:
+            if at < len(cells) and len(cells[at].strip()) > _LONGEST_NAME:
                 return False
         row = _comparable(cells)
         for name, at in self._places.items():
