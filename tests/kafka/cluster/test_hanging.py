@@ -42,7 +42,7 @@ async def leave_hanging(rig, outcome, hanging, is_logged=True):
             await producer.send_offsets({TopicPartition(rig.input, 0): 1}, rig.name)
             for part in {"output", "offsets"} - hanging:
                 await write(part)
-            await getattr(producer, outcome)()
+            await producer.end(commit=outcome == "commit")
             await producer.include([TopicPartition(rig.rejects, 0)])  # waits for the markers
             await producer.commit()
             for part in hanging:
