@@ -31,7 +31,7 @@ SEPARATORS = ",\t;|"
 SEPARATOR_LINE = re.compile(r'"?sep=([^"\\\r\n])"?[ \t\r,;]*$', re.IGNORECASE | re.MULTILINE)
 
 _MOST_TITLE_LINES = 20
-_LONGEST_NAME = 200  # of a column
+_LONGEST_COLUMN_NAME = 200
 _OVERSIZE_BYTES = 2**22  # by which a row may exceed the limit, and still be set aside
 _NULLS = ("\\N", "NULL")
 _NO_TEXT = (*_NULLS, "NA")  # as an id or a scope, NA may well be Namibia
@@ -172,7 +172,7 @@ class TableReader(Reader):
             raise UnreadableError("the header is not UTF-8; name its encoding with --encoding")
         self._separator, self._names, self._width = separator, names, len(names)
         self._fields = _as_named(names, self.parser.options.field_paths)
-        self._lowered = _comparable(names)
+        self._comparable_names = _comparable(names)
         used = self.parser.options.columns_among(self._fields)
         self._places = {name.lower(): self._fields.index(name) for name in used}
         self._head = [*raw[: header.start], b"\n".join(raw[header.start : header.end])]
@@ -268,19 +268,19 @@ class TableReader(Reader):
         Raises InputError for one that moves a field, since later rows would give the wrong cells.
         """
         for at in self._places.values():
-            if at < len(cells) and len(cells[at].strip()) > _LONGEST_NAME:
+            if at < len(cells) and len(cells[at].strip()) > _LONGEST_COLUMN_NAME:
                 return False
         row = _comparable(cells)
         for name, at in self._places.items():
             if name in row and row[at : at + 1] != [name]:
-                names = set(filter(None, self._lowered))
+                names = set(filter(None, self._comparable_names))
                 if len(names.intersection(row)) >= min(2, len(names)):
                     raise InputError(
                         f"{self.place(number)}: this row looks like a header, with {name!r} in "
                         "another place; remove any title above it, or give each table its own file"
                     )
         # Under a single name, "Text" may be a text.
-        return row == self._lowered if len(row) > 1 else cells == self._names
+        return row == self._comparable_names if len(row) > 1 else cells == self._names
 
     def _columns(self, rows: list[list[str]]) -> dict[str, list[str]]:
         """Those that the options name, with "" for what databases write for a null."""
