@@ -145,11 +145,12 @@ def test_bad_values_are_rejected_with_their_cause_and_the_rest_go_on(writers, pa
         proto[:5] + b"\x02\x10": "names no message",
         in_json[:-1]: "not JSON",
         nulls + b"\x80\x92\xf4\x01\0": "over 1,000,000 empty values",  # it has two million
-        # Newer versions of fastavro refuse so many before we count them.
-        nulls + b"\xfe\xff\xff\xff\xff\xff\x01": "not Avro of schema id",
         writers.register('"long"', "AVRO") + b"\2": "the record is a number",
         writers.register('syntax = "proto3"; message A { B b = 1; }', "PROTOBUF"): "not usable",
     }
+    # Newer versions of fastavro refuse so many before we count them.
+    [(_, cause)] = parse(nulls + b"\xfe\xff\xff\xff\xff\xff\x01").rejected
+    assert "empty values" in cause or "items that take no bytes" in cause
     parsed = parse(avro, *causes, proto, in_json, max_record_size="1KB")
     assert parsed.ids == ["a", "p", "j"]
     for (_, cause), expected in zip(parsed.rejected, causes.values(), strict=True):
